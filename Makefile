@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+COMPILED := $(VENV)/.compiled
+
+.PHONY: run test lint benchmark setup clean
+
+run: setup
+	$(BIN)/duidd run
+
+test: setup
+	$(BIN)/pytest -n 2 --dist loadfile
+
+# mypy and import-linter do not follow the package-dir mapping, so they read links in the installed shape.
+lint: setup
+	rm -rf .typing && mkdir -p .typing/duidd
+	ln -s $(addprefix ../../,$(filter-out %__pycache__,$(wildcard duidd/*)) core plugins registry studies) .typing/duidd/
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	cd .typing && $(abspath $(BIN))/mypy --config-file ../pyproject.toml -p duidd
+	cd .typing && $(abspath $(BIN))/lint-imports --config ../pyproject.toml --no-cache
+
+benchmark: setup
+	$(BIN)/python benchmarks/speed.py
+
+setup: $(INSTALLED) $(COMPILED)
+
+$(INSTALLED): pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[raytracing,dev]"
+	touch $@
+
+# Numba notices a change in a kernel's own file only, not in the helpers that it inlines.
+$(COMPILED): $(wildcard core/kernels/*.py plugins/*/kernels/*.py) | $(INSTALLED)
+	find core plugins -name '*.nb[ic]' -delete
+	touch $@
+
+clean:
+	rm -rf $(VENV) .typing build *.egg-info

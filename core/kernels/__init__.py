@@ -1,0 +1,1 @@
+"""Vectorised CPU kernels that every block shares, and the tools to write more."""

@@ -1,0 +1,92 @@
+"""How the kernels lay out a batch: resource elements last, padded to whole vectors.
+
+- LLRs are bit planes, [frame, user, bit, element]. That is also the order of a 5G codeword before
+  its interleaver, so nothing is permuted between detector and decoder.
+- Complex data has its real and imaginary parts on the axis before the last.
+- A channel repeats along the elements with a *period*: 1 if flat, the subcarrier count if constant
+  in time, otherwise the element count. It is stored for one period and a vector more, so the channel
+  of elements r … r + 15 is one load at r mod period.
+"""
+
+import math
+
+import numpy as np
+
+from duidd.core.kernels.compiler import kernel
+from duidd.core.kernels.simd import load_first, splat, total
+from duidd.core.kernels.vector_types import LANES
+from duidd.core.shape import LinkShape
+
+
+def padded(count: int) -> int:
+    return -(-count // LANES) * LANES
+
+
+def empty(*shape: int) -> np.ndarray:
+    """A float32 array that starts on a cache line."""
+    size = math.prod(shape)
+    buffer = np.empty(size + LANES, np.float32)
+    start = -buffer.__array_interface__["data"][0] % (4 * LANES) // 4
+    return buffer[start : start + size].reshape(shape)
+
+
+def zeros(*shape: int) -> np.ndarray:
+    array = empty(*shape)
+    array.fill(0)
+    return array
+
+
+def period_width(period: int) -> int:
+    return padded(period - math.gcd(period, LANES) + LANES)
+
+
+@kernel
+def _repeat_planes(pairs: np.ndarray, planes: np.ndarray) -> None:
+    period = pairs.shape[1] // 2
+    for row in range(len(pairs)):
+        source, real, imag = pairs[row], planes[row, 0], planes[row, 1]
+        if period == 1:
+            real[:], imag[:] = source[0], source[1]
+            continue
+        for start in range(0, len(real), period):
+            real_run, imag_run = real[start:], imag[start:]
+            for place in range(min(period, len(real) - start)):
+                real_run[place] = source[2 * place]
+                imag_run[place] = source[2 * place + 1]
+
+
+def complex_planes(values: np.ndarray, width: int) -> np.ndarray:
+    """complex […, period] → […, 2, width], repeating."""
+    pairs = np.ascontiguousarray(values, np.complex64).view(np.float32).reshape(-1, 2 * values.shape[-1])
+    planes = empty(len(pairs), 2, width)
+    _repeat_planes(pairs, planes)
+    return planes.reshape(*values.shape[:-1], 2, width)
+
+
+def llr_planes(llr: np.ndarray, link: LinkShape) -> np.ndarray:
+    """[frame, user, n] → bit planes."""
+    planes = zeros(*llr.shape[:2], link.bits_per_symbol, padded(link.resource_elements))
+    planes[..., : link.resource_elements] = llr.reshape(*llr.shape[:2], -1, link.bits_per_symbol).swapaxes(2, 3)
+    return planes
+
+
+def natural_llr(planes: np.ndarray, link: LinkShape) -> np.ndarray:
+    """Bit planes → [frame, user, n]."""
+    return planes[..., : link.resource_elements].swapaxes(2, 3).reshape(*planes.shape[:2], link.n)
+
+
+@kernel
+def _all_finite(values: np.ndarray) -> bool:
+    poison = splat(0)
+    for start in range(0, len(values), LANES):
+        poison += load_first(values, start, min(LANES, len(values) - start)) * 0
+    return total(poison) == 0
+
+
+def all_finite(values: np.ndarray) -> bool:
+    return _all_finite(values.reshape(-1))
+
+
+def take(array: np.ndarray, frames: np.ndarray) -> np.ndarray:
+    """`array[frames]`, aligned."""
+    return np.take(array, frames, axis=0, out=empty(len(frames), *array.shape[1:]), mode="clip")

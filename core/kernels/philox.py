@@ -1,0 +1,74 @@
+"""Philox4x32-10 (Salmon et al., 2011), 16 counters at a time.
+
+The key is the seed and the counter is (place, stream, frame), so a frame's numbers depend on nothing else.
+"""
+
+import math
+
+import numpy as np
+
+from duidd.core.kernels.compiler import inline, kernel
+from duidd.core.kernels.simd import (
+    as_floats,
+    count_from,
+    flip,
+    high_product,
+    make_complex,
+    splat_word,
+    sqrt,
+    store,
+    to_floats,
+)
+from duidd.core.kernels.vector_math import Vector, log, sin_cos
+from duidd.core.kernels.vector_types import LANES
+
+WORDS_PER_CALL = 4 * LANES
+
+
+@inline
+def _philox(seed: int, stream: int, frame: int, call: int) -> tuple[Vector, Vector, Vector, Vector]:
+    a, b, c, d = count_from(call * LANES), splat_word(stream), splat_word(frame), splat_word(frame >> 32)
+    low_key, high_key = splat_word(seed), splat_word(seed >> 32)
+    for _ in range(10):
+        a, b, c, d = (
+            high_product(c, 0xCD9E8D57) ^ b ^ low_key,
+            c * 0xCD9E8D57,
+            high_product(a, 0xD2511F53) ^ d ^ high_key,
+            a * 0xD2511F53,
+        )
+        low_key += 0x9E3779B9
+        high_key += 0xBB67AE85
+    return a, b, c, d
+
+
+@inline
+def _box_muller(radial: Vector, angular: Vector) -> Vector:
+    """A complex normal of unit variance. The angle covers a half turn and the lowest bit mirrors it."""
+    radius = sqrt(0 - log((to_floats(radial >> 1) + 0.5) * 2.0**-31))
+    sine, cosine = sin_cos(to_floats(angular) * (math.pi * 2.0**-32))
+    return make_complex(flip(radius * cosine, as_floats(angular << 31)), radius * sine)
+
+
+@kernel
+def fill_words(seed: int, stream: int, first_frame: int, out: np.ndarray) -> None:
+    """out: uint32 [frame, call, 4, lane]."""
+    for frame in range(out.shape[0]):
+        for call in range(out.shape[1]):
+            vectors = _philox(seed, stream, first_frame + frame, call)
+            for word in range(4):
+                store(out, (frame, call, word, 0), vectors[word])
+
+
+@kernel
+def fill_normal(seed: int, stream: int, first_frame: int, out: np.ndarray) -> None:
+    """out: complex planes [frame, row, 2, a multiple of 16]."""
+    frames, rows, _, width = out.shape
+    for frame in range(frames):
+        call = 0
+        for row in range(rows):
+            for start in range(0, width, 2 * LANES):
+                a, b, c, d = _philox(seed, stream, first_frame + frame, call)
+                call += 1
+                store(out, (frame, row, start), _box_muller(a, b))
+                if start + LANES < width:
+                    store(out, (frame, row, start + LANES), _box_muller(c, d))

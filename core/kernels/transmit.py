@@ -1,0 +1,77 @@
+"""Bits to symbols, and symbols through the channel."""
+
+import numpy as np
+
+from duidd.core import qam
+from duidd.core.kernels import layout
+from duidd.core.kernels.compiler import kernel
+from duidd.core.kernels.qam import axis_reaches
+from duidd.core.kernels.simd import load, store
+from duidd.core.kernels.vector_types import LANES
+
+
+@kernel
+def _modulate(bits: np.ndarray, reaches: tuple[float, ...], unit: float, symbols: np.ndarray) -> None:
+    depth = len(reaches)
+    elements = bits.shape[1] // (2 * depth)
+    for word in range(len(bits)):
+        sent, real, imag = bits[word], symbols[word, 0], symbols[word, 1]
+        for element in range(elements):
+            x = y = np.float32(0)
+            for level in range(depth - 1, -1, -1):
+                place = 2 * (depth * element + level)
+                x, y = np.float32(reaches[level]) - x, np.float32(reaches[level]) - y
+                x, y = -x if sent[place] else x, -y if sent[place + 1] else y
+            real[element], imag[element] = x * np.float32(unit), y * np.float32(unit)
+        real[elements:], imag[elements:] = 0, 0
+
+
+def modulate(bits: np.ndarray, bits_per_symbol: int) -> np.ndarray:
+    """uint8 [frame, user, n] → complex planes [frame, user, 2, element]."""
+    frames, users, n = bits.shape
+    symbols = layout.empty(frames * users, 2, layout.padded(n // bits_per_symbol))
+    _modulate(bits.reshape(-1, n), axis_reaches(bits_per_symbol), qam.unit(bits_per_symbol), symbols)
+    return symbols.reshape(frames, users, 2, -1)
+
+
+@kernel
+def propagate(symbols: np.ndarray, h: np.ndarray, period: int, deviation: np.ndarray, y: np.ndarray) -> None:
+    """y ← h·symbols + deviation·y, where y comes in as noise of unit variance."""
+    frames, antennas, _, width = y.shape
+    for f in range(frames):
+        for r in range(0, width, LANES):
+            c = r % period
+            for b in range(antennas):
+                sample = load(y, (f, b, r)) * deviation[f]
+                for u in range(symbols.shape[1]):
+                    sample += load(h, (f, u, b, c)) * load(symbols, (f, u, r))
+                store(y, (f, b, r), sample)
+
+
+@kernel
+def add_pilots(h: np.ndarray, symbols: np.ndarray, comb: int, value: float, y: np.ndarray) -> None:
+    """Add each user's pilots, through h [frame, user, antenna, symbol*, subcarrier*], to y.
+
+    y is [frame, antenna, pilot symbol, subcarrier]. Both are float32 views of complex arrays.
+    """
+    frames, users, antennas, times, _ = h.shape
+    stride, gain = 2 if h.shape[4] > 2 else 0, np.float32(value)
+    for f in range(frames):
+        for u in range(users):
+            for b in range(antennas):
+                for slot in range(u // comb, 4, 2):
+                    source, target = h[f, u, b, symbols[slot] if times > 1 else 0], y[f, b, slot]
+                    for s in range(u % comb, len(target) // 2, comb):
+                        target[np.uint64(2 * s)] += gain * source[np.uint64(stride * s)]
+                        target[np.uint64(2 * s + 1)] += gain * source[np.uint64(stride * s + 1)]
+
+
+@kernel
+def count_bit_errors(llr: np.ndarray, bits: np.ndarray, errors: np.ndarray) -> None:
+    """llr and bits [block, k] → errors [block]."""
+    for block in range(len(llr)):
+        soft, sent = llr[block], bits[block]
+        wrong = np.int32(0)
+        for place in range(len(soft)):
+            wrong = np.int32(wrong + np.int32((soft[place] > 0) != (sent[place] > 0)))
+        errors[block] = wrong

@@ -1,0 +1,21 @@
+"""The largest input that is accepted. Each is checked before anything of that size is allocated."""
+
+PATTERN_CHARACTERS = 10_000
+PATTERN_NESTING = 8
+PATTERN_STEPS = 128
+STEP_ITERATIONS = 1_000
+ANTENNAS = 256
+USERS = 32
+SUBCARRIERS = 4_096
+DATA_SYMBOLS = 1_024
+BLOCK_LENGTH = 65_536
+FRAME_CHANNEL_VALUES = 2**24  # antennas × users × resource elements
+EBNO_POINTS = 1_000
+EBNO_DB = (-50, 150)
+FRAMES = 10**12
+TRAINING_STEPS = 1_000_000
+SEED = 2**63 - 1
+THREADS = 1_024
+TEXT_FILE_BYTES = 32 * 2**20
+ARRAY_IN_MEMORY_BYTES = 2**31  # an array that must be read whole: captures, .npz, .mat before v7.3
+ARRAY_ON_DISK_BYTES = 2**37  # an array that is read in pieces: HDF5, .npy

@@ -1,0 +1,38 @@
+"""The graph on which a decoder works."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class TannerGraph:
+    """A parity-check matrix made of Z × Z shifted identities. With Z = 1 it is any matrix.
+
+    Check `r·Z + z` meets variable `c·Z + (z + s) mod Z` for each pair (c, s) of `rows[r]`.
+    """
+
+    rows: Sequence[Sequence[tuple[int, int]]]
+    columns: int
+    sent: np.ndarray  # [n] the variable behind each transmitted bit
+    info: np.ndarray  # [k] the variable behind each information bit
+    lifting: int = 1
+    dropped_checks: int = 0  # checks missing from the end of the last row
+    known_zero: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # filler variables
+
+    @property
+    def variable_count(self) -> int:
+        return self.columns * self.lifting
+
+    @property
+    def edge_count(self) -> int:
+        return sum(len(row) * self.checks_in(index) for index, row in enumerate(self.rows))
+
+    def checks_in(self, row: int) -> int:
+        return self.lifting - (self.dropped_checks if row == len(self.rows) - 1 else 0)
+
+    def neighbours(self, row: int) -> np.ndarray:
+        """[check, degree]: the variables of each check of a row."""
+        columns, shifts = np.array(self.rows[row]).T
+        return columns * self.lifting + (np.arange(self.checks_in(row))[:, None] + shifts) % self.lifting

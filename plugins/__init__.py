@@ -1,0 +1,27 @@
+"""The built-in blocks, a folder for each kind. They register as any other package's do."""
+
+from duidd.core import Block
+from duidd.registry.hooks import hookimpl
+
+
+@hookimpl
+def duidd_blocks() -> list[type[Block]]:
+    from duidd.plugins.channels import awgn, rayleigh
+    from duidd.plugins.codes import alist, nr
+    from duidd.plugins.decoders import ldpc
+    from duidd.plugins.detectors import ep, kbest, lmmse, loco_pic, mf_pic, ml, mmse_pic
+    from duidd.plugins.estimators import linear as linear_estimators
+    from duidd.plugins.estimators import perfect
+    from duidd.plugins.exchanges import dense, extrinsic, linear
+    from duidd.plugins.losses import bce, logsumexp
+
+    return [
+        *(lmmse.Lmmse, mmse_pic.MmsePic, loco_pic.LocoPic, mf_pic.MfPic, mf_pic.Genie),
+        *(ep.ExpectationPropagation, ml.MaximumLikelihood, kbest.KBest),
+        *(linear.Linear, extrinsic.Extrinsic, dense.Dense),
+        ldpc.Ldpc,
+        *(nr.NrLdpc, alist.Alist),
+        *(rayleigh.Rayleigh, awgn.Awgn),
+        *(perfect.Perfect, linear_estimators.LeastSquares, linear_estimators.LmmseEstimator),
+        *(bce.BinaryCrossEntropy, logsumexp.LogSumExp),
+    ]

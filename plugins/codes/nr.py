@@ -1,0 +1,88 @@
+import collections
+import functools
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from duidd import core
+from duidd.core import Code, InputError, LinkShape, TannerGraph
+from duidd.plugins.codes import nr_tables
+from duidd.plugins.codes.kernels.xor_program import XorProgram
+
+_LONGEST = 3 * 8448
+
+
+class NrLdpc(Code):
+    """The 5G LDPC code, with rate matching and the bit interleaver of TS 38.212."""
+
+    name = "nr"
+
+    class Options(core.Options):
+        rate: float | None = pydantic.Field(None, description="k/n, such as 0.5 or '1/2'; 0.5 unless k is given")
+        k: int | None = pydantic.Field(None, description="information bits, in place of the rate")
+
+        @pydantic.field_validator("rate", mode="before")
+        @classmethod
+        def _fraction(cls, value: Any) -> Any:
+            top, _, bottom = str(value).replace(" ", "").partition("/")
+            return float(Fraction(int(top), int(bottom))) if top.isdecimal() and bottom.strip("0").isdecimal() else value
+
+        @pydantic.model_validator(mode="after")
+        def _one_of_them(self) -> Any:
+            if self.rate is not None and self.k is not None:
+                raise ValueError("give 'rate' or 'k', not both")
+            if self.k is None and self.rate is None:
+                self.__dict__["rate"] = 0.5
+            return self
+
+    def __init__(self, options: Any, link: LinkShape) -> None:
+        super().__init__(options, link)
+        self.k = round(min(max(options.rate, -1e3), 1e3) * link.n) if options.k is None else options.k
+        _require_valid(self.k, link)
+        self.graph, self._program = _construct(self.k, link.n, link.bits_per_symbol)
+
+    def encode(self, info_bits: np.ndarray) -> np.ndarray:
+        return self._program.encode(info_bits)
+
+
+def _require_valid(k: int, link: LinkShape) -> None:
+    n = link.n
+    if nr_tables.is_valid(k, n):
+        return
+    problem = f"the 5G code has no k = {k:,} at n = {n:,} (it needs 12 ≤ k ≤ 8,448 and a rate from 1/5 to 0.95, "
+    problem += "or from 1/3 on base graph 1)"
+    if valid := [other for other in range(12, 8449) if nr_tables.is_valid(other, n)]:
+        nearest = min(valid, key=lambda other: abs(other - k))
+        raise InputError(f"{problem}; the nearest valid is k = {nearest} (rate = {nearest / n:.6g})")
+    per_subcarrier = link.data_symbols * link.bits_per_symbol
+    subcarriers = _LONGEST // per_subcarrier if n > _LONGEST else -(-13 // per_subcarrier)
+    hint = f"the nearest valid is subcarriers = {subcarriers}" if subcarriers else "use fewer data_symbols"
+    raise InputError(f"{problem}; n must be from 13 to {_LONGEST:,}: {hint}")
+
+
+@functools.lru_cache(maxsize=8)
+def _construct(k: int, n: int, bits_per_symbol: int) -> tuple[TannerGraph, XorProgram]:
+    base_graph = nr_tables.base_graph_for(k, n)
+    z, shift_set = nr_tables.lifting_for(k, base_graph)
+    info_columns = nr_tables.INFO_COLUMNS[base_graph]
+    first_parity = info_columns * z
+    buffer = np.r_[2 * z : k, first_parity : first_parity + n][:n]  # no punctured bits and no fillers
+    checks = max(int(buffer[-1]) + 1 - first_parity, nr_tables.CORE_ROWS * z)  # the rest guard unsent bits
+    rows = nr_tables.base_rows(base_graph, z, shift_set)[: -(-checks // z)]
+    sent = buffer.reshape(bits_per_symbol, -1).T.ravel()
+    graph = TannerGraph(rows, info_columns + len(rows), sent, np.arange(k), z, -checks % z, np.arange(k, first_parity))
+
+    # All parity columns but the first cancel in the sum of the core rows. Then each row gives one more.
+    counts = collections.Counter(entry for row in rows[: nr_tables.CORE_ROWS] for entry in row)
+    known, targets, sources = set(range(info_columns)), [], []
+    for row in [[entry for entry, count in counts.items() if count % 2], *rows]:
+        columns, shifts = np.array(row).T
+        new = np.array([column not in known for column in columns])
+        if new.any():
+            variables = columns * z + (np.arange(z)[:, None] + shifts) % z
+            targets += list(variables[:, new].reshape(z))
+            sources += list(variables[:, ~new])
+            known |= set(columns)
+    return graph, XorProgram(graph.variable_count, graph.info, targets, sources, sent)

@@ -1,0 +1,125 @@
+"""The adjoint of `forward.py`. Each codeword is decoded again with a record, which then stays in cache."""
+
+import numpy as np
+
+from duidd.core.kernels.compiler import helper, kernel
+from duidd.core.kernels.simd import absolute, first_lanes, load, load_first, maximum, splat, store, total, where
+from duidd.core.kernels.vector_math import add_to
+from duidd.core.kernels.vector_types import LANES
+from duidd.plugins.decoders.kernels import rings, rules
+from duidd.plugins.decoders.kernels.forward import MU, OFFSET, SCALE, XI, Work, iterate, place_of, start
+from duidd.plugins.decoders.kernels.plan import Plan
+
+Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+@helper
+def _any_nonzero(values: np.ndarray, first: int, count: int) -> bool:
+    most = splat(0)
+    for word in range(first, min(first + count, len(values))):
+        for at in range(0, values.shape[1], LANES):
+            most = maximum(most, absolute(load_first(values, (word, at), values.shape[1] - at)))
+        if total(most) > 0:
+            return True
+    return False
+
+
+@helper
+def _undo_iteration(plan: Plan, work: Work, j: int, buffers: Triple, d_weights: np.ndarray) -> None:
+    d_channel, d_posterior, d_messages = buffers
+    old, phi, scratch = work.messages[j], work.phi[j], work.scratch
+    target, carried = (d_posterior, np.float32(1)) if work.layered else (work.sums, np.float32(0))
+    for visit in range(len(plan.rows) - 1, -1, -1):
+        row = plan.rows[visit]
+        edge, degree, shared = row[1], row[2], min(row[0], work.weights.shape[1] - 1)
+        weights = work.weights[j, shared]
+        mu, xi = weights[MU], weights[XI]
+        for lane in range(0, row[3], LANES):
+            at, live = edge * LANES, where(first_lanes(row[3] - lane), 1, 0)
+            for d in range(degree):
+                d_new = (load(d_messages, at + d * LANES) + load(d_posterior, place_of(plan, edge + d))) * live
+                store(d_messages, at + d * LANES, d_new)
+                store(scratch, (rules.D_CHECK, d, 0), d_new * (1 - mu - xi))
+            if work.sum_product:
+                rules.sum_product_adjoint(phi, at, degree, scratch)
+            else:
+                d_scale, d_offset = rules.min_sum_adjoint(phi, at, degree, weights[SCALE], weights[OFFSET], scratch)
+                add_to(d_weights, (j, shared, SCALE, 0), d_scale)
+                add_to(d_weights, (j, shared, OFFSET, 0), d_offset)
+            d_mu, d_xi, kept = splat(0), splat(0), live * carried
+            for d in range(degree):
+                d_new, check = load(d_messages, at + d * LANES), load(scratch, (rules.CHECK, d, 0))
+                d_mu += d_new * (load(old, at + d * LANES) - check)
+                d_xi += d_new * (load(phi, at + d * LANES) - check)
+                d_phi, place = load(scratch, (rules.D_PHI, d, 0)) + d_new * xi, place_of(plan, edge + d)
+                d_target = load(target, place)
+                store(d_messages, at + d * LANES, d_new * mu - d_phi - d_target * kept)
+                store(target, place, d_target + d_phi)
+            add_to(d_weights, (j, shared, MU, 0), d_mu)
+            add_to(d_weights, (j, shared, XI, 0), d_xi)
+            edge += degree
+        if work.layered:
+            rings.mend(plan, row[4], degree, d_posterior)
+    if not work.layered:
+        for at in range(0, len(d_channel), LANES):
+            add_to(d_channel, at, load(d_posterior, at))
+        rings.clear(d_posterior)
+        rings.settle(plan, d_posterior, work.sums, d_posterior)
+
+
+@helper
+def _undo_start(plan: Plan, d_posterior: np.ndarray, d_messages: np.ndarray) -> None:
+    for visit in range(len(plan.rows)):
+        row = plan.rows[visit]
+        edge = row[1]
+        for lane in range(0, row[3], LANES):
+            for _ in range(row[2]):
+                gradient = load(d_posterior, place_of(plan, edge))
+                add_to(d_messages, edge * LANES, where(first_lanes(row[3] - lane), gradient, 0))
+                edge += 1
+
+
+@kernel
+def decode_adjoint(
+    plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, incoming: Triple, buffers: Triple, outgoing: Triple
+) -> float:
+    """From the gradients of (posterior, info, state) to those of (llr, state, weights); returns γ's.
+
+    An array of no codewords stands for zero. Codewords with no gradient at all are skipped.
+    """
+    d_sent, d_info, d_next_state = incoming
+    d_channel, d_posterior, d_messages = buffers
+    d_llr, d_state, d_weights = outgoing
+    iterations, words, d_gamma = len(work.weights), plan.words, 0.0
+    for first in range(0, len(llr), words):
+        if not (
+            _any_nonzero(d_info, first, words)
+            or _any_nonzero(d_sent, first, words)
+            or _any_nonzero(d_next_state, first, words)
+        ):
+            continue
+        start(plan, work, llr, state, first, 0)
+        for j in range(iterations):
+            iterate(plan, work, j, 0, work.messages[j], work.messages[j + 1], work.phi[j])
+
+        rings.clear(d_channel)
+        rings.put(plan, plan.sent, d_sent, first, work.sums)
+        rings.put(plan, plan.info, d_info, first, work.sums)
+        rings.settle(plan, d_channel, work.sums, d_posterior)
+        rings.put_messages(plan, d_next_state, first, 1.0, d_messages)
+        for j in range(iterations - 1, -1, -1):
+            _undo_iteration(plan, work, j, buffers, d_weights)
+        for at in range(0, len(d_channel), LANES):
+            add_to(d_channel, at, load(d_posterior, at))
+        rings.get(plan, plan.sent, d_channel, -1, d_llr, first)
+
+        if len(state):
+            _undo_start(plan, d_posterior, d_messages)
+            given, along = work.messages[0], splat(0)
+            rings.put_messages(plan, state, first, 1.0, given)
+            for at in range(0, len(given), LANES):
+                along += load(given, at) * load(d_messages, at)
+            d_gamma += total(along)
+            rings.copy(d_messages, work.gamma, d_messages)
+            rings.get_messages(plan, d_messages, d_state, first)
+    return d_gamma

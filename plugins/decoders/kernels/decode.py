@@ -1,0 +1,95 @@
+"""The decoder's kernels as one differentiable call: buffers, and the entry on the tape."""
+
+from typing import Any
+
+import numpy as np
+
+from duidd.core import Decoded, Params
+from duidd.core.engines.base import Effort, Goal
+from duidd.core.kernels import layout
+from duidd.core.kernels.tape import Arrays, Tape
+from duidd.core.kernels.vector_types import LANES
+from duidd.plugins.decoders.kernels import rules
+from duidd.plugins.decoders.kernels.adjoint import decode_adjoint
+from duidd.plugins.decoders.kernels.forward import MU, OFFSET, SCALE, XI, Work, decode_inner, decode_last
+from duidd.plugins.decoders.kernels.plan import Plan, plan_for
+
+__all__ = ["decode", "plan_for", "weight_table"]
+
+_COLUMNS = {"mu": (MU, 0), "xi": (XI, 0), "scale": (SCALE, 1), "offset": (OFFSET, 0)}  # place, default
+_NOTHING = np.zeros((0, 0), np.float32)
+
+
+def weight_table(tape: Tape, params: Params) -> np.ndarray:
+    """[iteration, row or 1, 4]: each iteration's weight times its layer's, if it has one."""
+    table = np.empty((len(params["mu"]), len(params.get("layer_scale", [1])), 4), np.float32)
+    for name, (column, default) in _COLUMNS.items():
+        table[..., column] = params[name][:, None] * params.get(f"layer_{name}", 1) if name in params else default
+
+    def pullback(d_table: np.ndarray) -> Arrays:
+        gradients = {}
+        for name in _COLUMNS.keys() & params.keys():
+            d_column = d_table[..., _COLUMNS[name][0]]
+            gradients[name] = (d_column * params.get(f"layer_{name}", 1)).sum(axis=1)
+            gradients[f"layer_{name}"] = params[name] @ d_column
+        return [gradients.get(name) for name in params]
+
+    tape.record(list(params.values()), [table], pullback)
+    return table
+
+
+def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -> Work:
+    variables, edges, degree = len(plan.blank), len(plan.places) * LANES, int(plan.rows[:, 2].max())
+    buffers = (
+        layout.empty(slots, variables),
+        layout.empty(slots, variables),
+        layout.empty(slots + records, edges),
+        layout.empty(records, edges) if records else layout.empty(1, degree * LANES),
+        layout.zeros(variables),
+        layout.empty(rules.SCRATCH_ROWS, degree, LANES),
+    )
+    return Work._make(settings + buffers)
+
+
+def decode(
+    tape: Tape,
+    plan: Plan,
+    llr: np.ndarray,
+    state: np.ndarray | None,
+    gamma: np.ndarray | None,
+    weights: np.ndarray,
+    goal: Goal,
+    layered: bool,
+    sum_product: bool,
+) -> tuple[Decoded, Effort]:
+    frames, users = llr.shape[:2]
+
+    def by_word(array: np.ndarray | None) -> np.ndarray:
+        return _NOTHING if array is None else np.ascontiguousarray(array).reshape(frames * users, -1)
+
+    settings = layered, sum_product, weights, 0.0 if gamma is None else float(gamma)
+    inputs = by_word(llr), by_word(state)
+    info = layout.empty(frames, users, int(plan.info[:, 2].sum()))
+    if goal.last:
+        decoded = Decoded(None, info)
+        effort = Effort(decode_last(plan, _work(plan, settings, 1), *inputs, goal.early_exit, by_word(info)))
+    else:
+        early_exit = goal.early_exit and plan.words == 1
+        slots, settled = users if early_exit else 1, np.zeros(frames, bool)
+        next_state = layout.empty(frames, users, len(plan.places) * LANES // plan.words)
+        decoded = Decoded(layout.empty(*llr.shape), info, next_state)
+        outputs, done = tuple(map(by_word, decoded)), np.zeros(slots, np.int64)
+        spent = decode_inner(plan, _work(plan, settings, slots), *inputs, early_exit, outputs, done, settled)
+        effort = Effort(spent, settled)
+
+    def pullback(*incoming: np.ndarray | None) -> Arrays:
+        work = _work(plan, settings, 1, records=len(weights))
+        buffers = tuple(layout.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages))
+        d_llr, d_state = layout.zeros(*llr.shape), None if state is None else layout.zeros(*state.shape)
+        d_weights = layout.zeros(*weights.shape, LANES)
+        outgoing = by_word(d_llr), by_word(d_state), d_weights
+        d_gamma = decode_adjoint(plan, work, *inputs, tuple(map(by_word, incoming)), buffers, outgoing)
+        return d_llr, d_state, np.array(d_gamma, np.float32), d_weights.sum(axis=-1)
+
+    tape.record([llr, state, gamma, weights], decoded, pullback)
+    return decoded, effort

@@ -1,0 +1,76 @@
+"""Where a Tanner graph's values lie in memory.
+
+The 16 lanes hold 16 neighbouring checks of one codeword, so that its messages stay near the L1 cache.
+Where the lifting is too small for that, they hold one check of 16 codewords.
+
+Each column of variables is a *ring* followed by a copy of its first 16 places, the *spill*, so a cyclic
+shift is one unaligned load. What is stored into a spill is brought back to the ring's head afterwards.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from duidd.core import TannerGraph
+from duidd.core.kernels import layout
+from duidd.core.kernels.vector_types import LANES
+from duidd.plugins.decoders.message_passing import FILLER_LLR
+
+
+class Plan(NamedTuple):
+    words: int  # codewords decoded side by side: 1 or 16
+    ring: int  # floats in a column
+    stride: int  # floats from one column to the next
+    rows: np.ndarray  # [row, (index, first edge vector, degree, live lanes, first spill)], as visited
+    places: np.ndarray  # [edge vector]: where its variables start
+    spills: np.ndarray  # [edge of a row, (start of its column, lanes stored past the ring)]
+    sent: np.ndarray  # [run, (place in the bit planes, place among the variables, length)]
+    info: np.ndarray  # the same for the information bits
+    blank: np.ndarray  # the variables before any input: zero, but for the fillers
+
+
+def _runs(outside: np.ndarray, inside: np.ndarray, step: int) -> np.ndarray:
+    order = np.argsort(outside)
+    outside, inside = outside[order], inside[order]
+    starts = np.flatnonzero(np.r_[True, (np.diff(outside) != 1) | (np.diff(inside) != step)])
+    return np.stack([outside[starts], inside[starts], np.diff(np.r_[starts, len(order)])], 1).astype(np.uint32)
+
+
+@functools.lru_cache(maxsize=16)
+def plan_for(graph: TannerGraph, order: tuple[int, ...], bits_per_symbol: int) -> Plan:
+    words = 1 if graph.lifting >= LANES else LANES
+    ring = graph.lifting * words
+    stride = layout.padded(ring + LANES) if words == 1 else ring
+
+    def place(variable: np.ndarray) -> np.ndarray:
+        return variable // graph.lifting * stride + variable % graph.lifting * words
+
+    rows, places, spills = [], [], []
+    edges = 0
+    for index, row in enumerate(graph.rows):
+        live = graph.checks_in(index) * words
+        columns, shifts = np.array(row).T
+        firsts = np.arange(0, live, LANES)[:, None]
+        starts = (firsts + shifts * words) % ring  # [vector, edge]
+        beyond = (starts + np.minimum(LANES, live - firsts) - ring).max(axis=0).clip(0)
+        rows.append((index, edges, len(row), live, len(spills)))
+        places.append((columns * stride + starts).ravel())
+        spills += list(zip(columns * stride, beyond, strict=True))
+        edges += starts.size
+
+    blank = layout.zeros(graph.columns * stride)
+    blank[place(graph.known_zero)[:, None] + np.arange(words)] = FILLER_LLR
+    element, bit = np.divmod(np.arange(len(graph.sent)), bits_per_symbol)
+    in_planes = bit * layout.padded(len(graph.sent) // bits_per_symbol) + element
+    return Plan(
+        words,
+        ring,
+        stride,
+        np.array(rows, np.int64)[list(order)],
+        np.concatenate(places).astype(np.uint32),
+        np.array(spills, np.int64),
+        _runs(in_planes, place(graph.sent), words),
+        _runs(np.arange(len(graph.info)), place(graph.info), words),
+        blank,
+    )

@@ -1,0 +1,94 @@
+"""Estimates by a filter that is fixed for a channel: s + ζ·M·r/μ₀ + (1 − ζ)·r/diag(G), r = matched − G·s."""
+
+import numpy as np
+
+from duidd.core.kernels import layout
+from duidd.core.kernels.compiler import inline, kernel
+from duidd.core.kernels.frontend import KernelObservation
+from duidd.core.kernels.simd import load, maximum, splat, store, total
+from duidd.core.kernels.small_matrix import row_times
+from duidd.core.kernels.tape import Arrays, Tape
+from duidd.core.kernels.vector_math import Vector, add_to, dot
+from duidd.core.kernels.vector_types import LANES
+from duidd.core.observation import TINY
+
+Group = tuple[np.ndarray, ...]
+
+
+@inline
+def own_gain(gram: np.ndarray, noise: np.ndarray, f: int, u: int, c: int) -> Vector:
+    return maximum(load(gram, (f, u, u, 0, c)), load(noise, (f, c)) * TINY)
+
+
+@inline
+def _fill_residual(given: Group, f: int, r: int, c: int, residual: np.ndarray) -> None:
+    gram, _, _, _, matched, mean = given
+    for u in range(len(residual)):
+        value = load(matched, (f, u, r))
+        store(residual, (u, 0), value - row_times(gram[f], u, c, mean[f], r) if len(mean) else value)
+
+
+@kernel
+def _estimate(given: Group, period: int, zeta: float, estimate: np.ndarray, vectors: np.ndarray) -> None:
+    (gram, noise, inverse, gain, _, mean), residual = given, vectors[0]
+    frames, users, _, width = estimate.shape
+    for f in range(frames):
+        for r in range(0, width, LANES):
+            c = r % period
+            _fill_residual(given, f, r, c, residual)
+            for u in range(users):
+                z = load(residual, (u, 0)) * ((1 - zeta) / own_gain(gram, noise, f, u, c))
+                if len(inverse):
+                    z += row_times(inverse[f], u, c, residual, 0) * (zeta / load(gain, (f, u, c)))
+                store(estimate, (f, u, r), z + load(mean, (f, u, r)) if len(mean) else z)
+
+
+@kernel
+def _estimate_adjoint(
+    given: Group, period: int, zeta: float, slope: np.ndarray, d_estimate: np.ndarray, outgoing: Group, vectors: np.ndarray
+) -> float:
+    (gram, noise, inverse, gain, _, mean), (d_mean, d_noise) = given, outgoing
+    residual, x, d_x, d_residual = vectors[0], vectors[1], vectors[2], vectors[3]
+    frames, users, _, width = d_estimate.shape
+    d_zeta = splat(0)
+    for f in range(frames):
+        for r in range(0, width, LANES):
+            c, d_sigma = r % period, splat(0)
+            for u in range(users):
+                store(d_residual, (u, 0), load(d_estimate, (f, u, r)) * ((1 - zeta) / own_gain(gram, noise, f, u, c)))
+            if len(inverse):
+                _fill_residual(given, f, r, c, residual)
+                for u in range(users):
+                    d_z, unbias = load(d_estimate, (f, u, r)), 1 / load(gain, (f, u, c))
+                    store(x, (u, 0), row_times(inverse[f], u, c, residual, 0))
+                    store(d_x, (u, 0), d_z * (zeta * unbias))
+                    along = dot(d_z, load(x, (u, 0))) * unbias
+                    d_zeta += along - dot(d_z, load(residual, (u, 0))) / own_gain(gram, noise, f, u, c)
+                    d_sigma += zeta * along * unbias * load(slope, (f, u, c))
+                for u in range(users):
+                    through = row_times(inverse[f], u, c, d_x, 0)
+                    add_to(d_residual, (u, 0), through)
+                    d_sigma -= dot(through, load(x, (u, 0)))
+                add_to(d_noise, (f, c), d_sigma)
+            for u in range(users if len(mean) else 0):
+                store(d_mean, (f, u, r), load(d_estimate, (f, u, r)) - row_times(gram[f], u, c, d_residual, 0))
+    return total(d_zeta)
+
+
+def estimate(tape: Tape, observation: KernelObservation, mean: np.ndarray | None, zeta: np.ndarray | None) -> np.ndarray:
+    """With no `mean` nothing is cancelled. With no `zeta` the LMMSE filter is not even computed."""
+    gram, noise, matched = observation.gram, observation.noise, observation.matched
+    no_gain = np.zeros((0, 0, 0), np.float32)
+    inverse, gain = (gram[:0], no_gain) if zeta is None else observation.lmmse
+    given = gram, noise, inverse, gain, matched, matched[:0] if mean is None else mean
+    settings = given, observation.period, 0.0 if zeta is None else float(zeta)
+    result, vectors = layout.empty(*matched.shape), layout.empty(4, matched.shape[1], 2, LANES)
+    _estimate(*settings, result, vectors)
+
+    def pullback(d_estimate: np.ndarray) -> Arrays:
+        outgoing = layout.empty(*given[-1].shape), layout.zeros(*noise.shape)
+        slope = no_gain if zeta is None else observation.gain_slope
+        return *outgoing, np.array(_estimate_adjoint(*settings, slope, d_estimate, outgoing, vectors), np.float32)
+
+    tape.record([mean, noise, zeta], [result], pullback)
+    return result

@@ -1,0 +1,104 @@
+"""MMSE-PIC on 16 resource elements at once, for complex symbols or for their real axes.
+
+With B = (G·diag(ν) + σ²I)⁻¹, x = B·(matched − G·s) and μ = diag(B·G), the estimate is s + x/μ and its
+precision μ/d, where d = σ²·diag(B).
+"""
+
+import numpy as np
+
+from duidd.core.kernels import layout
+from duidd.core.kernels.compiler import inline, kernel
+from duidd.core.kernels.frontend import KernelObservation
+from duidd.core.kernels.simd import load, maximum, real, splat, store, where
+from duidd.core.kernels.small_matrix import invert, product_entry, row_times
+from duidd.core.kernels.tape import Arrays, Tape
+from duidd.core.kernels.vector_math import Vector, add_to, dot
+from duidd.core.kernels.vector_types import LANES
+from duidd.core.observation import LEAST_ERROR, LEAST_GAIN
+
+Group = tuple[np.ndarray, ...]
+
+
+@inline
+def _prepare(given: Group, f: int, r: int, c: int, inverse: np.ndarray, residual: np.ndarray) -> Vector:
+    """Fill B and the residual, and return σ²."""
+    gram, noise, matched, mean, variance = given
+    sigma = load(noise, (f, c))
+    for u in range(len(inverse)):
+        for v in range(len(inverse)):
+            store(inverse, (u, v, 0), load(gram, (f, u, v, c)) * load(variance, (f, v, r)))
+        store(inverse, (u, u, 0), real(load(inverse, (u, u, 0))) + sigma)
+        store(residual, (u, 0), load(matched, (f, u, r)) - row_times(gram[f], u, c, mean[f], r))
+    invert(inverse, sigma)
+    return sigma
+
+
+@kernel
+def _equalize(
+    given: Group, period: int, estimate: np.ndarray, precision: np.ndarray, matrices: np.ndarray, vectors: np.ndarray
+) -> None:
+    gram, mean, inverse, residual = given[0], given[3], matrices[0], vectors[0]
+    frames, size, width = precision.shape
+    for f in range(frames):
+        for r in range(0, width, LANES):
+            c = r % period
+            sigma = _prepare(given, f, r, c, inverse, residual)
+            for u in range(size):
+                gain = maximum(real(product_entry(inverse, 0, gram[f], c, u, u)), LEAST_GAIN)
+                store(estimate, (f, u, r), load(mean, (f, u, r)) + row_times(inverse, u, 0, residual, 0) * (1 / gain))
+                store(precision, (f, u, r), gain / maximum(sigma * real(load(inverse, (u, u, 0))), LEAST_ERROR))
+
+
+@kernel
+def _equalize_adjoint(
+    given: Group, period: int, incoming: Group, outgoing: Group, matrices: np.ndarray, vectors: np.ndarray
+) -> None:
+    """K = B·G is Hermitian, dx = −K·diag(dν)·x − B·x·dσ² − K·ds, and d = 1 − ν·μ."""
+    gram, variance, (d_estimate, d_precision), (d_mean, d_variance, d_noise) = given[0], given[4], incoming, outgoing
+    inverse, k, residual, x, d_x, d_gains = matrices[0], matrices[1], vectors[0], vectors[1], vectors[2], vectors[3]
+    frames, size, width = variance.shape
+    for f in range(frames):
+        for r in range(0, width, LANES):
+            c = r % period
+            sigma, d_sigma = _prepare(given, f, r, c, inverse, residual), splat(0)
+            for u in range(size):
+                for v in range(size):
+                    store(k, (u, v, 0), product_entry(inverse, 0, gram[f], c, u, v))
+                store(x, (u, 0), row_times(inverse, u, 0, residual, 0))
+                gain, error = maximum(real(load(k, (u, u, 0))), LEAST_GAIN), sigma * real(load(inverse, (u, u, 0)))
+                d_z, d_rho = load(d_estimate, (f, u, r)), load(d_precision, (f, u, r)) / maximum(error, LEAST_ERROR)
+                d_error = where(error > LEAST_ERROR, 0 - d_rho * gain / error, 0)
+                d_gain = d_rho - load(variance, (f, u, r)) * d_error - dot(d_z, load(x, (u, 0))) / (gain * gain)
+                store(d_gains, (u, 0), where(gain > LEAST_GAIN, d_gain, 0))
+                store(d_x, (u, 0), d_z * (1 / gain))
+                store(d_variance, (f, u, r), 0 - gain * d_error)
+            for v in range(size):
+                through = row_times(k, v, 0, d_x, 0)
+                store(d_mean, (f, v, r), load(d_estimate, (f, v, r)) - through)
+                loss = dot(through, load(x, (v, 0)))
+                for u in range(size):
+                    loss += real(load(d_gains, (u, 0))) * dot(load(k, (u, v, 0)), load(k, (u, v, 0)))
+                add_to(d_variance, (f, v, r), 0 - loss)
+                d_sigma -= dot(load(d_x, (v, 0)), row_times(inverse, v, 0, x, 0))
+                d_sigma -= real(load(d_gains, (v, 0))) * real(product_entry(inverse, 0, k, 0, v, v))
+            add_to(d_noise, (f, c), d_sigma)
+
+
+def equalize(
+    tape: Tape, observation: KernelObservation, mean: np.ndarray, variance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Prior moments → estimates and their precisions, in the same layout."""
+    size, parts = mean.shape[1], mean.shape[2:-1]
+    gram = observation.gram if parts else observation.real_gram
+    given = gram, observation.noise, observation.matched.reshape(mean.shape), mean, variance
+    scratch = layout.empty(2, size, size, *parts, LANES), layout.empty(4, size, *parts, LANES)
+    estimate, precision = layout.empty(*mean.shape), layout.empty(*variance.shape)
+    _equalize(given, observation.period, estimate, precision, *scratch)
+
+    def pullback(*incoming: np.ndarray) -> Arrays:
+        outgoing = layout.empty(*mean.shape), layout.empty(*variance.shape), layout.zeros(*observation.noise.shape)
+        _equalize_adjoint(given, observation.period, incoming, outgoing, *scratch)
+        return outgoing
+
+    tape.record([mean, variance, observation.noise], [estimate, precision], pullback)
+    return estimate, precision

@@ -1,0 +1,77 @@
+"""Both losses, with their slopes. A bit's *wrongness* is its LLR, negated if the bit is 1."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from duidd.core.kernels import layout
+from duidd.core.kernels.compiler import inline, kernel
+from duidd.core.kernels.simd import (
+    absolute,
+    first_lanes,
+    largest,
+    load,
+    load_first,
+    maximum,
+    splat,
+    store,
+    total,
+    where,
+)
+from duidd.core.kernels.tape import Tape
+from duidd.core.kernels.vector_math import Vector, exp, log
+from duidd.core.kernels.vector_types import LANES
+
+_NEGLIGIBLE = -30.0  # exp of less counts as zero, which lets the decoder's adjoint skip safe codewords
+
+
+@inline
+def _wrongness(llr: np.ndarray, bits: np.ndarray, block: int, at: int) -> tuple[Vector, Vector]:
+    """And its slope in the LLR."""
+    count = llr.shape[1] - at
+    sign = 1 - 2 * load_first(bits, (block, at), count)
+    return where(first_lanes(count), sign * load_first(llr, (block, at), count), -1e30), sign
+
+
+@inline
+def _small_exp(x: Vector) -> Vector:
+    return where(x > _NEGLIGIBLE, exp(maximum(x, _NEGLIGIBLE)), 0)
+
+
+@kernel
+def mean_of_bits(llr: np.ndarray, bits: np.ndarray, losses: np.ndarray, slopes: np.ndarray) -> None:
+    k = llr.shape[1]
+    for block in range(len(llr)):
+        summed = splat(0)
+        for at in range(0, k, LANES):
+            wrongness, sign = _wrongness(llr, bits, block, at)
+            odds = _small_exp(0 - absolute(wrongness))
+            summed += maximum(wrongness, 0) + where(odds < 1e-3, odds * (1 - 0.5 * odds), log(1 + odds))
+            store(slopes, (block, at), sign * where(wrongness > 0, 1, odds) / ((1 + odds) * k))
+        losses[block] = total(summed) / k
+
+
+@kernel
+def worst_of_bits(llr: np.ndarray, bits: np.ndarray, losses: np.ndarray, slopes: np.ndarray) -> None:
+    for block in range(len(llr)):
+        worst, summed = splat(0), splat(0)
+        for at in range(0, llr.shape[1], LANES):
+            worst = maximum(worst, _wrongness(llr, bits, block, at)[0])
+        peak = largest(worst)
+        for at in range(0, llr.shape[1], LANES):
+            wrongness, sign = _wrongness(llr, bits, block, at)
+            weight = _small_exp(wrongness - peak)
+            summed += weight
+            store(slopes, (block, at), sign * weight)
+        mass = np.exp(-np.float64(peak)) + np.float64(total(summed))
+        losses[block] = peak + np.log(mass)
+        for at in range(0, llr.shape[1], LANES):
+            store(slopes, (block, at), load(slopes, (block, at)) * (1 / mass))
+
+
+def block_losses(tape: Tape, function: Callable[..., None], llr: np.ndarray, bits: np.ndarray) -> np.ndarray:
+    frames, users, k = llr.shape
+    losses, slopes = np.empty((frames, users), np.float32), layout.empty(frames * users, layout.padded(k))
+    function(llr.reshape(-1, k), bits.reshape(-1, k), losses.reshape(-1), slopes)
+    tape.record([llr], [losses], lambda d_losses: [slopes[:, :k].reshape(llr.shape) * d_losses[..., None]])
+    return losses

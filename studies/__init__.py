@@ -1,0 +1,1 @@
+"""Simulation, training, search and their records."""
