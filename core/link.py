@@ -56,7 +56,9 @@ class Link:
         at_data = channel[:, :, :, self.estimator.pilots.data_symbols] if channel.shape[3] > 1 else channel
         h, grid = channel_planes(at_data, shape)
         y = random(_NOISE)._normal_planes(shape.antennas, layout.padded(shape.resource_elements))
-        transmit.propagate(transmit.modulate(code_bits, shape.bits_per_symbol), h, grid[0] * grid[1], n0**0.5, y)
+        transmit.propagate(
+            transmit.modulate(code_bits, shape.bits_per_symbol), h, grid[0] * grid[1], n0**0.5, y
+        )
 
         error = None
         if self.estimated:
@@ -99,7 +101,9 @@ class Link:
         covariance = np.zeros((shape.subcarriers,) * 2, complex)
         starts = range(0, max(_COVARIANCE_ROWS // rows, 1024), 8)
         for start in starts:
-            h = self._channel(FrameRandom(0, Purpose.TUNE, start, 8, _CHANNEL))[:, :, :, 0].reshape(8 * rows, -1)
+            h = self._channel(FrameRandom(0, Purpose.TUNE, start, 8, _CHANNEL))[:, :, :, 0].reshape(
+                8 * rows, -1
+            )
             covariance += h.T.astype(complex) @ h.conj() / len(h)
         return covariance / len(starts)
 

@@ -25,7 +25,9 @@ def progress(description: str, total: float | None, done: float = 0) -> Iterator
         return
     with contextlib.ExitStack() as stack:
         if not _bars:
-            _bars.append(stack.enter_context(Progress(console=console, transient=True, redirect_stdout=False)))
+            _bars.append(
+                stack.enter_context(Progress(console=console, transient=True, redirect_stdout=False))
+            )
             stack.callback(_bars.clear)
         bars = _bars[0]
         task = bars.add_task(escape(description), total=total, completed=done)

@@ -45,7 +45,9 @@ class Receiver:
             place = Place(link.code, number, only_detector=only_detector)
             has_state = spec.decoder is not None and spec.decoder.block is last_decoder
             decoder = self._build(spec.decoder, replace(place, has_state=has_state))
-            self.stages.append(Stage(self._build(spec.exchange, place), self._build(spec.detector, place), decoder))
+            self.stages.append(
+                Stage(self._build(spec.exchange, place), self._build(spec.detector, place), decoder)
+            )
             last_decoder = spec.decoder.block if spec.decoder else last_decoder
 
         self.steps: list[Step] = [step for stage in self.stages for step in vars(stage).values() if step]
@@ -57,7 +59,9 @@ class Receiver:
             self.parameters |= {self._names[step][name]: parameter for name, parameter in declared.items()}
 
     def _build(self, spec: StepSpec | None, place: Place) -> Any:
-        return spec and spec.block(spec.options, self.link.shape, replace(place, iterations=spec.iterations or 1))
+        return spec and spec.block(
+            spec.options, self.link.shape, replace(place, iterations=spec.iterations or 1)
+        )
 
     def starting_values(self) -> Values:
         return {name: np.array(parameter.start, np.float32) for name, parameter in self.parameters.items()}
@@ -66,7 +70,12 @@ class Receiver:
         return total_cost((step.cost() for step in self.steps), len(self.stages), as_printed)
 
     def run(
-        self, engine: Engine, samples: Samples, values: Mapping[str, Any], early_exit: bool = False, trace: bool = False
+        self,
+        engine: Engine,
+        samples: Samples,
+        values: Mapping[str, Any],
+        early_exit: bool = False,
+        trace: bool = False,
     ) -> Reception:
         """One pass. With `early_exit`, a frame leaves once all its checks hold; `trace` completes `history`."""
 
@@ -81,7 +90,9 @@ class Receiver:
             if stage.detector is None:
                 extrinsic, llr, _ = history[-1]
             else:
-                prior = stage.exchange and engine.exchange(stage.exchange, "prior", params(stage.exchange), history)
+                prior = stage.exchange and engine.exchange(
+                    stage.exchange, "prior", params(stage.exchange), history
+                )
                 told = engine.layout_llr(_true_llr(samples, remaining)) if stage.detector.oracle else prior
                 extrinsic = llr = engine.detect(stage.detector, params(stage.detector), observation, told)
                 if stage.exchange:
@@ -94,7 +105,9 @@ class Receiver:
 
             goal = Goal(last=stage is self.stages[-1] and not trace, early_exit=early_exit)
             state = state if stage.decoder.place.has_state else None
-            (posterior, info, state), effort = engine.decode(stage.decoder, params(stage.decoder), llr, state, goal)
+            (posterior, info, state), effort = engine.decode(
+                stage.decoder, params(stage.decoder), llr, state, goal
+            )
             history.append(StageLLRs(extrinsic, llr, posterior))
             result.iterations += effort.iterations
             if len(remaining) == samples.frames:
@@ -109,13 +122,19 @@ class Receiver:
                 observation, state, result.history = engine.keep(staying, observation, state, history)
         return result
 
-    def loss_and_gradient(self, engine: Engine, samples: Samples, values: Values, loss: Loss) -> tuple[float, Values]:
+    def loss_and_gradient(
+        self, engine: Engine, samples: Samples, values: Values, loss: Loss
+    ) -> tuple[float, Values]:
         """The mean loss over the blocks, and its gradient for every parameter."""
         assert samples.info_bits is not None
-        return engine.differentiate(lambda given: self.run(engine, samples, given).info, values, loss, samples.info_bits)
+        return engine.differentiate(
+            lambda given: self.run(engine, samples, given).info, values, loss, samples.info_bits
+        )
 
 
 def _true_llr(samples: Samples, frames: np.ndarray) -> np.ndarray:
     if samples.code_bits is None:
-        raise InputError("this pattern has a detector that is told the transmitted bits; it can only be simulated")
+        raise InputError(
+            "this pattern has a detector that is told the transmitted bits; it can only be simulated"
+        )
     return (samples.code_bits[frames].astype(np.float32) - 0.5) * 200

@@ -123,7 +123,9 @@ def make_scenario(
         if key not in _TABLES:
             values[dotted] = value
         else:
-            changes[key] |= {option: value} if option else value if isinstance(value, dict) else {"name": value}
+            changes[key] |= (
+                {option: value} if option else value if isinstance(value, dict) else {"name": value}
+            )
 
     settings, choices = validate(Settings, values, f"scenario {name}"), {}
     for key, table in tables.items():
@@ -134,7 +136,9 @@ def make_scenario(
             field = block.Options.model_fields.get(option)
             is_path = field is not None and "Path" in str(field.annotation)
             kept[option] = Path(str(value)).expanduser().absolute() if is_path else value
-        choices[key] = Choice(block, validate(block.Options, kept, f"scenario {name}, {key} '{block.name}'", folder))
+        choices[key] = Choice(
+            block, validate(block.Options, kept, f"scenario {name}, {key} '{block.name}'", folder)
+        )
     return Scenario(name, settings, **choices)
 
 

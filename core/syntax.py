@@ -53,7 +53,9 @@ class _Reader:
     def count(self, what: str, most: int) -> int:
         digits = self.expect(r"[0-9]+(?![\w.])", f"a whole number of {what}")
         if len(digits) > 9 or not 1 <= int(digits) <= most:
-            raise mistake(self.text, self.column - len(digits), f"{what} must be from 1 to the limit of {most}")
+            raise mistake(
+                self.text, self.column - len(digits), f"{what} must be from 1 to the limit of {most}"
+            )
         return int(digits)
 
     def sequence(self, depth: int) -> list[Word]:

@@ -18,7 +18,10 @@ FORMAT = 1
 
 def as_lists(values: Values) -> dict[str, Any]:
     """For JSON, with the fewest digits that read back to the same float32."""
-    return {name: np.asarray(value, np.float32).astype(str).astype(float).tolist() for name, value in values.items()}
+    return {
+        name: np.asarray(value, np.float32).astype(str).astype(float).tolist()
+        for name, value in values.items()
+    }
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,9 @@ class Weights:
         table = read_json(path)
         for key, kind in (("format", object), ("pattern", str), ("parameters", dict)):
             if key not in table or not isinstance(table[key], kind):
-                raise InputError(f"{path}: a weights file needs 'format', 'pattern' and 'parameters'; check '{key}'")
+                raise InputError(
+                    f"{path}: a weights file needs 'format', 'pattern' and 'parameters'; check '{key}'"
+                )
         require_format(table.pop("format"), FORMAT, path)
         return cls(table.pop("pattern"), table.pop("parameters"), table, str(path))
 

@@ -23,7 +23,6 @@ from duidd.core.progress import log
 from duidd.registry import hooks
 
 AnyBlock = TypeVar("AnyBlock", bound=type[Block])
-_BY_CALL = "duidd.register"
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,9 @@ class Origin:
     source: str | None = None  # a plugin file's text, which is what a remote worker receives
 
 
+BY_CALL = Origin("duidd.register", "unversioned")
+
+
 class Registry(Catalog):
     def __init__(self) -> None:
         super().__init__()
@@ -44,7 +46,9 @@ class Registry(Catalog):
     def load_entry_points(self) -> None:
         """A package that fails is reported and skipped. Built-ins go first, so they win any clash."""
         entries = importlib.metadata.entry_points(group=hooks.PROJECT)
-        for entry in sorted(entries, key=lambda entry: (_distribution(entry) != hooks.PROJECT, _distribution(entry))):
+        for entry in sorted(
+            entries, key=lambda entry: (_distribution(entry) != hooks.PROJECT, _distribution(entry))
+        ):
             origin = Origin(_distribution(entry), entry.dist.version if entry.dist else "unknown")
             try:
                 blocks = _offered(entry.load())
@@ -71,7 +75,9 @@ class Registry(Catalog):
             exec(compile(source, module.__file__, "exec"), vars(module))  # noqa: S102
             blocks = _offered(module)
         except (Exception, SystemExit) as error:
-            raise InputError(f"the plugin file {name} failed to load: {_describe(error, module.__file__)}") from None
+            raise InputError(
+                f"the plugin file {name} failed to load: {_describe(error, module.__file__)}"
+            ) from None
         if not blocks:
             raise InputError(f"the plugin file {name} defines no block class with a `name`")
         for block in blocks:
@@ -86,7 +92,7 @@ class Registry(Catalog):
                     f"the name '{block.name}' from '{origin.distribution}' is already taken by a {rival.kind} "
                     f"from '{self.origins[rival].distribution}'"
                 )
-            if rival is not block and self.origins[rival] == origin and origin.distribution != _BY_CALL:
+            if rival is not block and self.origins[rival] == origin and origin != BY_CALL:
                 raise InputError(f"'{origin.distribution}' has two blocks with the name '{block.name}'")
             self._blocks.remove(rival)
             del self.origins[rival]
@@ -103,7 +109,9 @@ def _distribution(entry: importlib.metadata.EntryPoint) -> str:
 
 
 def _describe(error: BaseException, filename: str | None = None) -> str:
-    lines = [frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == filename]
+    lines = [
+        frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == filename
+    ]
     return f"{type(error).__name__}: {error}" + (f" (line {lines[-1]})" if lines else "")
 
 
@@ -116,7 +124,9 @@ def _offered(plugin: Any) -> list[Any]:
     manager.check_pending()
     if results := manager.hook.duidd_blocks():
         return [block for result in results for block in result]
-    classes = [value for value in vars(plugin).values() if inspect.isclass(value) and issubclass(value, Block)]
+    classes = [
+        value for value in vars(plugin).values() if inspect.isclass(value) and issubclass(value, Block)
+    ]
     own = [block for block in classes if f"{block.__module__}.".startswith(f"{plugin.__name__}.")]
     return [block for block in dict.fromkeys(own) if "name" in vars(block)]
 
@@ -143,5 +153,5 @@ def installed() -> Registry:
 
 def register(block: AnyBlock) -> AnyBlock:
     """Make a block class usable by its name in this process. Works as a decorator."""
-    installed().admit(block, Origin(_BY_CALL, "unversioned"))
+    installed().admit(block, BY_CALL)
     return block

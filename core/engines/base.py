@@ -50,14 +50,22 @@ class Engine(ABC):
     def detect(self, block: Detector, params: Params, observation: Any, prior: Any | None) -> Any: ...
 
     @abstractmethod
-    def exchange(self, block: Exchange, method: str, params: Params, history: Sequence[StageLLRs], *llrs: Any) -> Any: ...
+    def exchange(
+        self, block: Exchange, method: str, params: Params, history: Sequence[StageLLRs], *llrs: Any
+    ) -> Any: ...
 
     @abstractmethod
-    def decode(self, block: Decoder, params: Params, llr: Any, state: Any, goal: Goal) -> tuple[Decoded, Effort]: ...
+    def decode(
+        self, block: Decoder, params: Params, llr: Any, state: Any, goal: Goal
+    ) -> tuple[Decoded, Effort]: ...
 
     @abstractmethod
     def differentiate(
-        self, info_llr: Callable[[Params], Any], values: Mapping[str, np.ndarray], loss: Loss, bits: np.ndarray
+        self,
+        info_llr: Callable[[Params], Any],
+        values: Mapping[str, np.ndarray],
+        loss: Loss,
+        bits: np.ndarray,
     ) -> tuple[float, dict[str, np.ndarray]]:
         """The mean loss of `info_llr(values)`, and its gradient."""
 

@@ -21,7 +21,9 @@ _SLICE_VALUES = 2**23
 
 
 def _natural(planes: Tensor, link: LinkShape) -> Tensor:
-    return tf.reshape(tf.transpose(planes[..., : link.resource_elements], [0, 1, 3, 2]), [-1, link.users, link.n])
+    return tf.reshape(
+        tf.transpose(planes[..., : link.resource_elements], [0, 1, 3, 2]), [-1, link.users, link.n]
+    )
 
 
 def _planes(llr: Tensor, link: LinkShape) -> Tensor:
@@ -32,7 +34,9 @@ def _planes(llr: Tensor, link: LinkShape) -> Tensor:
 
 def detect(block: Any, params: Params, y: Tensor, h: Tensor, noise: Tensor, prior: Tensor) -> Any:
     noise = tf.reshape(noise[:, : h.shape[1] * h.shape[2]], h.shape[:3])
-    return _planes(definitions.detect(block, params, observe(y, h, noise), _natural(prior, block.link)), block.link)
+    return _planes(
+        definitions.detect(block, params, observe(y, h, noise), _natural(prior, block.link)), block.link
+    )
 
 
 def exchange(block: Any, params: Params, *llrs: Any) -> Any:
@@ -93,5 +97,7 @@ def call(tape: Tape, block: Block, function: Callable[..., Any], params: Params,
         summed = [np.sum(part, axis=0) for part in parts[: len(params)]]
         return summed + [joined(*part) for part in parts[len(params) :]]
 
-    tape.record([leaf for leaf in _arrays((dict(params), batched)) if leaf.dtype == np.float32], outputs, pullback)
+    tape.record(
+        [leaf for leaf in _arrays((dict(params), batched)) if leaf.dtype == np.float32], outputs, pullback
+    )
     return result

@@ -20,7 +20,9 @@ _lock = threading.RLock()
 
 def _require_shape(block: Block, found: Tensor, shape: Any, axes: str) -> Tensor:
     if not tf.is_tensor(found) or found.dtype != tf.float32 or not found.shape.is_compatible_with(shape):
-        described = f"{found.dtype.name} {tuple(found.shape)}" if tf.is_tensor(found) else type(found).__name__
+        described = (
+            f"{found.dtype.name} {tuple(found.shape)}" if tf.is_tensor(found) else type(found).__name__
+        )
         raise DuiddError(
             f"the {block.kind} '{block.name}' returned {described}; it must return float32 [{axes}] = {tuple(shape)}"
         )
@@ -61,7 +63,9 @@ class _Compiled:
 
     def __init__(self, block: Block, function: Callable[..., Any], jit: bool) -> None:
         self._block, self._proven = block, False
-        self._trace = functools.partial(tf.function, lambda *inputs: function(block, *inputs), autograph=False)
+        self._trace = functools.partial(
+            tf.function, lambda *inputs: function(block, *inputs), autograph=False
+        )
         self._function = self._trace(jit_compile=jit)
 
     def __call__(self, *inputs: Any) -> Any:
@@ -81,7 +85,14 @@ class _Compiled:
 
 def compiled(block: Block, function: Callable[..., Any], jit: bool = True) -> Callable[..., Any]:
     """`function(block, …)`, shared by equal blocks of all patterns."""
-    key = type(block), block.options.model_dump_json(), block.link, getattr(block, "place", None), function, jit
+    key = (
+        type(block),
+        block.options.model_dump_json(),
+        block.link,
+        getattr(block, "place", None),
+        function,
+        jit,
+    )
     with _lock:
         found = _compiled.pop(key, None) or _Compiled(block, function, jit and block.jit)
         _compiled[key] = found

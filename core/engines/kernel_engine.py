@@ -53,7 +53,9 @@ class KernelEngine(Engine):
             self.tape.record([eta], [noise], lambda d_noise: [np.sum(d_noise * error * (noise > floor))])
         return KernelObservation(samples, noise, gram, matched, np.arange(samples.frames))
 
-    def detect(self, block: Detector, params: Params, observation: KernelObservation, prior: Any | None) -> Any:
+    def detect(
+        self, block: Detector, params: Params, observation: KernelObservation, prior: Any | None
+    ) -> Any:
         if has_kernel(type(block), "detect"):
             return _checked(block, block.detect_kernel(self.tape, observation, prior, params))  # type: ignore[attr-defined]
         samples, rows = observation.samples, observation.rows
@@ -61,12 +63,16 @@ class KernelEngine(Engine):
         inputs = samples.natural_y(rows), samples.natural_h(rows), observation.noise, prior
         return _checked(block, bridge.call(self.tape, block, bridge.detect, params, *inputs))
 
-    def exchange(self, block: Exchange, method: str, params: Params, history: Sequence[StageLLRs], *llrs: Any) -> Any:
+    def exchange(
+        self, block: Exchange, method: str, params: Params, history: Sequence[StageLLRs], *llrs: Any
+    ) -> Any:
         if has_kernel(type(block), method):
             return _checked(block, getattr(block, f"{method}_kernel")(self.tape, history, *llrs, params))
         return _checked(block, bridge.call(self.tape, block, bridge.exchange, params, tuple(history), *llrs))
 
-    def decode(self, block: Decoder, params: Params, llr: Any, state: Any, goal: Goal) -> tuple[Decoded, Effort]:
+    def decode(
+        self, block: Decoder, params: Params, llr: Any, state: Any, goal: Goal
+    ) -> tuple[Decoded, Effort]:
         if has_kernel(type(block), "decode"):
             decoded, effort = block.decode_kernel(self.tape, llr, state, params, goal)  # type: ignore[attr-defined]
         else:
@@ -77,15 +83,23 @@ class KernelEngine(Engine):
         return decoded, effort
 
     def differentiate(
-        self, info_llr: Callable[[Params], Any], values: Mapping[str, np.ndarray], loss: Loss, bits: np.ndarray
+        self,
+        info_llr: Callable[[Params], Any],
+        values: Mapping[str, np.ndarray],
+        loss: Loss,
+        bits: np.ndarray,
     ) -> tuple[float, dict[str, np.ndarray]]:
         self.tape = Tape(recording=True)
         own = {name: np.array(value, np.float32) for name, value in values.items()}  # no two may be one array
         if has_kernel(type(loss), "loss"):
             losses = loss.loss_kernel(self.tape, info_llr(own), bits)  # type: ignore[attr-defined]
         else:
-            losses = bridge.call(self.tape, loss, definitions.loss, {}, info_llr(own), bits.astype(np.float32))
-        gradients = self.tape.gradients(_checked(loss, losses), np.full_like(losses, 1 / losses.size), list(own.values()))
+            losses = bridge.call(
+                self.tape, loss, definitions.loss, {}, info_llr(own), bits.astype(np.float32)
+            )
+        gradients = self.tape.gradients(
+            _checked(loss, losses), np.full_like(losses, 1 / losses.size), list(own.values())
+        )
         return float(losses.mean()), dict(zip(own, gradients, strict=True))
 
     def keep(self, frames: np.ndarray, observation: Any, state: Any, history: Sequence[StageLLRs]) -> Any:

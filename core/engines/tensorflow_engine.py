@@ -40,25 +40,39 @@ class TensorFlowEngine(Engine):
             noise += error if eta is None else error * eta
         return observe(y, h, tf.maximum(noise, NOISE_FLOOR * tf.reduce_sum(abs2(h), [-2, -1]) + TINY))
 
-    def detect(self, block: Detector, params: Params, observation: Observation, prior: Tensor | None) -> Tensor:
+    def detect(
+        self, block: Detector, params: Params, observation: Observation, prior: Tensor | None
+    ) -> Tensor:
         if prior is None:
             prior = tf.zeros([observation.y.shape[0], self.link.users, self.link.n])
         return self._call(block, definitions.detect, params, observation, prior)
 
-    def exchange(self, block: Exchange, method: str, params: Params, history: Sequence[StageLLRs], *llrs: Any) -> Any:
+    def exchange(
+        self, block: Exchange, method: str, params: Params, history: Sequence[StageLLRs], *llrs: Any
+    ) -> Any:
         return self._call(block, definitions.exchange, params, tuple(history), *llrs)
 
-    def decode(self, block: Decoder, params: Params, llr: Any, state: Any, goal: Goal) -> tuple[Decoded, Effort]:
+    def decode(
+        self, block: Decoder, params: Params, llr: Any, state: Any, goal: Goal
+    ) -> tuple[Decoded, Effort]:
         effort = Effort(block.place.iterations * llr.shape[0] * self.link.users)
         return self._call(block, definitions.decode, params, llr, state), effort
 
     def differentiate(
-        self, info_llr: Callable[[Params], Any], values: Mapping[str, np.ndarray], loss: Loss, bits: np.ndarray
+        self,
+        info_llr: Callable[[Params], Any],
+        values: Mapping[str, np.ndarray],
+        loss: Loss,
+        bits: np.ndarray,
     ) -> tuple[float, dict[str, np.ndarray]]:
         self._training = True
         tensors = {name: tf.constant(value) for name, value in values.items()}
         with tf.GradientTape() as tape:
             tape.watch(tensors)
-            mean = tf.reduce_mean(self._call(loss, definitions.loss, {}, info_llr(tensors), tf.cast(bits, tf.float32)))
+            mean = tf.reduce_mean(
+                self._call(loss, definitions.loss, {}, info_llr(tensors), tf.cast(bits, tf.float32))
+            )
         gradients = tape.gradient(mean, tensors, unconnected_gradients="zero")
-        return float(mean), {name: np.asarray(tf.convert_to_tensor(value)) for name, value in gradients.items()}
+        return float(mean), {
+            name: np.asarray(tf.convert_to_tensor(value)) for name, value in gradients.items()
+        }

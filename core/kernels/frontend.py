@@ -130,7 +130,10 @@ class KernelObservation:
 
 def gram_and_matched(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
     frames, users, _, _, width = samples.h.shape
-    gram, matched = layout.empty(frames, users, users, 2, width), layout.empty(frames, users, 2, samples.y.shape[-1])
+    gram, matched = (
+        layout.empty(frames, users, users, 2, width),
+        layout.empty(frames, users, 2, samples.y.shape[-1]),
+    )
     _gram(samples.h, gram)
     _matched(samples.h, samples.period, samples.y, matched)
     return gram, matched

@@ -66,7 +66,9 @@ def complex_planes(values: np.ndarray, width: int) -> np.ndarray:
 def llr_planes(llr: np.ndarray, link: LinkShape) -> np.ndarray:
     """[frame, user, n] → bit planes."""
     planes = zeros(*llr.shape[:2], link.bits_per_symbol, padded(link.resource_elements))
-    planes[..., : link.resource_elements] = llr.reshape(*llr.shape[:2], -1, link.bits_per_symbol).swapaxes(2, 3)
+    planes[..., : link.resource_elements] = llr.reshape(*llr.shape[:2], -1, link.bits_per_symbol).swapaxes(
+        2, 3
+    )
     return planes
 
 

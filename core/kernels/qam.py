@@ -149,7 +149,9 @@ def moments(tape: Tape, llr: np.ndarray, per_axis: bool = False) -> tuple[np.nda
 
     def pullback(d_mean: np.ndarray, d_variance: np.ndarray) -> Arrays:
         d_llr, saved = layout.empty(*llr.shape), layout.empty(bits, 3, LANES)
-        _moments_adjoint(*_by_word(words, llr), *constants, *_by_word(words, d_mean, d_variance, d_llr), saved)
+        _moments_adjoint(
+            *_by_word(words, llr), *constants, *_by_word(words, d_mean, d_variance, d_llr), saved
+        )
         return [d_llr]
 
     tape.record([llr], [mean, variance], pullback)

@@ -157,7 +157,9 @@ real = _unary(floats, floats, lambda builder, x: x if x.type == FLOAT_IR else sp
 imag = _unary(floats, floats, lambda builder, x: split(builder, x)[1])
 total = _unary(types.float32, floats, _sum_of_lanes)
 largest = _unary(
-    types.float32, floats, lambda builder, x: _call(builder, "llvm.vector.reduce.fmax.v16f32", ir.FloatType(), x)
+    types.float32,
+    floats,
+    lambda builder, x: _call(builder, "llvm.vector.reduce.fmax.v16f32", ir.FloatType(), x),
 )
 lane_bits = _unary(
     types.int64, mask, lambda builder, x: builder.zext(builder.bitcast(x, ir.IntType(LANES)), ir.IntType(64))

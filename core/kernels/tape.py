@@ -27,7 +27,9 @@ class Tape:
         self.record([vector], [entry], lambda gradient: [gradient * (np.arange(len(vector)) == index)])
         return entry
 
-    def gradients(self, output: np.ndarray, seed: np.ndarray, sources: Sequence[np.ndarray]) -> list[np.ndarray]:
+    def gradients(
+        self, output: np.ndarray, seed: np.ndarray, sources: Sequence[np.ndarray]
+    ) -> list[np.ndarray]:
         """The gradient of sum(output · seed) for each source. This uses up the tape."""
         found = {id(output): seed}
         while self._entries:

@@ -9,7 +9,9 @@ from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
-FLOAT_IR, WORD_IR, MASK_IR = (ir.VectorType(lane, LANES) for lane in (ir.FloatType(), *map(ir.IntType, (32, 1))))
+FLOAT_IR, WORD_IR, MASK_IR = (
+    ir.VectorType(lane, LANES) for lane in (ir.FloatType(), *map(ir.IntType, (32, 1)))
+)
 COMPLEX_IR = ir.ArrayType(FLOAT_IR, 2)
 FUSED = ("contract",)  # a·b + c may round once; nothing is reordered
 
@@ -82,7 +84,9 @@ def _define(function: Callable[..., Any], real: str = "", integer: str = "", com
             return (builder.icmp_signed if kind == words else builder.fcmp_ordered)(comparison, a, b)
         if kind == complexes:
             return _complex_operation(builder, real, a, b)
-        return getattr(builder, real)(a, b, flags=FUSED) if kind == floats else getattr(builder, integer)(a, b)
+        return (
+            getattr(builder, real)(a, b, flags=FUSED) if kind == floats else getattr(builder, integer)(a, b)
+        )
 
     for operands in ((VectorType, VectorType), (VectorType, types.Number), (types.Number, VectorType)):
         lower_builtin(function, *operands)(lower)

@@ -14,7 +14,9 @@ class Awgn(ChannelSource):
     def __init__(self, options: Any, link: LinkShape) -> None:
         super().__init__(options, link)
         if link.users > link.antennas:
-            raise InputError(f"'awgn' gives each user an antenna; {link.users} users need antennas = {link.users}")
+            raise InputError(
+                f"'awgn' gives each user an antenna; {link.users} users need antennas = {link.users}"
+            )
 
     def draw(self, random: FrameRandom) -> np.ndarray:
         identity = np.eye(self.link.users, self.link.antennas, dtype=np.complex64)

@@ -41,7 +41,9 @@ def _require_fit(n: int, source: str, link: LinkShape) -> None:
     ]
     problem = f"{source} has n = {n}, but subcarriers × data_symbols × bits_per_symbol = {link.n}"
     if not grids:
-        raise InputError(f"{problem}, and no grid holds {n} bits; the nearest that fits is n = {n + 2 - n % 2}")
+        raise InputError(
+            f"{problem}, and no grid holds {n} bits; the nearest that fits is n = {n + 2 - n % 2}"
+        )
     bits, symbols, subcarriers = min(
         grids, key=lambda grid: (abs(grid[0] - link.bits_per_symbol), abs(grid[1] - link.data_symbols))
     )
@@ -67,7 +69,9 @@ def _construct(text: str, source: str, link: LinkShape) -> tuple[TannerGraph, Xo
         if mask:
             echelon[last] = mask
     if not 0 < len(echelon) < n:
-        raise InputError(f"{source} has rank {len(echelon)} and {n} columns; a code needs both data and parity")
+        raise InputError(
+            f"{source} has rank {len(echelon)} and {n} columns; a code needs both data and parity"
+        )
     if sum(mask.bit_count() for mask in echelon.values()) > _MOST_ENCODER_TERMS:
         raise too_dense
 

@@ -50,12 +50,16 @@ def parse_alist(text: str, source: str) -> tuple[int, list[list[int]]]:
     if not (0 < columns <= limits.BLOCK_LENGTH and 0 < rows <= limits.BLOCK_LENGTH):
         raise lines.fault(f"columns and rows must be from 1 to the limit of {limits.BLOCK_LENGTH:,}")
     degrees = []
-    for kind, count, most in zip(("column", "row"), (columns, rows), lines.take("the largest degrees", 2), strict=True):
+    for kind, count, most in zip(
+        ("column", "row"), (columns, rows), lines.take("the largest degrees", 2), strict=True
+    ):
         degrees.append(lines.take(f"the {kind} degrees", count))
         if max(degrees[-1]) > most:
             raise lines.fault(f"a {kind} degree is above the stated largest, {most}")
     if sum(degrees[0]) != sum(degrees[1]):
-        raise lines.fault(f"the row degrees add up to {sum(degrees[1])}, the column degrees to {sum(degrees[0])}")
+        raise lines.fault(
+            f"the row degrees add up to {sum(degrees[1])}, the column degrees to {sum(degrees[0])}"
+        )
 
     padded = re.search(r"(?m)^[ \t,]*0([ \t,]+0)*[ \t,]*$", text) is not None
     from_columns: list[list[int]] = [[] for _ in range(rows)]

@@ -20,14 +20,20 @@ class NrLdpc(Code):
     name = "nr"
 
     class Options(core.Options):
-        rate: float | None = pydantic.Field(None, description="k/n, such as 0.5 or '1/2'; 0.5 unless k is given")
+        rate: float | None = pydantic.Field(
+            None, description="k/n, such as 0.5 or '1/2'; 0.5 unless k is given"
+        )
         k: int | None = pydantic.Field(None, description="information bits, in place of the rate")
 
         @pydantic.field_validator("rate", mode="before")
         @classmethod
         def _fraction(cls, value: Any) -> Any:
             top, _, bottom = str(value).replace(" ", "").partition("/")
-            return float(Fraction(int(top), int(bottom))) if top.isdecimal() and bottom.strip("0").isdecimal() else value
+            return (
+                float(Fraction(int(top), int(bottom)))
+                if top.isdecimal() and bottom.strip("0").isdecimal()
+                else value
+            )
 
         @pydantic.model_validator(mode="after")
         def _one_of_them(self) -> Any:
@@ -51,7 +57,9 @@ def _require_valid(k: int, link: LinkShape) -> None:
     n = link.n
     if nr_tables.is_valid(k, n):
         return
-    problem = f"the 5G code has no k = {k:,} at n = {n:,} (it needs 12 ≤ k ≤ 8,448 and a rate from 1/5 to 0.95, "
+    problem = (
+        f"the 5G code has no k = {k:,} at n = {n:,} (it needs 12 ≤ k ≤ 8,448 and a rate from 1/5 to 0.95, "
+    )
     problem += "or from 1/3 on base graph 1)"
     if valid := [other for other in range(12, 8449) if nr_tables.is_valid(other, n)]:
         nearest = min(valid, key=lambda other: abs(other - k))
@@ -72,7 +80,9 @@ def _construct(k: int, n: int, bits_per_symbol: int) -> tuple[TannerGraph, XorPr
     checks = max(int(buffer[-1]) + 1 - first_parity, nr_tables.CORE_ROWS * z)  # the rest guard unsent bits
     rows = nr_tables.base_rows(base_graph, z, shift_set)[: -(-checks // z)]
     sent = buffer.reshape(bits_per_symbol, -1).T.ravel()
-    graph = TannerGraph(rows, info_columns + len(rows), sent, np.arange(k), z, -checks % z, np.arange(k, first_parity))
+    graph = TannerGraph(
+        rows, info_columns + len(rows), sent, np.arange(k), z, -checks % z, np.arange(k, first_parity)
+    )
 
     # All parity columns but the first cancel in the sum of the core rows. Then each row gives one more.
     counts = collections.Counter(entry for row in rows[: nr_tables.CORE_ROWS] for entry in row)

@@ -25,7 +25,10 @@ class Ldpc(Decoder):
     name = "ldpc"
     default_iterations = 12
     jit = False  # XLA is slow on gathers, and slower still to compile their gradients
-    search_options = {"schedule": ("flooding", "layered"), "rule": ("minsum", "normalized", "offset", "sumproduct")}
+    search_options = {
+        "schedule": ("flooding", "layered"),
+        "rule": ("minsum", "normalized", "offset", "sumproduct"),
+    }
 
     class Options(core.Options):
         schedule: Literal["flooding", "layered"] = "flooding"
@@ -68,11 +71,16 @@ class Ldpc(Decoder):
     def _row_order(self) -> tuple[int, ...]:
         rows = self.place.code.graph.rows
         order = range(len(rows))[:: 1 if self.options.order == "forward" else -1]
-        return tuple(sorted(order, key=lambda row: len(rows[row])) if self.options.order == "degree" else order)
+        return tuple(
+            sorted(order, key=lambda row: len(rows[row])) if self.options.order == "degree" else order
+        )
 
     @property
     def _variant(self) -> dict[str, bool]:
-        return {"layered": self.options.schedule == "layered", "sum_product": self.options.rule == "sumproduct"}
+        return {
+            "layered": self.options.schedule == "layered",
+            "sum_product": self.options.rule == "sumproduct",
+        }
 
     def decode(self, llr: Tensor, state: Tensor | None, params: Params) -> Decoded:
         graph, ones = self.place.code.graph, tf.ones(self.place.iterations)

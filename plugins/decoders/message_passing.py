@@ -49,7 +49,9 @@ def _layers(graph: TannerGraph, order: Sequence[int], layered: bool) -> list[Lay
             variables = graph.neighbours(row)
             edges = first_edge[row] + np.arange(variables.size).reshape(variables.shape)
             padding = ((0, 0), (0, degree - variables.shape[1]))
-            parts.append((np.pad(variables, padding), np.pad(edges, padding, constant_values=-1), [row] * len(edges)))
+            parts.append(
+                (np.pad(variables, padding), np.pad(edges, padding, constant_values=-1), [row] * len(edges))
+            )
         return Layer(*map(np.concatenate, zip(*parts, strict=True)))
 
     return [layer(rows) for rows in groups]
@@ -112,7 +114,9 @@ def decode(
                 size = tf.maximum(scale * _least_of_others(sign * phi) - offset, 0.0)
             check = sign * tf.reduce_prod(sign, 1, keepdims=True) * size
             new = ((1 - mu - xi) * check + mu * old + xi * phi) * mask
-            posterior = posterior + at_variables(new - old, layer) if layered else channel + at_variables(new, layer)
+            posterior = (
+                posterior + at_variables(new - old, layer) if layered else channel + at_variables(new, layer)
+            )
             updated.append(new)
         return j + 1, posterior, updated
 

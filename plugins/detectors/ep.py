@@ -45,25 +45,39 @@ class ExpectationPropagation(Detector):
             weights, precision = mmse_filter(gram, variance)
             estimate = mean + matvec(weights, matched - matvec(gram, mean))
             if iteration < self.place.iterations - 1:
-                mean, variance = self._sites(estimate, precision, prior, mean, variance, params["damping"][iteration])
+                mean, variance = self._sites(
+                    estimate, precision, prior, mean, variance, params["damping"][iteration]
+                )
         llrs = qam.axis_demap(estimate, precision, bits)
         return qam.interleave_axes([llr[..., :users] for llr in llrs], [llr[..., users:] for llr in llrs])
 
     def _sites(
-        self, estimate: Tensor, precision: Tensor, prior: Tensor, mean: Tensor, variance: Tensor, damping: Tensor
+        self,
+        estimate: Tensor,
+        precision: Tensor,
+        prior: Tensor,
+        mean: Tensor,
+        variance: Tensor,
+        damping: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """Match each site to the moments of its posterior. One that would get a negative precision stays."""
         bits = self.link.bits_per_symbol
         levels, labels = qam.axis_levels(bits), tf.constant(qam.bit_table(bits // 2), tf.float32)
-        belief = tf.nn.softmax(matvec(labels, prior) - precision[..., None] * (estimate[..., None] - levels) ** 2)
+        belief = tf.nn.softmax(
+            matvec(labels, prior) - precision[..., None] * (estimate[..., None] - levels) ** 2
+        )
         centre = tf.reduce_sum(belief * levels, -1)
         spread = tf.maximum(2 * tf.reduce_sum(belief * (levels - centre[..., None]) ** 2, -1), LEAST_VARIANCE)
         old, new = 1 / tf.maximum(variance, LEAST_VARIANCE), 1 / spread - precision
         step = tf.where(new < 0, 0.0, 1 - damping)
         variance = 1 / tf.maximum(old + step * (new - old), LEAST_SITE_PRECISION)
-        return (mean * old + step * (centre / spread - estimate * precision - mean * old)) * variance, variance
+        return (
+            mean * old + step * (centre / spread - estimate * precision - mean * old)
+        ) * variance, variance
 
-    def detect_kernel(self, tape: Tape, observation: KernelObservation, prior: Any, params: Params) -> np.ndarray:
+    def detect_kernel(
+        self, tape: Tape, observation: KernelObservation, prior: Any, params: Params
+    ) -> np.ndarray:
         prior = observation.blank_prior() if prior is None else prior
         sites = qam_kernels.moments(tape, prior, per_axis=True)
         for iteration in range(self.place.iterations):

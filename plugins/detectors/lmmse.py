@@ -20,7 +20,9 @@ class Lmmse(Detector):
         estimate = matvec(observation.lmmse_filter, observation.matched)
         return demap(estimate, observation.lmmse_precision, self.link.bits_per_symbol)
 
-    def detect_kernel(self, tape: Tape, observation: KernelObservation, prior: Any, params: Params) -> np.ndarray:
+    def detect_kernel(
+        self, tape: Tape, observation: KernelObservation, prior: Any, params: Params
+    ) -> np.ndarray:
         return opening_kernel(tape, observation, ONE)
 
     def cost(self) -> Cost:
@@ -34,4 +36,6 @@ class Lmmse(Detector):
 def opening_kernel(tape: Tape, observation: KernelObservation, zeta: np.ndarray) -> np.ndarray:
     """Detection with no prior, by ζ times the LMMSE filter and 1 − ζ times the matched filter."""
     estimate = fixed_filter.estimate(tape, observation, None, zeta)
-    return qam.demap(tape, estimate, precision.of_lmmse(tape, observation), observation.samples.link.bits_per_symbol)
+    return qam.demap(
+        tape, estimate, precision.of_lmmse(tape, observation), observation.samples.link.bits_per_symbol
+    )

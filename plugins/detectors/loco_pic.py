@@ -24,11 +24,15 @@ class LocoPic(Detector):
         mean, variance = moments(prior)
         residual, zeta = observation.matched - matvec(observation.gram, mean), params["zeta"]
         weight, precision = matched_filter(observation.gram, variance, 1.0)
-        filtered = scale(matvec(observation.lmmse_filter, residual), zeta) + scale(residual, (1 - zeta) * weight)
+        filtered = scale(matvec(observation.lmmse_filter, residual), zeta) + scale(
+            residual, (1 - zeta) * weight
+        )
         precision = observation.lmmse_precision if self.place.stage == 1 else precision
         return demap(mean + filtered, precision, self.link.bits_per_symbol)
 
-    def detect_kernel(self, tape: Tape, observation: KernelObservation, prior: Any, params: Params) -> np.ndarray:
+    def detect_kernel(
+        self, tape: Tape, observation: KernelObservation, prior: Any, params: Params
+    ) -> np.ndarray:
         if prior is None:
             return opening_kernel(tape, observation, params["zeta"])
         return cancelling_kernel(tape, observation, prior, params["zeta"], ONE)

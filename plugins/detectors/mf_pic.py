@@ -3,8 +3,20 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core import Cost, Detector, Observation, Parameter, Params, Tensor, abs2, demap, diagonal, matvec
-from duidd.core import moments, scale
+from duidd.core import (
+    Cost,
+    Detector,
+    Observation,
+    Parameter,
+    Params,
+    Tensor,
+    abs2,
+    demap,
+    diagonal,
+    matvec,
+    moments,
+    scale,
+)
 from duidd.core.kernels import qam
 from duidd.core.kernels.frontend import KernelObservation
 from duidd.core.kernels.mix import ONE
@@ -36,7 +48,9 @@ class MfPic(Detector):
         weight, rho = matched_filter(observation.gram, variance, params.get("kappa", 1.0))
         return demap(mean + scale(residual, weight), rho, self.link.bits_per_symbol)
 
-    def detect_kernel(self, tape: Tape, observation: KernelObservation, prior: Any, params: Params) -> np.ndarray:
+    def detect_kernel(
+        self, tape: Tape, observation: KernelObservation, prior: Any, params: Params
+    ) -> np.ndarray:
         prior = observation.blank_prior() if prior is None else prior
         return cancelling_kernel(tape, observation, prior, None, params.get("kappa", ONE))
 
@@ -64,4 +78,6 @@ def cancelling_kernel(
 ) -> np.ndarray:
     mean, variance = qam.moments(tape, prior)
     estimate = fixed_filter.estimate(tape, observation, mean, zeta)
-    return qam.demap(tape, estimate, precision.of_matched_filter(tape, observation, variance, kappa), prior.shape[2])
+    return qam.demap(
+        tape, estimate, precision.of_matched_filter(tape, observation, variance, kappa), prior.shape[2]
+    )

@@ -23,7 +23,9 @@ class MmsePic(Detector):
         weights, precision = mmse_filter(observation.gram, variance)
         return demap(mean + matvec(weights, residual), precision, self.link.bits_per_symbol)
 
-    def detect_kernel(self, tape: Tape, observation: KernelObservation, prior: Any, params: Params) -> np.ndarray:
+    def detect_kernel(
+        self, tape: Tape, observation: KernelObservation, prior: Any, params: Params
+    ) -> np.ndarray:
         if prior is None:
             return opening_kernel(tape, observation, ONE)
         estimate, precision = mmse.equalize(tape, observation, *qam.moments(tape, prior))
@@ -33,7 +35,9 @@ class MmsePic(Detector):
         if self.place.stage == 1:
             return costs.lmmse(self.link, self.place)
         _, u, t, _ = costs.sizes(self.link)
-        return costs.with_prior(self.link, 4 * t * (u**3 + 9 * u**2 / 4 + 19 * u / 12 - 1 / 2), costs.shared(self.link))
+        return costs.with_prior(
+            self.link, 4 * t * (u**3 + 9 * u**2 / 4 + 19 * u / 12 - 1 / 2), costs.shared(self.link)
+        )
 
     @classmethod
     def worth_searching(cls, stage: int) -> bool:

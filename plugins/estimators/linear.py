@@ -41,7 +41,9 @@ class LeastSquares(_PerUser):
             left = (np.searchsorted(places, everywhere, "right") - 1).clip(0, max(len(places) - 2, 0))
             share = (everywhere - places[left]) / self.pilots.comb * (len(places) > 1)
             pilot = np.arange(len(places))[:, None]
-            matrices.append(((pilot == left) * (1 - share) + (pilot == left + 1) * share).astype(np.complex64))
+            matrices.append(
+                ((pilot == left) * (1 - share) + (pilot == left + 1) * share).astype(np.complex64)
+            )
         return matrices
 
     def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

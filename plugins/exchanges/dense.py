@@ -25,18 +25,31 @@ class Dense(Exchange):
 
     def prior(self, history: Sequence[StageLLRs], params: Params) -> Tensor:
         alpha, beta = params["alpha"], params["beta"]
-        return sum(alpha[i] * stage.posterior - beta[i] * stage.decoder_input for i, stage in enumerate(history))
+        return sum(
+            alpha[i] * stage.posterior - beta[i] * stage.decoder_input for i, stage in enumerate(history)
+        )
 
-    def decoder_input(self, history: Sequence[StageLLRs], prior: Tensor, extrinsic: Tensor, params: Params) -> Tensor:
+    def decoder_input(
+        self, history: Sequence[StageLLRs], prior: Tensor, extrinsic: Tensor, params: Params
+    ) -> Tensor:
         earlier = sum(params["omega"][i] * stage.extrinsic for i, stage in enumerate(history))
         return params["delta"] * extrinsic + earlier - params["epsilon"] * prior
 
     def prior_kernel(self, tape: Tape, history: Sequence[StageLLRs], params: Params) -> np.ndarray:
         added = [(tape.pick(params["alpha"], i), stage.posterior) for i, stage in enumerate(history)]
-        return mix(tape, added, [(tape.pick(params["beta"], i), stage.decoder_input) for i, stage in enumerate(history)])
+        return mix(
+            tape,
+            added,
+            [(tape.pick(params["beta"], i), stage.decoder_input) for i, stage in enumerate(history)],
+        )
 
     def decoder_input_kernel(
-        self, tape: Tape, history: Sequence[StageLLRs], prior: np.ndarray, extrinsic: np.ndarray, params: Params
+        self,
+        tape: Tape,
+        history: Sequence[StageLLRs],
+        prior: np.ndarray,
+        extrinsic: np.ndarray,
+        params: Params,
     ) -> np.ndarray:
         earlier = [(tape.pick(params["omega"], i), stage.extrinsic) for i, stage in enumerate(history)]
         return mix(tape, [(params["delta"], extrinsic), *earlier], [(params["epsilon"], prior)])

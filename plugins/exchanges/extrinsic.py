@@ -18,13 +18,22 @@ class Extrinsic(Exchange):
     def prior(self, history: Sequence[StageLLRs], params: Params) -> Tensor:
         return params["alpha"] * (history[-1].posterior - history[-1].decoder_input)
 
-    def decoder_input(self, history: Sequence[StageLLRs], prior: Tensor, extrinsic: Tensor, params: Params) -> Tensor:
+    def decoder_input(
+        self, history: Sequence[StageLLRs], prior: Tensor, extrinsic: Tensor, params: Params
+    ) -> Tensor:
         return params["delta"] * extrinsic
 
     def prior_kernel(self, tape: Tape, history: Sequence[StageLLRs], params: Params) -> np.ndarray:
-        return mix(tape, [(params["alpha"], history[-1].posterior)], [(params["alpha"], history[-1].decoder_input)])
+        return mix(
+            tape, [(params["alpha"], history[-1].posterior)], [(params["alpha"], history[-1].decoder_input)]
+        )
 
     def decoder_input_kernel(
-        self, tape: Tape, history: Sequence[StageLLRs], prior: np.ndarray, extrinsic: np.ndarray, params: Params
+        self,
+        tape: Tape,
+        history: Sequence[StageLLRs],
+        prior: np.ndarray,
+        extrinsic: np.ndarray,
+        params: Params,
     ) -> np.ndarray:
         return mix(tape, [(params["delta"], extrinsic)], [(np.zeros((), np.float32), extrinsic)])

@@ -8,7 +8,9 @@ from duidd.core.kernels.compiler import kernel
 
 
 @kernel
-def _encode(tables: tuple[np.ndarray, ...], info_bits: np.ndarray, slices: np.ndarray, code_bits: np.ndarray) -> None:
+def _encode(
+    tables: tuple[np.ndarray, ...], info_bits: np.ndarray, slices: np.ndarray, code_bits: np.ndarray
+) -> None:
     info, targets, ends, sources, sent = tables
     variables, packed = slices[0], slices[1]
     for first in range(0, len(info_bits), 32):
@@ -37,10 +39,17 @@ class XorProgram:
     """Step by step, `targets[i]` becomes the XOR of `sources[i]`. Variables that are never set are zero."""
 
     def __init__(
-        self, variables: int, info: np.ndarray, targets: Sequence[int], sources: Sequence[np.ndarray], sent: np.ndarray
+        self,
+        variables: int,
+        info: np.ndarray,
+        targets: Sequence[int],
+        sources: Sequence[np.ndarray],
+        sent: np.ndarray,
     ) -> None:
         ends = np.cumsum([0, *map(len, sources)])
-        self._tables = tuple(np.array(table, np.uint32) for table in (info, targets, ends, np.concatenate(sources), sent))
+        self._tables = tuple(
+            np.array(table, np.uint32) for table in (info, targets, ends, np.concatenate(sources), sent)
+        )
         self._width = max(variables, len(sent))
 
     def encode(self, info_bits: np.ndarray) -> np.ndarray:

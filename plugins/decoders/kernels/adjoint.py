@@ -3,7 +3,17 @@
 import numpy as np
 
 from duidd.core.kernels.compiler import helper, kernel
-from duidd.core.kernels.simd import absolute, first_lanes, load, load_first, maximum, splat, store, total, where
+from duidd.core.kernels.simd import (
+    absolute,
+    first_lanes,
+    load,
+    load_first,
+    maximum,
+    splat,
+    store,
+    total,
+    where,
+)
 from duidd.core.kernels.vector_math import add_to
 from duidd.core.kernels.vector_types import LANES
 from duidd.plugins.decoders.kernels import rings, rules
@@ -37,13 +47,17 @@ def _undo_iteration(plan: Plan, work: Work, j: int, buffers: Triple, d_weights: 
         for lane in range(0, row[3], LANES):
             at, live = edge * LANES, where(first_lanes(row[3] - lane), 1, 0)
             for d in range(degree):
-                d_new = (load(d_messages, at + d * LANES) + load(d_posterior, place_of(plan, edge + d))) * live
+                d_new = (
+                    load(d_messages, at + d * LANES) + load(d_posterior, place_of(plan, edge + d))
+                ) * live
                 store(d_messages, at + d * LANES, d_new)
                 store(scratch, (rules.D_CHECK, d, 0), d_new * (1 - mu - xi))
             if work.sum_product:
                 rules.sum_product_adjoint(phi, at, degree, scratch)
             else:
-                d_scale, d_offset = rules.min_sum_adjoint(phi, at, degree, weights[SCALE], weights[OFFSET], scratch)
+                d_scale, d_offset = rules.min_sum_adjoint(
+                    phi, at, degree, weights[SCALE], weights[OFFSET], scratch
+                )
                 add_to(d_weights, (j, shared, SCALE, 0), d_scale)
                 add_to(d_weights, (j, shared, OFFSET, 0), d_offset)
             d_mu, d_xi, kept = splat(0), splat(0), live * carried
@@ -81,7 +95,13 @@ def _undo_start(plan: Plan, d_posterior: np.ndarray, d_messages: np.ndarray) -> 
 
 @kernel
 def decode_adjoint(
-    plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, incoming: Triple, buffers: Triple, outgoing: Triple
+    plan: Plan,
+    work: Work,
+    llr: np.ndarray,
+    state: np.ndarray,
+    incoming: Triple,
+    buffers: Triple,
+    outgoing: Triple,
 ) -> float:
     """From the gradients of (posterior, info, state) to those of (llr, state, weights); returns γ's.
 

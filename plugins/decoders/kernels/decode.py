@@ -24,7 +24,9 @@ def weight_table(tape: Tape, params: Params) -> np.ndarray:
     """[iteration, row or 1, 4]: each iteration's weight times its layer's, if it has one."""
     table = np.empty((len(params["mu"]), len(params.get("layer_scale", [1])), 4), np.float32)
     for name, (column, default) in _COLUMNS.items():
-        table[..., column] = params[name][:, None] * params.get(f"layer_{name}", 1) if name in params else default
+        table[..., column] = (
+            params[name][:, None] * params.get(f"layer_{name}", 1) if name in params else default
+        )
 
     def pullback(d_table: np.ndarray) -> Arrays:
         gradients = {}
@@ -84,7 +86,9 @@ def decode(
 
     def pullback(*incoming: np.ndarray | None) -> Arrays:
         work = _work(plan, settings, 1, records=len(weights))
-        buffers = tuple(layout.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages))
+        buffers = tuple(
+            layout.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages)
+        )
         d_llr, d_state = layout.zeros(*llr.shape), None if state is None else layout.zeros(*state.shape)
         d_weights = layout.zeros(*weights.shape, LANES)
         outgoing = by_word(d_llr), by_word(d_state), d_weights

@@ -58,7 +58,9 @@ def start(plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, first: int
 
 
 @helper
-def iterate(plan: Plan, work: Work, j: int, slot: int, old: np.ndarray, new: np.ndarray, phi: np.ndarray) -> None:
+def iterate(
+    plan: Plan, work: Work, j: int, slot: int, old: np.ndarray, new: np.ndarray, phi: np.ndarray
+) -> None:
     """Iteration j, from the messages `old` to `new`, which may be the same array."""
     posterior, recorded = work.posterior[slot], len(phi) == len(old)
     target, replaced = (posterior, np.float32(1)) if work.layered else (work.sums, np.float32(0))
@@ -73,7 +75,11 @@ def iterate(plan: Plan, work: Work, j: int, slot: int, old: np.ndarray, new: np.
                 value = load(posterior, place_of(plan, edge + d)) - load(old, (edge + d) * LANES)
                 store(phi, at + d * LANES, value)
                 size = absolute(value)
-                least, second, sign = minimum(least, size), minimum(second, maximum(least, size)), flip(sign, value)
+                least, second, sign = (
+                    minimum(least, size),
+                    minimum(second, maximum(least, size)),
+                    flip(sign, value),
+                )
 
             live = where(first_lanes(row[3] - lane), 1, 0)  # lanes past the last check keep zero messages
             share, echo = live * (1 - mu - xi), live * xi
@@ -117,7 +123,9 @@ def _failing(plan: Plan, posterior: np.ndarray, among: int) -> int:
 
 
 @kernel
-def decode_last(plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, early_exit: bool, info: np.ndarray) -> int:
+def decode_last(
+    plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, early_exit: bool, info: np.ndarray
+) -> int:
     """Information LLRs alone. With `early_exit`, a codeword's are taken once its checks hold."""
     iterations, spent, messages = len(work.weights), 0, work.messages[0]
     for first in range(0, len(llr), plan.words):

@@ -34,7 +34,9 @@ def _runs(outside: np.ndarray, inside: np.ndarray, step: int) -> np.ndarray:
     order = np.argsort(outside)
     outside, inside = outside[order], inside[order]
     starts = np.flatnonzero(np.r_[True, (np.diff(outside) != 1) | (np.diff(inside) != step)])
-    return np.stack([outside[starts], inside[starts], np.diff(np.r_[starts, len(order)])], 1).astype(np.uint32)
+    return np.stack([outside[starts], inside[starts], np.diff(np.r_[starts, len(order)])], 1).astype(
+        np.uint32
+    )
 
 
 @functools.lru_cache(maxsize=16)

@@ -35,7 +35,9 @@ def put(plan: Plan, runs: np.ndarray, outside: np.ndarray, first: int, variables
 
 
 @helper
-def get(plan: Plan, runs: np.ndarray, variables: np.ndarray, lanes: int, outside: np.ndarray, first: int) -> None:
+def get(
+    plan: Plan, runs: np.ndarray, variables: np.ndarray, lanes: int, outside: np.ndarray, first: int
+) -> None:
     """outside[first …] = −variables, for the codewords in the bit mask `lanes`."""
     for lane in range(min(plan.words, len(outside) - first)):
         for run in range(len(runs) if lanes >> lane & 1 else 0):

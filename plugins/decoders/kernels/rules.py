@@ -52,7 +52,11 @@ def sum_product_adjoint(phi: np.ndarray, at: int, degree: int, scratch: np.ndarr
     for d in range(degree):
         sign = flip(sign, load(phi, at + d * LANES))
     for d in range(degree):
-        q, before, after = load(scratch, (Q, d, 0)), load(scratch, (BEFORE, d, 0)), load(scratch, (AFTER, d, 0))
+        q, before, after = (
+            load(scratch, (Q, d, 0)),
+            load(scratch, (BEFORE, d, 0)),
+            load(scratch, (AFTER, d, 0)),
+        )
         others = _combine(before, after)
         d_size = flip(load(scratch, (D_CHECK, d, 0)) * sign, load(phi, at + d * LANES))
         d_others = where(others > _LEAST_Q, 0 - d_size / others, 0)

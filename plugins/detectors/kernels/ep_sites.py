@@ -16,7 +16,9 @@ Group = tuple[np.ndarray, ...]
 
 
 @inline
-def _posterior(given: Group, at: tuple[int, int, int], levels: np.ndarray, belief: np.ndarray) -> tuple[Vector, Vector]:
+def _posterior(
+    given: Group, at: tuple[int, int, int], levels: np.ndarray, belief: np.ndarray
+) -> tuple[Vector, Vector]:
     """Fill `belief` [level, lane], and return its mean and its doubled variance."""
     (f, axis, r), prior = at, given[2]
     z, rho, bits, peak = load(given[0], at), load(given[1], at), prior.shape[2] // 2, splat(-3e38)
@@ -50,7 +52,10 @@ def _update(given: Group, damping: float, levels: np.ndarray, belief: np.ndarray
             at = f, axis, r
             centre, spread = _posterior(given, at, levels, belief)
             old, new = 1 / maximum(load(variance, at), LEAST_VARIANCE), 1 / spread - load(precision, at)
-            old_pull, new_pull = load(mean, at) * old, centre / spread - load(estimate, at) * load(precision, at)
+            old_pull, new_pull = (
+                load(mean, at) * old,
+                centre / spread - load(estimate, at) * load(precision, at),
+            )
             step = where(new < 0, 0, 1 - damping)
             width = 1 / maximum(old + step * (new - old), LEAST_SITE_PRECISION)
             store(sites[0], at, (old_pull + step * (new_pull - old_pull)) * width)
@@ -59,7 +64,13 @@ def _update(given: Group, damping: float, levels: np.ndarray, belief: np.ndarray
 
 @kernel
 def _update_adjoint(
-    given: Group, damping: float, levels: np.ndarray, belief: np.ndarray, sites: Group, incoming: Group, outgoing: Group
+    given: Group,
+    damping: float,
+    levels: np.ndarray,
+    belief: np.ndarray,
+    sites: Group,
+    incoming: Group,
+    outgoing: Group,
 ) -> float:
     estimate, precision, prior, mean, variance = given
     d_estimate, d_precision, d_prior, d_mean, d_variance = outgoing
@@ -74,17 +85,23 @@ def _update_adjoint(
             d_pull = load(incoming[0], at) * width
             d_site = 0 - load(incoming[1], at) * width * width - d_pull * load(sites[0], at)
             d_site = where(old + step * (new - old) > LEAST_SITE_PRECISION, d_site, 0)
-            d_damping -= where(new < 0, 0, d_site * (new - old) + d_pull * (centre / spread - z * rho - s * old))
+            d_damping -= where(
+                new < 0, 0, d_site * (new - old) + d_pull * (centre / spread - z * rho - s * old)
+            )
             store(d_mean, at, (1 - step) * d_pull * old)
             d_old = (1 - step) * (d_site + d_pull * s)
             store(d_variance, at, where(load(variance, at) > LEAST_VARIANCE, 0 - d_old * old * old, 0))
 
             d_new, d_new_pull = step * d_site, step * d_pull
-            d_spread = where(spread > LEAST_VARIANCE, 0 - (d_new + d_new_pull * centre) / (spread * spread), 0)
+            d_spread = where(
+                spread > LEAST_VARIANCE, 0 - (d_new + d_new_pull * centre) / (spread * spread), 0
+            )
             d_z, d_rho = 0 - d_new_pull * rho, 0 - d_new - d_new_pull * z
             for i in range(len(levels)):
                 away, miss = levels[i] - centre, z - levels[i]
-                d_logit = load(belief, (i, 0)) * (d_new_pull / spread * away + d_spread * (2 * away * away - spread))
+                d_logit = load(belief, (i, 0)) * (
+                    d_new_pull / spread * away + d_spread * (2 * away * away - spread)
+                )
                 d_z, d_rho = d_z - 2 * rho * miss * d_logit, d_rho - miss * miss * d_logit
                 for bit in range(bits):
                     if i >> (bits - 1 - bit) & 1:

@@ -45,7 +45,13 @@ def _estimate(given: Group, period: int, zeta: float, estimate: np.ndarray, vect
 
 @kernel
 def _estimate_adjoint(
-    given: Group, period: int, zeta: float, slope: np.ndarray, d_estimate: np.ndarray, outgoing: Group, vectors: np.ndarray
+    given: Group,
+    period: int,
+    zeta: float,
+    slope: np.ndarray,
+    d_estimate: np.ndarray,
+    outgoing: Group,
+    vectors: np.ndarray,
 ) -> float:
     (gram, noise, inverse, gain, _, mean), (d_mean, d_noise) = given, outgoing
     residual, x, d_x, d_residual = vectors[0], vectors[1], vectors[2], vectors[3]
@@ -55,7 +61,11 @@ def _estimate_adjoint(
         for r in range(0, width, LANES):
             c, d_sigma = r % period, splat(0)
             for u in range(users):
-                store(d_residual, (u, 0), load(d_estimate, (f, u, r)) * ((1 - zeta) / own_gain(gram, noise, f, u, c)))
+                store(
+                    d_residual,
+                    (u, 0),
+                    load(d_estimate, (f, u, r)) * ((1 - zeta) / own_gain(gram, noise, f, u, c)),
+                )
             if len(inverse):
                 _fill_residual(given, f, r, c, residual)
                 for u in range(users):
@@ -71,11 +81,15 @@ def _estimate_adjoint(
                     d_sigma -= dot(through, load(x, (u, 0)))
                 add_to(d_noise, (f, c), d_sigma)
             for u in range(users if len(mean) else 0):
-                store(d_mean, (f, u, r), load(d_estimate, (f, u, r)) - row_times(gram[f], u, c, d_residual, 0))
+                store(
+                    d_mean, (f, u, r), load(d_estimate, (f, u, r)) - row_times(gram[f], u, c, d_residual, 0)
+                )
     return total(d_zeta)
 
 
-def estimate(tape: Tape, observation: KernelObservation, mean: np.ndarray | None, zeta: np.ndarray | None) -> np.ndarray:
+def estimate(
+    tape: Tape, observation: KernelObservation, mean: np.ndarray | None, zeta: np.ndarray | None
+) -> np.ndarray:
     """With no `mean` nothing is cancelled. With no `zeta` the LMMSE filter is not even computed."""
     gram, noise, matched = observation.gram, observation.noise, observation.matched
     no_gain = np.zeros((0, 0, 0), np.float32)
@@ -88,7 +102,9 @@ def estimate(tape: Tape, observation: KernelObservation, mean: np.ndarray | None
     def pullback(d_estimate: np.ndarray) -> Arrays:
         outgoing = layout.empty(*given[-1].shape), layout.zeros(*noise.shape)
         slope = no_gain if zeta is None else observation.gain_slope
-        return *outgoing, np.array(_estimate_adjoint(*settings, slope, d_estimate, outgoing, vectors), np.float32)
+        return *outgoing, np.array(
+            _estimate_adjoint(*settings, slope, d_estimate, outgoing, vectors), np.float32
+        )
 
     tape.record([mean, noise, zeta], [result], pullback)
     return result

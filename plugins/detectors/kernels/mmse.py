@@ -35,7 +35,12 @@ def _prepare(given: Group, f: int, r: int, c: int, inverse: np.ndarray, residual
 
 @kernel
 def _equalize(
-    given: Group, period: int, estimate: np.ndarray, precision: np.ndarray, matrices: np.ndarray, vectors: np.ndarray
+    given: Group,
+    period: int,
+    estimate: np.ndarray,
+    precision: np.ndarray,
+    matrices: np.ndarray,
+    vectors: np.ndarray,
 ) -> None:
     gram, mean, inverse, residual = given[0], given[3], matrices[0], vectors[0]
     frames, size, width = precision.shape
@@ -45,8 +50,14 @@ def _equalize(
             sigma = _prepare(given, f, r, c, inverse, residual)
             for u in range(size):
                 gain = maximum(real(product_entry(inverse, 0, gram[f], c, u, u)), LEAST_GAIN)
-                store(estimate, (f, u, r), load(mean, (f, u, r)) + row_times(inverse, u, 0, residual, 0) * (1 / gain))
-                store(precision, (f, u, r), gain / maximum(sigma * real(load(inverse, (u, u, 0))), LEAST_ERROR))
+                store(
+                    estimate,
+                    (f, u, r),
+                    load(mean, (f, u, r)) + row_times(inverse, u, 0, residual, 0) * (1 / gain),
+                )
+                store(
+                    precision, (f, u, r), gain / maximum(sigma * real(load(inverse, (u, u, 0))), LEAST_ERROR)
+                )
 
 
 @kernel
@@ -54,8 +65,20 @@ def _equalize_adjoint(
     given: Group, period: int, incoming: Group, outgoing: Group, matrices: np.ndarray, vectors: np.ndarray
 ) -> None:
     """K = B·G is Hermitian, dx = −K·diag(dν)·x − B·x·dσ² − K·ds, and d = 1 − ν·μ."""
-    gram, variance, (d_estimate, d_precision), (d_mean, d_variance, d_noise) = given[0], given[4], incoming, outgoing
-    inverse, k, residual, x, d_x, d_gains = matrices[0], matrices[1], vectors[0], vectors[1], vectors[2], vectors[3]
+    gram, variance, (d_estimate, d_precision), (d_mean, d_variance, d_noise) = (
+        given[0],
+        given[4],
+        incoming,
+        outgoing,
+    )
+    inverse, k, residual, x, d_x, d_gains = (
+        matrices[0],
+        matrices[1],
+        vectors[0],
+        vectors[1],
+        vectors[2],
+        vectors[3],
+    )
     frames, size, width = variance.shape
     for f in range(frames):
         for r in range(0, width, LANES):
@@ -65,10 +88,18 @@ def _equalize_adjoint(
                 for v in range(size):
                     store(k, (u, v, 0), product_entry(inverse, 0, gram[f], c, u, v))
                 store(x, (u, 0), row_times(inverse, u, 0, residual, 0))
-                gain, error = maximum(real(load(k, (u, u, 0))), LEAST_GAIN), sigma * real(load(inverse, (u, u, 0)))
-                d_z, d_rho = load(d_estimate, (f, u, r)), load(d_precision, (f, u, r)) / maximum(error, LEAST_ERROR)
+                gain, error = (
+                    maximum(real(load(k, (u, u, 0))), LEAST_GAIN),
+                    sigma * real(load(inverse, (u, u, 0))),
+                )
+                d_z, d_rho = (
+                    load(d_estimate, (f, u, r)),
+                    load(d_precision, (f, u, r)) / maximum(error, LEAST_ERROR),
+                )
                 d_error = where(error > LEAST_ERROR, 0 - d_rho * gain / error, 0)
-                d_gain = d_rho - load(variance, (f, u, r)) * d_error - dot(d_z, load(x, (u, 0))) / (gain * gain)
+                d_gain = (
+                    d_rho - load(variance, (f, u, r)) * d_error - dot(d_z, load(x, (u, 0))) / (gain * gain)
+                )
                 store(d_gains, (u, 0), where(gain > LEAST_GAIN, d_gain, 0))
                 store(d_x, (u, 0), d_z * (1 / gain))
                 store(d_variance, (f, u, r), 0 - gain * d_error)
@@ -96,7 +127,11 @@ def equalize(
     _equalize(given, observation.period, estimate, precision, *scratch)
 
     def pullback(*incoming: np.ndarray) -> Arrays:
-        outgoing = layout.empty(*mean.shape), layout.empty(*variance.shape), layout.zeros(*observation.noise.shape)
+        outgoing = (
+            layout.empty(*mean.shape),
+            layout.empty(*variance.shape),
+            layout.zeros(*observation.noise.shape),
+        )
         _equalize_adjoint(given, observation.period, incoming, outgoing, *scratch)
         return outgoing
 

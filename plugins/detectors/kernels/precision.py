@@ -24,7 +24,9 @@ def _of_lmmse(given: Group, period: int, precision: np.ndarray) -> None:
 
 
 @kernel
-def _of_lmmse_adjoint(given: Group, period: int, slope: np.ndarray, d_precision: np.ndarray, d_noise: np.ndarray) -> None:
+def _of_lmmse_adjoint(
+    given: Group, period: int, slope: np.ndarray, d_precision: np.ndarray, d_noise: np.ndarray
+) -> None:
     noise, inverse, _ = given
     for f, u in np.ndindex(d_precision.shape[:2]):
         for r in range(0, d_precision.shape[2], LANES):
@@ -64,11 +66,17 @@ def _of_matched(given: Group, period: int, kappa: float, precision: np.ndarray) 
         for r in range(0, precision.shape[2], LANES):
             c = r % period
             gain = own_gain(gram, noise, f, u, c)
-            store(precision, (f, u, r), gain / (load(noise, (f, c)) + kappa * _leakage(gram, variance, f, u, r, c) / gain))
+            store(
+                precision,
+                (f, u, r),
+                gain / (load(noise, (f, c)) + kappa * _leakage(gram, variance, f, u, r, c) / gain),
+            )
 
 
 @kernel
-def _of_matched_adjoint(given: Group, period: int, kappa: float, d_precision: np.ndarray, outgoing: Group) -> float:
+def _of_matched_adjoint(
+    given: Group, period: int, kappa: float, d_precision: np.ndarray, outgoing: Group
+) -> float:
     (gram, noise, variance), (d_variance, d_noise), d_kappa = given, outgoing, splat(0)
     for f, u in np.ndindex(d_precision.shape[:2]):
         for r in range(0, d_precision.shape[2], LANES):
@@ -82,11 +90,17 @@ def _of_matched_adjoint(given: Group, period: int, kappa: float, d_precision: np
             d_leakage = d_disturbance * kappa / gain
             for v in range(variance.shape[1]):
                 if v != u:
-                    add_to(d_variance, (f, v, r), d_leakage * dot(load(gram, (f, u, v, c)), load(gram, (f, u, v, c))))
+                    add_to(
+                        d_variance,
+                        (f, v, r),
+                        d_leakage * dot(load(gram, (f, u, v, c)), load(gram, (f, u, v, c))),
+                    )
     return total(d_kappa)
 
 
-def of_matched_filter(tape: Tape, observation: KernelObservation, variance: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+def of_matched_filter(
+    tape: Tape, observation: KernelObservation, variance: np.ndarray, kappa: np.ndarray
+) -> np.ndarray:
     settings = (observation.gram, observation.noise, variance), observation.period, float(kappa)
     precision = layout.empty(*variance.shape)
     _of_matched(*settings, precision)

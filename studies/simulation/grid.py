@@ -1,0 +1,42 @@
+"""Lists of Eb/N0 values as users type them."""
+
+import re
+from collections.abc import Iterable
+from numbers import Real
+
+from duidd.core import limits
+from duidd.core.errors import InputError, require_range, shorten
+from duidd.core.files.text import plain
+
+_NUMBER = re.compile(r"[+-]?(\d{1,20}\.?\d{0,20}|\.\d{1,20})(e[+-]?\d{1,2})?", re.ASCII)
+_FORMS = "give values such as -2,-1 or start:stop:step such as -3:1:0.5"
+
+
+def _expand(item: str) -> list[float]:
+    parts = item.split(":")
+    if len(parts) not in (1, 3) or not all(map(_NUMBER.fullmatch, parts)):
+        raise InputError(f"ebno: cannot read {shorten(item)}; {_FORMS}")
+    if len(parts) == 1:
+        return [float(item)]
+    start, stop, step = map(float, parts)
+    if step == 0 or (stop - start) / step < 0:
+        raise InputError(f"ebno: the step of {shorten(item)} does not lead from start to stop; {_FORMS}")
+    count = int((stop - start) / step + 1e-9) + 1
+    if count > limits.EBNO_POINTS:
+        raise InputError(f"ebno: {shorten(item)} is over the limit of {limits.EBNO_POINTS:,} points")
+    return [start + index * step for index in range(count)]
+
+
+def parse_ebno(given: str | float | Iterable[float]) -> list[float]:
+    """Distinct values in dB, in the order given."""
+    if not isinstance(given, str):
+        given = ",".join(f"{value:.9f}" for value in ([given] if isinstance(given, Real) else given))  # type: ignore[union-attr]
+    text = " ".join(plain(given).lower().replace("db", " ").strip("[] ").split())
+    values: list[float] = []
+    for item in re.split(r" ?, ?| ", re.sub(r" ?: ?", ":", text).removesuffix(",")):
+        values += _expand(item)
+        if len(values) > limits.EBNO_POINTS:
+            raise InputError(f"ebno: the list is over the limit of {limits.EBNO_POINTS:,} points")
+    for value in values:
+        require_range("ebno (dB)", value, *limits.EBNO_DB)
+    return list(dict.fromkeys(round(value, 6) + 0.0 for value in values))

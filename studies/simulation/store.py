@@ -1,0 +1,49 @@
+"""Counts on disk, so that a simulation resumes and a longer one builds on a shorter."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from duidd.core.errors import InputError
+from duidd.core.files import atomic
+from duidd.core.files.text import read_json, require_format
+from duidd.core.progress import log
+from duidd.studies.simulation.statistics import Counts
+from duidd.studies.workspace import digest
+
+FORMAT = 1
+
+
+class Tally:
+    """The counts of frames 0 … N − 1 of one point, for each N at which they were taken."""
+
+    def __init__(self, folder: Path, task: dict[str, Any] | None) -> None:
+        """With no `task`, the counts are kept in memory alone."""
+        self._task, self._path = task, folder / f"{digest(task)}.json" if task else None
+        self._prefixes = {0: Counts()}
+        if self._path and self._path.is_file():
+            try:
+                self._prefixes |= {counts.frames: counts for counts in read_counts(self._path)}
+            except (InputError, KeyError, TypeError) as error:
+                log.warning("counting this point afresh: %s", error)
+
+    def longest(self, most: int) -> Counts:
+        return self._prefixes[max(frames for frames in self._prefixes if frames <= most)]
+
+    def keep(self, counts: Counts, instead_of: Counts | None = None) -> None:
+        if instead_of is not None:
+            del self._prefixes[instead_of.frames]
+        self._prefixes[counts.frames] = counts
+        if self._path:
+            prefixes = [asdict(counts) for frames, counts in sorted(self._prefixes.items()) if frames]
+            try:
+                atomic.write_json(self._path, {"format": FORMAT, "task": self._task, "prefixes": prefixes})
+            except OSError as error:
+                log.warning("cannot store counts (%s); this point will not resume", error.strerror)
+                self._path = None
+
+
+def read_counts(path: Path) -> list[Counts]:
+    table = read_json(path)
+    require_format(table.get("format"), FORMAT, path)
+    return [Counts(**prefix) for prefix in table["prefixes"]]

@@ -1,0 +1,67 @@
+"""Threads over batches of frames. Kernels release the GIL, so each thread keeps a core busy."""
+
+import contextlib
+import ctypes
+import functools
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import threadpoolctl
+
+from duidd.core import limits
+from duidd.core.errors import InputError, require_range, shorten
+
+Result = TypeVar("Result")
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+
+
+def thread_count(asked: int | None) -> int:
+    for variable in ("DUIDD_THREADS", "NUMBA_NUM_THREADS"):
+        if asked is None and (text := os.environ.get(variable, "").strip()):
+            if not (text.isascii() and text.isdigit() and len(text) < 10):
+                raise InputError(f"{variable} must be a whole number, not {shorten(text)}")
+            asked = int(text)
+    require_range("threads", asked, 1, limits.THREADS)
+    return asked or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    # By default glibc returns each batch's arrays to the system, and the next batch faults them in again.
+    with contextlib.suppress(OSError, AttributeError):
+        mallopt = ctypes.CDLL("libc.so.6").mallopt
+        for key, size in ((_M_MMAP_THRESHOLD, 2**25), (_M_TRIM_THRESHOLD, 2**28), (_M_TOP_PAD, 2**26)):
+            mallopt(key, size)
+    return ThreadPoolExecutor(threads, thread_name_prefix="duidd")
+
+
+def ordered(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
+    """The results of the futures `submit(item)`, in order, with at most `ahead` of them pending."""
+    pending: deque[Future[Any]] = deque()
+    try:
+        for item in items:
+            pending.append(submit(item))
+            if len(pending) >= ahead:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def thread_map(function: Callable[[Any], Result], items: Iterable[Any], threads: int) -> Iterator[Result]:
+    pool = _pool(threads)
+    with _blas().limit(limits=1):  # its own threads would only compete with these
+        if threads == 1:
+            yield from map(function, items)
+        else:
+            yield from ordered(lambda item: pool.submit(function, item), items, 4 * threads)

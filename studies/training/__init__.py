@@ -1,0 +1,1 @@
+"""Deep unfolding: gradient descent on a receiver's parameters."""

@@ -1,0 +1,49 @@
+"""What a training does at each step."""
+
+import math
+from dataclasses import dataclass, replace
+
+from duidd.core import limits
+from duidd.core.errors import InputError, require_range, unknown
+from duidd.core.files.text import fold
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Adam, with the steps split evenly between `losses`."""
+
+    name: str
+    losses: tuple[str, ...]
+    steps: int
+    learning_rate: float
+    cosine_decay: bool
+    waterfall: bool  # draw Eb/N0 around the receiver's own waterfall, not from the scenario's range
+    batch: int = 40
+
+    def loss_at(self, step: int) -> str:
+        return self.losses[step * len(self.losses) // self.steps]
+
+    def rate_at(self, step: int) -> float:
+        return self.learning_rate * ((1 + math.cos(math.pi * step / self.steps)) / 2 if self.cosine_decay else 1)
+
+
+RECIPES = {
+    "fast": Recipe("fast", ("logsumexp",), 600, 0.02, cosine_decay=True, waterfall=True),
+    "paper": Recipe("paper", ("bce", "logsumexp"), 5000, 1e-3, cosine_decay=False, waterfall=False),
+}
+
+
+def choose_recipe(
+    name: str, steps: int | None = None, learning_rate: float | None = None, loss: str | None = None
+) -> Recipe:
+    if fold(name) not in RECIPES:
+        raise InputError(unknown("recipe", name, RECIPES))
+    require_range("steps", steps, 1, limits.TRAINING_STEPS)
+    require_range("learning_rate", learning_rate, 1e-12, 1e30)
+    recipe = RECIPES[fold(name)]
+    return replace(
+        recipe,
+        steps=steps or recipe.steps,
+        learning_rate=learning_rate or recipe.learning_rate,
+        losses=(fold(loss),) if loss else recipe.losses,
+    )

@@ -1,0 +1,48 @@
+"""The folder under which everything is written."""
+
+import hashlib
+import json
+import os
+import re
+import time
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from duidd.core.errors import InputError, shorten
+
+
+def digest(content: Any) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:20]
+
+
+@dataclass(frozen=True)
+class Workspace:
+    root: Path
+
+    @classmethod
+    def at(cls, path: str | Path | None) -> "Workspace":
+        root = Path(os.path.abspath(os.path.expanduser(path or os.environ.get("DUIDD_WORKSPACE") or "duidd-runs")))
+        if os.path.exists(root) and not root.is_dir():
+            raise InputError(f"the workspace {root} is a file, not a folder")
+        return cls(root)
+
+    def folder(self, *parts: str) -> Path:
+        path = self.root.joinpath(*parts)
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+        except (PermissionError, NotADirectoryError, FileNotFoundError) as error:
+            raise InputError(f"cannot write in the workspace {self.root}: {error.strerror}") from None
+        return path
+
+    def new_folder(self, command: str) -> Path:
+        return self.folder("runs", f"{time.strftime('%Y%m%d-%H%M%S')}-{command}-{uuid.uuid4().hex[:6]}")
+
+    def study(self, name: str) -> Path:
+        if not re.fullmatch(r"\w[^/\\:*?\"<>|\x00-\x1f]*", name) or len(name.encode(errors="replace")) > 200:
+            raise InputError(
+                f"the study name {shorten(name)} must be usable as a folder's name: at most 200 bytes, "
+                'a letter or digit first, and none of / \\ : * ? " < > |'
+            )
+        return self.root / "studies" / name
