@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from duidd.core import options as settings
-from duidd.core.errors import InputError
 from duidd.core.lazy import Tensor
 from duidd.core.pilots import PilotLayout
 from duidd.core.shape import LinkShape
@@ -71,9 +70,9 @@ class ChannelSource(Block):
         """Files in `link.cache_dir` that a remote worker needs."""
         return []
 
-    def export(self, path: Path) -> None:
-        """Compute the channels and write them as a channel set."""
-        raise InputError(f"the channel '{self.name}' has no set to write")
+    def facts(self) -> dict[str, Any]:
+        """What `duidd channels show` reports about a finite set."""
+        return {}
 
 
 class Estimator(Block):

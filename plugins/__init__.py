@@ -6,7 +6,7 @@ from duidd.registry.hooks import hookimpl
 
 @hookimpl
 def duidd_blocks() -> list[type[Block]]:
-    from duidd.plugins.channels import awgn, rayleigh
+    from duidd.plugins.channels import awgn, file, rayleigh, raytraced, tr38901
     from duidd.plugins.codes import alist, nr
     from duidd.plugins.decoders import ldpc
     from duidd.plugins.detectors import ep, kbest, lmmse, loco_pic, mf_pic, ml, mmse_pic
@@ -21,7 +21,8 @@ def duidd_blocks() -> list[type[Block]]:
         *(linear.Linear, extrinsic.Extrinsic, dense.Dense),
         ldpc.Ldpc,
         *(nr.NrLdpc, alist.Alist),
-        *(rayleigh.Rayleigh, awgn.Awgn),
+        *(rayleigh.Rayleigh, awgn.Awgn, file.ChannelFile, raytraced.RayTraced),
+        *(tr38901.Umi, tr38901.Uma, tr38901.Rma, tr38901.Cdl, tr38901.Tdl),
         *(perfect.Perfect, linear_estimators.LeastSquares, linear_estimators.LmmseEstimator),
         *(bce.BinaryCrossEntropy, logsumexp.LogSumExp),
     ]

@@ -20,7 +20,7 @@ from duidd.core.weights import Weights, as_lists
 from duidd.registry.discovery import BY_CALL, installed
 from duidd.studies.workspace import Workspace, digest
 
-_CACHE_BYTES = 2**24  # a batch of this size stays in the last-level cache
+_CACHE_BYTES = 2**25  # a batch of this size stays in the last-level cache
 _ALL_THREADS_BYTES = 2**29
 
 

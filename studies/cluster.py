@@ -5,7 +5,7 @@ import functools
 import logging
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -107,6 +107,24 @@ class Workers:
         return self.client.submit(functools.partial(_call, self.kit_name, function, *arguments), pure=False)
 
 
+def run_all(
+    bench: Bench, workers: Workers | None, function: Callable[..., Any], tasks: Sequence[Any]
+) -> Iterator[tuple[Any, Any]]:
+    """Each task with `function(bench, task)`, in the order in which they finish."""
+    if workers is None:
+        yield from ((task, function(bench, task)) for task in tasks)
+        return
+    from distributed import wait
+
+    waiting, running = list(tasks), dict[Any, Any]()
+    while waiting or running:
+        while waiting and len(running) < workers.slots():
+            task = waiting.pop(0)
+            running[workers.submit(function, task)] = task
+        for future in wait(list(running), return_when="FIRST_COMPLETED").done:
+            yield running.pop(future), future.result()
+
+
 @contextlib.contextmanager
 def connect(bench: Bench, count: int | None, scheduler: str | None) -> Iterator[Workers | None]:
     """Start `count` workers on loopback, or join a scheduler. With neither, the work stays in this process."""
@@ -145,7 +163,7 @@ def connect(bench: Bench, count: int | None, scheduler: str | None) -> Iterator[
             )
         )
         try:
-            client = stack.enter_context(distributed.Client(address, timeout=10, set_as_default=False))
+            client = stack.enter_context(distributed.Client(address, timeout=10, set_as_default=True))
         except (OSError, ValueError) as error:
             raise InputError(scrubbed(f"cannot reach the Dask scheduler {scheduler}: {error}")) from None
         if not client.nthreads():

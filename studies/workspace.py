@@ -46,3 +46,9 @@ class Workspace:
                 'a letter or digit first, and none of / \\ : * ? " < > |'
             )
         return self.root / "studies" / name
+
+
+def sqlite_url(path: Path) -> str:
+    from sqlalchemy import URL
+
+    return URL.create("sqlite", database=str(path)).render_as_string()

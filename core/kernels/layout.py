@@ -8,6 +8,7 @@
   of elements r … r + 15 is one load at r mod period.
 """
 
+import ctypes
 import math
 
 import numpy as np
@@ -26,7 +27,7 @@ def empty(*shape: int) -> np.ndarray:
     """A float32 array that starts on a cache line."""
     size = math.prod(shape)
     buffer = np.empty(size + LANES, np.float32)
-    start = -buffer.__array_interface__["data"][0] % (4 * LANES) // 4
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % (4 * LANES) // 4
     return buffer[start : start + size].reshape(shape)
 
 

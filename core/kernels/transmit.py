@@ -1,28 +1,30 @@
 """Bits to symbols, and symbols through the channel."""
 
+import functools
+
 import numpy as np
 
 from duidd.core import qam
 from duidd.core.kernels import layout
 from duidd.core.kernels.compiler import kernel
-from duidd.core.kernels.qam import axis_reaches
 from duidd.core.kernels.simd import load, store
 from duidd.core.kernels.vector_types import LANES
 
+_points = functools.cache(qam.constellation)
+
 
 @kernel
-def _modulate(bits: np.ndarray, reaches: tuple[float, ...], unit: float, symbols: np.ndarray) -> None:
-    depth = len(reaches)
-    elements = bits.shape[1] // (2 * depth)
+def _modulate(bits: np.ndarray, places: tuple[int, ...], points: np.ndarray, symbols: np.ndarray) -> None:
+    """Numba compiles for each length of the tuple `places`, which unrolls the loop over a label's bits."""
+    count = len(places)
+    elements = bits.shape[1] // count
     for word in range(len(bits)):
         sent, real, imag = bits[word], symbols[word, 0], symbols[word, 1]
         for element in range(elements):
-            x = y = np.float32(0)
-            for level in range(depth - 1, -1, -1):
-                place = 2 * (depth * element + level)
-                x, y = np.float32(reaches[level]) - x, np.float32(reaches[level]) - y
-                x, y = -x if sent[place] else x, -y if sent[place + 1] else y
-            real[element], imag[element] = x * np.float32(unit), y * np.float32(unit)
+            label = 0
+            for bit in range(count):
+                label += (sent[np.uint64(count * element + bit)] & 1) << (count - 1 - bit)
+            real[element], imag[element] = points[np.uint64(label)].real, points[np.uint64(label)].imag
         real[elements:], imag[elements:] = 0, 0
 
 
@@ -30,7 +32,7 @@ def modulate(bits: np.ndarray, bits_per_symbol: int) -> np.ndarray:
     """uint8 [frame, user, n] → complex planes [frame, user, 2, element]."""
     frames, users, n = bits.shape
     symbols = layout.empty(frames * users, 2, layout.padded(n // bits_per_symbol))
-    _modulate(bits.reshape(-1, n), axis_reaches(bits_per_symbol), qam.unit(bits_per_symbol), symbols)
+    _modulate(bits.reshape(-1, n), tuple(range(bits_per_symbol)), _points(bits_per_symbol), symbols)
     return symbols.reshape(frames, users, 2, -1)
 
 

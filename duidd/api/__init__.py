@@ -1,1 +1,1 @@
-"""x"""
+"""A function for each command. Import them from `duidd` itself."""

@@ -9,8 +9,8 @@ from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.statistics import Point
 
 SEARCHED_DB = (-40.0, 60.0)
-_SPACING, _FINEST_SPACING = 0.5, 1 / 32
-_STEEPEST = 4  # the BLER ratio across a bracket beyond which it is halved
+_FINEST_SPACING, _SPACING, _WIDEST_SPACING = 1 / 32, 0.5, 2.0
+_FLATTEST, _STEEPEST = 1.35, 4  # BLER ratios across a bracket: flatter hides the slope, steeper hides the bend
 
 
 @dataclass(frozen=True)
@@ -96,6 +96,12 @@ def find_threshold(
             break
         step /= 2
         bracket = _bracket(seems_above, bracket[0], step)
+    while bracket and _SPACING <= step < _WIDEST_SPACING:
+        left, right = (simulator.point(ebno_db, Stopping.exactly(glance.max_frames)) for ebno_db in bracket)
+        if left.block_errors > _FLATTEST * right.block_errors:
+            break
+        step *= 2
+        bracket = _bracket(seems_above, bracket[0] // step * step, step)
     if bracket:
         _bracket(is_above, bracket[0], step)
     found = sorted(points.values(), key=lambda point: point.ebno_db)
@@ -110,7 +116,7 @@ def trace_curve(
     rough = Stopping(max(stopping.precision, 0.25), 200, min(stopping.max_frames, math.ceil(150 / target)))
     if threshold is None:
         return None, bracket or [simulator.point(float(ebno_db), rough) for ebno_db in range(-10, 41, 10)]
-    points, step = list(bracket), 2 * min(b.ebno_db - a.ebno_db for a, b in itertools.pairwise(bracket))
+    points, step = list(bracket), min(2 * (bracket[1].ebno_db - bracket[0].ebno_db), _WIDEST_SPACING)
     while points[0].bler < min(20 * target, 0.9) and len(points) < 10:
         points.insert(0, simulator.point(points[0].ebno_db - step, rough))
     while points[-1].block_errors and points[-1].bler > target / 5 and points[-1].ebno_db < threshold.value + 5:

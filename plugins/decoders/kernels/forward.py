@@ -7,6 +7,8 @@ import numpy as np
 from duidd.core.kernels.compiler import helper, inline, kernel
 from duidd.core.kernels.simd import (
     absolute,
+    as_floats,
+    as_words,
     first_lanes,
     flip,
     lane_bits,
@@ -14,6 +16,7 @@ from duidd.core.kernels.simd import (
     maximum,
     minimum,
     splat,
+    splat_word,
     store,
     where,
 )
@@ -57,50 +60,70 @@ def start(plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, first: int
     rings.settle(plan, channel, work.sums, work.posterior[slot])
 
 
+@inline
+def _sweep(
+    plan: Plan, work: Work, j: int, arrays: tuple[np.ndarray, ...], layered: bool, sum_product: bool, damped: bool
+) -> None:
+    """Update every check once. The three switches are constants where this is inlined."""
+    posterior, old, new, phi = arrays
+    recorded = len(phi) == len(old)
+    for visit in range(len(plan.rows)):
+        row = plan.rows[visit]
+        edge, degree, checks = row[1], row[2], row[3]
+        weights = work.weights[j, min(row[0], work.weights.shape[1] - 1)]
+        mu, xi, scale, offset = weights[MU], weights[XI], weights[SCALE], weights[OFFSET]
+        for lane in range(0, checks, LANES):
+            at = edge * LANES if recorded else 0
+            least, second, signs = splat(MIN_SUM_CLIP), splat(MIN_SUM_CLIP), splat_word(0)
+            for d in range(degree):
+                value = load(posterior, place_of(plan, edge + d)) - load(old, (edge + d) * LANES)
+                store(phi, at + d * LANES, value)
+                size, signs = absolute(value), signs ^ as_words(value)
+                least, second = minimum(least, size), minimum(second, maximum(least, size))
+
+            live = where(first_lanes(checks - lane), 1, 0)  # lanes past the last check keep zero messages
+            share, echo = live * (np.float32(1) - mu - xi), live * xi
+            if sum_product:
+                rules.sum_product(phi, at, degree, work.scratch)
+            signed_share = flip(share, as_floats(signs))
+            others_get = maximum(least * scale - offset, 0) * signed_share
+            least_gets = maximum(second * scale - offset, 0) * signed_share
+            for d in range(degree):
+                value = load(phi, at + d * LANES)
+                if sum_product:
+                    message = load(work.scratch, (rules.CHECK, d, 0)) * share
+                else:
+                    message = flip(where(absolute(value) == least, least_gets, others_get), value)
+                if damped:
+                    message += load(old, (edge + d) * LANES) * mu
+                    message += value * echo
+                store(new, (edge + d) * LANES, message)
+                if layered:
+                    store(posterior, place_of(plan, edge + d), value + message)
+                else:
+                    add_to(work.sums, place_of(plan, edge + d), message)
+            edge += degree
+        if layered:
+            rings.mend(plan, row[4], degree, posterior)
+
+
 @helper
 def iterate(
     plan: Plan, work: Work, j: int, slot: int, old: np.ndarray, new: np.ndarray, phi: np.ndarray
 ) -> None:
     """Iteration j, from the messages `old` to `new`, which may be the same array."""
-    posterior, recorded = work.posterior[slot], len(phi) == len(old)
-    target, replaced = (posterior, np.float32(1)) if work.layered else (work.sums, np.float32(0))
-    for visit in range(len(plan.rows)):
-        row = plan.rows[visit]
-        edge, degree, weights = row[1], row[2], work.weights[j, min(row[0], work.weights.shape[1] - 1)]
-        mu, xi, scale, offset = weights[MU], weights[XI], weights[SCALE], weights[OFFSET]
-        for lane in range(0, row[3], LANES):
-            at = edge * LANES if recorded else 0
-            least, second, sign = splat(MIN_SUM_CLIP), splat(MIN_SUM_CLIP), splat(1)
-            for d in range(degree):
-                value = load(posterior, place_of(plan, edge + d)) - load(old, (edge + d) * LANES)
-                store(phi, at + d * LANES, value)
-                size = absolute(value)
-                least, second, sign = (
-                    minimum(least, size),
-                    minimum(second, maximum(least, size)),
-                    flip(sign, value),
-                )
-
-            live = where(first_lanes(row[3] - lane), 1, 0)  # lanes past the last check keep zero messages
-            share, echo = live * (1 - mu - xi), live * xi
-            if work.sum_product:
-                rules.sum_product(phi, at, degree, work.scratch)
-            others_get = maximum(least * scale - offset, 0) * sign * share
-            least_gets = maximum(second * scale - offset, 0) * sign * share
-            for d in range(degree):
-                value, before = load(phi, at + d * LANES), load(old, (edge + d) * LANES)
-                if work.sum_product:
-                    check = load(work.scratch, (rules.CHECK, d, 0)) * share
-                else:
-                    check = flip(where(absolute(value) == least, least_gets, others_get), value)
-                message = check + before * mu + value * echo
-                store(new, (edge + d) * LANES, message)
-                add_to(target, place_of(plan, edge + d), message - before * replaced)
-            edge += degree
-        if work.layered:
-            rings.mend(plan, row[4], degree, posterior)
+    arrays = work.posterior[slot], old, new, phi
+    yes, no = np.bool_(True), np.bool_(False)  # not literals, each of which Numba would compile anew
+    if work.sum_product:
+        _sweep(plan, work, j, arrays, work.layered, yes, yes)
+    elif work.layered:
+        _sweep(plan, work, j, arrays, yes, no, yes)
+    elif work.weights[j, 0, MU] or work.weights[j, 0, XI]:
+        _sweep(plan, work, j, arrays, no, no, yes)
+    else:
+        _sweep(plan, work, j, arrays, no, no, no)
     if not work.layered:
-        rings.settle(plan, work.channel[slot], work.sums, posterior)
+        rings.settle(plan, work.channel[slot], work.sums, arrays[0])
 
 
 @helper

@@ -1,0 +1,92 @@
+"""What all commands share: their common arguments, and the way to a receiver and its weights."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypedDict
+
+from duidd.core import limits
+from duidd.core.engines import choose_engine
+from duidd.core.errors import InputError, require_range, unknown
+from duidd.core.receiver import Receiver, Values
+from duidd.core.scenario import Scenario, differences
+from duidd.core.weights import Weights
+from duidd.core.progress import log
+from duidd.registry.discovery import installed
+from duidd.studies.bench import Bench
+from duidd.studies.scenarios import ScenarioLike, load_scenario
+from duidd.studies.shipped import shipped_paths
+from duidd.studies.simulation.simulator import Stopping
+from duidd.studies.threads import thread_count
+from duidd.studies.tracking import Tracker, is_run_id
+from duidd.studies.workspace import Workspace
+
+
+class Common(TypedDict, total=False):
+    """Keyword arguments of every command's function."""
+
+    overrides: Mapping[str, Any]  # scenario keys, with dots for tables: `--set`
+    workspace: str | Path | None
+    engine: str  # auto, kernels or tensorflow
+    threads: int | None
+    plugins: Sequence[str | Path]  # plugin files: `--plugin`
+    tracking_uri: str | None
+
+
+class Context:
+    def __init__(self, common: Common) -> None:
+        for key in common.keys() - Common.__optional_keys__:
+            raise TypeError(unknown("argument", key, Common.__optional_keys__))
+        files = common.get("plugins") or ()
+        for path in [files] if isinstance(files, str | Path) else files:
+            installed().load_file(Path(path).expanduser())
+        self.overrides = dict(common.get("overrides") or {})
+        self.workspace = Workspace.at(common.get("workspace"))
+        self.tracker = Tracker(self.workspace, common.get("tracking_uri"))
+        self._engine, self._threads = common.get("engine") or "auto", thread_count(common.get("threads"))
+
+    def bench(self, scenario: ScenarioLike | Scenario) -> Bench:
+        loaded = scenario if isinstance(scenario, Scenario) else load_scenario(scenario, self.overrides)
+        return Bench(loaded, self.workspace, choose_engine(self._engine), self._threads)
+
+    def weights(self, source: str | Path) -> Weights:
+        """From a file, a shipped receiver's name or a run's id, in that order."""
+        name, shipped = str(source), shipped_paths()
+        if os.path.exists(os.path.expanduser(name)) or Path(name).suffix or len(Path(name).parts) > 1:
+            return Weights.load(Path(os.path.expanduser(name)))
+        if name.lower() in shipped:
+            return Weights.load(shipped[name.lower()])
+        if is_run_id(name.lower()):
+            return self.tracker.weights(name.lower())
+        raise InputError(f"there is no such file or run, and an {unknown('receiver', name, shipped)}")
+
+    def receiver(self, bench: Bench, pattern: str | None, source: str | Path | None) -> tuple[Receiver, Values]:
+        if source is None:
+            if pattern is None:
+                raise InputError("give a pattern (--pattern) or weights (--weights)")
+            receiver = bench.receiver(pattern)
+            return receiver, receiver.starting_values()
+        weights = self.weights(source)
+        receiver = bench.receiver(weights.pattern)
+        if pattern is not None and str(bench.receiver(pattern).pattern) != str(receiver.pattern):
+            raise InputError(f"{source} holds weights for '{receiver.pattern}', not for the pattern '{pattern}'")
+        values, trained_on = weights.values_for(receiver), weights.origin.get("scenario")
+        if isinstance(trained_on, dict) and (changed := differences(trained_on, bench.scenario.describe())):
+            log.info("these weights come from another scenario (%s)", "; ".join(changed[:4]))
+        return receiver, values
+
+
+def check_seed(seed: int) -> None:
+    require_range("seed", seed, 0, limits.SEED)
+
+
+def stopping_rule(target_bler: float, frames: int | None, precision: float, max_frames: int | None) -> Stopping:
+    require_range("target_bler", target_bler, 1e-9, 0.9)
+    require_range("precision", precision, 0.001, 1)
+    require_range("frames", frames, 1, limits.FRAMES)
+    require_range("max_frames", max_frames, 1, limits.FRAMES)
+    if frames and max_frames:
+        raise InputError("give either frames or max_frames, not both")
+    if frames:
+        return Stopping.exactly(frames)
+    return Stopping(precision, max_frames=max_frames or max(100_000, round(10 / precision**2 / target_bler)))

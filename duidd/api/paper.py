@@ -1,0 +1,103 @@
+"""`reproduce` and `receivers`."""
+
+from dataclasses import dataclass
+from typing import Unpack
+
+from duidd.api.common import Common, Context, check_seed
+from duidd.core.errors import InputError
+from duidd.core.files import atomic
+from duidd.core.progress import log
+from duidd.studies.cluster import connect
+from duidd.studies.paper import claims, experiment, figures
+from duidd.studies.paper.claims import Claim
+from duidd.studies.paper.receivers import SCENARIOS
+from duidd.studies.reports.tables import Cell
+from duidd.studies.results import Performance
+from duidd.studies.scenarios import locate
+from duidd.studies.shipped import shipped_weights
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    claims: list[Claim]
+    table_one: list[dict[str, Cell]]
+    receivers: dict[str, list[Performance]]  # by scenario
+    plots: list[str]
+    report: str
+    run_id: str | None
+
+
+@dataclass(frozen=True)
+class ShippedReceiver:
+    name: str
+    scenario: str
+    pattern: str
+    ebno_at_target: float
+    ebno_low: float
+    ebno_high: float
+    detector_mults: int
+    decoder_iterations: int
+    command: str
+
+
+@dataclass(frozen=True)
+class Receivers:
+    receivers: list[ShippedReceiver]
+
+
+def reproduce(
+    *,
+    quick: bool = False,
+    scenario: str | None = None,
+    seed: int = 0,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **common: Unpack[Common],
+) -> Reproduction:
+    """Train and measure the paper's receivers, draw its plots and judge its claims. A second run resumes."""
+    context, spent = Context(common), experiment.effort(quick, seed)
+    check_seed(seed)
+    if scenario and locate(scenario).stem not in SCENARIOS:
+        raise InputError(f"the paper's scenarios are {' and '.join(SCENARIOS)}; change them with --set")
+    benches = [context.bench(name) for name in ([scenario] if scenario else SCENARIOS)]
+    for bench in benches:  # a missing ray tracer should be known at once
+        try:
+            bench.link.channel.prepare()
+        except InputError as error:
+            raise InputError(f"{error}. Or reproduce one half, with --scenario {SCENARIOS[0]}") from None
+    folder = context.workspace.folder("reproduce", "quick" if quick else "full")
+    command = "duidd reproduce" + " --quick" * quick + f" --seed {seed}" * (seed != 0)
+    judged, drawn, receivers = [], [], {}
+    with context.tracker.start(command, "reproduce") as parent:
+        parent.settings({"quick": quick, "seed": seed})
+        for bench in benches:
+            name = bench.scenario.name
+            log.info("%s: training with the %s recipe", name, spent.recipe.name)
+            with connect(bench, workers, scheduler) as pool:
+                measured = experiment.measure_all(bench, spent, pool, folder, context.tracker, parent, command)
+            judged += claims.judge(name, measured)
+            drawn += figures.draw_figures(name, measured, folder)
+            receivers[name] = list(measured.values())
+        table, report = figures.table_one(benches[0]), folder / "tables.md"
+        atomic.write_text(report, f"{table.markdown()}\n{claims.claims_table(judged).markdown()}")
+        parent.files(report, *drawn, *(path.with_suffix(".pdf") for path in drawn))
+    rows = [dict(zip(table.header, row, strict=True)) for row in table.rows]
+    return Reproduction(judged, rows, receivers, list(map(str, drawn)), str(report), parent.id)
+
+
+def receivers(**common: Unpack[Common]) -> Receivers:
+    """List the trained receivers that ship with the package. `weights=NAME` loads one."""
+    Context(common)
+    keys = "ebno_at_target", "ebno_low", "ebno_high", "detector_mults", "decoder_iterations"
+    return Receivers(
+        [
+            ShippedReceiver(
+                name,
+                weights.origin["scenario_name"],
+                weights.pattern,
+                **{key: weights.origin["result"][key] for key in keys},
+                command=weights.origin["command"],
+            )
+            for name, weights in shipped_weights().items()
+        ]
+    )

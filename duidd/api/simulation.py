@@ -1,0 +1,137 @@
+"""`simulate`, `cost` and `receive`: commands on a receiver as it is."""
+
+import contextlib
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from duidd.api.common import Common, Context, check_seed, stopping_rule
+from duidd.core.cost import ReceiverCost
+from duidd.core.errors import InputError, require_range
+from duidd.core.files import atomic
+from duidd.studies.capture import read_capture, receive_capture
+from duidd.studies.cluster import connect
+from duidd.studies.reports import plots
+from duidd.studies.results import performance
+from duidd.studies.scenarios import ScenarioLike
+from duidd.studies.simulation.grid import parse_ebno
+from duidd.studies.simulation.simulator import Simulator
+from duidd.studies.simulation.statistics import Point
+from duidd.studies.simulation.threshold import crossing, trace_curve
+
+
+@dataclass(frozen=True)
+class Simulation:
+    pattern: str
+    points: list[Point]
+    target_bler: float
+    ebno_at_target: float | None
+    ebno_low: float | None
+    ebno_high: float | None
+    engine: str
+    plot: str | None
+    run_id: str | None
+
+
+@dataclass(frozen=True)
+class Received:
+    """`arrays` is what the output file holds."""
+
+    pattern: str
+    frames: int
+    out: str | None
+    arrays: dict[str, np.ndarray] = field(repr=False, metadata={"json": False})
+
+
+def simulate(
+    scenario: ScenarioLike,
+    pattern: str | None = None,
+    *,
+    weights: str | Path | None = None,
+    ebno: str | float | Iterable[float] | None = None,
+    frames: int | None = None,
+    seed: int = 0,
+    target_bler: float = 0.01,
+    precision: float = 0.15,
+    max_frames: int | None = None,
+    early_exit: bool = True,
+    batch: int | None = None,
+    fresh: bool = False,
+    plot: str | Path | None = None,
+    track: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    **common: Unpack[Common],
+) -> Simulation:
+    """Measure error rates at each Eb/N0 or, with no list, around the target BLER."""
+    context, stopping = Context(common), stopping_rule(target_bler, frames, precision, max_frames)
+    check_seed(seed)
+    require_range("batch", batch, 1, 10_000)
+    grid, bench = None if ebno is None else parse_ebno(ebno), context.bench(scenario)
+    receiver, values = context.receiver(bench, pattern, weights)
+    if plot is not None:
+        if Path(plot).suffix.lower() not in (".png", ".pdf"):
+            raise InputError(f"plot must end in .png or .pdf, not {plot}")
+        atomic.require_writable(Path(plot))
+    with contextlib.ExitStack() as stack:
+        pool = stack.enter_context(connect(bench, workers, scheduler))
+        tracked = track or common.get("tracking_uri")
+        run = stack.enter_context(context.tracker.start(str(receiver.pattern), "simulate")) if tracked else None
+        simulator = Simulator(bench, receiver, values, seed, early_exit=early_exit, stored=not fresh, workers=pool, batch=batch)
+        if grid is None:
+            threshold, points = trace_curve(simulator, target_bler, stopping)
+        else:
+            points = [simulator.point(ebno_db, stopping) for ebno_db in grid]
+            threshold = crossing(points, target_bler)
+        found = performance(str(receiver.pattern), receiver, weights is not None, threshold, points)
+        drawn = None if plot is None else plots.save(plots.bler_figure([found], bench.scenario.name, target_bler), Path(plot))
+        if run:
+            run.receiver(bench, receiver)
+            run.settings({"seed": seed, "target_bler": target_bler, "early_exit": early_exit, **asdict(stopping)})
+            run.weights(bench.weights(receiver, values))
+            run.performance(found)
+            run.files(*([drawn] if drawn else []))
+    figures = found.ebno_at_target, found.ebno_low, found.ebno_high
+    return Simulation(found.pattern, points, target_bler, *figures, bench.engine, str(drawn) if drawn else None, run.id if run else None)
+
+
+def cost(
+    scenario: ScenarioLike,
+    pattern: str | None = None,
+    *,
+    weights: str | Path | None = None,
+    as_printed: bool = False,
+    **common: Unpack[Common],
+) -> ReceiverCost:
+    """Count a pattern's detector multiplications a coherence block, and its decoder's work a frame."""
+    context = Context(common)
+    return context.receiver(context.bench(scenario), pattern, weights)[0].cost(as_printed)
+
+
+def receive(
+    scenario: ScenarioLike,
+    capture: str | Path,
+    pattern: str | None = None,
+    *,
+    weights: str | Path | None = None,
+    out: str | Path | None = None,
+    **common: Unpack[Common],
+) -> Received:
+    """Run a receiver on your own samples."""
+    context, capture = Context(common), Path(capture).expanduser()
+    bench = context.bench(scenario)
+    receiver, values = context.receiver(bench, pattern, weights)
+    given = read_capture(capture, bench.link.shape)
+    if out is not None:
+        out = Path(out).expanduser()
+        atomic.require_writable(out)
+        if out.exists() and out.samefile(capture):
+            raise InputError(f"{out} is the capture itself; give the output another name")
+    arrays = receive_capture(bench, receiver, values, given)
+    if out is not None:
+        with atomic.replacing(out) as partial, partial.open("wb") as file:
+            np.savez(file, allow_pickle=False, **arrays)
+    return Received(str(receiver.pattern), len(given.y), str(out) if out else None, arrays)

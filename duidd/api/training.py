@@ -1,0 +1,146 @@
+"""`train` and `run`."""
+
+import json
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+from duidd.api.common import Common, Context, check_seed, stopping_rule
+from duidd.core.errors import DuiddError
+from duidd.core.files import atomic
+from duidd.core.progress import log
+from duidd.core.weights import Weights
+from duidd.studies.paper.receivers import BASELINE, GENIE
+from duidd.studies.reports import plots
+from duidd.studies.results import Performance, performance
+from duidd.studies.scenarios import DEFAULT_SCENARIO, ScenarioLike
+from duidd.studies.simulation.simulator import Simulator
+from duidd.studies.simulation.threshold import trace_curve
+from duidd.studies.tracking import WEIGHTS, Run
+from duidd.studies.training.recipes import choose_recipe
+from duidd.studies.training.trainer import Trained, Trainer
+
+
+@dataclass(frozen=True)
+class Training:
+    pattern: str
+    weights: str
+    parameters: dict[str, Any]
+    steps: int
+    frames: int
+    seconds: float
+    diverged: bool
+    run_id: str | None
+
+
+@dataclass(frozen=True)
+class RunResult:
+    """`receivers` are the trained one, its untrained self, LMMSE and, if asked for, the genie bound."""
+
+    receivers: list[Performance]
+    target_bler: float
+    weights: str
+    plot: str
+    run_id: str | None
+
+
+def _train(trainer: Trainer, run: Run, out: Path) -> tuple[Trained, Weights]:
+    """The checkpoint goes only once the weights are safe."""
+    bench, receiver, checkpoint = trainer.bench, trainer.receiver, trainer.checkpoint_path()
+    run.receiver(bench, receiver)
+    trained = trainer.train(checkpoint=checkpoint)
+    origin = {"recipe": trainer.recipe.name, "steps": trained.steps, "seed": trainer.seed, "diverged": trained.diverged}
+    weights = bench.weights(receiver, trained.values, **origin, plugins=bench.plugin_versions(receiver), run_id=run.id)
+    try:
+        weights.save(out)
+    except OSError as error:
+        kept = "Repeat the command to resume from its checkpoint"
+        if not (checkpoint and checkpoint.exists()):
+            kept = f"They are: {json.dumps(weights.content())}"
+        raise DuiddError(f"cannot write the weights to {out}: {error.strerror}. {kept}") from None
+    finally:
+        run.training(trained, trainer.recipe, trainer.seed)
+        run.weights(weights)
+    if checkpoint:
+        checkpoint.unlink(missing_ok=True)
+    return trained, weights
+
+
+def train(
+    scenario: ScenarioLike,
+    pattern: str | None = None,
+    *,
+    out: str | Path | None = None,
+    weights: str | Path | None = None,
+    recipe: str = "fast",
+    steps: int | None = None,
+    learning_rate: float | None = None,
+    loss: str | None = None,
+    seed: int = 0,
+    **common: Unpack[Common],
+) -> Training:
+    """Train a pattern's parameters, from their starting values or from `weights`, and write a weights file."""
+    context, chosen = Context(common), choose_recipe(recipe, steps, learning_rate, loss)
+    check_seed(seed)
+    bench = context.bench(scenario)
+    receiver, start = context.receiver(bench, pattern, weights)
+    trainer = Trainer(bench, receiver, chosen, seed, start)
+    path = Path(out).expanduser() if out else context.workspace.new_folder("train") / WEIGHTS
+    atomic.require_writable(path)
+    bench.link.channel.prepare()
+    with context.tracker.start(str(receiver.pattern), "train") as tracked:
+        trained, saved = _train(trainer, tracked, path)
+    work = trained.steps, trained.frames, trained.seconds, trained.diverged
+    return Training(saved.pattern, str(path), saved.parameters, *work, tracked.id)
+
+
+def run(
+    scenario: ScenarioLike = DEFAULT_SCENARIO,
+    pattern: str = BASELINE,
+    *,
+    recipe: str = "fast",
+    steps: int | None = None,
+    seed: int = 0,
+    target_bler: float = 0.01,
+    precision: float = 0.1,
+    frames: int | None = None,
+    genie: bool = False,
+    **common: Unpack[Common],
+) -> RunResult:
+    """Train a pattern, simulate it beside its untrained self and LMMSE, draw the curves and log everything."""
+    context, stopping = Context(common), stopping_rule(target_bler, frames, precision, None)
+    check_seed(seed)
+    bench = context.bench(scenario)
+    receiver = bench.receiver(pattern)
+    trainer = Trainer(bench, receiver, choose_recipe(recipe, steps), seed)
+    iterations = max(1, min(receiver.cost().decoder_iterations, 1000))
+    others = {"untrained (classical IDD)": receiver, "LMMSE": bench.receiver(f"lmmse ldpc:{iterations}")}
+    if genie:
+        last = receiver.pattern.stages[-1].decoder
+        assert last is not None
+        others["genie bound"] = bench.receiver(f"{GENIE} {replace(last, iterations=last.iterations and iterations)}")
+    bench.link.channel.prepare()
+    folder, curves = context.workspace.new_folder("run"), list[Performance]()
+
+    def measure(label: str, simulator: Simulator, tracked: Run) -> None:
+        log.info("simulating: %s", label)
+        guess = (curves[-1].ebno_at_target if curves else None) or 0
+        threshold, points = trace_curve(simulator, target_bler, stopping, guess)
+        curves.append(performance(label, simulator.receiver, not curves, threshold, points))
+        tracked.settings({"seed": seed, "target_bler": target_bler, **asdict(stopping)})
+        tracked.performance(curves[-1])
+
+    with context.tracker.start(str(receiver.pattern), "run") as parent:
+        log.info("training %s on %s; a first run also compiles the kernels", receiver.pattern, bench.scenario.name)
+        trained, _ = _train(trainer, parent, folder / WEIGHTS)
+        measure("trained", Simulator(bench, receiver, trained.values, seed, stored=True), parent)
+        for label, other in others.items():
+            with context.tracker.start(label, "run", parent) as child:
+                child.receiver(bench, other)
+                child.weights(bench.weights(other, other.starting_values()))
+                measure(label, Simulator(bench, other, other.starting_values(), seed, stored=True), child)
+        curves[0] = replace(curves[0], weights=str(folder / WEIGHTS))
+        atomic.write_json(folder / "results.json", [asdict(curve) for curve in curves])
+        plot = plots.save(plots.bler_figure(curves, f"{receiver.pattern} on {bench.scenario.name}", target_bler), folder / "bler")
+        parent.files(plot, plot.with_suffix(".pdf"), folder / "results.json")
+    return RunResult(curves, target_bler, str(folder / WEIGHTS), str(plot), parent.id)

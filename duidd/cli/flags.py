@@ -1,0 +1,69 @@
+"""Every flag, by the name of the argument that it fills. Types and defaults follow the function's."""
+
+from typing import Any, NamedTuple
+
+
+class Flag(NamedTuple):
+    kind: Any
+    help: str
+    spelling: str | None = None  # if not the argument's own name
+
+
+FLAGS = {
+    "scenario": Flag(str, "A preset (rayleigh-8x4, raytraced-16x4) or a TOML file."),
+    "capture": Flag(str, "An .npz or .mat file with y, h, n0 and optionally err_var."),
+    "pattern": Flag(str, "The receiver, such as 'lmmse ldpc:6 mmse_pic ldpc:6'."),
+    "weights": Flag(str, "A weights file, a shipped receiver's name or a run's id."),
+    "ebno": Flag(str, "Eb/N0 in dB, as -2,-1 or -3:1:0.5. Without it, a curve around the target BLER."),
+    "frames": Flag(int, "Exactly this many frames a point, in place of the stopping rule."),
+    "max_frames": Flag(int, "The most frames that the stopping rule spends on a point."),
+    "precision": Flag(float, "Stop when half the 95% interval is this share of the BLER."),
+    "target_bler": Flag(float, "The BLER at which Eb/N0 is reported."),
+    "seed": Flag(int, "One seed gives every receiver the same frames."),
+    "early_exit": Flag(bool, "Let a frame leave once all its checks hold.", "--early-exit/--no-early-exit"),
+    "batch": Flag(int, "Frames at a time. It does not change the results."),
+    "fresh": Flag(bool, "Neither read nor write stored counts."),
+    "plot": Flag(str, "Draw the curve in this file, as PNG and PDF."),
+    "track": Flag(bool, "Log to MLflow."),
+    "workers": Flag(int, "Start this many local Dask workers."),
+    "scheduler": Flag(str, "Join the Dask cluster at this address. It must be a trusted one."),
+    "as_printed": Flag(bool, "Count as the paper's Table I does, sign slip included."),
+    "out": Flag(str, "The file to write."),
+    "recipe": Flag(str, "fast or paper."),
+    "steps": Flag(int, "Training steps, in place of the recipe's."),
+    "learning_rate": Flag(float, "In place of the recipe's."),
+    "loss": Flag(str, "A loss plugin, in place of the recipe's."),
+    "genie": Flag(bool, "Also draw the bound with the other users perfectly cancelled."),
+    "quick": Flag(bool, "Short training and few frames."),
+    "sources": Flag(list[str], "Run ids, study names, weights files or shipped receivers."),
+    "csv": Flag(str, "Also write the table to this file."),
+    "latex": Flag(str, "Also write the table to this file."),
+    "host": Flag(str, "The address to listen on."),
+    "port": Flag(int, "The port to listen on."),
+    "name": Flag(str, "The plugin's name."),
+    "kind": Flag(str, "detector, decoder, exchange, code, channel, estimator or loss."),
+    "folder": Flag(str, "Where to create the package."),
+    "source": Flag(str, "A channel file, a preset or a scenario file."),
+    "variable": Flag(str, "The array's name, if the file leaves doubt."),
+    "axes": Flag(str, "Such as position,antenna,subcarrier or antenna,user,draw."),
+    "study": Flag(str, "The study's name. The same name resumes it."),
+    "mode": Flag(str, "best: the lowest Eb/N0 within the budget. pareto: its front against the costs."),
+    "max_detector_mults": Flag(int, "Budget: real multiplications a coherence block."),
+    "max_decoder_iterations": Flag(int, "Budget: decoder iterations in total (12 if nothing bounds them)."),
+    "max_decoder_edge_updates": Flag(int, "Budget: edge updates a frame."),
+    "max_stages": Flag(int, "Budget: stages (4 by default)."),
+    "blocks": Flag(str, "Search only these, such as 'loco_pic mmse_pic linear ldpc[rule=minsum]'."),
+    "patterns": Flag(list[str], "A pattern to try first. Repeatable.", "--pattern"),
+    "trials": Flag(int, "The study's total of distinct patterns, across resumes (50 by default)."),
+    "timeout": Flag(float, "Start no new trial after this many seconds."),
+    "finalists": Flag(int, "How many patterns get long training and fresh frames."),
+    "sampler": Flag(str, "model or random."),
+    "storage": Flag(str, "An Optuna storage URL, in place of the workspace's file."),
+    "overrides": Flag(list[str], "Override a scenario key: key=value, with dots for tables. Repeatable.", "--set"),
+    "workspace": Flag(str, "Where everything is written: ./duidd-runs, or DUIDD_WORKSPACE."),
+    "engine": Flag(str, "auto, kernels or tensorflow."),
+    "threads": Flag(int, "By default every core, or DUIDD_THREADS."),
+    "plugins": Flag(list[str], "A Python file with plugins. Repeatable.", "--plugin"),
+    "tracking_uri": Flag(str, "An MLflow server, in place of the workspace's store."),
+    "json": Flag(bool, "Print one JSON object."),
+}

@@ -1,0 +1,54 @@
+"""The commands on plugins and channels."""
+
+from typing import Any
+
+from duidd.cli.app import app, command, new_group
+from duidd.cli.output import print_lines, print_table
+
+plugins, channels = new_group("List, show, check and create plugins."), new_group("Trace and describe channels.")
+app.add_typer(plugins, name="plugins")
+app.add_typer(channels, name="channels", no_args_is_help=True)
+
+
+@command(plugins, "plugins_list", "List what is installed.")
+def _list(result: Any) -> None:
+    rows = [[each.kind, each.name, f"{each.distribution} {each.version}", each.summary] for each in result.plugins]
+    print_table(["kind", "name", "from", "what it is"], rows)
+
+
+@command(plugins, "plugins_show", "Show a plugin's options and parameters.", "name")
+def _show(result: Any) -> None:
+    for each in result.plugins:
+        print(f"{each.kind} {each.name}, from {each.distribution} {each.version}\n\n{each.description}\n")
+        if each.options:
+            print_table(["option", "takes", "default", "meaning"], [[key, *map(str, row.values())] for key, row in each.options.items()])
+        print_lines(parameters=", ".join(each.parameters) or None, kernel="yes" if each.kernel else None)
+        print()
+
+
+@command(plugins, "plugins_check", "Test a plugin against the contract of its kind.", "name")
+def _check(result: Any) -> None:
+    rows = [[each.plugin, each.check, "ok" if each.passed else "FAILED", each.message] for each in result.checks]
+    print_table(["plugin", "check", "result", ""], rows)
+
+
+@command(plugins, "plugins_new", "Write an installable package with a working plugin.", "kind", "name")
+def _new(result: Any) -> None:
+    print(f"wrote {result.folder}\nedit {result.module}, then: pip install -e {result.folder}")
+
+
+@command(channels, "channels_trace", "Compute a scenario's channel set and draw its coverage map.", "scenario")
+def _trace(result: Any) -> None:
+    print_lines(positions=result.positions, without_a_path=result.without_path, file=result.path, map=result.plot)
+
+
+@command(channels, "channels_show", "Describe a channel file or a scenario's channel.", "source")
+def _describe(result: Any) -> None:
+    def spread(values: dict[str, float]) -> str:
+        return ", ".join(f"{name} {value:.1f}" for name, value in values.items())
+
+    print_lines(variable=result.variable, shape=tuple(result.shape), axes=",".join(result.axes))
+    print_lines(left_out=result.left_out, for_training=result.training, for_evaluation=result.evaluation)
+    print(f"gain (dB): {spread(result.gain_db)}")
+    print(f"condition number at {result.antennas} × {result.users}: {spread(result.condition_number)}")
+    print_lines(plot=result.plot)

@@ -1,0 +1,34 @@
+from typing import Any
+
+import pydantic
+
+from duidd.core import FilePath, LinkShape
+from duidd.plugins.channels.sets.axes import LabelledArray, open_channels
+from duidd.plugins.channels.sets.sources import FiniteSource
+
+
+class ChannelFile(FiniteSource):
+    """Channels from a MATLAB, .npy, .npz or HDF5 file."""
+
+    name = "file"
+
+    class Options(FiniteSource.Options):
+        path: FilePath
+        variable: str | None = pydantic.Field(None, description="the array's name, if the file leaves doubt")
+        axes: str | None = pydantic.Field(None, description="such as position,antenna,subcarrier or draw,antenna,user")
+
+        @pydantic.field_validator("axes", mode="before")
+        @classmethod
+        def _joined(cls, value: Any) -> Any:
+            return ",".join(map(str, value)) if isinstance(value, list | tuple) else value
+
+    def __init__(self, options: Any, link: LinkShape) -> None:
+        super().__init__(options, link)
+        self._array = open_channels(options.path, options.variable, options.axes, link)
+
+    @property
+    def time_varying(self) -> bool:
+        return self._array.size("symbol") > 1
+
+    def open(self) -> LabelledArray:
+        return self._array

@@ -1,0 +1,96 @@
+import hashlib
+import importlib.util
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pydantic
+
+from duidd.core import DuiddError, FilePath, InputError, LinkShape
+from duidd.core.progress import progress
+from duidd.plugins.channels.sets.sources import ComputedSource
+
+_DEFAULT_SCENE = "munich"
+_MUNICH = {"base_station": (8.5, 21.0, 27.0), "area": (-160.0, 240.0, 30.0, 330.0)}  # a roof by a square
+
+
+class RayTraced(ComputedSource):
+    """Street positions in a city, traced by Sionna RT to a dual-polarised line array."""
+
+    name = "raytraced"
+
+    class Options(ComputedSource.Options):
+        scene: Literal["munich", "etoile", "florence", "san_francisco", "simple_street_canyon"] = "munich"
+        path: FilePath | None = pydantic.Field(None, description="your own Mitsuba scene, in place of `scene`")
+        base_station: tuple[float, float, float] | None = pydantic.Field(
+            None, description="x, y, z in metres; by default 4 m above the middle of the area's roofs"
+        )
+        area: tuple[float, float, float, float] | None = pydantic.Field(
+            None, description="x from, x to, y from, y to; by default within 200 m of the base station"
+        )
+        spacing: float = pydantic.Field(3, ge=0.05, description="of the street grid, in metres")
+        height: float = pydantic.Field(1.5, gt=0, description="of the users above the ground, in metres")
+        max_depth: int = pydantic.Field(5, ge=0, le=20, description="reflections a path")
+        rays: int = pydantic.Field(200_000, ge=1000, le=10**7)
+
+        @pydantic.field_validator("base_station", "area", mode="before")
+        @classmethod
+        def _numbers(cls, value: Any) -> Any:
+            return value.strip("[]() ").split(",") if isinstance(value, str) else value
+
+    def __init__(self, options: Any, link: LinkShape) -> None:
+        super().__init__(options, link)
+        if options.path and not options.path.is_file():
+            raise InputError(f"the scene {options.path} does not exist")
+        if options.path and options.scene != _DEFAULT_SCENE:
+            raise InputError("'raytraced' takes 'scene' or 'path', not both")
+        if options.area and not (options.area[0] < options.area[1] and options.area[2] < options.area[3]):
+            raise InputError(f"area = {list(options.area)} must be [x from, x to, y from, y to], each rising")
+
+    def origin(self) -> dict[str, Any]:
+        path = self.options.path  # by content, so that a worker with a copy finds the same set
+        return super().origin() | {"path": path and hashlib.sha256(path.read_bytes()).hexdigest()}
+
+    def compute(self) -> dict[str, np.ndarray]:
+        """In a process of its own: the tracer's LLVM must not meet TensorFlow's or Numba's."""
+        package = importlib.util.find_spec("sionna")
+        if not (package and Path(package.origin or "").with_name("rt").is_dir() and importlib.util.find_spec("mitsuba")):
+            raise InputError("'raytraced' needs the ray tracer; install it with: pip install 'duidd[raytracing]'")
+        job = self.options.model_dump(mode="json") | {"antennas": self.link.antennas}
+        job |= {"carrier_hz": self.link.carrier_hz, "frequencies": self.frequencies().tolist()}
+        if job["scene"] == _DEFAULT_SCENE and not (job["path"] or job["base_station"]):
+            job |= {key: job[key] or value for key, value in _MUNICH.items()}
+        with tempfile.TemporaryDirectory() as folder, (Path(folder) / "log").open("w+", errors="replace") as errors:
+            result = Path(folder) / "traced.npz"
+            command = [sys.executable, "-P", str(Path(__file__).with_name("tracer.py")), json.dumps(job), str(result)]
+            with (
+                subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as tracer,
+                progress("ray tracing", self.options.positions) as advance,
+            ):
+                try:
+                    for line in tracer.stdout or ():
+                        advance(int(line) if line.strip().isdigit() else 0)
+                except BaseException:
+                    tracer.kill()
+                    raise
+            if not result.exists():
+                errors.seek(0)
+                raise _failure(tracer.returncode, errors.read())
+            with np.load(result, allow_pickle=False) as arrays:
+                return dict(arrays)
+
+
+def _failure(status: int, errors: str) -> DuiddError:
+    last_line = (errors.strip().splitlines() or [f"exit status {status}"])[-1]
+    if status == 2:
+        return InputError(last_line)
+    if "LLVM" in errors:
+        return InputError(
+            "the ray tracer needs the LLVM library: install it (apt install llvm, or brew install llvm), "
+            "and set DRJIT_LIBLLVM_PATH if it is not found"
+        )
+    return DuiddError(f"the ray tracer failed: {last_line}")

@@ -1,0 +1,1 @@
+"""Finite sets of channels: their files, their axes, and drawing from them."""

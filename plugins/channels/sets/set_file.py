@@ -1,0 +1,25 @@
+"""The HDF5 file in which computed channels are kept."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from duidd.core.files import atomic
+
+FORMAT = 1
+FORMAT_KEY = "duidd_format"
+VARIABLE = "h"
+
+
+def write_set(path: Path, h: np.ndarray, origin: Mapping[str, Any], **extras: np.ndarray) -> None:
+    """`h` is [position, antenna, subcarrier], or [position, antenna, symbol, subcarrier]."""
+    import h5py
+
+    with atomic.replacing(path) as partial, h5py.File(partial, "w") as file:
+        file.attrs[FORMAT_KEY], file.attrs["origin"] = FORMAT, json.dumps(origin)
+        file[VARIABLE] = h.astype(np.complex64)
+        file[VARIABLE].attrs["axes"] = f"position,antenna,{'symbol,' if h.ndim == 4 else ''}subcarrier"
+        file.update(extras)

@@ -1,0 +1,96 @@
+"""Base classes of the channel sources that draw from a finite set."""
+
+import hashlib
+import json
+import threading
+from abc import abstractmethod
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from duidd import core
+from duidd.core import ChannelSource, FrameRandom, InputError, LinkShape, limits
+from duidd.core.progress import log
+from duidd.plugins.channels.sets import set_file
+from duidd.plugins.channels.sets.axes import LabelledArray, open_channels
+from duidd.plugins.channels.sets.channel_set import ChannelSet
+
+
+class FiniteSource(ChannelSource):
+    power_control = False  # the set has scaled its rows already
+
+    class Options(core.Options):
+        evaluation_share: float = pydantic.Field(0.5, gt=0, lt=1, description="of the set, never trained on")
+
+    def __init__(self, options: Any, link: LinkShape) -> None:
+        super().__init__(options, link)
+        self._set: ChannelSet | None = None
+        self._loading = threading.Lock()
+
+    @abstractmethod
+    def open(self) -> LabelledArray: ...
+
+    def _loaded(self) -> ChannelSet:
+        with self._loading:
+            if self._set is None:
+                self._set = ChannelSet(self.open(), self.link, self.options.evaluation_share)
+            return self._set
+
+    def prepare(self) -> None:
+        self._loaded()
+
+    def draw(self, random: FrameRandom) -> np.ndarray:
+        return self._loaded().draw(random)
+
+    def facts(self) -> dict[str, Any]:
+        return self._loaded().facts()
+
+
+class ComputedSource(FiniteSource):
+    """Channels that are slow to compute. They are computed once, and cached in the workspace."""
+
+    class Options(FiniteSource.Options):
+        positions: int = pydantic.Field(2000, ge=2, le=1_000_000, description="size of the set")
+        seed: int = pydantic.Field(0, ge=0, lt=2**31, description="of the set, not of the frames")
+
+    def __init__(self, options: Any, link: LinkShape) -> None:
+        super().__init__(options, link)
+        if options.positions < 2 * link.users:
+            raise InputError(f"'{self.name}': {link.users} users need positions of at least {2 * link.users}")
+        size = 8 * options.positions * link.antennas * link.subcarriers * (link.symbols if self.time_varying else 1)
+        if size > limits.ARRAY_IN_MEMORY_BYTES:
+            most = options.positions * limits.ARRAY_IN_MEMORY_BYTES // size
+            raise InputError(f"'{self.name}': the set would be over the limit of 2 GiB; use positions = {most} or fewer")
+
+    @abstractmethod
+    def compute(self) -> dict[str, np.ndarray]:
+        """`h` as `write_set` takes it, and any other arrays to keep beside it."""
+
+    def origin(self) -> dict[str, Any]:
+        """Everything that the channels depend on."""
+        keys = ["antennas", "subcarriers", "carrier_hz", "subcarrier_spacing_hz"] + ["data_symbols"] * self.time_varying
+        link = {key: asdict(self.link)[key] for key in keys}
+        return {"name": self.name, **link, **self.options.model_dump(mode="json", exclude={"evaluation_share"})}
+
+    def frequencies(self) -> np.ndarray:
+        return (np.arange(self.link.subcarriers) - self.link.subcarriers // 2) * self.link.subcarrier_spacing_hz
+
+    def cache_files(self) -> list[Path]:
+        key = hashlib.sha256(json.dumps(self.origin(), sort_keys=True).encode()).hexdigest()[:16]
+        return [self.link.cache_dir / f"{self.name}-{key}.h5"]
+
+    def open(self) -> LabelledArray:
+        import filelock
+
+        (path,) = self.cache_files()
+        if not path.exists():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with filelock.FileLock(path.with_suffix(".lock")):  # a second command waits, then reads
+                if not path.exists():
+                    log.info("computing %d '%s' channels, once for this workspace", self.options.positions, self.name)
+                    arrays = self.compute()
+                    set_file.write_set(path, arrays.pop("h"), self.origin(), **arrays)
+        return open_channels(path, None, None, self.link)

@@ -1,0 +1,139 @@
+"""Sionna's 3GPP TR 38.901 models, on the uplink. Each position of the pool is an independent user."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pydantic
+
+from duidd.core.lazy import import_sionna, tf
+from duidd.core.progress import progress
+from duidd.plugins.channels.sets.sources import ComputedSource
+
+_SYMBOL_WITH_PREFIX = 15 / 14  # in units of 1 / (subcarrier spacing)
+_BATCH_ANTENNA_SYMBOLS = 4096
+Impulses = Callable[..., Any]  # (positions, symbols, symbol rate) → Sionna's path gains and delays
+
+
+class _Model(ComputedSource):
+    class Options(ComputedSource.Options):
+        speed: float = pydantic.Field(0, ge=0, le=300, description="m/s; above 0 the channel changes within a frame")
+
+    @property
+    def time_varying(self) -> bool:
+        return self.options.speed > 0
+
+    @abstractmethod
+    def build(self, models: Any) -> Impulses: ...
+
+    def compute(self) -> dict[str, np.ndarray]:
+        link, total = self.link, self.options.positions
+        import_sionna("phy").config.seed = self.options.seed
+        impulses, to_frequency = self.build(import_sionna("phy.channel.tr38901")), import_sionna("phy.channel").cir_to_ofdm_channel
+        symbols = link.symbols if self.time_varying else 1
+        batch, parts = max(1, min(total, _BATCH_ANTENNA_SYMBOLS // (link.antennas * symbols))), []
+        with progress(f"drawing {self.name} channels", total) as advance:
+            for _ in range(0, total, batch):
+                gains, delays = impulses(batch, symbols, link.subcarrier_spacing_hz / _SYMBOL_WITH_PREFIX)
+                h = to_frequency(tf.constant(self.frequencies(), tf.float32), gains, delays)
+                parts.append(h.numpy()[:, 0, : link.antennas, 0, 0])
+                advance(batch)
+        h = np.concatenate(parts)[:total]
+        return {"h": h if self.time_varying else h[:, :, 0]}
+
+
+class _WithArray(_Model):
+    class Options(_Model.Options):
+        polarization: Literal["dual", "single"] = "dual"
+        rows: int = pydantic.Field(1, ge=1, le=64, description="of the base station's array; 1 is a line")
+        pattern: Literal["38.901", "omni"] = "38.901"
+
+    def arrays(self, models: Any) -> dict[str, Any]:
+        options, carrier = self.options, self.link.carrier_hz
+        dual = options.polarization == "dual"
+        columns = math.ceil(self.link.antennas / (options.rows * (1 + dual)))
+        slant = "cross" if dual else "V"
+        return {
+            "ut_array": models.AntennaArray(1, 1, "single", "V", "omni", carrier),
+            "bs_array": models.AntennaArray(options.rows, columns, options.polarization, slant, options.pattern, carrier),
+            "direction": "uplink",
+        }
+
+
+class _Cell(_WithArray):
+    sionna_name: ClassVar[str]
+    arguments: ClassVar[dict[str, str]] = {"o2i_model": "low"}
+
+    class Options(_WithArray.Options):
+        los: bool | None = pydantic.Field(None, description="line of sight; unset, it is drawn as in the standard")
+        indoor_probability: float = pydantic.Field(0, ge=0, le=1)
+
+    def build(self, models: Any) -> Impulses:
+        model = getattr(models, self.sionna_name)(
+            self.link.carrier_hz, **self.arguments, **self.arrays(models), enable_pathloss=False, enable_shadow_fading=False
+        )
+        speed, indoor = self.options.speed, self.options.indoor_probability
+
+        def impulses(positions: int, symbols: int, rate: float) -> Any:
+            topology = import_sionna("phy.channel").gen_single_sector_topology(
+                positions, 1, self.name, indoor_probability=indoor, min_ut_velocity=speed, max_ut_velocity=speed
+            )
+            model.set_topology(*topology, los=self.options.los)
+            return model(symbols, rate)
+
+        return impulses
+
+
+class Umi(_Cell):
+    """3GPP urban microcell."""
+
+    name, sionna_name = "umi", "UMi"
+
+
+class Uma(_Cell):
+    """3GPP urban macrocell."""
+
+    name, sionna_name = "uma", "UMa"
+
+
+class Rma(_Cell):
+    """3GPP rural macrocell."""
+
+    name, sionna_name, arguments = "rma", "RMa", {}
+
+
+class _Profile(_Model.Options):
+    model: Literal["A", "B", "C", "D", "E"] = pydantic.Field("A", description="D and E have a line of sight")
+    delay_spread: float = pydantic.Field(100e-9, gt=0, le=1e-4, description="seconds")
+
+
+class Cdl(_WithArray):
+    """3GPP clustered delay line. All users share the profile's angles."""
+
+    name = "cdl"
+
+    class Options(_WithArray.Options, _Profile):
+        pass
+
+    def build(self, models: Any) -> Impulses:
+        options = self.options
+        return models.CDL(
+            options.model, options.delay_spread, self.link.carrier_hz, **self.arrays(models), min_speed=options.speed
+        )
+
+
+class Tdl(_Model):
+    """3GPP tapped delay line, independent between antennas."""
+
+    name = "tdl"
+
+    class Options(_Profile):
+        pass
+
+    def build(self, models: Any) -> Impulses:
+        options, link = self.options, self.link
+        return models.TDL(
+            options.model, options.delay_spread, link.carrier_hz, min_speed=options.speed, num_rx_ant=link.antennas
+        )

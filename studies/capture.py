@@ -1,0 +1,99 @@
+"""A user's own samples through a receiver."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from duidd.core.errors import InputError
+from duidd.core.files.arrays import StoredArray, list_arrays
+from duidd.core.kernels import layout
+from duidd.core.progress import log, progress
+from duidd.core.receiver import Receiver, Values
+from duidd.core.samples import Samples, channel_planes, error_planes
+from duidd.core.shape import LinkShape
+from duidd.studies.bench import Bench
+from duidd.studies.threads import thread_map
+
+_AXES = {
+    "y": [("frame", "data symbol", "subcarrier", "antenna")],
+    "h": [("frame", "subcarrier", "antenna", "user"), ("frame", "data symbol", "subcarrier", "antenna", "user")],
+    "n0": [("frame",)],
+    "err_var": [("frame", "subcarrier", "user")],
+}
+
+
+class Capture(NamedTuple):
+    y: np.ndarray
+    h: np.ndarray
+    n0: np.ndarray
+    err_var: np.ndarray | None = None
+
+
+def _shaped(name: str, array: StoredArray, sizes: dict[str, int]) -> np.ndarray:
+    """Axes of length 1 may come and go, as they do in MATLAB."""
+    allowed = [tuple(sizes[axis] for axis in axes) for axes in _AXES[name]]
+    found = [size for size in array.shape if size != 1]
+    shape = next((shape for shape in allowed if [size for size in shape if size != 1] == found), None)
+    if shape is None and not (name == "n0" and not found):
+        needed = " or ".join(f"[{', '.join(axes)}] = {shape}" for axes, shape in zip(_AXES[name], allowed, strict=True))
+        raise InputError(f"{array.path}: '{name}' has the shape {array.shape}, but the scenario needs {needed}")
+    values = array.read().reshape(shape) if shape else np.full(allowed[0], array.read().item())
+    if not np.isfinite(values).all():
+        raise InputError(f"{array.path}: '{name}' holds NaN or infinity, first in frame {np.argwhere(~np.isfinite(values))[0, 0]}")
+    if name in ("n0", "err_var"):
+        if (values.imag != 0).any() or (values.real < 0).any():
+            raise InputError(f"{array.path}: '{name}' is a variance, so it must be real and not negative (nor in dB)")
+        return values.real
+    return values
+
+
+def read_capture(path: Path, link: LinkShape) -> Capture:
+    stored = list_arrays(path)
+    arrays = {name.lower(): array for name, array in stored.items()} | stored
+    for name in ("y", "h", "n0"):
+        if name not in arrays:
+            raise InputError(f"{path} has no array of numbers '{name}'; a capture needs y, h and n0, and it has: {', '.join(stored) or 'none'}")
+    frames = (*arrays["y"].shape, 1)[0]
+    if frames == 0:
+        raise InputError(f"{path}: 'y' has no frames")
+    sizes = {"frame": frames, "data symbol": link.data_symbols, "subcarrier": link.subcarriers}
+    sizes |= {"antenna": link.antennas, "user": link.users}
+    return Capture(**{name: _shaped(name, arrays[name], sizes) for name in _AXES if name in arrays})
+
+
+def _samples(capture: Capture, rows: slice, link: LinkShape) -> Samples:
+    """Each frame is brought near unit gain, by a power of two so that no digit changes."""
+    y, h = capture.y[rows].astype(complex), capture.h[rows].astype(complex)
+    h = h if h.ndim == 5 else h[:, None]
+    scale = np.ldexp(1.0, -np.frexp(np.abs(h).max(axis=(1, 2, 3, 4)))[1])
+    planes, grid = channel_planes((h.T * scale).T.transpose(0, 4, 3, 1, 2), link)
+    y = (y.T * scale).T.transpose(0, 3, 1, 2).reshape(len(y), link.antennas, -1)
+    error = None
+    if capture.err_var is not None:
+        error = error_planes((capture.err_var[rows].T * scale**2).T.swapaxes(1, 2), planes.shape[-1])
+    n0 = (capture.n0[rows] * scale**2).astype(np.float32)
+    return Samples(link, layout.complex_planes(y, layout.padded(y.shape[-1])), planes, grid, n0, error)
+
+
+def receive_capture(bench: Bench, receiver: Receiver, values: Values, capture: Capture) -> dict[str, np.ndarray]:
+    if bench.link.estimated and capture.err_var is None:
+        log.info("the capture has no err_var, so its channel is taken as exact")
+
+    def receive(start: int) -> dict[str, np.ndarray]:
+        engine = bench.new_engine()
+        reception = receiver.run(engine, _samples(capture, slice(start, start + size), bench.link.shape), values, trace=True)
+        arrays = {"info_llr": np.asarray(reception.info), "info_bits": (np.asarray(reception.info) > 0).astype(np.uint8)}
+        for number, stage in enumerate(reception.history, 1):
+            arrays[f"stage{number}.detector_llr"] = engine.natural_llr(stage.extrinsic)
+            if number < len(reception.history):
+                arrays[f"stage{number}.decoder_llr"] = engine.natural_llr(stage.posterior)
+        return arrays
+
+    size, threads = bench.batching(receiver)
+    parts = []
+    with progress("receiving", len(capture.y)) as advance:
+        for part in thread_map(receive, range(0, len(capture.y), size), threads):
+            parts.append(part)
+            advance(size)
+    return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}

@@ -1,0 +1,67 @@
+"""Training and measuring the paper's receivers on one scenario, resuming where an earlier run stopped."""
+
+import functools
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
+
+from duidd.core.progress import log
+from duidd.core.weights import Weights
+from duidd.studies.bench import Bench
+from duidd.studies.cluster import Workers, run_all
+from duidd.studies.paper.receivers import ALL, TARGET_BLER, PaperReceiver
+from duidd.studies.results import Performance, performance, read_performance
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import trace_curve
+from duidd.studies.tracking import Run, Tracker
+from duidd.studies.training.recipes import RECIPES, Recipe
+from duidd.studies.training.trainer import Trained, Trainer
+from duidd.studies.workspace import digest
+
+
+@dataclass(frozen=True)
+class Effort:
+    recipe: Recipe
+    stopping: Stopping
+    seed: int
+
+
+def effort(quick: bool, seed: int) -> Effort:
+    if quick:
+        return Effort(replace(RECIPES["fast"], steps=150), Stopping(0.3, 200, 4000), seed)
+    return Effort(RECIPES["paper"], Stopping(0.07), seed)
+
+
+def _measure(spent: Effort, bench: Bench, which: PaperReceiver) -> tuple[Performance, Trained | None]:
+    receiver, trained = bench.receiver(which.pattern), None
+    if which.trained:
+        trainer = Trainer(bench, receiver, spent.recipe, spent.seed)
+        trained = trainer.train(checkpoint=trainer.checkpoint_path())
+    simulator = Simulator(bench, receiver, trained.values if trained else receiver.starting_values(), spent.seed, stored=True)
+    return performance(which.label, receiver, which.trained, *trace_curve(simulator, TARGET_BLER, spent.stopping)), trained
+
+
+def measure_all(
+    bench: Bench, spent: Effort, workers: Workers | None, folder: Path, tracker: Tracker, parent: Run, command: str
+) -> dict[PaperReceiver, Performance]:
+    """Each receiver's weights file in `folder` also holds its results, which is what a second run reads."""
+    paths = {which: folder / f"{bench.scenario.name}-{which.name}.json" for which in ALL}
+    task = digest([bench.scenario.describe(), asdict(spent)])
+    done = {which: Weights.load(path).origin for which, path in paths.items() if path.exists()}
+    results = {which: read_performance(origin["result"]) for which, origin in done.items() if origin.get("task") == task}
+    missing = [which for which in ALL if which not in results]
+    for which, (measured, trained) in run_all(bench, workers, functools.partial(_measure, spent), missing):
+        receiver = bench.receiver(which.pattern)
+        training = {"recipe": spent.recipe.name, "steps": trained.steps} if trained else {}
+        values = trained.values if trained else receiver.starting_values()
+        origin = {"command": command, "task": task, "target_bler": TARGET_BLER, "result": asdict(measured)}
+        weights = bench.weights(receiver, values, **training, **origin)
+        weights.save(paths[which])
+        with tracker.start(f"{bench.scenario.name} {which.label}", "reproduce", parent) as run:
+            run.receiver(bench, receiver)
+            if trained:
+                run.training(trained, spent.recipe, spent.seed)
+            run.weights(weights)
+            run.performance(measured)
+        results[which] = measured
+        log.info("%s %d/%d  %s: %s dB", bench.scenario.name, len(results), len(ALL), which.label, measured.threshold)
+    return {which: replace(results[which], weights=str(paths[which])) for which in ALL}
