@@ -16,7 +16,7 @@ The names exported here are public. The modules themselves are not.
 from duidd.core.blocks import Block, ChannelSource, Code, Estimator, Loss
 from duidd.core.cost import Cost
 from duidd.core.errors import DuiddError, InputError, NumericalError
-from duidd.core.lazy import Tensor
+from duidd.core.lazy import Tensor, tf
 from duidd.core.linalg import abs2, diagonal, inverse, matvec, scale, solve
 from duidd.core.observation import Observation, mmse_filter
 from duidd.core.options import FilePath, Options
@@ -63,4 +63,5 @@ __all__ = [
     "moments",
     "scale",
     "solve",
+    "tf",
 ]

@@ -32,6 +32,11 @@ class Block(ABC):
         self.options = options
         self.link = link
 
+    @classmethod
+    def example_options(cls, folder: Path) -> dict[str, Any]:
+        """Options for `duidd plugins check`, if the defaults will not do. Files may be written in `folder`."""
+        return {}
+
 
 class Code(Block):
     """A binary code of `link.n` transmitted bits. The constructor sets `k` and `graph`."""
@@ -69,6 +74,10 @@ class ChannelSource(Block):
     def cache_files(self) -> list[Path]:
         """Files in `link.cache_dir` that a remote worker needs."""
         return []
+
+    def extent(self) -> dict[str, int]:
+        """The most `antennas`, `users` and `subcarriers` that a finite set can serve."""
+        return {}
 
     def facts(self) -> dict[str, Any]:
         """What `duidd channels show` reports about a finite set."""

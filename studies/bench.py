@@ -46,7 +46,9 @@ class Bench:
         shape, stages = self.link.shape, len(receiver.stages)
         places = shape.resource_elements if shape.time_varying else shape.subcarriers
         floats = 2 * shape.resource_elements * (shape.antennas + 4 * shape.users)
-        floats += shape.users * (4 * stages * shape.n + self.link.code.graph.edge_count * (stages if training else 1))
+        floats += shape.users * (
+            4 * stages * shape.n + self.link.code.graph.edge_count * (stages if training else 1)
+        )
         floats += 6 * places * shape.users * (shape.antennas + shape.users)
         if self.engine == "tensorflow":  # it has its own threads, and keeps far more for each frame
             iterations = receiver.cost().decoder_iterations if training else 1
@@ -57,7 +59,9 @@ class Bench:
 
     def _blocks(self, receiver: Receiver) -> list[type[Block]]:
         choices = self.scenario.code, self.scenario.channel, self.scenario.csi
-        return list(dict.fromkeys([choice.block for choice in choices] + [type(step) for step in receiver.steps]))
+        return list(
+            dict.fromkeys([choice.block for choice in choices] + [type(step) for step in receiver.steps])
+        )
 
     def plugin_versions(self, receiver: Receiver) -> dict[str, str]:
         origins = installed().origins
@@ -69,9 +73,17 @@ class Bench:
     def identity(self, receiver: Receiver, others: Iterable[type[Block]] = ()) -> dict[str, Any] | None:
         """All that results on this bench depend on, or None if some code has no file to tell its state."""
         code = [_code_digest(block) for block in [*self._blocks(receiver), *others]]
-        files = [(path.stat().st_size, path.stat().st_mtime_ns) for path in self.scenario.files() if path.exists()]
-        described = {"scenario": self.scenario.describe(), "pattern": str(receiver.pattern), "engine": self.engine}
-        return None if None in code else described | {"inputs": digest([code, files, metadata.version("duidd")])}
+        files = [
+            (path.stat().st_size, path.stat().st_mtime_ns) for path in self.scenario.files() if path.exists()
+        ]
+        described = {
+            "scenario": self.scenario.describe(),
+            "pattern": str(receiver.pattern),
+            "engine": self.engine,
+        }
+        return (
+            None if None in code else described | {"inputs": digest([code, files, metadata.version("duidd")])}
+        )
 
     def weights(self, receiver: Receiver, values: Values, **origin: Any) -> Weights:
         where = {"scenario_name": self.scenario.name, "scenario": self.scenario.describe()}

@@ -17,7 +17,10 @@ from duidd.studies.threads import thread_map
 
 _AXES = {
     "y": [("frame", "data symbol", "subcarrier", "antenna")],
-    "h": [("frame", "subcarrier", "antenna", "user"), ("frame", "data symbol", "subcarrier", "antenna", "user")],
+    "h": [
+        ("frame", "subcarrier", "antenna", "user"),
+        ("frame", "data symbol", "subcarrier", "antenna", "user"),
+    ],
     "n0": [("frame",)],
     "err_var": [("frame", "subcarrier", "user")],
 }
@@ -36,14 +39,22 @@ def _shaped(name: str, array: StoredArray, sizes: dict[str, int]) -> np.ndarray:
     found = [size for size in array.shape if size != 1]
     shape = next((shape for shape in allowed if [size for size in shape if size != 1] == found), None)
     if shape is None and not (name == "n0" and not found):
-        needed = " or ".join(f"[{', '.join(axes)}] = {shape}" for axes, shape in zip(_AXES[name], allowed, strict=True))
-        raise InputError(f"{array.path}: '{name}' has the shape {array.shape}, but the scenario needs {needed}")
+        needed = " or ".join(
+            f"[{', '.join(axes)}] = {shape}" for axes, shape in zip(_AXES[name], allowed, strict=True)
+        )
+        raise InputError(
+            f"{array.path}: '{name}' has the shape {array.shape}, but the scenario needs {needed}"
+        )
     values = array.read().reshape(shape) if shape else np.full(allowed[0], array.read().item())
     if not np.isfinite(values).all():
-        raise InputError(f"{array.path}: '{name}' holds NaN or infinity, first in frame {np.argwhere(~np.isfinite(values))[0, 0]}")
+        raise InputError(
+            f"{array.path}: '{name}' holds NaN or infinity, first in frame {np.argwhere(~np.isfinite(values))[0, 0]}"
+        )
     if name in ("n0", "err_var"):
         if (values.imag != 0).any() or (values.real < 0).any():
-            raise InputError(f"{array.path}: '{name}' is a variance, so it must be real and not negative (nor in dB)")
+            raise InputError(
+                f"{array.path}: '{name}' is a variance, so it must be real and not negative (nor in dB)"
+            )
         return values.real
     return values
 
@@ -53,7 +64,9 @@ def read_capture(path: Path, link: LinkShape) -> Capture:
     arrays = {name.lower(): array for name, array in stored.items()} | stored
     for name in ("y", "h", "n0"):
         if name not in arrays:
-            raise InputError(f"{path} has no array of numbers '{name}'; a capture needs y, h and n0, and it has: {', '.join(stored) or 'none'}")
+            raise InputError(
+                f"{path} has no array of numbers '{name}'; a capture needs y, h and n0, and it has: {', '.join(stored) or 'none'}"
+            )
     frames = (*arrays["y"].shape, 1)[0]
     if frames == 0:
         raise InputError(f"{path}: 'y' has no frames")
@@ -76,14 +89,21 @@ def _samples(capture: Capture, rows: slice, link: LinkShape) -> Samples:
     return Samples(link, layout.complex_planes(y, layout.padded(y.shape[-1])), planes, grid, n0, error)
 
 
-def receive_capture(bench: Bench, receiver: Receiver, values: Values, capture: Capture) -> dict[str, np.ndarray]:
+def receive_capture(
+    bench: Bench, receiver: Receiver, values: Values, capture: Capture
+) -> dict[str, np.ndarray]:
     if bench.link.estimated and capture.err_var is None:
         log.info("the capture has no err_var, so its channel is taken as exact")
 
     def receive(start: int) -> dict[str, np.ndarray]:
         engine = bench.new_engine()
-        reception = receiver.run(engine, _samples(capture, slice(start, start + size), bench.link.shape), values, trace=True)
-        arrays = {"info_llr": np.asarray(reception.info), "info_bits": (np.asarray(reception.info) > 0).astype(np.uint8)}
+        reception = receiver.run(
+            engine, _samples(capture, slice(start, start + size), bench.link.shape), values, trace=True
+        )
+        arrays = {
+            "info_llr": np.asarray(reception.info),
+            "info_bits": (np.asarray(reception.info) > 0).astype(np.uint8),
+        }
         for number, stage in enumerate(reception.history, 1):
             arrays[f"stage{number}.detector_llr"] = engine.natural_llr(stage.extrinsic)
             if number < len(reception.history):

@@ -2,10 +2,11 @@
 
 import contextlib
 import functools
+import itertools
 import logging
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -79,7 +80,9 @@ def _pack(bench: Bench, local: bool) -> Kit:
 
 def _receive(kit: Kit, worker: Any, threads: int | None) -> tempfile.TemporaryDirectory[str]:
     folder = tempfile.TemporaryDirectory(dir=worker.local_directory)
-    _benches[kit.name] = functools.cache(lambda: kit.unpack(Path(folder.name), threads or worker.state.nthreads))
+    _benches[kit.name] = functools.cache(
+        lambda: kit.unpack(Path(folder.name), threads or worker.state.nthreads)
+    )
     return folder
 
 
@@ -108,21 +111,37 @@ class Workers:
 
 
 def run_all(
-    bench: Bench, workers: Workers | None, function: Callable[..., Any], tasks: Sequence[Any]
+    bench: Bench,
+    workers: Workers | None,
+    function: Callable[..., Any],
+    tasks: Iterable[Any],
+    lost: Callable[[Exception], Any] | None = None,
 ) -> Iterator[tuple[Any, Any]]:
-    """Each task with `function(bench, task)`, in the order in which they finish."""
+    """Each task with `function(bench, task)`, as they finish. A task is taken only when a worker is free.
+
+    `lost` gives the result of a task that kills one worker after another.
+    """
     if workers is None:
         yield from ((task, function(bench, task)) for task in tasks)
         return
-    from distributed import wait
+    import distributed
 
-    waiting, running = list(tasks), dict[Any, Any]()
-    while waiting or running:
-        while waiting and len(running) < workers.slots():
-            task = waiting.pop(0)
+    waiting, running = iter(tasks), dict[Any, Any]()
+    while True:
+        for task in itertools.islice(waiting, max(0, workers.slots() - len(running))):
             running[workers.submit(function, task)] = task
-        for future in wait(list(running), return_when="FIRST_COMPLETED").done:
-            yield running.pop(future), future.result()
+        if not running:
+            return
+        with contextlib.suppress(TimeoutError):  # look again for workers that have joined
+            distributed.wait(list(running), timeout=5, return_when="FIRST_COMPLETED")
+        for future in [future for future in running if future.done()]:
+            try:
+                result = future.result()
+            except distributed.KilledWorker as error:
+                if lost is None:
+                    raise
+                result = lost(error)
+            yield running.pop(future), result
 
 
 @contextlib.contextmanager

@@ -36,7 +36,9 @@ def performance(
     label: str, receiver: Receiver, trained: bool, threshold: Estimate | None, points: list[Point]
 ) -> Performance:
     figures = (threshold.value, threshold.low, threshold.high) if threshold else (None, None, None)
-    return Performance(label, str(receiver.pattern), trained, *figures, **asdict(receiver.cost()), points=points)
+    return Performance(
+        label, str(receiver.pattern), trained, *figures, **asdict(receiver.cost()), points=points
+    )
 
 
 def read_performance(table: dict[str, Any]) -> Performance:

@@ -25,7 +25,9 @@ def thread_count(asked: int | None) -> int:
                 raise InputError(f"{variable} must be a whole number, not {shorten(text)}")
             asked = int(text)
     require_range("threads", asked, 1, limits.THREADS)
-    return asked or (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    return asked or (
+        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    )
 
 
 @functools.cache

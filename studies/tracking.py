@@ -34,6 +34,7 @@ EXPERIMENT = "duidd"
 WEIGHTS = "weights.json"
 _LIBRARIES = ("duidd", "numpy", "numba", "tensorflow", "sionna-no-rt", "optuna", "mlflow")
 _LONGEST_VALUE = 6000
+_THRESHOLD_KEYS = ("ebno_at_target", "ebno_low", "ebno_high")
 _IMPATIENCE = {"MAX_RETRIES": "1", "TIMEOUT": "20", "BACKOFF_FACTOR": "0"}  # the defaults wait for minutes
 
 
@@ -175,7 +176,9 @@ class Run:
             from mlflow.entities import Param
 
             given = {key: str(value) for key, value in flatten(table).items() if value is not None}
-            self._call("log_batch", params=[Param(key, value[:_LONGEST_VALUE]) for key, value in given.items()])
+            self._call(
+                "log_batch", params=[Param(key, value[:_LONGEST_VALUE]) for key, value in given.items()]
+            )
 
     def metrics(self, by_step: Mapping[int, Mapping[str, float | None]]) -> None:
         if self.id:
@@ -204,17 +207,26 @@ class Run:
         self.metrics({weights.origin.get("steps", 0): _entries(weights.parameters)})
         self._call("log_dict", weights.content(), WEIGHTS)
 
-    def training(self, trained: Trained, recipe: Recipe, seed: int) -> None:
+    def training(self, trained: Trained, recipe: Recipe, seed: int, every: int = 1) -> None:
         """The last step's parameters are left to `weights`, which may be earlier ones after a divergence."""
         self.metrics(
-            {step: {"loss": loss} | (_entries(values) if step < trained.steps else {}) for step, loss, values in trained.history}
+            {
+                step: {"loss": loss} | (_entries(values) if step < trained.steps else {})
+                for step, loss, values in trained.history[::-every]
+            }
         )
         self.settings({"recipe": asdict(recipe) | {"ebno_db": list(trained.ebno_db), "seed": seed}})
         self.tag("diverged", trained.diverged)
 
+    def finalist(self, weights: Weights, measured: Performance) -> None:
+        """A trial's run keeps its ranking figure. The longer-trained weights replace the trial's."""
+        self.tag("state", "finalist")
+        self.metrics({0: {f"final/{key}": getattr(measured, key) for key in _THRESHOLD_KEYS}})
+        self.weights(weights)
+
     def performance(self, measured: Performance) -> None:
         """The curve's step is Eb/N0 in hundredths of a dB, since steps are integers."""
-        self.metrics({0: {key: getattr(measured, key) for key in ("ebno_at_target", "ebno_low", "ebno_high")}})
+        self.metrics({0: {key: getattr(measured, key) for key in _THRESHOLD_KEYS}})
         curve = {}
         for point in measured.points:
             keys = ["ebno_db", "bler_high"] + ([] if point.upper_bound else ["bler", "bler_low", "ber"])

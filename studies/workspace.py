@@ -23,7 +23,9 @@ class Workspace:
 
     @classmethod
     def at(cls, path: str | Path | None) -> "Workspace":
-        root = Path(os.path.abspath(os.path.expanduser(path or os.environ.get("DUIDD_WORKSPACE") or "duidd-runs")))
+        root = Path(
+            os.path.abspath(os.path.expanduser(path or os.environ.get("DUIDD_WORKSPACE") or "duidd-runs"))
+        )
         if os.path.exists(root) and not root.is_dir():
             raise InputError(f"the workspace {root} is a file, not a folder")
         return cls(root)

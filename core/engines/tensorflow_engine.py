@@ -16,11 +16,11 @@ from duidd.core.steps import Decoded, Decoder, Detector, Exchange, Params, Stage
 
 
 class TensorFlowEngine(Engine):
-    _training = False  # XLA takes far longer to compile a gradient than a short training takes to run
+    jit = True  # off for training: XLA takes far longer to compile a gradient than a short training takes to run
 
     def _call(self, block: Block, function: Callable[..., Any], params: Params, *inputs: Any) -> Any:
         tensors = {name: tf.convert_to_tensor(value) for name, value in params.items()}
-        result = definitions.compiled(block, function, jit=not self._training)(tensors, *inputs)
+        result = definitions.compiled(block, function, jit=self.jit)(tensors, *inputs)
         for output in result[:2] if isinstance(result, Decoded) else [result]:
             if not tf.reduce_all(tf.math.is_finite(output)):
                 raise not_finite(block)
@@ -65,7 +65,7 @@ class TensorFlowEngine(Engine):
         loss: Loss,
         bits: np.ndarray,
     ) -> tuple[float, dict[str, np.ndarray]]:
-        self._training = True
+        self.jit = False
         tensors = {name: tf.constant(value) for name, value in values.items()}
         with tf.GradientTape() as tape:
             tape.watch(tensors)

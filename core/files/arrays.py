@@ -16,7 +16,9 @@ from duidd.core.errors import InputError
 
 Index = tuple[slice, ...]
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-_MATLAB_NUMBERS = {"double", "single"} | {f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)}
+_MATLAB_NUMBERS = {"double", "single"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
 
 
 @dataclass(frozen=True)
@@ -33,14 +35,18 @@ class StoredArray:
 
     def require_within(self, most: int) -> None:
         if (size := math.prod(self.shape) * self.item_bytes) > most:
-            hint = "" if self.in_pieces else "; a larger channel set can be saved as HDF5, .npy or MATLAB v7.3"
+            hint = (
+                "" if self.in_pieces else "; a larger channel set can be saved as HDF5, .npy or MATLAB v7.3"
+            )
             raise InputError(
                 f"{self.path}: '{self.name}' of shape {self.shape} takes {size / 2**30:,.1f} GiB, "
                 f"over the limit of {most / 2**30:g} GiB{hint}"
             )
 
     def read(self, index: Index = ()) -> np.ndarray:
-        self.require_within(limits.ARRAY_ON_DISK_BYTES if index and self.in_pieces else limits.ARRAY_IN_MEMORY_BYTES)
+        self.require_within(
+            limits.ARRAY_ON_DISK_BYTES if index and self.in_pieces else limits.ARRAY_IN_MEMORY_BYTES
+        )
         with _reading(self.path):
             return self._read(index)
 
@@ -79,7 +85,9 @@ def list_arrays(path: Path) -> dict[str, StoredArray]:
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     first = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(file)
+    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+        file
+    )
     return shape, dtype
 
 
@@ -87,7 +95,9 @@ def _in_npy(path: Path) -> Iterator[StoredArray]:
     with path.open("rb") as file:
         shape, dtype = _npy_header(file)
     if dtype.kind not in "iufc":
-        content = "Python objects, which only pickle could load" if dtype.hasobject else f"values of type {dtype}"
+        content = (
+            "Python objects, which only pickle could load" if dtype.hasobject else f"values of type {dtype}"
+        )
         raise InputError(f"{path} holds {content}; save an array of numbers")
 
     def read(index: Index) -> np.ndarray:
@@ -144,11 +154,18 @@ def _in_hdf5(path: Path, matlab: bool) -> Iterator[StoredArray]:
         file.visit(names.append)
         for name in names:
             item = file[name]
-            if not isinstance(item, h5py.Dataset) or name.startswith("#") or item.shape is None or item.external:
+            if (
+                not isinstance(item, h5py.Dataset)
+                or name.startswith("#")
+                or item.shape is None
+                or item.external
+            ):
                 continue
             attributes = {key: _text(value) for key, value in (*file.attrs.items(), *item.attrs.items())}
             is_pair = sorted(part[0].lower() for part in item.dtype.names or ()) == ["i", "r"]
-            if (is_pair or item.dtype.kind in "iufc") and attributes.get("MATLAB_class", "double") in _MATLAB_NUMBERS:
+            if (is_pair or item.dtype.kind in "iufc") and attributes.get(
+                "MATLAB_class", "double"
+            ) in _MATLAB_NUMBERS:
                 reverse = matlab or "MATLAB_class" in attributes
                 reader, shape = functools.partial(read, name, reverse), item.shape[:: -1 if reverse else 1]
                 yield StoredArray(path, name, shape, item.dtype.itemsize, True, reader, attributes)

@@ -8,10 +8,10 @@ from typing import Any, TypedDict
 from duidd.core import limits
 from duidd.core.engines import choose_engine
 from duidd.core.errors import InputError, require_range, unknown
+from duidd.core.progress import log
 from duidd.core.receiver import Receiver, Values
 from duidd.core.scenario import Scenario, differences
 from duidd.core.weights import Weights
-from duidd.core.progress import log
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.scenarios import ScenarioLike, load_scenario
@@ -60,7 +60,9 @@ class Context:
             return self.tracker.weights(name.lower())
         raise InputError(f"there is no such file or run, and an {unknown('receiver', name, shipped)}")
 
-    def receiver(self, bench: Bench, pattern: str | None, source: str | Path | None) -> tuple[Receiver, Values]:
+    def receiver(
+        self, bench: Bench, pattern: str | None, source: str | Path | None
+    ) -> tuple[Receiver, Values]:
         if source is None:
             if pattern is None:
                 raise InputError("give a pattern (--pattern) or weights (--weights)")
@@ -69,7 +71,9 @@ class Context:
         weights = self.weights(source)
         receiver = bench.receiver(weights.pattern)
         if pattern is not None and str(bench.receiver(pattern).pattern) != str(receiver.pattern):
-            raise InputError(f"{source} holds weights for '{receiver.pattern}', not for the pattern '{pattern}'")
+            raise InputError(
+                f"{source} holds weights for '{receiver.pattern}', not for the pattern '{pattern}'"
+            )
         values, trained_on = weights.values_for(receiver), weights.origin.get("scenario")
         if isinstance(trained_on, dict) and (changed := differences(trained_on, bench.scenario.describe())):
             log.info("these weights come from another scenario (%s)", "; ".join(changed[:4]))
@@ -80,7 +84,9 @@ def check_seed(seed: int) -> None:
     require_range("seed", seed, 0, limits.SEED)
 
 
-def stopping_rule(target_bler: float, frames: int | None, precision: float, max_frames: int | None) -> Stopping:
+def stopping_rule(
+    target_bler: float, frames: int | None, precision: float, max_frames: int | None
+) -> Stopping:
     require_range("target_bler", target_bler, 1e-9, 0.9)
     require_range("precision", precision, 0.001, 1)
     require_range("frames", frames, 1, limits.FRAMES)

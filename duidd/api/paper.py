@@ -74,7 +74,9 @@ def reproduce(
             name = bench.scenario.name
             log.info("%s: training with the %s recipe", name, spent.recipe.name)
             with connect(bench, workers, scheduler) as pool:
-                measured = experiment.measure_all(bench, spent, pool, folder, context.tracker, parent, command)
+                measured = experiment.measure_all(
+                    bench, spent, pool, folder, context.tracker, parent, command
+                )
             judged += claims.judge(name, measured)
             drawn += figures.draw_figures(name, measured, folder)
             receivers[name] = list(measured.values())

@@ -79,23 +79,41 @@ def simulate(
     with contextlib.ExitStack() as stack:
         pool = stack.enter_context(connect(bench, workers, scheduler))
         tracked = track or common.get("tracking_uri")
-        run = stack.enter_context(context.tracker.start(str(receiver.pattern), "simulate")) if tracked else None
-        simulator = Simulator(bench, receiver, values, seed, early_exit=early_exit, stored=not fresh, workers=pool, batch=batch)
+        run = (
+            stack.enter_context(context.tracker.start(str(receiver.pattern), "simulate")) if tracked else None
+        )
+        simulator = Simulator(
+            bench, receiver, values, seed, early_exit=early_exit, stored=not fresh, workers=pool, batch=batch
+        )
         if grid is None:
             threshold, points = trace_curve(simulator, target_bler, stopping)
         else:
             points = [simulator.point(ebno_db, stopping) for ebno_db in grid]
             threshold = crossing(points, target_bler)
         found = performance(str(receiver.pattern), receiver, weights is not None, threshold, points)
-        drawn = None if plot is None else plots.save(plots.bler_figure([found], bench.scenario.name, target_bler), Path(plot))
+        drawn = (
+            None
+            if plot is None
+            else plots.save(plots.bler_figure([found], bench.scenario.name, target_bler), Path(plot))
+        )
         if run:
             run.receiver(bench, receiver)
-            run.settings({"seed": seed, "target_bler": target_bler, "early_exit": early_exit, **asdict(stopping)})
+            run.settings(
+                {"seed": seed, "target_bler": target_bler, "early_exit": early_exit, **asdict(stopping)}
+            )
             run.weights(bench.weights(receiver, values))
             run.performance(found)
             run.files(*([drawn] if drawn else []))
     figures = found.ebno_at_target, found.ebno_low, found.ebno_high
-    return Simulation(found.pattern, points, target_bler, *figures, bench.engine, str(drawn) if drawn else None, run.id if run else None)
+    return Simulation(
+        found.pattern,
+        points,
+        target_bler,
+        *figures,
+        bench.engine,
+        str(drawn) if drawn else None,
+        run.id if run else None,
+    )
 
 
 def cost(

@@ -49,8 +49,15 @@ def _train(trainer: Trainer, run: Run, out: Path) -> tuple[Trained, Weights]:
     bench, receiver, checkpoint = trainer.bench, trainer.receiver, trainer.checkpoint_path()
     run.receiver(bench, receiver)
     trained = trainer.train(checkpoint=checkpoint)
-    origin = {"recipe": trainer.recipe.name, "steps": trained.steps, "seed": trainer.seed, "diverged": trained.diverged}
-    weights = bench.weights(receiver, trained.values, **origin, plugins=bench.plugin_versions(receiver), run_id=run.id)
+    origin = {
+        "recipe": trainer.recipe.name,
+        "steps": trained.steps,
+        "seed": trainer.seed,
+        "diverged": trained.diverged,
+    }
+    weights = bench.weights(
+        receiver, trained.values, **origin, plugins=bench.plugin_versions(receiver), run_id=run.id
+    )
     try:
         weights.save(out)
     except OSError as error:
@@ -118,7 +125,9 @@ def run(
     if genie:
         last = receiver.pattern.stages[-1].decoder
         assert last is not None
-        others["genie bound"] = bench.receiver(f"{GENIE} {replace(last, iterations=last.iterations and iterations)}")
+        others["genie bound"] = bench.receiver(
+            f"{GENIE} {replace(last, iterations=last.iterations and iterations)}"
+        )
     bench.link.channel.prepare()
     folder, curves = context.workspace.new_folder("run"), list[Performance]()
 
@@ -131,7 +140,9 @@ def run(
         tracked.performance(curves[-1])
 
     with context.tracker.start(str(receiver.pattern), "run") as parent:
-        log.info("training %s on %s; a first run also compiles the kernels", receiver.pattern, bench.scenario.name)
+        log.info(
+            "training %s on %s; a first run also compiles the kernels", receiver.pattern, bench.scenario.name
+        )
         trained, _ = _train(trainer, parent, folder / WEIGHTS)
         measure("trained", Simulator(bench, receiver, trained.values, seed, stored=True), parent)
         for label, other in others.items():
@@ -141,6 +152,9 @@ def run(
                 measure(label, Simulator(bench, other, other.starting_values(), seed, stored=True), child)
         curves[0] = replace(curves[0], weights=str(folder / WEIGHTS))
         atomic.write_json(folder / "results.json", [asdict(curve) for curve in curves])
-        plot = plots.save(plots.bler_figure(curves, f"{receiver.pattern} on {bench.scenario.name}", target_bler), folder / "bler")
+        plot = plots.save(
+            plots.bler_figure(curves, f"{receiver.pattern} on {bench.scenario.name}", target_bler),
+            folder / "bler",
+        )
         parent.files(plot, plot.with_suffix(".pdf"), folder / "results.json")
     return RunResult(curves, target_bler, str(folder / WEIGHTS), str(plot), parent.id)

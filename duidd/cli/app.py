@@ -17,7 +17,9 @@ Printer = Callable[[Any], None]
 
 
 def new_group(description: str) -> typer.Typer:
-    return typer.Typer(help=description, context_settings={"help_option_names": ["-h", "--help"]}, **_SETTINGS)  # type: ignore[arg-type]
+    return typer.Typer(
+        help=description, context_settings={"help_option_names": ["-h", "--help"]}, **_SETTINGS
+    )  # type: ignore[arg-type]
 
 
 def _spelling(name: str) -> str:
@@ -38,11 +40,15 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
 def _parameter(name: str, default: Any, positional: bool) -> inspect.Parameter:
     flag = FLAGS[name]
     if positional:
-        info = typer.Argument(help=flag.help, metavar=name.upper() if default is inspect.Parameter.empty else None)
+        info = typer.Argument(
+            help=flag.help, metavar=name.upper() if default is inspect.Parameter.empty else None
+        )
     else:
         info = typer.Option(_spelling(name), help=flag.help)
     kind = flag.kind | None if default is None else flag.kind
-    return inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, info])
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, info]
+    )
 
 
 def _overrides(pairs: list[str]) -> dict[str, str]:
@@ -68,7 +74,9 @@ def execute(function_name: str, printer: Printer, values: dict[str, Any]) -> Non
         raise typer.Exit(1)
 
 
-def command(group: typer.Typer, function_name: str, summary: str, *positional: str, required: tuple[str, ...] = ()) -> Callable[[Printer], Printer]:
+def command(
+    group: typer.Typer, function_name: str, summary: str, *positional: str, required: tuple[str, ...] = ()
+) -> Callable[[Printer], Printer]:
     """Decorate the function that prints a result. A command's flags are read only once it is asked for."""
     word = function_name.rpartition("_")[2]
 
@@ -79,7 +87,9 @@ def command(group: typer.Typer, function_name: str, summary: str, *positional: s
         def declare() -> None:
             own = inspect.signature(getattr(duidd, function_name)).parameters.values()
             defaults = {each.name: each.default for each in own if each.kind != each.VAR_KEYWORD}
-            defaults |= dict.fromkeys(_COMMON) | {"json": False} | dict.fromkeys(required, inspect.Parameter.empty)
+            defaults |= (
+                dict.fromkeys(_COMMON) | {"json": False} | dict.fromkeys(required, inspect.Parameter.empty)
+            )
             parameters = [_parameter(name, default, name in positional) for name, default in defaults.items()]
             invoke.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
 

@@ -27,7 +27,9 @@ def _simulate(result: Any) -> None:
         ]
         for point in result.points
     ]
-    print_table(["Eb/N0 (dB)", "frames", "errors", "BLER", "95% interval", "BER", "iterations", "frames/s"], rows)
+    print_table(
+        ["Eb/N0 (dB)", "frames", "errors", "BLER", "95% interval", "BER", "iterations", "frames/s"], rows
+    )
     if result.ebno_at_target is not None:
         interval = f"[{result.ebno_low:+.2f}, {result.ebno_high:+.2f}]"
         print(f"Eb/N0 at {100 * result.target_bler:g}% BLER: {result.ebno_at_target:+.2f} dB {interval}")
@@ -36,7 +38,9 @@ def _simulate(result: Any) -> None:
 
 @command(app, "train", "Train a receiver and write its weights.", "scenario")
 def _train(result: Any) -> None:
-    print_lines(pattern=result.pattern, steps=result.steps, frames=result.frames, seconds=round(result.seconds, 1))
+    print_lines(
+        pattern=result.pattern, steps=result.steps, frames=result.frames, seconds=round(result.seconds, 1)
+    )
     print_lines(weights=result.weights, run_id=result.run_id)
 
 
@@ -67,7 +71,10 @@ def _compare(result: Any) -> None:
     print_performances(result.receivers, result.target_bler, against=0)
     print()
     rows = [
-        [name, *(None if value is None else " ".join(f"{number:.2f}" for number in value) for value in values)]
+        [
+            name,
+            *(None if value is None else " ".join(f"{number:.2f}" for number in value) for value in values),
+        ]
         for name, values in result.parameters.items()
     ]
     print_table(["parameter", *(each.label for each in result.receivers)], rows)

@@ -59,7 +59,9 @@ FLAGS = {
     "finalists": Flag(int, "How many patterns get long training and fresh frames."),
     "sampler": Flag(str, "model or random."),
     "storage": Flag(str, "An Optuna storage URL, in place of the workspace's file."),
-    "overrides": Flag(list[str], "Override a scenario key: key=value, with dots for tables. Repeatable.", "--set"),
+    "overrides": Flag(
+        list[str], "Override a scenario key: key=value, with dots for tables. Repeatable.", "--set"
+    ),
     "workspace": Flag(str, "Where everything is written: ./duidd-runs, or DUIDD_WORKSPACE."),
     "engine": Flag(str, "auto, kernels or tensorflow."),
     "threads": Flag(int, "By default every core, or DUIDD_THREADS."),

@@ -40,7 +40,11 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> None:
 def print_lines(**lines: object) -> None:
     for name, value in lines.items():
         if value is not None:
-            print(f"{name.replace('_', ' ')}: {value:,}" if type(value) is int else f"{name.replace('_', ' ')}: {value}")
+            print(
+                f"{name.replace('_', ' ')}: {value:,}"
+                if type(value) is int
+                else f"{name.replace('_', ' ')}: {value}"
+            )
 
 
 def print_performances(receivers: Sequence["Performance"], target: float, against: int | None = None) -> None:
@@ -49,7 +53,13 @@ def print_performances(receivers: Sequence["Performance"], target: float, agains
 
     header = ["receiver", "pattern", f"Eb/N0 at {100 * target:g}% BLER (dB)", "mults", "iterations"]
     rows: list[list[Cell]] = [
-        [each.label, each.pattern, str(each.threshold or "not reached"), each.detector_mults, each.decoder_iterations]
+        [
+            each.label,
+            each.pattern,
+            str(each.threshold or "not reached"),
+            each.detector_mults,
+            each.decoder_iterations,
+        ]
         for each in receivers
     ]
     if against is not None:

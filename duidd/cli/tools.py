@@ -5,14 +5,19 @@ from typing import Any
 from duidd.cli.app import app, command, new_group
 from duidd.cli.output import print_lines, print_table
 
-plugins, channels = new_group("List, show, check and create plugins."), new_group("Trace and describe channels.")
+plugins, channels = (
+    new_group("List, show, check and create plugins."),
+    new_group("Trace and describe channels."),
+)
 app.add_typer(plugins, name="plugins")
 app.add_typer(channels, name="channels", no_args_is_help=True)
 
 
 @command(plugins, "plugins_list", "List what is installed.")
 def _list(result: Any) -> None:
-    rows = [[each.kind, each.name, f"{each.distribution} {each.version}", each.summary] for each in result.plugins]
+    rows = [
+        [each.kind, each.name, f"{each.distribution} {each.version}", each.summary] for each in result.plugins
+    ]
     print_table(["kind", "name", "from", "what it is"], rows)
 
 
@@ -21,14 +26,19 @@ def _show(result: Any) -> None:
     for each in result.plugins:
         print(f"{each.kind} {each.name}, from {each.distribution} {each.version}\n\n{each.description}\n")
         if each.options:
-            print_table(["option", "takes", "default", "meaning"], [[key, *map(str, row.values())] for key, row in each.options.items()])
+            print_table(
+                ["option", "takes", "default", "meaning"],
+                [[key, *map(str, row.values())] for key, row in each.options.items()],
+            )
         print_lines(parameters=", ".join(each.parameters) or None, kernel="yes" if each.kernel else None)
         print()
 
 
 @command(plugins, "plugins_check", "Test a plugin against the contract of its kind.", "name")
 def _check(result: Any) -> None:
-    rows = [[each.plugin, each.check, "ok" if each.passed else "FAILED", each.message] for each in result.checks]
+    rows = [
+        [each.plugin, each.check, "ok" if each.passed else "FAILED", each.message] for each in result.checks
+    ]
     print_table(["plugin", "check", "result", ""], rows)
 
 
@@ -37,9 +47,13 @@ def _new(result: Any) -> None:
     print(f"wrote {result.folder}\nedit {result.module}, then: pip install -e {result.folder}")
 
 
-@command(channels, "channels_trace", "Compute a scenario's channel set and draw its coverage map.", "scenario")
+@command(
+    channels, "channels_trace", "Compute a scenario's channel set and draw its coverage map.", "scenario"
+)
 def _trace(result: Any) -> None:
-    print_lines(positions=result.positions, without_a_path=result.without_path, file=result.path, map=result.plot)
+    print_lines(
+        positions=result.positions, without_a_path=result.without_path, file=result.path, map=result.plot
+    )
 
 
 @command(channels, "channels_show", "Describe a channel file or a scenario's channel.", "source")

@@ -1,5 +1,7 @@
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pydantic
 
 from duidd.core import FilePath, LinkShape
@@ -15,7 +17,9 @@ class ChannelFile(FiniteSource):
     class Options(FiniteSource.Options):
         path: FilePath
         variable: str | None = pydantic.Field(None, description="the array's name, if the file leaves doubt")
-        axes: str | None = pydantic.Field(None, description="such as position,antenna,subcarrier or draw,antenna,user")
+        axes: str | None = pydantic.Field(
+            None, description="such as position,antenna,subcarrier or draw,antenna,user"
+        )
 
         @pydantic.field_validator("axes", mode="before")
         @classmethod
@@ -29,6 +33,16 @@ class ChannelFile(FiniteSource):
     @property
     def time_varying(self) -> bool:
         return self._array.size("symbol") > 1
+
+    def extent(self) -> dict[str, int]:
+        size = self._array.size
+        users = size("user") if self._array.unit == "draw" else size("position") // 2
+        return {"antennas": size("antenna"), "users": users, "subcarriers": size("subcarrier")}
+
+    @classmethod
+    def example_options(cls, folder: Path) -> dict[str, Any]:
+        np.save(folder / "example.npy", np.random.default_rng(0).normal(size=(64, 16)).view(complex))
+        return {"path": folder / "example.npy", "axes": "position,antenna"}
 
     def open(self) -> LabelledArray:
         return self._array

@@ -15,7 +15,7 @@ from duidd.core.progress import progress
 from duidd.plugins.channels.sets.sources import ComputedSource
 
 _DEFAULT_SCENE = "munich"
-_MUNICH = {"base_station": (8.5, 21.0, 27.0), "area": (-160.0, 240.0, 30.0, 330.0)}  # a roof by a square
+_MUNICH = {"base_station": (8.5, 21.0, 45.0), "area": (-200.0, 200.0, -180.0, 220.0)}  # a mast on a roof
 
 
 class RayTraced(ComputedSource):
@@ -25,17 +25,20 @@ class RayTraced(ComputedSource):
 
     class Options(ComputedSource.Options):
         scene: Literal["munich", "etoile", "florence", "san_francisco", "simple_street_canyon"] = "munich"
-        path: FilePath | None = pydantic.Field(None, description="your own Mitsuba scene, in place of `scene`")
+        path: FilePath | None = pydantic.Field(
+            None, description="your own Mitsuba scene, in place of `scene`"
+        )
         base_station: tuple[float, float, float] | None = pydantic.Field(
             None, description="x, y, z in metres; by default 4 m above the middle of the area's roofs"
         )
         area: tuple[float, float, float, float] | None = pydantic.Field(
             None, description="x from, x to, y from, y to; by default within 200 m of the base station"
         )
+        azimuth: float = pydantic.Field(0, description="of the array's broadside, in degrees from the x axis")
         spacing: float = pydantic.Field(3, ge=0.05, description="of the street grid, in metres")
         height: float = pydantic.Field(1.5, gt=0, description="of the users above the ground, in metres")
         max_depth: int = pydantic.Field(5, ge=0, le=20, description="reflections a path")
-        rays: int = pydantic.Field(200_000, ge=1000, le=10**7)
+        rays: int = pydantic.Field(100_000, ge=1000, le=10**7)
 
         @pydantic.field_validator("base_station", "area", mode="before")
         @classmethod
@@ -58,15 +61,30 @@ class RayTraced(ComputedSource):
     def compute(self) -> dict[str, np.ndarray]:
         """In a process of its own: the tracer's LLVM must not meet TensorFlow's or Numba's."""
         package = importlib.util.find_spec("sionna")
-        if not (package and Path(package.origin or "").with_name("rt").is_dir() and importlib.util.find_spec("mitsuba")):
-            raise InputError("'raytraced' needs the ray tracer; install it with: pip install 'duidd[raytracing]'")
+        if not (
+            package
+            and Path(package.origin or "").with_name("rt").is_dir()
+            and importlib.util.find_spec("mitsuba")
+        ):
+            raise InputError(
+                "'raytraced' needs the ray tracer; install it with: pip install 'duidd[raytracing]'"
+            )
         job = self.options.model_dump(mode="json") | {"antennas": self.link.antennas}
         job |= {"carrier_hz": self.link.carrier_hz, "frequencies": self.frequencies().tolist()}
         if job["scene"] == _DEFAULT_SCENE and not (job["path"] or job["base_station"]):
             job |= {key: job[key] or value for key, value in _MUNICH.items()}
-        with tempfile.TemporaryDirectory() as folder, (Path(folder) / "log").open("w+", errors="replace") as errors:
+        with (
+            tempfile.TemporaryDirectory() as folder,
+            (Path(folder) / "log").open("w+", errors="replace") as errors,
+        ):
             result = Path(folder) / "traced.npz"
-            command = [sys.executable, "-P", str(Path(__file__).with_name("tracer.py")), json.dumps(job), str(result)]
+            command = [
+                sys.executable,
+                "-P",
+                str(Path(__file__).with_name("tracer.py")),
+                json.dumps(job),
+                str(result),
+            ]
             with (
                 subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as tracer,
                 progress("ray tracing", self.options.positions) as advance,

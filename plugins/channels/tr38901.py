@@ -19,7 +19,9 @@ Impulses = Callable[..., Any]  # (positions, symbols, symbol rate) → Sionna's 
 
 class _Model(ComputedSource):
     class Options(ComputedSource.Options):
-        speed: float = pydantic.Field(0, ge=0, le=300, description="m/s; above 0 the channel changes within a frame")
+        speed: float = pydantic.Field(
+            0, ge=0, le=300, description="m/s; above 0 the channel changes within a frame"
+        )
 
     @property
     def time_varying(self) -> bool:
@@ -31,7 +33,10 @@ class _Model(ComputedSource):
     def compute(self) -> dict[str, np.ndarray]:
         link, total = self.link, self.options.positions
         import_sionna("phy").config.seed = self.options.seed
-        impulses, to_frequency = self.build(import_sionna("phy.channel.tr38901")), import_sionna("phy.channel").cir_to_ofdm_channel
+        impulses, to_frequency = (
+            self.build(import_sionna("phy.channel.tr38901")),
+            import_sionna("phy.channel").cir_to_ofdm_channel,
+        )
         symbols = link.symbols if self.time_varying else 1
         batch, parts = max(1, min(total, _BATCH_ANTENNA_SYMBOLS // (link.antennas * symbols))), []
         with progress(f"drawing {self.name} channels", total) as advance:
@@ -57,7 +62,9 @@ class _WithArray(_Model):
         slant = "cross" if dual else "V"
         return {
             "ut_array": models.AntennaArray(1, 1, "single", "V", "omni", carrier),
-            "bs_array": models.AntennaArray(options.rows, columns, options.polarization, slant, options.pattern, carrier),
+            "bs_array": models.AntennaArray(
+                options.rows, columns, options.polarization, slant, options.pattern, carrier
+            ),
             "direction": "uplink",
         }
 
@@ -67,18 +74,29 @@ class _Cell(_WithArray):
     arguments: ClassVar[dict[str, str]] = {"o2i_model": "low"}
 
     class Options(_WithArray.Options):
-        los: bool | None = pydantic.Field(None, description="line of sight; unset, it is drawn as in the standard")
+        los: bool | None = pydantic.Field(
+            None, description="line of sight; unset, it is drawn as in the standard"
+        )
         indoor_probability: float = pydantic.Field(0, ge=0, le=1)
 
     def build(self, models: Any) -> Impulses:
         model = getattr(models, self.sionna_name)(
-            self.link.carrier_hz, **self.arguments, **self.arrays(models), enable_pathloss=False, enable_shadow_fading=False
+            self.link.carrier_hz,
+            **self.arguments,
+            **self.arrays(models),
+            enable_pathloss=False,
+            enable_shadow_fading=False,
         )
         speed, indoor = self.options.speed, self.options.indoor_probability
 
         def impulses(positions: int, symbols: int, rate: float) -> Any:
             topology = import_sionna("phy.channel").gen_single_sector_topology(
-                positions, 1, self.name, indoor_probability=indoor, min_ut_velocity=speed, max_ut_velocity=speed
+                positions,
+                1,
+                self.name,
+                indoor_probability=indoor,
+                min_ut_velocity=speed,
+                max_ut_velocity=speed,
             )
             model.set_topology(*topology, los=self.options.los)
             return model(symbols, rate)
@@ -120,7 +138,11 @@ class Cdl(_WithArray):
     def build(self, models: Any) -> Impulses:
         options = self.options
         return models.CDL(
-            options.model, options.delay_spread, self.link.carrier_hz, **self.arrays(models), min_speed=options.speed
+            options.model,
+            options.delay_spread,
+            self.link.carrier_hz,
+            **self.arrays(models),
+            min_speed=options.speed,
         )
 
 
@@ -135,5 +157,9 @@ class Tdl(_Model):
     def build(self, models: Any) -> Impulses:
         options, link = self.options, self.link
         return models.TDL(
-            options.model, options.delay_spread, link.carrier_hz, min_speed=options.speed, num_rx_ant=link.antennas
+            options.model,
+            options.delay_spread,
+            link.carrier_hz,
+            min_speed=options.speed,
+            num_rx_ant=link.antennas,
         )

@@ -40,7 +40,9 @@ def _street_grid(scene: Any, job: dict[str, Any]) -> tuple[np.ndarray, np.ndarra
     ]
     if not 0 < (area[1] - area[0]) * (area[3] - area[2]) / job["spacing"] ** 2 <= _MOST_GRID_POINTS:
         _refuse(f"the area {area} at this spacing must have from 1 to {_MOST_GRID_POINTS:,} points")
-    grid = np.stack(np.meshgrid(np.arange(*area[:2], job["spacing"]), np.arange(*area[2:], job["spacing"])), -1)
+    grid = np.stack(
+        np.meshgrid(np.arange(*area[:2], job["spacing"]), np.arange(*area[2:], job["spacing"])), -1
+    )
     xy = grid.reshape(-1, 2)
     surface = np.nan_to_num(_surface(scene, xy), nan=np.inf)
     if not np.isfinite(surface).any():
@@ -68,10 +70,12 @@ def trace(job: dict[str, Any]) -> dict[str, np.ndarray]:
     random = np.random.RandomState(job["seed"])
     points = random.permutation(points)
     columns = math.ceil(job["antennas"] / 2)
-    scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=columns, pattern="tr38901", polarization="cross")
+    scene.tx_array = rt.PlanarArray(num_rows=1, num_cols=columns, pattern="iso", polarization="cross")
     scene.rx_array = rt.PlanarArray(num_rows=1, num_cols=1, pattern="iso", polarization="V")
     # By reciprocity, one transmitter at the base station gives every user's uplink.
-    scene.add(rt.Transmitter("station", position=station.tolist(), look_at=points.mean(axis=0).tolist()))
+    scene.add(
+        rt.Transmitter("station", position=station.tolist(), orientation=[math.radians(job["azimuth"]), 0, 0])
+    )
     solver, channels, reached = rt.PathSolver(), [], np.zeros(0, bool)
     while len(reached) < len(points) and reached.sum() < job["positions"]:
         for name in list(scene.receivers):
@@ -79,7 +83,9 @@ def trace(job: dict[str, Any]) -> dict[str, np.ndarray]:
         for number, point in enumerate(points[len(reached) :][:_BATCH]):
             angles = random.uniform(-math.pi, math.pi, 3).tolist()  # a handset is held any way up
             scene.add(rt.Receiver(f"user{number}", position=point.tolist(), orientation=angles))
-        paths = solver(scene, job["max_depth"], samples_per_src=job["rays"], refraction=False, seed=job["seed"])
+        paths = solver(
+            scene, job["max_depth"], samples_per_src=job["rays"], refraction=False, seed=job["seed"]
+        )
         h = paths.cfr(np.float32(job["frequencies"]), normalize_delays=True, out_type="numpy")
         h = h[:, 0, 0, : job["antennas"], 0]
         found = np.abs(h).max(axis=(1, 2)) > 0

@@ -1,4 +1,5 @@
 import functools
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,13 @@ class Alist(Code):
         super().__init__(options, link)
         self.graph, self._program = _construct(read_text(options.path), str(options.path), link)
         self.k = len(self.graph.info)
+
+    @classmethod
+    def example_options(cls, folder: Path) -> dict[str, Any]:
+        """A repetition code of the 192 bits that the checks' link holds."""
+        columns, rows = [str(bit % 96 + 1) for bit in range(192)], [f"{bit} {bit + 96}" for bit in range(1, 97)]
+        (folder / "example.alist").write_text("\n".join(["192 96", "1 2", "1 " * 192, "2 " * 96, *columns, *rows]))
+        return {"path": folder / "example.alist"}
 
     def encode(self, info_bits: np.ndarray) -> np.ndarray:
         return self._program.encode(info_bits)

@@ -33,6 +33,11 @@ def with_prior(link: LinkShape, own: float, work: dict[str, float]) -> Cost:
     return Cost(own + common, shared=work, misprint=6 * q * t * u)
 
 
+def mmse_filter(u: int) -> float:
+    """Forming and inverting G·diag(ν) + I, its gains, and applying it to one residual."""
+    return 4 * (u**3 + 9 * u**2 / 4 + 19 * u / 12 - 1 / 2)
+
+
 def lmmse(link: LinkShape, place: Place) -> Cost:
     b, u, t, _ = sizes(link)
     if not place.only_detector:

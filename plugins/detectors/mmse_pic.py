@@ -36,7 +36,7 @@ class MmsePic(Detector):
             return costs.lmmse(self.link, self.place)
         _, u, t, _ = costs.sizes(self.link)
         return costs.with_prior(
-            self.link, 4 * t * (u**3 + 9 * u**2 / 4 + 19 * u / 12 - 1 / 2), costs.shared(self.link)
+            self.link, t * costs.mmse_filter(u), costs.shared(self.link)
         )
 
     @classmethod

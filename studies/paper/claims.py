@@ -60,7 +60,9 @@ _CLAIMS: dict[str, list[tuple[_Pairs, float | None, float]]] = {
 def judge(scenario: str, measured: Mapping[PaperReceiver, Performance]) -> list[Claim]:
     claims = []
     for pairs, paper_db, slack in _CLAIMS[scenario]:
-        gains = [found for better, reference in pairs if (found := gain(measured[better], measured[reference]))]
+        gains = [
+            found for better, reference in pairs if (found := gain(measured[better], measured[reference]))
+        ]
         ours = max(gains, key=lambda found: found.value, default=None)
         text = f"{pairs[0][0].label} over {pairs[0][1].label}"
         text = text if len(pairs) == 1 else "DUIDD over IDD with MMSE-PIC, at most, for 1 to 4 stages"
@@ -71,10 +73,20 @@ def judge(scenario: str, measured: Mapping[PaperReceiver, Performance]) -> list[
 
 def claims_table(claims: list[Claim]) -> Table:
     def ours(claim: Claim) -> str | None:
-        return None if claim.measured_db is None else str(Estimate(claim.measured_db, claim.low_db or 0, claim.high_db or 0))
+        return (
+            None
+            if claim.measured_db is None
+            else str(Estimate(claim.measured_db, claim.low_db or 0, claim.high_db or 0))
+        )
 
     rows = [
-        [claim.scenario, claim.claim, "above 0" if claim.paper_db is None else f"{claim.paper_db:+.1f}", ours(claim), claim.verdict]
+        [
+            claim.scenario,
+            claim.claim,
+            "above 0" if claim.paper_db is None else f"{claim.paper_db:+.1f}",
+            ours(claim),
+            claim.verdict,
+        ]
         for claim in claims
     ]
     return Table(["scenario", "gain of", "paper (dB)", "ours (dB)", "verdict"], rows)

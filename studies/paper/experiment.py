@@ -36,18 +36,32 @@ def _measure(spent: Effort, bench: Bench, which: PaperReceiver) -> tuple[Perform
     if which.trained:
         trainer = Trainer(bench, receiver, spent.recipe, spent.seed)
         trained = trainer.train(checkpoint=trainer.checkpoint_path())
-    simulator = Simulator(bench, receiver, trained.values if trained else receiver.starting_values(), spent.seed, stored=True)
-    return performance(which.label, receiver, which.trained, *trace_curve(simulator, TARGET_BLER, spent.stopping)), trained
+    simulator = Simulator(
+        bench, receiver, trained.values if trained else receiver.starting_values(), spent.seed, stored=True
+    )
+    return performance(
+        which.label, receiver, which.trained, *trace_curve(simulator, TARGET_BLER, spent.stopping)
+    ), trained
 
 
 def measure_all(
-    bench: Bench, spent: Effort, workers: Workers | None, folder: Path, tracker: Tracker, parent: Run, command: str
+    bench: Bench,
+    spent: Effort,
+    workers: Workers | None,
+    folder: Path,
+    tracker: Tracker,
+    parent: Run,
+    command: str,
 ) -> dict[PaperReceiver, Performance]:
     """Each receiver's weights file in `folder` also holds its results, which is what a second run reads."""
     paths = {which: folder / f"{bench.scenario.name}-{which.name}.json" for which in ALL}
     task = digest([bench.scenario.describe(), asdict(spent)])
     done = {which: Weights.load(path).origin for which, path in paths.items() if path.exists()}
-    results = {which: read_performance(origin["result"]) for which, origin in done.items() if origin.get("task") == task}
+    results = {
+        which: read_performance(origin["result"])
+        for which, origin in done.items()
+        if origin.get("task") == task
+    }
     missing = [which for which in ALL if which not in results]
     for which, (measured, trained) in run_all(bench, workers, functools.partial(_measure, spent), missing):
         receiver = bench.receiver(which.pattern)
@@ -63,5 +77,12 @@ def measure_all(
             run.weights(weights)
             run.performance(measured)
         results[which] = measured
-        log.info("%s %d/%d  %s: %s dB", bench.scenario.name, len(results), len(ALL), which.label, measured.threshold)
+        log.info(
+            "%s %d/%d  %s: %s dB",
+            bench.scenario.name,
+            len(results),
+            len(ALL),
+            which.label,
+            measured.threshold,
+        )
     return {which: replace(results[which], weights=str(paths[which])) for which in ALL}

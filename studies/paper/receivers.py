@@ -37,7 +37,9 @@ class PaperReceiver:
 
 def variant(detector: str, stages: int, trained: bool, iterations: int | None = None) -> PaperReceiver:
     """Twelve iterations in total, unless a stage's are given."""
-    return PaperReceiver(detector if stages > 1 else "mmse_pic", stages, iterations or ITERATIONS // stages, trained)
+    return PaperReceiver(
+        detector if stages > 1 else "mmse_pic", stages, iterations or ITERATIONS // stages, trained
+    )
 
 
 def family(detector: str, trained: bool, iterations: int | None = None) -> list[PaperReceiver]:
@@ -46,4 +48,6 @@ def family(detector: str, trained: bool, iterations: int | None = None) -> list[
 
 LMMSE = variant("mmse_pic", 1, False)
 FAMILIES = [(True, None), (False, None), (False, ITERATIONS)]
-ALL = list(dict.fromkeys(each for kind in FAMILIES for detector in DETECTORS for each in family(detector, *kind)))
+ALL = list(
+    dict.fromkeys(each for kind in FAMILIES for detector in DETECTORS for each in family(detector, *kind))
+)

@@ -35,7 +35,9 @@ def add_legend(figure: Any, handles: Sequence[Any], labels: Iterable[str]) -> No
     labels = [textwrap.fill(label, 80, max_lines=3) for label in labels]
     columns = 2 if max(map(len, labels), default=0) <= 40 else 1
     blank = ["label"] * len(labels)  # set afterwards, since a leading underscore would hide an entry
-    legend = figure.legend(handles, blank, loc="outside lower center", ncols=columns, fontsize=8, frameon=False)
+    legend = figure.legend(
+        handles, blank, loc="outside lower center", ncols=columns, fontsize=8, frameon=False
+    )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
 
@@ -49,9 +51,11 @@ def save(figure: Any, path: Path) -> Path:
     import matplotlib
 
     for suffix in (".pdf", ".png"):
-        with matplotlib.rc_context({"pdf.fonttype": 42}), atomic.replacing(path.with_suffix(suffix)) as partial:
-            with warnings.catch_warnings(action="ignore"):  # a glyph that the font lacks
-                figure.savefig(partial, dpi=150)
+        with (
+            matplotlib.rc_context({"pdf.fonttype": 42}),
+            atomic.replacing(path.with_suffix(suffix)) as partial,warnings.catch_warnings(action="ignore")
+        ):  # a glyph that the font lacks
+            figure.savefig(partial, dpi=150)
     return path.with_suffix(".png")
 
 
@@ -63,8 +67,19 @@ def draw_curves(axes: Any, curves: Sequence[Performance], target: float, colours
         points = sorted(curve.points, key=lambda point: point.ebno_db)
         counted = [point for point in points if not point.upper_bound]
         ebno = [point.ebno_db for point in counted]
-        style = {"linestyle": "-" if curve.trained else "--", "markerfacecolor": colour if curve.trained else "white"}
-        handles += axes.plot(ebno, [point.bler for point in counted], color=colour, marker=MARKERS[index % len(MARKERS)], markersize=4, linewidth=1.3, **style)
+        style = {
+            "linestyle": "-" if curve.trained else "--",
+            "markerfacecolor": colour if curve.trained else "white",
+        }
+        handles += axes.plot(
+            ebno,
+            [point.bler for point in counted],
+            color=colour,
+            marker=MARKERS[index % len(MARKERS)],
+            markersize=4,
+            linewidth=1.3,
+            **style,
+        )
         band = [point.bler_low for point in counted], [point.bler_high for point in counted]
         axes.fill_between(ebno, *band, color=colour, alpha=0.15, linewidth=0)
         for point in (point for point in points if point.upper_bound):
@@ -82,12 +97,15 @@ def bler_figure(curves: Sequence[Performance], title: str, target: float) -> Any
     return figure
 
 
-def plot_thresholds(axes: Any, costs: Sequence[float], curves: Sequence[Performance], index: int, **style: Any) -> Any:
+def plot_thresholds(
+    axes: Any, costs: Sequence[float], curves: Sequence[Performance], index: int, **style: Any
+) -> Any:
     """Thresholds with their intervals against `costs`. Returns the legend's handle."""
     reached = [(cost, curve.threshold) for cost, curve in zip(costs, curves, strict=True) if curve.threshold]
     return axes.errorbar(
         [cost for cost, _ in reached],
         [threshold.value for _, threshold in reached],
         [[t.value - t.low for _, t in reached], [t.high - t.value for _, t in reached]],
-        **{"color": COLOURS[index], "marker": MARKERS[index], "markersize": 5, "linewidth": 1.2, "capsize": 2} | style,
+        **{"color": COLOURS[index], "marker": MARKERS[index], "markersize": 5, "linewidth": 1.2, "capsize": 2}
+        | style,
     )

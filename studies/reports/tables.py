@@ -43,10 +43,16 @@ class Table:
 
     def latex(self) -> str:
         escapes = str.maketrans(_LATEX | {"–": "--"})
-        head, *body = (" & ".join(show(cell).translate(escapes) for cell in row) + r" \\" for row in (self.header, *self.rows))
+        head, *body = (
+            " & ".join(show(cell).translate(escapes) for cell in row) + r" \\"
+            for row in (self.header, *self.rows)
+        )
         opening = rf"\begin{{tabular}}{{{'l' * len(self.header)}}}"
         return "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
 
     def markdown(self) -> str:
         rows = [self.header, ["---"] * len(self.header), *self.rows]
-        return "".join("| " + " | ".join(re.sub(r"([|<*`\\])", r"\\\1", show(cell)) for cell in row) + " |\n" for row in rows)
+        return "".join(
+            "| " + " | ".join(re.sub(r"([|<*`\\])", r"\\\1", show(cell)) for cell in row) + " |\n"
+            for row in rows
+        )

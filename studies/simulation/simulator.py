@@ -113,8 +113,12 @@ class Simulator:
 
     def _batch(self, ebno_db: float, span: range) -> Counts:
         count = len(span)
-        size = count if self.bench.engine == "kernels" else self.batch or self.bench.batching(self.receiver)[0]
-        samples = self.bench.link.draw(self.seed, self.purpose, span.start, size, ebno_db)  # one shape to trace
+        size = (
+            count if self.bench.engine == "kernels" else self.batch or self.bench.batching(self.receiver)[0]
+        )
+        samples = self.bench.link.draw(
+            self.seed, self.purpose, span.start, size, ebno_db
+        )  # one shape to trace
         reception = self.receiver.run(self.bench.new_engine(), samples, self.values, self.early_exit)
         assert samples.info_bits is not None
         _, users, k = samples.info_bits.shape

@@ -10,7 +10,10 @@ from duidd.studies.simulation.statistics import Point
 
 SEARCHED_DB = (-40.0, 60.0)
 _FINEST_SPACING, _SPACING, _WIDEST_SPACING = 1 / 32, 0.5, 2.0
-_FLATTEST, _STEEPEST = 1.35, 4  # BLER ratios across a bracket: flatter hides the slope, steeper hides the bend
+_FLATTEST, _STEEPEST = (
+    1.35,
+    4,
+)  # BLER ratios across a bracket: flatter hides the slope, steeper hides the bend
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,9 @@ class Estimate:
         """Errors are added as if independent. Shared frames correlate them, so this errs on the wide side."""
         value = self.value - other.value
         below = math.hypot(self.value - self.low, other.high - other.value)
-        return Estimate(value, value - below, value + math.hypot(self.high - self.value, other.value - other.low))
+        return Estimate(
+            value, value - below, value + math.hypot(self.high - self.value, other.value - other.low)
+        )
 
     def __str__(self) -> str:
         return f"{self.value:+.2f} [{self.low:+.2f}, {self.high:+.2f}]"
@@ -38,7 +43,9 @@ def crossing(points: Iterable[Point], target: float) -> Estimate | None:
     interval of the BLER into one of Eb/N0.
     """
     measured = sorted((point for point in points if point.block_errors), key=lambda point: point.ebno_db)
-    brackets = [(a, b) for a, b in itertools.pairwise(measured) if a.bler >= target >= b.bler and a.bler > b.bler]
+    brackets = [
+        (a, b) for a, b in itertools.pairwise(measured) if a.bler >= target >= b.bler and a.bler > b.bler
+    ]
     if not brackets:
         return None
     left, right = brackets[-1]
@@ -119,6 +126,8 @@ def trace_curve(
     points, step = list(bracket), min(2 * (bracket[1].ebno_db - bracket[0].ebno_db), _WIDEST_SPACING)
     while points[0].bler < min(20 * target, 0.9) and len(points) < 10:
         points.insert(0, simulator.point(points[0].ebno_db - step, rough))
-    while points[-1].block_errors and points[-1].bler > target / 5 and points[-1].ebno_db < threshold.value + 5:
+    while (
+        points[-1].block_errors and points[-1].bler > target / 5 and points[-1].ebno_db < threshold.value + 5
+    ):
         points.append(simulator.point(points[-1].ebno_db + step, rough))
     return threshold, points

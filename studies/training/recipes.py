@@ -24,7 +24,9 @@ class Recipe:
         return self.losses[step * len(self.losses) // self.steps]
 
     def rate_at(self, step: int) -> float:
-        return self.learning_rate * ((1 + math.cos(math.pi * step / self.steps)) / 2 if self.cosine_decay else 1)
+        return self.learning_rate * (
+            (1 + math.cos(math.pi * step / self.steps)) / 2 if self.cosine_decay else 1
+        )
 
 
 RECIPES = {

@@ -34,7 +34,10 @@ class State:
         self.vector = np.clip(self.vector - rate * self.mean / (np.sqrt(self.square) + _EPSILON), low, high)
 
     def save(self, path: Path) -> None:
-        content = {key: value.tolist() if isinstance(value, np.ndarray) else value for key, value in vars(self).items()}
+        content = {
+            key: value.tolist() if isinstance(value, np.ndarray) else value
+            for key, value in vars(self).items()
+        }
         try:
             atomic.write_json(path, {"format": FORMAT, **content})
         except OSError as error:

@@ -78,14 +78,20 @@ class Trainer:
                 state.save(checkpoint)
         better = self._better_earlier(state, finite)
         if better is not None:
-            log.warning("training diverged by step %d; keeping the last good weights, of step %d", state.step, better[0])
+            log.warning(
+                "training diverged by step %d; keeping the last good weights, of step %d",
+                state.step,
+                better[0],
+            )
         return Trained(
             values=self._named(state.vector if better is None else better[1]),
             steps=state.step,
             frames=state.step * self.recipe.batch,
             seconds=state.seconds,
             ebno_db=state.ebno_db,
-            history=[(item["step"], item["loss"], self._named(np.array(item["vector"]))) for item in state.history],
+            history=[
+                (item["step"], item["loss"], self._named(np.array(item["vector"]))) for item in state.history
+            ],
             diverged=better is not None,
         )
 
@@ -93,7 +99,9 @@ class Trainer:
         """A file that belongs to exactly this training."""
         identity = self.bench.identity(self.receiver, map(type, self._losses.values()))
         task = [identity, asdict(self.recipe), self.seed, ebno_db, as_lists(self.start)]
-        return None if identity is None else self.bench.workspace.root / "checkpoints" / f"{digest(task)}.json"
+        return (
+            None if identity is None else self.bench.workspace.root / "checkpoints" / f"{digest(task)}.json"
+        )
 
     def _choose_ebno(self) -> tuple[float, float]:
         fallback = self.bench.scenario.settings.training_ebno
@@ -121,7 +129,9 @@ class Trainer:
                 losses.append(loss)
                 if state.step % max(1, recipe.steps // _RECORDS) == 0 or state.step == recipe.steps:
                     vector = state.vector.clip(-1e30, 1e30).tolist()
-                    state.history.append({"step": state.step, "loss": float(np.mean(losses)), "vector": vector})
+                    state.history.append(
+                        {"step": state.step, "loss": float(np.mean(losses)), "vector": vector}
+                    )
                     losses = []
                 now = time.perf_counter()
                 state.seconds, last = state.seconds + now - last, now
@@ -141,7 +151,9 @@ class Trainer:
                 return np.inf
 
         start = self._flat(self.start)
-        if finite and any(loss(state.vector, frames) <= 1.5 * loss(start, frames) + 1e-3 for frames in (80, 800)):
+        if finite and any(
+            loss(state.vector, frames) <= 1.5 * loss(start, frames) + 1e-3 for frames in (80, 800)
+        ):
             return None
         allowed = loss(start, 80)
         records = ((item["step"], np.array(item["vector"])) for item in reversed(state.history))
@@ -156,15 +168,25 @@ class Trainer:
         loss = self._losses[self.recipe.loss_at(min(step, self.recipe.steps - 1))]
         take = functools.partial(self._shard, self._named(vector), loss, purpose, state.ebno_db)
         first = step * frames
-        spans = [range(start, min(start + size, first + frames)) for start in range(first, first + frames, size)]
+        spans = [
+            range(start, min(start + size, first + frames)) for start in range(first, first + frames, size)
+        ]
         mean = sum(thread_map(take, spans, threads)) / np.float64(frames)
         if not np.isfinite(mean).all():
             names = [name for name, value in self._named(mean[1:]).items() if not np.isfinite(value).all()]
-            suspects = [step.name for step in self.receiver.steps if f"stage{step.place.stage}.{step.kind}" in str(names)]
-            raise NumericalError(f"the gradient is NaN or infinite; check {', '.join(dict.fromkeys(suspects))} and the step after")
+            suspects = [
+                step.name
+                for step in self.receiver.steps
+                if f"stage{step.place.stage}.{step.kind}" in str(names)
+            ]
+            raise NumericalError(
+                f"the gradient is NaN or infinite; check {', '.join(dict.fromkeys(suspects))} and the step after"
+            )
         return float(mean[0]), mean[1:]
 
-    def _shard(self, values: Values, loss: Loss, purpose: Purpose, ebno_db: tuple[float, float], span: range) -> np.ndarray:
+    def _shard(
+        self, values: Values, loss: Loss, purpose: Purpose, ebno_db: tuple[float, float], span: range
+    ) -> np.ndarray:
         samples = self.bench.link.draw(self.seed, purpose, span.start, len(span), ebno_db)
         with np.errstate(all="ignore"):
             mean, gradient = self.receiver.loss_and_gradient(self.bench.new_engine(), samples, values, loss)

@@ -45,7 +45,9 @@ def parse_axes(text: str) -> tuple[str, ...]:
     for name in axes:
         if name not in AXES:
             raise InputError(f"axes: {unknown('axis', name, AXES)}")
-    if sorted(set(axes) - {"symbol", "subcarrier"}) not in map(sorted, _LAYOUTS) or len(set(axes)) < len(axes):
+    if sorted(set(axes) - {"symbol", "subcarrier"}) not in map(sorted, _LAYOUTS) or len(set(axes)) < len(
+        axes
+    ):
         raise InputError(
             f"axes = '{','.join(axes)}' must name position and antenna, or draw, antenna and user, once each; "
             "subcarrier may join them"
@@ -68,7 +70,9 @@ def _choose_array(path: Path, variable: str | None) -> StoredArray:
     arrays = list_arrays(path)
     if variable is not None:
         wanted = variable.strip().lstrip("/")
-        matches = [wanted] if wanted in arrays else [name for name in arrays if name.lower() == wanted.lower()]
+        matches = (
+            [wanted] if wanted in arrays else [name for name in arrays if name.lower() == wanted.lower()]
+        )
         if len(matches) != 1:
             raise InputError(f"{path}: {unknown('variable', variable, arrays)}")
         return arrays[matches[0]]
@@ -84,13 +88,17 @@ def _choose_array(path: Path, variable: str | None) -> StoredArray:
     if len(candidates) != 1:
         listed = ", ".join(f"{array.name} {array.shape}" for array in candidates[:20])
         problem = f"several arrays could be the channels; set channel.variable to one of {listed}"
-        raise InputError(f"{path}: {problem if candidates else 'it holds no array of numbers with two or more axes'}")
+        raise InputError(
+            f"{path}: {problem if candidates else 'it holds no array of numbers with two or more axes'}"
+        )
     return candidates[0]
 
 
 def _label(array: StoredArray, axes: tuple[str, ...]) -> LabelledArray:
     shape = array.shape
-    if len(axes) == len(shape) or (len(axes) > len(shape) and set(axes[len(shape) :]) <= {"subcarrier", "user"}):
+    if len(axes) == len(shape) or (
+        len(axes) > len(shape) and set(axes[len(shape) :]) <= {"subcarrier", "user"}
+    ):
         return LabelledArray(array, axes)  # MATLAB drops trailing axes of length 1
     if sum(size != 1 for size in shape) == len(axes):
         names = iter(axes)
@@ -100,9 +108,13 @@ def _label(array: StoredArray, axes: tuple[str, ...]) -> LabelledArray:
 
 def _only_fit(array: StoredArray, link: LinkShape) -> LabelledArray:
     count = max(2, sum(size != 1 for size in array.shape))
-    layouts = [layout for base in _LAYOUTS for layout in (base, (*base, "subcarrier")) if len(layout) == count]
+    layouts = [
+        layout for base in _LAYOUTS for layout in (base, (*base, "subcarrier")) if len(layout) == count
+    ]
     orders = [order for layout in layouts for order in itertools.permutations(layout)]
-    fitting = {",".join(order): _label(array, order) for order in orders if not _label(array, order).misfit(link)}
+    fitting = {
+        ",".join(order): _label(array, order) for order in orders if not _label(array, order).misfit(link)
+    }
     where = f"{array.path}: '{array.name}' of shape {array.shape}"
     if not fitting:
         raise InputError(

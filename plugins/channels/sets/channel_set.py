@@ -22,13 +22,20 @@ class ChannelSet:
         self._source, self._link, self._name = source, link, source.array.path.name
         self._used = {
             axis: min(source.size(axis), most)
-            for axis, most in {"antenna": link.antennas, "symbol": link.symbols, "subcarrier": link.subcarriers}.items()
+            for axis, most in {
+                "antenna": link.antennas,
+                "symbol": link.symbols,
+                "subcarrier": link.subcarriers,
+            }.items()
         }
         self._units, self._members = source.size(source.unit), source.size("user")
         self._row_shape = tuple(self._used.values())
         self._row_bytes = 8 * math.prod(self._row_shape)
         source.array.require_within(limits.ARRAY_ON_DISK_BYTES)
-        if self._units * self._members > limits.CHANNEL_ROWS or self._members * self._row_bytes > _IN_MEMORY_BYTES:
+        if (
+            self._units * self._members > limits.CHANNEL_ROWS
+            or self._members * self._row_bytes > _IN_MEMORY_BYTES
+        ):
             raise InputError(
                 f"{self._name} is over the limit of {limits.CHANNEL_ROWS:,} channels, or of 256 MiB for one draw"
             )
@@ -58,7 +65,10 @@ class ChannelSet:
             rows = tempfile.TemporaryFile(dir=self._link.cache_dir)  # noqa: SIM115
         if not self._source.array.is_complex():
             log.warning("%s: '%s' is real, with no imaginary part", self._name, self._source.array.name)
-        gains_db, step = np.empty(count, np.float32), max(1, _PIECE_BYTES // (self._members * self._row_bytes))
+        gains_db, step = (
+            np.empty(count, np.float32),
+            max(1, _PIECE_BYTES // (self._members * self._row_bytes)),
+        )
         with progress(f"reading {self._name}", self._units) as advance, np.errstate(all="ignore"):
             for start in range(0, self._units, step):
                 piece = self._piece(start, start + step)

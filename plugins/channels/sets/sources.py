@@ -60,10 +60,22 @@ class ComputedSource(FiniteSource):
         super().__init__(options, link)
         if options.positions < 2 * link.users:
             raise InputError(f"'{self.name}': {link.users} users need positions of at least {2 * link.users}")
-        size = 8 * options.positions * link.antennas * link.subcarriers * (link.symbols if self.time_varying else 1)
+        size = (
+            8
+            * options.positions
+            * link.antennas
+            * link.subcarriers
+            * (link.symbols if self.time_varying else 1)
+        )
         if size > limits.ARRAY_IN_MEMORY_BYTES:
             most = options.positions * limits.ARRAY_IN_MEMORY_BYTES // size
-            raise InputError(f"'{self.name}': the set would be over the limit of 2 GiB; use positions = {most} or fewer")
+            raise InputError(
+                f"'{self.name}': the set would be over the limit of 2 GiB; use positions = {most} or fewer"
+            )
+
+    @classmethod
+    def example_options(cls, folder: Path) -> dict[str, Any]:
+        return {"positions": 16}
 
     @abstractmethod
     def compute(self) -> dict[str, np.ndarray]:
@@ -71,12 +83,20 @@ class ComputedSource(FiniteSource):
 
     def origin(self) -> dict[str, Any]:
         """Everything that the channels depend on."""
-        keys = ["antennas", "subcarriers", "carrier_hz", "subcarrier_spacing_hz"] + ["data_symbols"] * self.time_varying
+        keys = ["antennas", "subcarriers", "carrier_hz", "subcarrier_spacing_hz"] + [
+            "data_symbols"
+        ] * self.time_varying
         link = {key: asdict(self.link)[key] for key in keys}
-        return {"name": self.name, **link, **self.options.model_dump(mode="json", exclude={"evaluation_share"})}
+        return {
+            "name": self.name,
+            **link,
+            **self.options.model_dump(mode="json", exclude={"evaluation_share"}),
+        }
 
     def frequencies(self) -> np.ndarray:
-        return (np.arange(self.link.subcarriers) - self.link.subcarriers // 2) * self.link.subcarrier_spacing_hz
+        return (
+            np.arange(self.link.subcarriers) - self.link.subcarriers // 2
+        ) * self.link.subcarrier_spacing_hz
 
     def cache_files(self) -> list[Path]:
         key = hashlib.sha256(json.dumps(self.origin(), sort_keys=True).encode()).hexdigest()[:16]
@@ -90,7 +110,11 @@ class ComputedSource(FiniteSource):
             path.parent.mkdir(parents=True, exist_ok=True)
             with filelock.FileLock(path.with_suffix(".lock")):  # a second command waits, then reads
                 if not path.exists():
-                    log.info("computing %d '%s' channels, once for this workspace", self.options.positions, self.name)
+                    log.info(
+                        "computing %d '%s' channels, once for this workspace",
+                        self.options.positions,
+                        self.name,
+                    )
                     arrays = self.compute()
                     set_file.write_set(path, arrays.pop("h"), self.origin(), **arrays)
         return open_channels(path, None, None, self.link)

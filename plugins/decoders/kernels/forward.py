@@ -62,7 +62,13 @@ def start(plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, first: int
 
 @inline
 def _sweep(
-    plan: Plan, work: Work, j: int, arrays: tuple[np.ndarray, ...], layered: bool, sum_product: bool, damped: bool
+    plan: Plan,
+    work: Work,
+    j: int,
+    arrays: tuple[np.ndarray, ...],
+    layered: bool,
+    sum_product: bool,
+    damped: bool,
 ) -> None:
     """Update every check once. The three switches are constants where this is inlined."""
     posterior, old, new, phi = arrays

@@ -1,0 +1,113 @@
+"""`channels trace` and `channels show`."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+
+from duidd.api.common import Common, Context
+from duidd.core.errors import InputError
+from duidd.core.files import atomic
+from duidd.core.files.arrays import list_arrays
+from duidd.core.link import normalized
+from duidd.core.randomness import FrameRandom, Purpose
+from duidd.studies.reports import channel_plots, plots
+from duidd.studies.scenarios import PRESETS, ScenarioLike
+
+_DRAWS, _SUBCARRIERS = 1000, 8  # sampled for the condition numbers
+_SHOWN = {"antennas": 256, "users": 4, "subcarriers": 60}  # of a file, at most
+_MAP_ARRAYS = ("positions", "no_path", "base_station")
+
+
+@dataclass(frozen=True)
+class TracedChannels:
+    path: str
+    positions: int
+    without_path: int | None
+    plot: str | None
+
+
+@dataclass(frozen=True)
+class ChannelSummary:
+    """Condition numbers are those of the scenario's antennas and users, after power control."""
+
+    shape: list[int]
+    axes: list[str]
+    antennas: int
+    users: int
+    gain_db: dict[str, float]
+    condition_number: dict[str, float]
+    plot: str
+    variable: str | None = None
+    left_out: int | None = None
+    training: int | None = None
+    evaluation: int | None = None
+
+
+def channels_trace(
+    scenario: ScenarioLike = "raytraced-16x4", *, out: str | Path | None = None, **common: Unpack[Common]
+) -> TracedChannels:
+    """Compute a scenario's channel set, or take it from the cache, and draw its coverage map."""
+    context = Context(common)
+    channel = context.bench(scenario).link.channel
+    if not channel.cache_files():
+        raise InputError(f"the channel '{channel.name}' has no set to compute")
+    path = Path(out).expanduser() if out else context.workspace.new_folder("channels") / "channels.h5"
+    atomic.require_writable(path)
+    channel.prepare()
+    with atomic.replacing(path) as partial:
+        shutil.copyfile(channel.cache_files()[0], partial)
+    stored, gains_db = list_arrays(path), channel.facts()["gains_db"]
+    if not stored.keys() >= set(_MAP_ARRAYS):
+        return TracedChannels(str(path), len(gains_db), None, None)
+    arrays = {name: stored[name].read() for name in _MAP_ARRAYS}
+    plot = plots.save(
+        channel_plots.coverage_map(arrays, gains_db), path.with_name(f"{path.stem}-coverage.png")
+    )
+    return TracedChannels(str(path), len(gains_db), len(arrays["no_path"]), str(plot))
+
+
+def _spread(values: np.ndarray) -> dict[str, float]:
+    quantiles = np.quantile(values, [0, 0.1, 0.5, 0.9, 1]).tolist()
+    return dict(zip(("min", "10%", "median", "90%", "max"), quantiles, strict=True))
+
+
+def channels_show(
+    source: ScenarioLike, *, variable: str | None = None, axes: str | None = None, **common: Unpack[Common]
+) -> ChannelSummary:
+    """Describe a channel file, or the channel of a scenario: shape, gains, condition numbers and a plot."""
+    context = Context(common)
+    context.overrides |= {
+        f"channel.{key}": value for key, value in {"variable": variable, "axes": axes}.items() if value
+    }
+    title = Path(source).name if isinstance(source, str | Path) else "channels"
+    if (
+        isinstance(source, str | Path)
+        and str(source).lower() not in PRESETS
+        and Path(source).suffix.lower() != ".toml"
+    ):
+        source = {"channel": {"name": "file", "path": source}, "antennas": 1, "users": 1, "subcarriers": 2}
+        extent = context.bench(source).link.channel.extent()
+        source |= {key: min(extent[key], most) for key, most in _SHOWN.items()}
+    link = context.bench(source).link
+    facts, gains_db, conditions = link.channel.facts(), [], []
+    for first in range(0, _DRAWS, 10):
+        h = link.channel.draw(FrameRandom(0, Purpose.TUNE, first, 10))
+        gains_db.append(10 * np.log10(np.mean(np.abs(h) ** 2, axis=(2, 3, 4)) + 1e-300))
+        matrices = normalized(h, axes=(2, 3, 4))[:, :, :, 0, :: max(1, h.shape[4] // _SUBCARRIERS)]
+        conditions.append(np.linalg.cond(matrices.transpose(0, 3, 2, 1)).clip(max=1e9))
+    gains = facts.pop("gains_db", np.ravel(gains_db))
+    facts = {"shape": list(h.shape[1:]), "axes": ["user", "antenna", "symbol", "subcarrier"]} | facts
+    plot = plots.save(
+        channel_plots.distributions(gains, np.ravel(conditions), title),
+        context.workspace.new_folder("channels") / "channels",
+    )
+    sizes = {"antennas": link.shape.antennas, "users": link.shape.users}
+    return ChannelSummary(
+        **facts | sizes,
+        gain_db=_spread(gains),
+        condition_number=_spread(np.ravel(conditions)),
+        plot=str(plot),
+    )

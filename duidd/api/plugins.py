@@ -1,0 +1,141 @@
+"""`plugins list`, `show`, `check` and `new`."""
+
+import inspect
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal, Unpack, cast, get_args, get_origin
+
+from duidd.api.common import Common, Context
+from duidd.core.blocks import Block
+from duidd.core.catalog import KINDS, STEP_KINDS, Catalog
+from duidd.core.errors import InputError
+from duidd.core.link import Link
+from duidd.core.steps import Place, Step
+from duidd.core.syntax import Word, read_words
+from duidd.registry.conformance import Check, check_block
+from duidd.registry.conformance.subject import uses_kernel
+from duidd.registry.discovery import installed
+from duidd.registry.scaffold import write_package
+
+
+@dataclass(frozen=True)
+class PluginInfo:
+    """`parameters` are those of a second stage with default options; only `plugins_show` fills them in."""
+
+    name: str
+    kind: str
+    distribution: str
+    version: str
+    summary: str
+    description: str
+    options: dict[str, dict[str, Any]]
+    parameters: list[str]
+    kernel: bool
+
+
+@dataclass(frozen=True)
+class Plugins:
+    plugins: list[PluginInfo]
+    problems: list[str]  # packages that failed to load, and names that clashed
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    passed: bool
+    checks: list[Check]
+
+
+@dataclass(frozen=True)
+class NewPlugin:
+    folder: str
+    module: str
+
+
+def _takes(annotation: Any) -> str:
+    if get_origin(annotation) is Literal:
+        return ", ".join(map(str, get_args(annotation)))
+    if get_origin(annotation) is tuple:
+        return f"{len(get_args(annotation))} numbers"
+    return (
+        _takes(get_args(annotation)[0])
+        if get_args(annotation)
+        else getattr(annotation, "__name__", "any").lower()
+    )
+
+
+def _describe(block: type[Block], link: Link | None = None) -> PluginInfo:
+    options = {
+        key: {
+            "takes": _takes(field.annotation),
+            "default": "required"
+            if field.is_required()
+            else str(field.get_default(call_default_factory=True)),
+            "meaning": field.description or "",
+        }
+        for key, field in block.Options.model_fields.items()
+    }
+    parameters: list[str] = []
+    if link and block.kind in STEP_KINDS:
+        step = cast(type[Step], block)
+        try:
+            parameters = list(
+                step(
+                    step.Options(),
+                    link.shape,
+                    Place(link.code, 2, step.default_iterations or 1, has_state=True),
+                ).parameters()
+            )
+        except ValueError:  # it has required options, or refuses this link
+            parameters = ["(they depend on its options)"]
+    origin, text = installed().origins[block], inspect.cleandoc(block.__doc__ or "")
+    return PluginInfo(
+        block.name,
+        block.kind,
+        origin.distribution,
+        origin.version,
+        text.partition("\n")[0],
+        text,
+        options,
+        parameters,
+        uses_kernel(block),
+    )
+
+
+def _named(name: str) -> list[type[Block]]:
+    """A detector and an estimator may share a name."""
+    return installed().matching(installed().find(name).name)
+
+
+def plugins_list(**common: Unpack[Common]) -> Plugins:
+    """List every installed block."""
+    Context(common)
+    blocks = sorted(installed(), key=lambda block: (KINDS.index(block.kind), block.name))
+    return Plugins([_describe(block) for block in blocks], installed().problems)
+
+
+def plugins_show(name: str, **common: Unpack[Common]) -> Plugins:
+    """Describe the blocks of this name."""
+    link = Context(common).bench({"users": 2}).link
+    return Plugins([_describe(block, link) for block in _named(name)], installed().problems)
+
+
+def plugins_check(name: str | type[Block], **common: Unpack[Common]) -> CheckReport:
+    """Test a block, given as a class or as a pattern's step with its options, against its kind's contract."""
+    context, catalog = Context(common), Catalog()
+    if isinstance(name, str):
+        word, *others = read_words(name)
+        if others:
+            raise InputError("plugins check takes one name")
+        blocks = _named(word.name)
+    else:
+        word, blocks = Word(name.name, None, {}, 0), [name]
+    for block in [*blocks, *installed()]:
+        catalog.add(block)
+    checks = [check for block in blocks for check in check_block(block, word, context.overrides, catalog)]
+    return CheckReport(all(check.passed for check in checks), checks)
+
+
+def plugins_new(kind: str, name: str, *, folder: str | Path = ".", **common: Unpack[Common]) -> NewPlugin:
+    """Write an installable package with a working plugin and its test."""
+    Context(common)
+    return NewPlugin(*map(str, write_package(kind, name, Path(folder), installed())))

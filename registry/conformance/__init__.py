@@ -1,0 +1,45 @@
+"""The contract of each kind of block, as checks. A check raises `Breach` with the way to mend it."""
+
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from duidd.core.blocks import Block
+from duidd.core.catalog import STEP_KINDS, Catalog
+from duidd.core.errors import InputError
+from duidd.core.syntax import Word
+from duidd.registry.conformance import link_blocks, steps
+from duidd.registry.conformance.subject import Breach, Subject
+
+
+@dataclass(frozen=True)
+class Check:
+    plugin: str
+    check: str
+    passed: bool
+    message: str
+
+
+def check_block(
+    block: type[Block], word: Word, overrides: Mapping[str, Any], catalog: Catalog
+) -> list[Check]:
+    """`word` gives the block's options, and `overrides` change the small link on which it is tried."""
+    checks = steps.CHECKS[block.kind] if block.kind in STEP_KINDS else link_blocks.CHECKS[block.kind]
+    results = []
+    with tempfile.TemporaryDirectory() as folder:
+        subject = Subject(block, word, overrides, catalog, Path(folder))
+        for check in checks:
+            try:
+                passed, message = True, check(subject) or ""
+            except InputError:
+                raise
+            except Breach as breach:
+                passed, message = False, str(breach)
+            except Exception as error:
+                passed, message = False, f"it raised {type(error).__name__}: {str(error).strip()[:400]}"
+            results.append(Check(f"{block.kind} {block.name}", check.__name__, passed, message))
+            if not passed and check.__name__ == "shapes":  # the others would only repeat this
+                break
+    return results

@@ -1,0 +1,213 @@
+"""A study's report: one HTML file that needs nothing else."""
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import optuna
+
+from duidd.core.errors import InputError
+from duidd.core.files import atomic
+from duidd.core.randomness import Purpose
+from duidd.core.scenario import flatten
+from duidd.studies.bench import Bench
+from duidd.studies.paper.receivers import DETECTORS, family
+from duidd.studies.reports import plots
+from duidd.studies.results import Performance, performance, read_performance
+from duidd.studies.search.records import Trial, pareto_front, ranked
+from duidd.studies.search.settings import Study
+from duidd.studies.search.storage import Ledger
+from duidd.studies.shipped import shipped_weights
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import find_threshold
+
+
+def _landmarks(bench: Bench, study: Study, guess_db: float) -> list[Performance]:
+    """The paper's patterns: as shipped if that was for this link, or else untrained and measured roughly."""
+    shipped, found = shipped_weights(), []
+    for which in dict.fromkeys(each for detector in DETECTORS for each in family(detector, True)):
+        weights = shipped.get(f"{bench.scenario.name}-{which.name}")
+        if weights and (weights.origin["scenario"], weights.origin["target_bler"]) == (
+            bench.scenario.describe(),
+            study.target_bler,
+        ):
+            found.append(read_performance(weights.origin["result"]))
+            continue
+        try:
+            receiver = bench.receiver(which.pattern)
+        except InputError:
+            continue
+        simulator = Simulator(
+            bench, receiver, receiver.starting_values(), study.seed, Purpose.TUNE, stored=True
+        )
+        rough = Stopping.exactly(max(10, study.ranking_frames // 3))
+        found.append(
+            performance(
+                replace(which, trained=False).label,
+                receiver,
+                False,
+                *find_threshold(simulator, study.target_bler, rough, guess_db),
+            )
+        )
+    return ranked(found)
+
+
+def front_figure(
+    front: Sequence[Performance], landmarks: Sequence[Performance], trials: Sequence[Trial], target: float
+) -> Any:
+    figure, panels = plots.new_figure(2, (9.6, 4.4))
+    ceiling = max(each.ebno_high or 0 for each in [*front, *landmarks]) + 0.3
+    shown = [trial for trial in ranked(trials) if (trial.ebno_at_target or 0) < ceiling]
+    for axes, key, label in zip(
+        panels,
+        ("detector_mults", "decoder_iterations"),
+        ("detector multiplications", "decoder iterations"),
+        strict=True,
+    ):
+        handles = [
+            plots.plot_thresholds(axes, [getattr(each, key) for each in front], front, 0, linestyle=""),
+            plots.plot_thresholds(
+                axes, [getattr(each, key) for each in landmarks], landmarks, 1, linestyle=""
+            ),
+        ]
+        if shown:
+            handles.append(
+                axes.scatter(
+                    [getattr(each, key) for each in shown],
+                    [each.ebno_at_target for each in shown],
+                    s=8,
+                    color="0.7",
+                )
+            )
+        for number, each in enumerate(front, 1):
+            axes.annotate(
+                str(number),
+                (getattr(each, key), each.ebno_at_target),
+                (5, -8),
+                textcoords="offset points",
+                fontsize=8,
+            )
+        axes.set(xlabel=label, ylabel=plots.threshold_label(target))
+    panels[1].locator_params(axis="x", integer=True)
+    kind = "trained" if all(each.trained for each in landmarks) else "untrained"
+    plots.add_legend(
+        figure,
+        handles,
+        ["the front", f"the paper's patterns, {kind}", "trials (ranking figures)"][: len(handles)],
+    )
+    return figure
+
+
+def _progress_figure(trials: Sequence[Trial], target: float) -> Any:
+    figure, axes = plots.new_figure(size=(9.6, 3.4))
+    groups = {
+        state: [each for each in ranked(trials) if each.state == state] for state in ("complete", "pruned")
+    }
+    handles = [
+        axes.scatter(
+            [each.number for each in group],
+            [each.ebno_at_target for each in group],
+            s=14,
+            color=colour,
+            marker=marker,
+        )
+        for group, colour, marker in zip(groups.values(), (plots.COLOURS[0], "0.6"), "ox", strict=True)
+    ]
+    numbers, figures = zip(
+        *sorted((each.number, each.ebno_at_target or 0) for each in groups["complete"]), strict=True
+    )
+    handles += axes.step(
+        [*numbers, trials[-1].number],
+        np.minimum.accumulate([*figures, np.inf]),
+        where="post",
+        color=plots.COLOURS[1],
+    )
+    axes.set(xlabel="trial", ylabel=plots.threshold_label(target))
+    axes.locator_params(axis="x", integer=True)
+    plots.add_legend(figure, handles, [*groups, "best so far"])
+    return figure
+
+
+def _importance(ledger: Ledger) -> dict[str, float]:
+    """Optuna's fANOVA over what every measured trial has in common, pruned trials included."""
+    scratch, rows = optuna.create_study(), []
+    frozen = {trial.number: trial.params for trial in ledger.study.get_trials(deepcopy=False)}
+    for trial in ranked(ledger.trials.values()):
+        if params := frozen[trial.number]:
+            described = {
+                "stages": trial.stages,
+                "decoder iterations": trial.decoder_iterations,
+                "decoder": params["decoder"],
+            }
+            described |= {
+                "first detector": params["stage1.detector"],
+                "last detector": params[f"stage{trial.stages}.detector"],
+            }
+            described |= {
+                "first stage's iterations": params["stage1.iterations"],
+                "last exchange": params.get(f"stage{trial.stages}.exchange", "none"),
+            }
+            rows.append((described, trial.ebno_at_target))
+    if len({figure for _, figure in rows}) < 3:
+        return {}
+    choices = {key: sorted({row[key] for row, _ in rows}) for key in rows[0][0]}
+    distributions = {
+        key: optuna.distributions.CategoricalDistribution(values)
+        if isinstance(values[0], str)
+        else optuna.distributions.IntDistribution(values[0], values[-1])
+        for key, values in choices.items()
+    }
+    for row, figure in rows:
+        scratch.add_trial(optuna.trial.create_trial(params=row, distributions=distributions, value=figure))
+    with warnings.catch_warnings(action="ignore"):
+        return optuna.importance.get_param_importances(
+            scratch, evaluator=optuna.importance.FanovaImportanceEvaluator(seed=0)
+        )
+
+
+def _inline(figure: Any) -> str:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=130)
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def write_report(
+    path: Path,
+    name: str,
+    bench: Bench,
+    study: Study,
+    ledger: Ledger,
+    finalists: Sequence[Performance],
+    note: str | None,
+) -> Path:
+    front, trials = pareto_front(finalists), list(ledger.trials.values())
+    landmarks = _landmarks(bench, study, front[0].ebno_at_target or 0)
+    template = jinja2.Environment(autoescape=True).from_string(
+        Path(__file__).with_name("study_page.html.jinja").read_text("utf-8")
+    )
+    page = template.render(
+        name=name,
+        study=study,
+        scenario=flatten(bench.scenario.describe()),
+        scenario_name=bench.scenario.name,
+        note=note,
+        groups={
+            "The front": front,
+            "Other finalists": [each for each in finalists if each not in front],
+            "The paper's patterns": landmarks,
+        },
+        steps=lambda each: [
+            step for step in bench.receiver(each.pattern).pattern.steps() if str(step) in each.pattern.split()
+        ],
+        front_image=_inline(front_figure(front, landmarks, trials, study.target_bler)),
+        progress_image=_inline(_progress_figure(trials, study.target_bler)),
+        importance=_importance(ledger),
+        trials=trials,
+    )
+    atomic.write_text(path, page)
+    return path

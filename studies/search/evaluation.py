@@ -1,0 +1,125 @@
+"""The work of a trial and of a finalist. It runs on any worker, and returns everything by value."""
+
+import time
+from dataclasses import dataclass, replace
+
+from duidd.core.errors import NumericalError
+from duidd.core.pattern import parse_pattern
+from duidd.core.randomness import Purpose
+from duidd.core.receiver import Receiver, Values
+from duidd.core.weights import Weights
+from duidd.registry.discovery import installed
+from duidd.studies.bench import Bench
+from duidd.studies.results import Performance, performance
+from duidd.studies.search.features import warm_start
+from duidd.studies.search.settings import Study
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import Estimate, find_threshold
+from duidd.studies.training.recipes import RECIPES, Recipe
+from duidd.studies.training.trainer import Trained, Trainer, waterfall
+
+# A trial is pruned once its interval lies this far behind its rival, in dB: training may still gain much.
+_BEHIND_UNTRAINED, _BEHIND_TRAINED = 0.8, 0.0
+_FIRST_LOOK, _SECOND_LOOK = 8, 3  # divisors of the ranking frames
+
+
+@dataclass(frozen=True)
+class Task:
+    study: Study
+    pattern: str
+    donor: Weights | None  # the nearest finished pattern; for a finalist, its own trial
+    guess_db: float
+    rival_db: float | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    state: str
+    note: str = ""
+    threshold: Estimate | None = None
+    values: Values | None = None
+    trained: Trained | None = None
+    seconds: float = 0
+
+
+def recipe_for(steps: int) -> Recipe:
+    return replace(RECIPES["fast"], steps=steps)
+
+
+def _prepare(bench: Bench, task: Task) -> tuple[Receiver, Values]:
+    receiver = bench.receiver(task.pattern)
+    if task.donor is None:
+        return receiver, receiver.starting_values()
+    return receiver, warm_start(
+        receiver, parse_pattern(task.donor.pattern, installed()), task.donor.parameters
+    )
+
+
+def _rank(bench: Bench, task: Task) -> Outcome:
+    study, (receiver, values) = task.study, _prepare(bench, task)
+
+    def simulator(values: Values) -> Simulator:
+        return Simulator(bench, receiver, values, study.seed, Purpose.TUNE)
+
+    def look(simulator: Simulator, divisor: int, guess_db: float) -> Estimate | None:
+        frames = max(study.ranking_frames // divisor, min(study.ranking_frames, round(3 / study.target_bler)))
+        return find_threshold(simulator, study.target_bler, Stopping.exactly(frames), guess_db)[0]
+
+    def behind(threshold: Estimate | None, margin: float) -> bool:
+        return threshold is None or (task.rival_db is not None and threshold.low > task.rival_db + margin)
+
+    current, trained = simulator(values), None
+    threshold = look(current, _FIRST_LOOK, task.guess_db)
+    if task.donor and behind(threshold, _BEHIND_UNTRAINED):  # the borrowed values may be at fault
+        cold = simulator(receiver.starting_values())
+        other = look(cold, _FIRST_LOOK, threshold.value if threshold else task.guess_db)
+        if other and (threshold is None or other.value < threshold.value):
+            current, threshold = cold, other
+    if threshold is None or behind(threshold, _BEHIND_UNTRAINED):
+        return Outcome(
+            "pruned",
+            "before training" if threshold else "never reaches the target",
+            threshold,
+            current.values,
+        )
+    if study.steps and receiver.parameters:
+        trainer = Trainer(bench, receiver, recipe_for(study.steps), study.seed, current.values)
+        trained = trainer.train(waterfall(threshold.value))
+        current = simulator(trained.values)
+    note = "training diverged; the last good weights are kept" if trained and trained.diverged else ""
+    for divisor in (_SECOND_LOOK, 1):
+        threshold = look(current, divisor, threshold.value)
+        if threshold is None or (divisor > 1 and behind(threshold, _BEHIND_TRAINED)):
+            return Outcome("pruned", note or "after training", threshold, current.values, trained)
+    return Outcome("complete", note, threshold, current.values, trained)
+
+
+def try_pattern(bench: Bench, task: Task) -> Outcome:
+    start = time.perf_counter()
+    try:
+        outcome = _rank(bench, task)
+    except Exception as error:  # a plugin's fault ends its trial, not the study
+        outcome = Outcome(
+            "failed", str(error) if isinstance(error, NumericalError) else f"{type(error).__name__}: {error}"
+        )
+    return replace(outcome, seconds=time.perf_counter() - start)
+
+
+def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values] | str:
+    """Longer training, then frames that no choice was based on. A failure comes back as its message."""
+    study, (receiver, values), trained = task.study, _prepare(bench, task), None
+    try:
+        if study.final_steps and receiver.parameters:
+            trainer, span = (
+                Trainer(bench, receiver, recipe_for(study.final_steps), study.seed, values),
+                waterfall(round(task.guess_db, 1)),
+            )
+            trained = trainer.train(span, trainer.checkpoint_path(span))
+            values = trained.values
+        simulator = Simulator(bench, receiver, values, study.seed, stored=True)
+        measured = find_threshold(
+            simulator, study.target_bler, Stopping.exactly(study.reporting_frames), task.guess_db
+        )
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    return performance(task.pattern, receiver, trained is not None, *measured), values

@@ -1,0 +1,69 @@
+"""Patterns as numbers, so that "near" and "alike" have a meaning."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from duidd.core.cost import ReceiverCost
+from duidd.core.pattern import Pattern
+from duidd.core.receiver import Receiver, Values
+from duidd.studies.search.records import Trial
+
+Features = Mapping[str, float]
+
+
+def features(pattern: Pattern, cost: ReceiverCost | Trial) -> Features:
+    """Each is scaled so that a difference of 1 matters about as much as another block does."""
+    counts = np.array([(stage.decoder.iterations or 1) if stage.decoder else 0 for stage in pattern.stages])
+    total, later = counts.sum(), max(len(counts) - 1, 1)
+    found: dict[str, float] = Counter(
+        {
+            "iterations": 2 * math.log(total),
+            "few iterations": 3 / total,
+            "multiplications": math.log(1 + cost.detector_mults),
+            "stages": 1.5 * math.log(len(counts)),
+            "first share": 2 * counts[0] / total,
+            "last share": 2 * counts[-1] / total,
+            "unevenness": 3 * np.square(counts / total - 1 / len(counts)).sum(),
+        }
+    )
+    for number, stage in enumerate(pattern.stages):
+        if stage.detector:
+            found[f"{'later' if number else 'first'} {stage.detector}"] += 0.7 / later if number else 0.7
+            found[f"last {stage.detector}"] += 0.3 * (number == len(counts) - 1)
+        if stage.exchange:
+            found[str(stage.exchange)] += 0.4 / later
+        if stage.decoder:
+            for option in [("", ""), *stage.decoder.options]:
+                found[f"{stage.decoder.block.name} {option}"] += 0.7 * counts[number] / total
+    return found
+
+
+def distance(one: Features, other: Features) -> float:
+    return sum((one.get(key, 0) - other.get(key, 0)) ** 2 for key in one.keys() | other.keys())
+
+
+def warm_start(receiver: Receiver, donor: Pattern, donated: Mapping[str, object]) -> Values:
+    """The donor's values wherever it has the same step in a like stage, stretched to the iterations."""
+    values, stages = receiver.starting_values(), len(receiver.stages)
+    for name, start in values.items():
+        source = name
+        if name.startswith("stage"):
+            stage, kind, parameter = name.split(".", 2)
+            own = int(stage.removeprefix("stage")) - 1
+            like = own and max(1, round(own * (len(donor.stages) - 1) / (stages - 1)))
+            if like >= len(donor.stages):
+                continue
+            mine, theirs = getattr(receiver.pattern.stages[own], kind), getattr(donor.stages[like], kind)
+            if theirs is None or replace(mine, iterations=None) != replace(theirs, iterations=None):
+                continue
+            source = f"stage{like + 1}.{kind}.{parameter}"
+        given = np.ravel(np.array(donated.get(source, start), np.float32))
+        stretchable = name.startswith("stage") and start.size == mine.iterations
+        if given.size == start.size or (stretchable and given.size):
+            places = np.linspace(0, given.size - 1, start.size)
+            values[name] = np.interp(places, range(given.size), given).astype(np.float32).reshape(start.shape)
+    return values

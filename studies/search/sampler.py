@@ -1,0 +1,112 @@
+"""Choosing the next pattern: an Optuna sampler that proposes only what is new and within the budget."""
+
+import itertools
+import random
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import optuna
+
+from duidd.core.pattern import parse_pattern
+from duidd.registry.discovery import installed
+from duidd.studies.search.features import features
+from duidd.studies.search.records import Trial, pareto_front, ranked, rival
+from duidd.studies.search.settings import Study
+from duidd.studies.search.space import Candidate, Space
+
+_RANDOM_TRIALS = 6
+_POOL = 200
+_MODELLED_TRIALS = 400
+_SOFTENING_DB = (
+    1.0  # the model sees log(distance from the best + this), so hopeless patterns do not dominate it
+)
+_OPTIMISM = 1.0  # standard deviations
+
+
+class PatternSampler(optuna.samplers.BaseSampler):
+    """A Gaussian process over pattern features scores a pool of random patterns and neighbours of good ones.
+
+    Optuna's own samplers draw each parameter apart, so most of their patterns would be repeats or over budget.
+    """
+
+    def __init__(self, space: Space, study: Study) -> None:
+        self._space, self._study = space, study
+        self._chosen: dict[str, tuple[Any, Any]] = {}
+
+    def propose(self, trials: Sequence[Trial]) -> Candidate | None:
+        """None once every pattern of the space has been tried."""
+        space, generator = self._space, random.Random(f"{self._study.seed} {len(trials)}")
+        tried = {trial.pattern for trial in trials}
+        measured = ranked(trials)
+        modelled = self._study.sampler == "model" and len(measured) >= _RANDOM_TRIALS
+        pool = [space.sample(generator) for _ in range(_POOL if modelled else 20)]
+        if modelled:
+            good = pareto_front(measured) if self._study.mode == "pareto" else measured[:4]
+            for trial in generator.sample(good, min(len(good), 4)):
+                if candidate := space.candidate(parse_pattern(trial.pattern, installed())):
+                    pool += filter(space.fits, space.neighbours(candidate))
+
+        def is_new(candidate: Candidate) -> bool:
+            return str(space.pattern(candidate)) not in tried
+
+        pool = list(filter(is_new, dict.fromkeys(pool))) or list(
+            itertools.islice(filter(is_new, space), _POOL)
+        )
+        if not pool:
+            return None
+        return pool[int(np.argmax(self._promise(pool, trials)))] if modelled else generator.choice(pool)
+
+    def _promise(self, pool: Sequence[Candidate], trials: Sequence[Trial]) -> np.ndarray:
+        """How far an optimistic prediction lies below the figure to beat."""
+        from sklearn.feature_extraction import DictVectorizer
+        from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+        measured = ranked(trials)
+        best, worst = measured[0].ebno_at_target or 0, measured[-1].ebno_at_target or 0
+        known = [
+            *measured,
+            *(trial for trial in trials if trial.ebno_at_target is None and trial.state != "running"),
+        ]
+        known = known[:: 1 + len(known) // _MODELLED_TRIALS]
+
+        def softened(figure: float | None) -> float:
+            return float(np.log((worst + 1 if figure is None else figure) - best + _SOFTENING_DB))
+
+        rows = [features(parse_pattern(trial.pattern, installed()), trial) for trial in known]
+        rows += [features(self._space.pattern(candidate), self._space.cost(candidate)) for candidate in pool]
+        x = DictVectorizer(sparse=False).fit_transform(rows)
+        x -= x[: len(known)].mean(axis=0)
+        kernel = (
+            kernels.ConstantKernel(0.3, (0.02, 10)) * kernels.Matern(2, (1, 8), nu=2.5)
+            + kernels.ConstantKernel(0.3, (0.01, 3)) * kernels.DotProduct(1, "fixed")
+            + kernels.WhiteKernel(0.01, (1e-3, 0.1))
+        )
+        with warnings.catch_warnings(action="ignore"):  # a hyperparameter at its bound is fine
+            model = GaussianProcessRegressor(kernel, normalize_y=True)
+            model.fit(x[: len(known)], [softened(trial.ebno_at_target) for trial in known])
+            mean, deviation = model.predict(x[len(known) :], return_std=True)
+        rivals = [rival(measured, self._space.cost(each), self._study.mode == "pareto") for each in pool]
+        return np.array([softened(figure) for figure in rivals]) - (mean - _OPTIMISM * deviation)
+
+    def ask(self, study: optuna.Study, candidate: Candidate | None) -> optuna.Trial:
+        """A new trial with the candidate's parameters; a pattern from outside the space has none."""
+        self._chosen = self._space.parameters(candidate) if candidate else {}
+        return study.ask(
+            {
+                name: optuna.distributions.IntDistribution(choices[0], choices[-1])
+                if isinstance(choices, range)
+                else optuna.distributions.CategoricalDistribution(choices)
+                for name, (_, choices) in self._chosen.items()
+            }
+        )
+
+    def infer_relative_search_space(self, study: Any, trial: Any) -> dict[str, Any]:
+        return {}
+
+    def sample_relative(self, study: Any, trial: Any, search_space: Any) -> dict[str, Any]:
+        return {}
+
+    def sample_independent(self, study: Any, trial: Any, param_name: str, param_distribution: Any) -> Any:
+        return self._chosen[param_name][0]
