@@ -13,7 +13,7 @@ def duidd_blocks() -> list[type[Block]]:
     from duidd.plugins.estimators import linear as linear_estimators
     from duidd.plugins.estimators import perfect
     from duidd.plugins.exchanges import dense, extrinsic, linear
-    from duidd.plugins.losses import bce, logsumexp, soft_bler
+    from duidd.plugins.losses import bce, logsumexp
 
     return [
         *(lmmse.Lmmse, mmse_pic.MmsePic, loco_pic.LocoPic, mf_pic.MfPic, mf_pic.Genie, block_pic.BlockPic),
@@ -24,5 +24,5 @@ def duidd_blocks() -> list[type[Block]]:
         *(rayleigh.Rayleigh, awgn.Awgn, file.ChannelFile, raytraced.RayTraced),
         *(tr38901.Umi, tr38901.Uma, tr38901.Rma, tr38901.Cdl, tr38901.Tdl),
         *(perfect.Perfect, linear_estimators.LeastSquares, linear_estimators.LmmseEstimator),
-        *(bce.BinaryCrossEntropy, logsumexp.LogSumExp, soft_bler.SoftBler),
+        *(bce.BinaryCrossEntropy, logsumexp.LogSumExp),
     ]

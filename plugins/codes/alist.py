@@ -30,8 +30,13 @@ class Alist(Code):
     @classmethod
     def example_options(cls, folder: Path) -> dict[str, Any]:
         """A repetition code of the 192 bits that the checks' link holds."""
-        columns, rows = [str(bit % 96 + 1) for bit in range(192)], [f"{bit} {bit + 96}" for bit in range(1, 97)]
-        (folder / "example.alist").write_text("\n".join(["192 96", "1 2", "1 " * 192, "2 " * 96, *columns, *rows]))
+        columns, rows = (
+            [str(bit % 96 + 1) for bit in range(192)],
+            [f"{bit} {bit + 96}" for bit in range(1, 97)],
+        )
+        (folder / "example.alist").write_text(
+            "\n".join(["192 96", "1 2", "1 " * 192, "2 " * 96, *columns, *rows])
+        )
         return {"path": folder / "example.alist"}
 
     def encode(self, info_bits: np.ndarray) -> np.ndarray:

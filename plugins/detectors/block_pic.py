@@ -24,7 +24,9 @@ class BlockPic(MmsePic):
         weights, precision = mmse_filter(observation.gram, variance)
         return demap(mean + matvec(weights, residual), precision, self.link.bits_per_symbol)
 
-    def detect_kernel(self, tape: Tape, observation: KernelObservation, prior: Any, params: Params) -> np.ndarray:
+    def detect_kernel(
+        self, tape: Tape, observation: KernelObservation, prior: Any, params: Params
+    ) -> np.ndarray:
         if prior is None or self.link.coherence == 1:
             return super().detect_kernel(tape, observation, prior, params)
         mean, variance = qam.moments(tape, prior)

@@ -35,9 +35,7 @@ class MmsePic(Detector):
         if self.place.stage == 1:
             return costs.lmmse(self.link, self.place)
         _, u, t, _ = costs.sizes(self.link)
-        return costs.with_prior(
-            self.link, t * costs.mmse_filter(u), costs.shared(self.link)
-        )
+        return costs.with_prior(self.link, t * costs.mmse_filter(u), costs.shared(self.link))
 
     @classmethod
     def worth_searching(cls, stage: int) -> bool:

@@ -53,7 +53,8 @@ def save(figure: Any, path: Path) -> Path:
     for suffix in (".pdf", ".png"):
         with (
             matplotlib.rc_context({"pdf.fonttype": 42}),
-            atomic.replacing(path.with_suffix(suffix)) as partial,warnings.catch_warnings(action="ignore")
+            atomic.replacing(path.with_suffix(suffix)) as partial,
+            warnings.catch_warnings(action="ignore"),
         ):  # a glyph that the font lacks
             figure.savefig(partial, dpi=150)
     return path.with_suffix(".png")

@@ -16,7 +16,7 @@ from duidd.studies.search.settings import Study
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import Estimate, find_threshold
 from duidd.studies.training.recipes import RECIPES, Recipe
-from duidd.studies.training.trainer import Trained, Trainer, waterfall
+from duidd.studies.training.trainer import Trained, Trainer
 
 # A trial is pruned once its interval lies this far behind its rival, in dB: training may still gain much.
 _BEHIND_UNTRAINED, _BEHIND_TRAINED = 0.8, 0.0
@@ -84,7 +84,7 @@ def _rank(bench: Bench, task: Task) -> Outcome:
         )
     if study.steps and receiver.parameters:
         trainer = Trainer(bench, receiver, recipe_for(study.steps), study.seed, current.values)
-        trained = trainer.train(waterfall(threshold.value))
+        trained = trainer.train()
         current = simulator(trained.values)
     note = "training diverged; the last good weights are kept" if trained and trained.diverged else ""
     for divisor in (_SECOND_LOOK, 1):
@@ -110,11 +110,8 @@ def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values] | str:
     study, (receiver, values), trained = task.study, _prepare(bench, task), None
     try:
         if study.final_steps and receiver.parameters:
-            trainer, span = (
-                Trainer(bench, receiver, recipe_for(study.final_steps), study.seed, values),
-                waterfall(round(task.guess_db, 1)),
-            )
-            trained = trainer.train(span, trainer.checkpoint_path(span))
+            trainer = Trainer(bench, receiver, recipe_for(study.final_steps), study.seed, values)
+            trained = trainer.train(trainer.checkpoint_path())
             values = trained.values
         simulator = Simulator(bench, receiver, values, study.seed, stored=True)
         measured = find_threshold(

@@ -16,13 +16,13 @@ from duidd.studies.search.records import Trial, pareto_front, ranked, rival
 from duidd.studies.search.settings import Study
 from duidd.studies.search.space import Candidate, Space
 
-_RANDOM_TRIALS = 6
+_RANDOM_TRIALS = 9
 _POOL = 200
 _MODELLED_TRIALS = 400
 _SOFTENING_DB = (
     1.0  # the model sees log(distance from the best + this), so hopeless patterns do not dominate it
 )
-_OPTIMISM = 1.0  # standard deviations
+_OPTIMISM = 1.5  # standard deviations
 
 
 class PatternSampler(optuna.samplers.BaseSampler):
@@ -46,7 +46,10 @@ class PatternSampler(optuna.samplers.BaseSampler):
             good = pareto_front(measured) if self._study.mode == "pareto" else measured[:4]
             for trial in generator.sample(good, min(len(good), 4)):
                 if candidate := space.candidate(parse_pattern(trial.pattern, installed())):
-                    pool += filter(space.fits, space.neighbours(candidate))
+                    near = list(filter(space.fits, space.neighbours(candidate)))
+                    pool += near
+                    for other in generator.sample(near, min(len(near), 3)):
+                        pool += filter(space.fits, space.neighbours(other))
 
         def is_new(candidate: Candidate) -> bool:
             return str(space.pattern(candidate)) not in tried

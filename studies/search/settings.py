@@ -37,10 +37,10 @@ class Study(Options):
     trials: int = Field(50, ge=1, le=100_000)
     timeout: float | None = Field(None, gt=0)
     sampler: Literal["model", "random"] = "model"
-    steps: int = Field(100, ge=0, le=limits.TRAINING_STEPS)  # of a trial's training
+    steps: int = Field(60, ge=0, le=limits.TRAINING_STEPS)  # of a trial's training
     frames: int | None = Field(None, ge=10, le=limits.FRAMES)  # a point, to rank a trial
     finalists: int | None = Field(None, ge=1, le=1000)
-    final_steps: int = Field(600, ge=0, le=limits.TRAINING_STEPS)
+    final_steps: int = Field(400, ge=0, le=limits.TRAINING_STEPS)
     final_frames: int | None = Field(None, ge=10, le=limits.FRAMES)
 
     @pydantic.field_validator("blocks", mode="before")

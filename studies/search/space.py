@@ -55,6 +55,7 @@ def _variants(word: Word, link: Link, named: bool) -> list[StepSpec]:
 class Space:
     def __init__(self, study: Study, link: Link) -> None:
         self._link, self.budget, self._least = link, study.budget, study.min_iterations
+        self._spends_all = 0.8 if study.mode == "best" else 0.2  # the chance that a sample uses every iteration
         named = (
             read_words(study.blocks.replace(", ", " ") if "[" not in study.blocks else study.blocks)
             if study.blocks
@@ -151,7 +152,7 @@ class Space:
             )
             candidate = next(filter(self.fits, longer), candidate)
         spare = self._most_iterations - sum(candidate.iterations)
-        spare = spare if generator.random() < 0.5 else generator.randint(0, spare)
+        spare = spare if generator.random() < self._spends_all else generator.randint(0, spare)
         shares = [generator.gammavariate(2, 1) for _ in candidate.iterations]
         while True:
             extra = generator.choices(range(len(shares)), shares, k=spare)
@@ -174,6 +175,8 @@ class Space:
                     count + (stage == gains) - (stage == loses) for stage, count in enumerate(counts)
                 )
             )
+        for total in (sum(counts), self._most_iterations):
+            yield candidate._replace(iterations=tuple((total + stage) // len(counts) for stage in stages))
         for decoder in range(len(self.decoders)):
             yield candidate._replace(decoder=decoder)
         for stage in stages:

@@ -17,7 +17,7 @@ class Recipe:
     steps: int
     learning_rate: float
     cosine_decay: bool
-    waterfall: bool  # draw Eb/N0 around the receiver's own waterfall, not from the scenario's range
+    waterfall: bool  # train on the receiver's own waterfall, and check the result by its BLER there
     batch: int = 40
 
     def loss_at(self, step: int) -> str:
@@ -30,7 +30,7 @@ class Recipe:
 
 
 RECIPES = {
-    "fast": Recipe("fast", ("logsumexp",), 600, 0.02, cosine_decay=True, waterfall=True),
+    "fast": Recipe("fast", ("logsumexp",), 400, 0.02, cosine_decay=True, waterfall=True),
     "paper": Recipe("paper", ("bce", "logsumexp"), 5000, 1e-3, cosine_decay=False, waterfall=False),
 }
 

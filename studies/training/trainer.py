@@ -27,7 +27,8 @@ from duidd.studies.workspace import digest
 _SHARD = 10  # frames whose gradient one thread takes; fixed, so that sums do not depend on the threads
 _RECORDS = 100
 _CHECKPOINT_SECONDS = 2
-_WATERFALL_DB = (-2.0, 0.0)  # around the Eb/N0 of 1% BLER
+_WATERFALL_BLER = (0.2, 0.03)
+_SHORTER_MOVES = (0.5, 0.1)
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,6 @@ class Trained:
     ebno_db: tuple[float, float]
     history: list[tuple[int, float, Values]]  # step, mean loss since the last record, parameters
     diverged: bool
-
-
-def waterfall(threshold_db: float) -> tuple[float, float]:
-    return threshold_db + _WATERFALL_DB[0], threshold_db + _WATERFALL_DB[1]
 
 
 class Trainer:
@@ -63,13 +60,13 @@ class Trainer:
         self._high = np.repeat([parameter.high for parameter in receiver.parameters.values()], sizes)
         self._batching = bench.batching(receiver, training=True)
 
-    def train(self, ebno_db: tuple[float, float] | None = None, checkpoint: Path | None = None) -> Trained:
+    def train(self, checkpoint: Path | None = None) -> Trained:
         if checkpoint and checkpoint.is_file():
             state = State.load(checkpoint)
             log.info("resuming training at step %d of %d", state.step, self.recipe.steps)
         else:
             vector = self._flat(self.start)
-            state = State(vector, 0 * vector, 0 * vector, ebno_db or self._choose_ebno())
+            state = State(vector, 0 * vector, 0 * vector, self._choose_ebno())
         self._measure(state.vector, state, 0, Purpose.TUNE, 1)  # compile before the clock starts
         try:
             finite = self._descend(state, checkpoint)
@@ -83,8 +80,9 @@ class Trainer:
                 state.step,
                 better[0],
             )
+        vector = better[1] if better else self._guarded(state) if self.recipe.waterfall else state.vector
         return Trained(
-            values=self._named(state.vector if better is None else better[1]),
+            values=self._named(vector),
             steps=state.step,
             frames=state.step * self.recipe.batch,
             seconds=state.seconds,
@@ -95,23 +93,49 @@ class Trainer:
             diverged=better is not None,
         )
 
-    def checkpoint_path(self, ebno_db: tuple[float, float] | None = None) -> Path | None:
+    def checkpoint_path(self) -> Path | None:
         """A file that belongs to exactly this training."""
         identity = self.bench.identity(self.receiver, map(type, self._losses.values()))
-        task = [identity, asdict(self.recipe), self.seed, ebno_db, as_lists(self.start)]
+        task = [identity, asdict(self.recipe), self.seed, as_lists(self.start)]
         return (
             None if identity is None else self.bench.workspace.root / "checkpoints" / f"{digest(task)}.json"
         )
+
+    def _simulator(self, values: Values) -> Simulator:
+        return Simulator(self.bench, self.receiver, values, self.seed, Purpose.TUNE)
 
     def _choose_ebno(self) -> tuple[float, float]:
         fallback = self.bench.scenario.settings.training_ebno
         if not self.recipe.waterfall:
             return fallback
-        simulator = Simulator(self.bench, self.receiver, self.start, self.seed, Purpose.TUNE)
-        threshold, _ = find_threshold(simulator, 0.01, Stopping.exactly(1000))
-        if threshold is None:
-            log.warning("this receiver does not cross 1%% BLER; training at %g to %g dB", *fallback)
-        return waterfall(round(threshold.value, 1)) if threshold else fallback
+        simulator, ends = self._simulator(self.start), [0.0]
+        for bler in _WATERFALL_BLER:
+            threshold, _ = find_threshold(simulator, bler, Stopping.exactly(round(10 / bler)), ends[-1])
+            if threshold is None:
+                log.warning("this receiver does not cross %g BLER; training at %g to %g dB", bler, *fallback)
+                return fallback
+            ends.append(round(threshold.value, 2))
+        return min(ends[1:]), max(ends[1:])
+
+    def _guarded(self, state: State) -> np.ndarray:
+        """The trained vector or, if that makes clearly more block errors than the start, a part of its move.
+
+        Min-sum is chaotic on words that do not converge. With many layered iterations the gradient is
+        then mostly noise, and Adam wanders away from a good start.
+        """
+        start, frames = self._flat(self.start), min(2000, state.step * self.recipe.batch // 4)
+
+        def errors(share: float) -> int:
+            simulator = self._simulator(self._named(start + share * (state.vector - start)))
+            return simulator.counts(sum(state.ebno_db) / 2, frames).block_errors
+
+        before, found = errors(0), {1.0: errors(1)}
+        if found[1] <= before + before**0.5 / 2 + 2:
+            return state.vector
+        found |= {share: errors(share) for share in _SHORTER_MOVES}
+        share = min(found, key=found.__getitem__)
+        log.info("training raised the BLER, so %.0f%% of its change is kept", 100 * share)
+        return start + share * (state.vector - start)
 
     def _descend(self, state: State, checkpoint: Path | None) -> bool:
         """False if the parameters led to NaN or infinity."""
@@ -152,7 +176,7 @@ class Trainer:
 
         start = self._flat(self.start)
         if finite and any(
-            loss(state.vector, frames) <= 1.5 * loss(start, frames) + 1e-3 for frames in (80, 800)
+            loss(state.vector, frames) <= 3 * loss(start, frames) + 1e-3 for frames in (80, 800)
         ):
             return None
         allowed = loss(start, 80)

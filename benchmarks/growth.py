@@ -1,0 +1,40 @@
+"""How time and memory grow with the size of the job, beside the operation count. Early exit is off."""
+
+import json
+import os
+import subprocess
+import sys
+
+import duidd
+
+BASE = {"pattern": "lmmse ldpc:6 mmse_pic ldpc:6", "frames": 2000, "set": {}}
+WIDE = {"users": 16, "bits_per_symbol": 8}
+CASES = {
+    "8×4, 16-QAM": {},
+    "10 × frames": {"frames": 20_000},
+    "10 × block length": {"set": {"subcarriers": 600, "code.k": 8000}, "frames": 200},
+    "10 × stages": {"pattern": "lmmse ldpc:6 (mmse_pic ldpc:6)*19", "frames": 200},
+    "32×16, 256-QAM": {"set": WIDE | {"antennas": 32}, "frames": 200},
+    "64×16, 256-QAM": {"set": WIDE | {"antennas": 64}, "frames": 200},
+}
+OPERATIONS_AN_EDGE = 10
+
+
+def measure(case):
+    """Seconds, operations and peak megabytes."""
+    flags = [f"--pattern={case['pattern']}", f"--frames={case['frames']}", *(f"--set={k}={v}" for k, v in case["set"].items())]
+    command = [sys.executable, "-m", "duidd", "simulate", "rayleigh-8x4", "--ebno=0", "--no-early-exit", "--fresh", "--json"]
+    process = subprocess.Popen(command + flags, stdout=subprocess.PIPE)
+    seconds = json.load(process.stdout)["points"][0]["seconds"]
+    megabytes = os.wait4(process.pid, 0)[2].ru_maxrss / 1000
+    cost = duidd.cost("rayleigh-8x4", case["pattern"], overrides=case["set"])
+    operations = cost.detector_mults * case["set"].get("subcarriers", 60) + OPERATIONS_AN_EDGE * cost.decoder_edge_updates
+    return seconds / case["frames"], operations, megabytes
+
+
+if __name__ == "__main__":
+    results = {name: measure(BASE | case) for name, case in CASES.items()}
+    base = next(iter(results.values()))
+    print("| job | time a frame | operations a frame | peak MB |\n|---|---|---|---|")
+    for name, (seconds, operations, megabytes) in results.items():
+        print(f"| {name} | {seconds / base[0]:.1f}× | {operations / base[1]:.1f}× | {megabytes:.0f} |")

@@ -1,0 +1,41 @@
+import json
+from types import SimpleNamespace
+
+import pytest
+from support import SMALL_TOML
+
+from duidd.cli import main
+from duidd.core.lazy import set_library_defaults
+from duidd.registry.discovery import installed
+
+set_library_defaults()
+
+
+@pytest.fixture(scope="session")
+def shared_workspace(tmp_path_factory):
+    """One for most tests, since MLflow takes seconds to create its database."""
+    return tmp_path_factory.mktemp("workspace")
+
+
+@pytest.fixture(autouse=True)
+def isolated(tmp_path, shared_workspace, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DUIDD_WORKSPACE", str(shared_workspace))
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+    (tmp_path / "small.toml").write_text(SMALL_TOML)
+    yield
+    installed.cache_clear()
+
+
+@pytest.fixture
+def cli(capfd):
+    """Run a command in this process, and require its exit status."""
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as exit_info:
+            main([str(argument) for argument in arguments])
+        out, err = capfd.readouterr()
+        assert exit_info.value.code == status, err
+        return SimpleNamespace(out=out, err=err, json=json.loads(out) if "--json" in arguments and out else None)
+
+    return run

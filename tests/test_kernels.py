@@ -1,0 +1,128 @@
+"""Kernels against their definitions, and adjoints against finite differences."""
+
+import os
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from support import ROOT, SMALL, TWO_STAGES, bench, draw, flat, relative_error
+
+import duidd
+from duidd.core import tf
+from duidd.core.engines import ENGINES
+from duidd.core.kernels import philox
+from duidd.core.randomness import FrameRandom, Purpose
+from duidd.plugins.losses.bce import BinaryCrossEntropy
+from duidd.registry.conformance.subject import nudged
+
+DETECTORS = ["lmmse", "mmse_pic", "loco_pic", "mf_pic", "block_pic", "ep:2"]
+DECODERS = [f"schedule={schedule},rule={rule}" for rule in ("minsum", "normalized", "offset", "sumproduct") for schedule in ("flooding", "layered")]
+LINKS = [
+    {"users": 3, "antennas": 2, "bits_per_symbol": 2, "subcarriers": 7, "data_symbols": 5, "csi": "ls"},
+    {"users": 1, "antennas": 1, "bits_per_symbol": 8, "subcarriers": 21, "data_symbols": 3, "code.rate": 0.8},
+    {"users": 5, "antennas": 9, "bits_per_symbol": 6, "subcarriers": 19, "data_symbols": 4, "csi": "lmmse"},
+    {"code.rate": 0.3, "subcarriers": 33},
+]
+
+
+@pytest.mark.parametrize("seed", range(len(DECODERS)))
+def test_random_patterns_agree_on_both_engines(seed):
+    generator = np.random.default_rng(seed)
+    first, second, third = np.roll(DETECTORS, seed)[:3]
+    exchange = generator.choice(["linear", "dense", "extrinsic"])
+    options = DECODERS[seed] + ",per_layer=true" * (seed in (2, 5)) + ",order=degree" * (seed == 3)
+    middle = ["", f"ldpc:1[{options}]"][seed % 2]
+    pattern = f"{first} ldpc:2[{options}] {second} {middle} {exchange} {third} ldpc:1[{options}] ldpc:1[{options}]"
+    setup = bench(**LINKS[seed // 2])
+    receiver, samples, shape = setup.receiver(pattern), draw(setup, 4.0), setup.link.shape
+    values, loss, found = nudged(receiver), BinaryCrossEntropy(None, shape), []
+    for engine in ENGINES.values():
+        instance = engine(shape)
+        _, gradient = receiver.loss_and_gradient(instance, samples, values, loss)
+        found.append((np.asarray(receiver.run(instance, samples, values).info), flat(gradient)))
+    assert relative_error(found[0][0], found[1][0]) < 1e-4
+    assert relative_error(found[0][1], found[1][1]) < 1e-2
+
+
+def test_gradient_matches_finite_differences():
+    setup = bench(csi="ls")
+    receiver = setup.receiver("loco_pic ldpc:2[rule=sumproduct] dense mmse_pic loco_pic ldpc:2[rule=sumproduct,schedule=layered]")
+    samples, values, loss = draw(setup, -2.0, 20), nudged(receiver), BinaryCrossEntropy(None, setup.link.shape)
+
+    def measure(name=None, step=0):
+        moved = {key: value + np.float32(step * (key == name)) for key, value in values.items()}
+        return receiver.loss_and_gradient(setup.new_engine(), samples, moved, loss)
+
+    numeric = [(measure(name, 2e-3)[0] - measure(name, -2e-3)[0]) / 4e-3 for name in values]
+    assert relative_error([gradient.sum() for gradient in measure()[1].values()], numeric) < 0.01
+
+
+@pytest.mark.parametrize("options", DECODERS)
+@pytest.mark.parametrize("size", [10, 20, 1e4])
+def test_every_rule_keeps_a_valid_word(options, size):
+    setup = bench()
+    receiver, samples, engine = setup.receiver(f"lmmse ldpc:5[{options}]"), draw(setup), setup.new_engine()
+    llr = engine.layout_llr((2 * samples.code_bits.astype(np.float32) - 1) * np.float32(size))
+    engine.detect = lambda *arguments: llr
+    values = receiver.starting_values()
+    assert np.array_equal(receiver.run(engine, samples, values).info > 0, samples.info_bits)
+    samples.info_bits[..., 0] ^= 1  # so that the loss has a slope
+    _, gradient = receiver.loss_and_gradient(engine, samples, values, BinaryCrossEntropy(None, setup.link.shape))
+    assert np.isfinite(flat(gradient)).all()
+    assert flat(gradient).any()
+
+
+def test_the_largest_link_decodes():
+    largest = {"users": 16, "antennas": 64, "bits_per_symbol": 8}
+    low, high = duidd.simulate(largest, "loco_pic ldpc:6 mmse_pic ldpc:6", ebno=[-20, 0], frames=3).points
+    assert (low.block_errors, high.block_errors) == (48, 0)
+
+
+def test_philox_matches_tensorflow():
+    words = np.empty((1, 1, 4, 16), np.uint32)
+    philox.fill_words(2**40 + 7, 9, 2**33 + 3, words)
+    key, counter = tf.constant([2**40 + 7], tf.uint64), tf.constant([9 << 32, 2**33 + 3], tf.uint64)
+    expected = tf.raw_ops.StatelessRandomUniformFullIntV2(shape=[16, 4], key=key, counter=counter, alg=1, dtype=tf.uint32)
+    assert np.array_equal(words[0, 0].T, expected)
+
+
+def test_noise_is_circular_gaussian():
+    from scipy import stats
+
+    noise = FrameRandom(1, Purpose.EVALUATE, 0, 100).complex_normal(2000).ravel()
+    assert stats.kstest(np.abs(noise) ** 2, "expon").pvalue > 1e-3
+    assert stats.kstest(np.angle(noise), "uniform", (-np.pi, 2 * np.pi)).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("cpu", ["generic", "haswell"])
+def test_other_cpus_and_an_install_that_cannot_be_written(cpu, tmp_path):
+    import llvmlite.binding
+
+    if cpu == "haswell" and not llvmlite.binding.get_host_cpu_features().get("avx2"):
+        pytest.skip("this machine cannot run AVX2")
+    site = tmp_path / "site"
+    shutil.copytree(ROOT / "duidd", site / "duidd", ignore=(ignore := shutil.ignore_patterns("__pycache__")))
+    for part in ("core", "plugins", "registry", "studies"):
+        shutil.copytree(ROOT / part, site / "duidd" / part, ignore=ignore)
+    for folder in [path for path in site.rglob("*") if path.is_dir()]:
+        (folder / "__pycache__").touch()  # a file in the folder's place stops root too
+    script = f"""
+import duidd.core, numpy, support
+from duidd.plugins.losses.bce import BinaryCrossEntropy
+assert duidd.core.__file__.startswith({str(site)!r})
+setup = support.bench({SMALL})
+receiver = setup.receiver({TWO_STAGES!r})
+found = receiver.loss_and_gradient(setup.new_engine(), support.draw(setup), receiver.starting_values(), BinaryCrossEntropy(None, setup.link.shape))
+numpy.save("found.npy", numpy.append(found[0], support.flat(found[1])))
+"""
+    blocked = str(tmp_path / "small.toml" / "cache")
+    environment = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": "", "HOME": blocked, "XDG_CACHE_HOME": blocked}
+    environment["PYTHONPATH"] = os.pathsep.join([str(site), str(ROOT / "tests")])
+    subprocess.run([sys.executable, "-c", script], env=os.environ | environment, check=True)
+    setup = bench()
+    receiver = setup.receiver(TWO_STAGES)
+    loss, gradient = receiver.loss_and_gradient(setup.new_engine(), draw(setup), receiver.starting_values(), BinaryCrossEntropy(None, setup.link.shape))
+    assert np.load("found.npy")[0] == pytest.approx(loss, rel=1e-4)
+    assert relative_error(np.load("found.npy")[1:], flat(gradient)) < 1e-2
