@@ -10,7 +10,7 @@ run: setup
 	$(BIN)/duidd run
 
 test: setup
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # mypy and import-linter do not follow the package-dir mapping, so they read links in the installed shape.
 lint: setup
@@ -28,7 +28,7 @@ setup: $(INSTALLED) $(COMPILED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[raytracing,dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[raytracing,dev]"
 	touch $@
 
 # Numba notices a change in a kernel's own file only, not in the helpers that it inlines.

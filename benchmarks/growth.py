@@ -22,13 +22,30 @@ OPERATIONS_AN_EDGE = 10
 
 def measure(case):
     """Seconds, operations and peak megabytes."""
-    flags = [f"--pattern={case['pattern']}", f"--frames={case['frames']}", *(f"--set={k}={v}" for k, v in case["set"].items())]
-    command = [sys.executable, "-m", "duidd", "simulate", "rayleigh-8x4", "--ebno=0", "--no-early-exit", "--fresh", "--json"]
+    flags = [
+        f"--pattern={case['pattern']}",
+        f"--frames={case['frames']}",
+        *(f"--set={k}={v}" for k, v in case["set"].items()),
+    ]
+    command = [
+        sys.executable,
+        "-m",
+        "duidd",
+        "simulate",
+        "rayleigh-8x4",
+        "--ebno=0",
+        "--no-early-exit",
+        "--fresh",
+        "--json",
+    ]
     process = subprocess.Popen(command + flags, stdout=subprocess.PIPE)
     seconds = json.load(process.stdout)["points"][0]["seconds"]
     megabytes = os.wait4(process.pid, 0)[2].ru_maxrss / 1000
     cost = duidd.cost("rayleigh-8x4", case["pattern"], overrides=case["set"])
-    operations = cost.detector_mults * case["set"].get("subcarriers", 60) + OPERATIONS_AN_EDGE * cost.decoder_edge_updates
+    operations = (
+        cost.detector_mults * case["set"].get("subcarriers", 60)
+        + OPERATIONS_AN_EDGE * cost.decoder_edge_updates
+    )
     return seconds / case["frames"], operations, megabytes
 
 

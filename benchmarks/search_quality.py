@@ -38,10 +38,27 @@ def main(folder):
         threshold, _ = find_threshold(simulator, study.target_bler, Stopping.exactly(1500))
         table[str(receiver.pattern)] = threshold.value if threshold else float("inf")
     best = min(table.values())
-    print(f"{len(table)} patterns, {sum(value <= best + 0.05 for value in table.values())} within 0.05 dB of the best")
+    print(
+        f"{len(table)} patterns, {sum(value <= best + 0.05 for value in table.values())} within 0.05 dB of the best"
+    )
     for sampler in ("model", "random"):
-        runs = (duidd.search(path, study=f"{sampler}-{seed}", sampler=sampler, seed=seed, trials=len(table) // 4, workspace=folder) for seed in range(1, 6))
-        print(sampler, "dB behind the best:", [round(table[run.best.pattern] - best, 3) for run in runs], flush=True)
+        runs = (
+            duidd.search(
+                path,
+                study=f"{sampler}-{seed}",
+                sampler=sampler,
+                seed=seed,
+                trials=len(table) // 4,
+                workspace=folder,
+            )
+            for seed in range(1, 6)
+        )
+        print(
+            sampler,
+            "dB behind the best:",
+            [round(table[run.best.pattern] - best, 3) for run in runs],
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -28,7 +28,9 @@ class SionnaLink:
         bits = self.source([frames, USERS, K])
         h = normal([frames, ANTENNAS, USERS])
         h /= tf.sqrt(tf.reduce_mean(h * tf.math.conj(h), 1, keepdims=True))
-        y = tf.transpose(h @ self.mapper(self.encoder(bits)), [0, 2, 1]) + normal([frames, ELEMENTS, ANTENNAS], n0)
+        y = tf.transpose(h @ self.mapper(self.encoder(bits)), [0, 2, 1]) + normal(
+            [frames, ELEMENTS, ANTENNAS], n0
+        )
         h = tf.broadcast_to(h[:, None], [frames, ELEMENTS, ANTENNAS, USERS])
         s = n0 * tf.eye(ANTENNAS, batch_shape=[frames, ELEMENTS], dtype=tf.complex64)
 
@@ -39,7 +41,9 @@ class SionnaLink:
         first = by_user(self.lmmse(y, h, s))
         posterior, state = self.inner(first)
         prior = alpha * posterior - beta * first
-        extrinsic = self.pic(y, h, s, tf.transpose(tf.reshape(prior, [frames, USERS, ELEMENTS, BITS]), [0, 2, 1, 3]))
+        extrinsic = self.pic(
+            y, h, s, tf.transpose(tf.reshape(prior, [frames, USERS, ELEMENTS, BITS]), [0, 2, 1, 3])
+        )
         return self.last(delta * by_user(extrinsic) - epsilon * prior, msg_v2c=gamma * state)[0], bits
 
     def simulate(self, frames: int):

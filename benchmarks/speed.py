@@ -51,11 +51,16 @@ def command(*arguments):
 
 
 def peak_gb(*arguments):
-    return int(subprocess.check_output([sys.executable, "-c", PEAK, sys.executable, *command(*arguments)])) / 1e6
+    return (
+        int(subprocess.check_output([sys.executable, "-c", PEAK, sys.executable, *command(*arguments)])) / 1e6
+    )
 
 
 def fastest_sionna():
-    timers = {(frames, xla): sionna_link.timer("simulate", frames, xla) for frames, xla in ((10, False), (40, False), (40, True))}
+    timers = {
+        (frames, xla): sionna_link.timer("simulate", frames, xla)
+        for frames, xla in ((10, False), (40, False), (40, True))
+    }
     rates = {mode: timer(3) for mode, timer in timers.items()}
     print("Sionna's modes (batch, XLA):", {mode: round(rate, 1) for mode, rate in rates.items()}, flush=True)
     return timers[max(rates, key=rates.get)]
@@ -75,7 +80,9 @@ def main():
         "layered": simulating(pattern=LAYERED),
         "ray-traced at 6 dB": simulating("raytraced-16x4", ebno=6),
         "ray-traced at -1 dB": simulating("raytraced-16x4"),
-        "TensorFlow plugin": simulating(pattern="lmmse ldpc:6 plain_pic ldpc:6", frames=3000, plugins=[PLUGIN]),
+        "TensorFlow plugin": simulating(
+            pattern="lmmse ldpc:6 plain_pic ldpc:6", frames=3000, plugins=[PLUGIN]
+        ),
         "Sionna training": lambda: sionna_training(4),
         "training, paper": training("paper"),
         "training, fast": training("fast"),
@@ -97,9 +104,19 @@ def main():
         ("TensorFlow plugin", "Sionna simulating", 10),
         ("import tensorflow (s)", "simulate 100 frames (s)", 1 / 1.5),
     ]
-    rows = [(f"{ours} / {peer}", found[ours] / found[peer], f"at least {least:.3g}", found[ours] / found[peer] >= least) for ours, peer, least in targets]
+    rows = [
+        (
+            f"{ours} / {peer}",
+            found[ours] / found[peer],
+            f"at least {least:.3g}",
+            found[ours] / found[peer] >= least,
+        )
+        for ours, peer, least in targets
+    ]
     for arguments in (("simulate", "--ebno=-1", "--frames=50000", "--fresh"), ("train", "--steps=100")):
-        rows.append((f"peak memory, {arguments[0]} (GB)", peak := peak_gb(*arguments), "at most 1.5", peak <= 1.5))
+        rows.append(
+            (f"peak memory, {arguments[0]} (GB)", peak := peak_gb(*arguments), "at most 1.5", peak <= 1.5)
+        )
     for name, value, target, met in rows:
         print(f"{name:52}{value:8.2f}   {target:16}{'met' if met else 'MISSED'}")
     return 0 if all(met for *_, met in rows) else 1

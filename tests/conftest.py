@@ -36,6 +36,8 @@ def cli(capfd):
             main([str(argument) for argument in arguments])
         out, err = capfd.readouterr()
         assert exit_info.value.code == status, err
-        return SimpleNamespace(out=out, err=err, json=json.loads(out) if "--json" in arguments and out else None)
+        return SimpleNamespace(
+            out=out, err=err, json=json.loads(out) if "--json" in arguments and out else None
+        )
 
     return run

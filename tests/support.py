@@ -16,7 +16,9 @@ from duidd.core.randomness import Purpose
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = Path(os.environ.get("DUIDD_REFERENCE", ROOT.parent / "shared" / "reference"))
-needs_reference = pytest.mark.skipif(not REFERENCE.is_dir(), reason="no outside reference data; set DUIDD_REFERENCE")
+needs_reference = pytest.mark.skipif(
+    not REFERENCE.is_dir(), reason="no outside reference data; set DUIDD_REFERENCE"
+)
 
 SMALL = {"users": 2, "antennas": 4, "subcarriers": 12, "data_symbols": 4}
 SMALL_TOML = "".join(f"{key} = {value}\n" for key, value in SMALL.items())

@@ -42,7 +42,13 @@ def test_every_format_and_scale_gives_the_same_errors(monkeypatch):
         file["group/H"], file["places"] = SET, np.ones((40, 3))
     expected = errors("v5.mat")
     assert expected[0][1] > 10
-    assert errors("v7.mat") == errors("v73.mat") == errors("set é.npz") == errors("set.h5", axes=AXES) == expected
+    assert (
+        errors("v7.mat")
+        == errors("v73.mat")
+        == errors("set é.npz")
+        == errors("set.h5", axes=AXES)
+        == expected
+    )
     assert errors("set.npy", axes="Subcarriers, positions, antennas") == expected
     monkeypatch.setattr(channel_set, "_IN_MEMORY_BYTES", 2000)
     monkeypatch.setattr(channel_set, "_PIECE_BYTES", 2000)
@@ -65,7 +71,9 @@ def test_unusable_positions_are_reported_and_left_out(cli):
     shown = cli("channels", "show", "dirty.npz", "--json")
     assert "left out 3 of 43" in shown.err
     assert (shown.json["shape"], shown.json["left_out"], shown.json["antennas"]) == ([43, 6, 16], 3, 6)
-    assert shown.json["gain_db"]["median"] == pytest.approx(np.median(10 * np.log10(np.mean(np.abs(SET) ** 2, (1, 2)))), abs=1e-3)
+    assert shown.json["gain_db"]["median"] == pytest.approx(
+        np.median(10 * np.log10(np.mean(np.abs(SET) ** 2, (1, 2)))), abs=1e-3
+    )
     assert errors("dirty.npz") == errors("clean.npz")
 
 
@@ -74,14 +82,20 @@ def test_training_and_evaluation_share_nothing(axes):
     marked = np.ones((40, 6, 16)) * np.exp(1j * np.arange(40) / 20)[:, None, None]
     np.save("marked.npy", marked)
     channel = bench(from_file("marked.npy", axes=axes)).link.channel
-    used = {purpose: np.rint(20 * np.angle(channel.draw(FrameRandom(0, purpose, 0, 500))[:, :, 0, 0, 0])) for purpose in Purpose}
+    used = {
+        purpose: np.rint(20 * np.angle(channel.draw(FrameRandom(0, purpose, 0, 500))[:, :, 0, 0, 0]))
+        for purpose in Purpose
+    }
     seen = {purpose: set(marks.flat) for purpose, marks in used.items()}
     assert len(seen[Purpose.EVALUATE]) == len(seen[Purpose.TRAIN] | seen[Purpose.TUNE]) == 20
     assert not seen[Purpose.EVALUATE] & (seen[Purpose.TRAIN] | seen[Purpose.TUNE])
     assert np.all((used[Purpose.TRAIN][:, 0] != used[Purpose.TRAIN][:, 1]) == (axes == AXES))
 
 
-@pytest.mark.parametrize(("name", "options"), [("umi", {"los": False}), ("uma", {}), ("rma", {}), ("cdl", {"model": "C"}), ("tdl", {"speed": 50})])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [("umi", {"los": False}), ("uma", {}), ("rma", {}), ("cdl", {"model": "C"}), ("tdl", {"speed": 50})],
+)
 def test_3gpp_pools(name, options):
     scenario = SMALL | {"csi": "ls", "channel": {"name": name, "positions": 32, **options}}
     low, *high = duidd.simulate(scenario, TWO_STAGES, ebno=[-5, 20, 40, 60], frames=200).points
@@ -96,9 +110,15 @@ def test_3gpp_pools(name, options):
 
 @pytest.mark.parametrize("users", [1, 4, 7])
 def test_lmmse_estimation_beats_least_squares_and_knows_its_error(users):
-    scenario = {"users": users, "antennas": 4, "channel": {"name": "tdl", "positions": 400, "delay_spread": 3e-7}}
+    scenario = {
+        "users": users,
+        "antennas": 4,
+        "channel": {"name": "tdl", "positions": 400, "delay_spread": 3e-7},
+    }
     truth, rough, smooth = (draw(bench(scenario, csi=csi), 0.0, 200) for csi in ("perfect", "ls", "lmmse"))
-    assert relative_error(smooth.natural_h(), truth.natural_h()) < 0.7 * relative_error(rough.natural_h(), truth.natural_h())
+    assert relative_error(smooth.natural_h(), truth.natural_h()) < 0.7 * relative_error(
+        rough.natural_h(), truth.natural_h()
+    )
     measured = users * np.mean(np.abs(smooth.natural_h() - truth.natural_h()) ** 2)
     assert smooth.estimation_error[:, :60].mean() == pytest.approx(measured, rel=0.2)
 
@@ -106,7 +126,11 @@ def test_lmmse_estimation_beats_least_squares_and_knows_its_error(users):
 def test_ray_tracing(cli):
     if subprocess.run([sys.executable, "-c", "import sionna.rt"], capture_output=True).returncode:
         pytest.skip("the ray tracer or LLVM is not installed")
-    flags = ["--set=channel.scene=simple_street_canyon", "--set=channel.positions=20", "--set=channel.rays=5000"]
+    flags = [
+        "--set=channel.scene=simple_street_canyon",
+        "--set=channel.positions=20",
+        "--set=channel.rays=5000",
+    ]
     traced = cli("channels", "trace", *flags, "--out=set.h5", "--json").json
     assert Path(traced["plot"]).exists()
     with h5py.File("set.h5") as file:

@@ -6,7 +6,17 @@ import subprocess
 from pathlib import Path
 
 import numpy as np
-from support import QUICK_STUDY, SMALL, TWO_STAGES, answers, complex_normal, counts, free_port, process, wait_for
+from support import (
+    QUICK_STUDY,
+    SMALL,
+    TWO_STAGES,
+    answers,
+    complex_normal,
+    counts,
+    free_port,
+    process,
+    wait_for,
+)
 
 import duidd
 
@@ -40,7 +50,9 @@ def test_a_search_survives_a_killed_worker_and_logs_to_a_server(tmp_path):
     address, uri = f"tcp://127.0.0.1:{port}", f"http://127.0.0.1:{web}"
     local = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
     worker = ["worker", address, "--nthreads=1", "--no-nanny", f"--local-directory={elsewhere}", *local]
-    doomed = os.environ | {"VICTIM": os.pathsep.join(str(tmp_path / name) for name in ("set.npz", "shipped.py"))}
+    doomed = os.environ | {
+        "VICTIM": os.pathsep.join(str(tmp_path / name) for name in ("set.npz", "shipped.py"))
+    }
     with (
         process("ui", f"--port={web}", "--workspace=server", **QUIET),
         process("scheduler", f"--port={port}", *local, module="dask", **QUIET),
@@ -62,10 +74,18 @@ def test_a_search_survives_a_killed_worker_and_logs_to_a_server(tmp_path):
         assert victim.poll() == -signal.SIGKILL
         assert len(result.trials) == 5
         assert {trial.state for trial in result.trials} <= {"complete", "pruned"}
-        assert mlflow.MlflowClient(uri).get_run(result.trials[4].run_id).data.params["pattern"] == result.trials[4].pattern
-        assert duidd.cost(SMALL, weights=result.run_id, tracking_uri=uri).detector_mults == result.best.detector_mults
+        assert (
+            mlflow.MlflowClient(uri).get_run(result.trials[4].run_id).data.params["pattern"]
+            == result.trials[4].pattern
+        )
+        assert (
+            duidd.cost(SMALL, weights=result.run_id, tracking_uri=uri).detector_mults
+            == result.best.detector_mults
+        )
 
 
 def test_local_workers_count_the_same_frames():
     settings = {"ebno": 0, "frames": 3000, "batch": 10, "fresh": True}
-    assert counts(duidd.simulate(SMALL, TWO_STAGES, workers=2, **settings)) == counts(duidd.simulate(SMALL, TWO_STAGES, **settings))
+    assert counts(duidd.simulate(SMALL, TWO_STAGES, workers=2, **settings)) == counts(
+        duidd.simulate(SMALL, TWO_STAGES, **settings)
+    )

@@ -20,7 +20,9 @@ CLEAN = 'bits_per_symbol = 4\ntraining_ebno = [-3, 3]  # dB\n[channel]\nname = "
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
 def test_encodings_and_habits(encoding):
-    habits = CLEAN.replace("= 4", "= “16-QAM”").replace("-3", "−3").replace("awgn", "AWGN").replace("name", "Name")
+    habits = (
+        CLEAN.replace("= 4", "= “16-QAM”").replace("-3", "−3").replace("awgn", "AWGN").replace("name", "Name")
+    )
     Path("clean.toml").write_text(CLEAN)
     Path("mon scénario.toml").write_text(habits, encoding, newline="\r\n")
     assert load_scenario("mon scénario.toml").describe() == load_scenario("clean.toml").describe()
@@ -55,7 +57,15 @@ def test_a_new_plugin_name_drops_the_old_options_and_paths_follow_the_file(tmp_p
     ],
 )
 def test_a_mistake_gets_one_message(cli, flag, cause):
-    done = cli("simulate", "small.toml", "--pattern", TWO_STAGES, "--ebno=0", *flag.replace(" --", "\0--").split("\0"), status=2)
+    done = cli(
+        "simulate",
+        "small.toml",
+        "--pattern",
+        TWO_STAGES,
+        "--ebno=0",
+        *flag.replace(" --", "\0--").split("\0"),
+        status=2,
+    )
     assert cause in done.err
     assert (done.err.count("error:"), done.out) == (1, "")
 
@@ -80,13 +90,23 @@ def test_captures(cli):
     samples = draw(bench(), 15.0)
     capture = {"y": samples.natural_y(), "h": np.repeat(samples.natural_h()[:, 0], 12, 1), "n0": samples.n0}
     np.savez("plain.npz", **capture, notes=np.array([{}]))
-    scipy.io.savemat("faint.mat", {"y": capture["y"] * 1e-9, "h": np.repeat(capture["h"][:, None], 4, 1) * 1e-9, "n0": samples.n0 * 1e-18})
+    scipy.io.savemat(
+        "faint.mat",
+        {
+            "y": capture["y"] * 1e-9,
+            "h": np.repeat(capture["h"][:, None], 4, 1) * 1e-9,
+            "n0": samples.n0 * 1e-18,
+        },
+    )
     plain, faint = (duidd.receive(SMALL, name, TWO_STAGES).arrays for name in ("plain.npz", "faint.mat"))
     assert np.array_equal(plain["info_bits"], samples.info_bits)
     assert relative_error(faint["info_llr"], plain["info_llr"]) < 1e-4
     command = ["receive", "small.toml", "plain.npz", "--pattern", TWO_STAGES]
     assert "capture itself" in cli(*command, "--out=plain.npz", status=2).err
-    assert "[frame, data symbol, subcarrier, antenna]" in cli(*command, "--out=o.npz", "--set=antennas=5", status=2).err
+    assert (
+        "[frame, data symbol, subcarrier, antenna]"
+        in cli(*command, "--out=o.npz", "--set=antennas=5", status=2).err
+    )
     capture["y"][1, 0, 0, 0] = np.nan
     np.savez("plain.npz", **capture)
     assert "NaN or infinity, first in frame 1" in cli(*command, "--out=o.npz", status=2).err
@@ -126,7 +146,9 @@ for case in {cases!r}:
     except duidd.InputError:
         print("refused")
 """
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["refused"] * len(cases)
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["refused"] * len(
+        cases
+    )
 
 
 def test_help_and_kernels_need_no_tensorflow():

@@ -10,7 +10,7 @@ import pytest
 from support import ROOT, SMALL, TWO_STAGES, bench, draw, flat, relative_error
 
 import duidd
-from duidd.core import tf
+from duidd.core import Options, tf
 from duidd.core.engines import ENGINES
 from duidd.core.kernels import philox
 from duidd.core.randomness import FrameRandom, Purpose
@@ -18,12 +18,32 @@ from duidd.plugins.losses.bce import BinaryCrossEntropy
 from duidd.registry.conformance.subject import nudged
 
 DETECTORS = ["lmmse", "mmse_pic", "loco_pic", "mf_pic", "block_pic", "ep:2"]
-DECODERS = [f"schedule={schedule},rule={rule}" for rule in ("minsum", "normalized", "offset", "sumproduct") for schedule in ("flooding", "layered")]
+DECODERS = [
+    f"schedule={schedule},rule={rule}"
+    for rule in ("minsum", "normalized", "offset", "sumproduct")
+    for schedule in ("flooding", "layered")
+]
 LINKS = [
-    {"users": 3, "antennas": 2, "bits_per_symbol": 2, "subcarriers": 7, "data_symbols": 5, "csi": "ls"},
+    {
+        "users": 3,
+        "antennas": 2,
+        "bits_per_symbol": 2,
+        "subcarriers": 7,
+        "data_symbols": 5,
+        "csi": "ls",
+        "code.rate": 0.65,
+    },
     {"users": 1, "antennas": 1, "bits_per_symbol": 8, "subcarriers": 21, "data_symbols": 3, "code.rate": 0.8},
-    {"users": 5, "antennas": 9, "bits_per_symbol": 6, "subcarriers": 19, "data_symbols": 4, "csi": "lmmse"},
-    {"code.rate": 0.3, "subcarriers": 33},
+    {
+        "users": 5,
+        "antennas": 9,
+        "bits_per_symbol": 6,
+        "subcarriers": 19,
+        "data_symbols": 4,
+        "csi": "lmmse",
+        "code.rate": 0.6,
+    },
+    {"code.rate": 0.66, "subcarriers": 33},
 ]
 
 
@@ -33,11 +53,13 @@ def test_random_patterns_agree_on_both_engines(seed):
     first, second, third = np.roll(DETECTORS, seed)[:3]
     exchange = generator.choice(["linear", "dense", "extrinsic"])
     options = DECODERS[seed] + ",per_layer=true" * (seed in (2, 5)) + ",order=degree" * (seed == 3)
-    middle = ["", f"ldpc:1[{options}]"][seed % 2]
-    pattern = f"{first} ldpc:2[{options}] {second} {middle} {exchange} {third} ldpc:1[{options}] ldpc:1[{options}]"
+    middle = ["", f"ldpc:1[{options}]"][seed in (1, 2)]
+    pattern = (
+        f"{first} ldpc:2[{options}] {second} {middle} {exchange} {third} ldpc:1[{options}] ldpc:1[{options}]"
+    )
     setup = bench(**LINKS[seed // 2])
-    receiver, samples, shape = setup.receiver(pattern), draw(setup, 4.0), setup.link.shape
-    values, loss, found = nudged(receiver), BinaryCrossEntropy(None, shape), []
+    receiver, samples, shape = setup.receiver(pattern), draw(setup, -3.0), setup.link.shape
+    values, loss, found = nudged(receiver), BinaryCrossEntropy(Options(), shape), []
     for engine in ENGINES.values():
         instance = engine(shape)
         _, gradient = receiver.loss_and_gradient(instance, samples, values, loss)
@@ -48,8 +70,14 @@ def test_random_patterns_agree_on_both_engines(seed):
 
 def test_gradient_matches_finite_differences():
     setup = bench(csi="ls")
-    receiver = setup.receiver("loco_pic ldpc:2[rule=sumproduct] dense mmse_pic loco_pic ldpc:2[rule=sumproduct,schedule=layered]")
-    samples, values, loss = draw(setup, -2.0, 20), nudged(receiver), BinaryCrossEntropy(None, setup.link.shape)
+    receiver = setup.receiver(
+        "loco_pic ldpc:2[rule=sumproduct] dense mmse_pic loco_pic ldpc:2[rule=sumproduct,schedule=layered]"
+    )
+    samples, values, loss = (
+        draw(setup, -2.0, 20),
+        nudged(receiver),
+        BinaryCrossEntropy(None, setup.link.shape),
+    )
 
     def measure(name=None, step=0):
         moved = {key: value + np.float32(step * (key == name)) for key, value in values.items()}
@@ -69,7 +97,9 @@ def test_every_rule_keeps_a_valid_word(options, size):
     values = receiver.starting_values()
     assert np.array_equal(receiver.run(engine, samples, values).info > 0, samples.info_bits)
     samples.info_bits[..., 0] ^= 1  # so that the loss has a slope
-    _, gradient = receiver.loss_and_gradient(engine, samples, values, BinaryCrossEntropy(None, setup.link.shape))
+    _, gradient = receiver.loss_and_gradient(
+        engine, samples, values, BinaryCrossEntropy(None, setup.link.shape)
+    )
     assert np.isfinite(flat(gradient)).all()
     assert flat(gradient).any()
 
@@ -84,7 +114,9 @@ def test_philox_matches_tensorflow():
     words = np.empty((1, 1, 4, 16), np.uint32)
     philox.fill_words(2**40 + 7, 9, 2**33 + 3, words)
     key, counter = tf.constant([2**40 + 7], tf.uint64), tf.constant([9 << 32, 2**33 + 3], tf.uint64)
-    expected = tf.raw_ops.StatelessRandomUniformFullIntV2(shape=[16, 4], key=key, counter=counter, alg=1, dtype=tf.uint32)
+    expected = tf.raw_ops.StatelessRandomUniformFullIntV2(
+        shape=[16, 4], key=key, counter=counter, alg=1, dtype=tf.uint32
+    )
     assert np.array_equal(words[0, 0].T, expected)
 
 
@@ -118,11 +150,21 @@ found = receiver.loss_and_gradient(setup.new_engine(), support.draw(setup), rece
 numpy.save("found.npy", numpy.append(found[0], support.flat(found[1])))
 """
     blocked = str(tmp_path / "small.toml" / "cache")
-    environment = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": "", "HOME": blocked, "XDG_CACHE_HOME": blocked}
+    environment = {
+        "NUMBA_CPU_NAME": cpu,
+        "NUMBA_CPU_FEATURES": "",
+        "HOME": blocked,
+        "XDG_CACHE_HOME": blocked,
+    }
     environment["PYTHONPATH"] = os.pathsep.join([str(site), str(ROOT / "tests")])
     subprocess.run([sys.executable, "-c", script], env=os.environ | environment, check=True)
     setup = bench()
     receiver = setup.receiver(TWO_STAGES)
-    loss, gradient = receiver.loss_and_gradient(setup.new_engine(), draw(setup), receiver.starting_values(), BinaryCrossEntropy(None, setup.link.shape))
+    loss, gradient = receiver.loss_and_gradient(
+        setup.new_engine(),
+        draw(setup),
+        receiver.starting_values(),
+        BinaryCrossEntropy(None, setup.link.shape),
+    )
     assert np.load("found.npy")[0] == pytest.approx(loss, rel=1e-4)
     assert relative_error(np.load("found.npy")[1:], flat(gradient)) < 1e-2

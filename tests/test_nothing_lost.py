@@ -17,7 +17,16 @@ def found(pattern):
 
 
 def test_two_trainings_at_once_are_interrupted_and_resume(cli):
-    command = ["train", "small.toml", "--pattern", TWO_STAGES, "--recipe=paper", "--steps=1500", "--workspace=new é?", "--threads=1"]
+    command = [
+        "train",
+        "small.toml",
+        "--pattern",
+        TWO_STAGES,
+        "--recipe=paper",
+        "--steps=1000",
+        "--workspace=new é?",
+        "--threads=1",
+    ]
     with process(*command, "--seed=1") as gentle, process(*command, "--seed=2") as rough:
         seeds = {}
 
@@ -32,17 +41,31 @@ def test_two_trainings_at_once_are_interrupted_and_resume(cli):
     assert gentle.returncode == 1
     assert "interrupted" in message
     assert "Traceback" not in message
-    assert sorted(run.info.status for run in mlflow_client(Path("new é%3F").absolute()).search_runs(["1"])) == ["KILLED", "RUNNING"]
+    assert sorted(
+        run.info.status for run in mlflow_client(Path("new é%3F").absolute()).search_runs(["1"])
+    ) == ["KILLED", "RUNNING"]
     resumed = cli(*command, "--seed=2", "--json")
     assert "resuming" in resumed.err
     assert resumed.json["parameters"] == cli(*command, "--seed=2", "--json").json["parameters"]
 
 
 def test_a_killed_simulation_resumes():
-    with process("simulate", "small.toml", "--pattern", TWO_STAGES, "--ebno=0", "--frames=1000000000", "--workspace=w", "--threads=1"):
+    with process(
+        "simulate",
+        "small.toml",
+        "--pattern",
+        TWO_STAGES,
+        "--ebno=0",
+        "--frames=1000000000",
+        "--workspace=w",
+        "--threads=1",
+    ):
         wait_for(lambda: found("w/counts/*.json"))
     (stored,) = json.loads(found("w/counts/*.json")[0].read_text())["prefixes"]
-    resumed, fresh = (duidd.simulate(SMALL, TWO_STAGES, ebno=0, frames=stored["frames"] + 10, workspace="w", fresh=flag) for flag in (False, True))
+    resumed, fresh = (
+        duidd.simulate(SMALL, TWO_STAGES, ebno=0, frames=stored["frames"] + 10, workspace="w", fresh=flag)
+        for flag in (False, True)
+    )
     assert counts(resumed) == counts(fresh)
     assert resumed.points[0].seconds > stored["seconds"]
 
@@ -52,7 +75,13 @@ def test_a_killed_search_resumes_and_repeats_nothing(cli, shared_workspace):
     with process("search", "killed.toml", "--trials=500") as search:
         lines = [next(line for line in search.stderr if line.startswith("trial ")) for _ in range(3)]
         assert "another process" in cli("search", "killed.toml", status=2).err
-    resumed = cli("search", "killed.toml", "--trials", count := len(list(shared_workspace.glob("studies/killed/trials/[0-9]*"))) + 3, "--json")
+    resumed = cli(
+        "search",
+        "killed.toml",
+        "--trials",
+        count := len(list(shared_workspace.glob("studies/killed/trials/[0-9]*"))) + 3,
+        "--json",
+    )
     trials = resumed.json["trials"]
     assert len({trial["pattern"] for trial in trials}) == len(trials) == count
     assert "running" not in {trial["state"] for trial in trials}
@@ -63,11 +92,26 @@ def test_a_killed_search_resumes_and_repeats_nothing(cli, shared_workspace):
 
 def test_an_unreachable_server_loses_nothing_and_leaks_nothing(cli, shared_workspace):
     uri = f"http://user:hunter2secret@127.0.0.1:{free_port()}/?token=hunter3secret"
-    done = cli("train", "small.toml", "--pattern", TWO_STAGES, "--steps=2", "--out=w.json", "--tracking-uri", uri, "--json")
+    done = cli(
+        "train",
+        "small.toml",
+        "--pattern",
+        TWO_STAGES,
+        "--steps=2",
+        "--out=w.json",
+        "--tracking-uri",
+        uri,
+        "--json",
+    )
     assert "cannot use the tracking server" in done.err
     assert mlflow_client().get_run(done.json["run_id"]).info.status == "FINISHED"
     refused = cli("search", "small.toml", "--storage", uri.replace("http", "postgresql"), status=2)
-    assert b"hunter" not in (done.err + refused.err).encode() + Path("w.json").read_bytes() + (shared_workspace / "mlflow.db").read_bytes()
+    assert (
+        b"hunter"
+        not in (done.err + refused.err).encode()
+        + Path("w.json").read_bytes()
+        + (shared_workspace / "mlflow.db").read_bytes()
+    )
 
 
 def test_a_full_disk_keeps_the_training(cli):

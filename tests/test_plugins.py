@@ -16,7 +16,11 @@ from duidd.plugins.detectors.mmse_pic import MmsePic
 EXAMPLE = ROOT / "examples" / "duidd-plain-pic"
 
 
-@pytest.mark.parametrize("block", [block for block in duidd_blocks() if block.name != "raytraced"], ids=lambda block: f"{block.kind}-{block.name}")
+@pytest.mark.parametrize(
+    "block",
+    [block for block in duidd_blocks() if block.name != "raytraced"],
+    ids=lambda block: f"{block.kind}-{block.name}",
+)
 def test_built_ins_keep_the_contract(block):
     assert [check for check in duidd.plugins_check(block).checks if not check.passed] == []
 
@@ -72,11 +76,19 @@ def test_nan_from_a_plugin_stops_the_run_with_its_name(cli):
 
 def test_a_plugin_file_equals_the_built_in_and_is_recorded():
     files = [EXAMPLE / "duidd_plain_pic.py"]
-    plugin, built_in = (duidd.simulate(SMALL, f"lmmse ldpc:3 {name} ldpc:3", ebno=0, frames=205, plugins=files) for name in ("plain_pic", "mmse_pic"))
+    plugin, built_in = (
+        duidd.simulate(SMALL, f"lmmse ldpc:3 {name} ldpc:3", ebno=0, frames=205, plugins=files)
+        for name in ("plain_pic", "mmse_pic")
+    )
     assert counts(plugin)[0][:2] == counts(built_in)[0][:2]
     trained = duidd.train(SMALL, "lmmse ldpc:3 plain_pic ldpc:3", steps=3)
     assert trained.parameters["stage2.detector.trust"] != 1
-    assert mlflow_client().get_run(trained.run_id).data.params["plugin.detector.plain_pic"].startswith("duidd_plain_pic.py ")
+    assert (
+        mlflow_client()
+        .get_run(trained.run_id)
+        .data.params["plugin.detector.plain_pic"]
+        .startswith("duidd_plain_pic.py ")
+    )
 
 
 def test_installed_packages_work_and_bad_ones_are_reported(tmp_path):
@@ -84,14 +96,35 @@ def test_installed_packages_work_and_bad_ones_are_reported(tmp_path):
 
     site = tmp_path / "site"
     shutil.copytree(EXAMPLE, "copy")
-    subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--no-deps", "--no-index", "--no-build-isolation", "--target", site, "./copy"], check=True)
+    subprocess.run(
+        [
+            sys.executable,
+            "-m",
+            "pip",
+            "install",
+            "-q",
+            "--no-deps",
+            "--no-index",
+            "--no-build-isolation",
+            "--target",
+            site,
+            "./copy",
+        ],
+        check=True,
+    )
     clash = (EXAMPLE / "duidd_plain_pic.py").read_text().replace('"plain_pic"', '"ldpc"')
     for name, source in (("faulty", "import absent_module"), ("clashing", clash)):
         (site / f"{name}.py").write_text(source)
         (info := site / f"{name}-1.0.dist-info").mkdir()
         (info / "METADATA").write_text(f"Metadata-Version: 2.1\nName: {name}\nVersion: 1.0\n")
         (info / "entry_points.txt").write_text(f"[duidd]\n{name} = {name}\n")
-    done = subprocess.run([sys.executable, "-m", "duidd", "plugins"], env=os.environ | {"PYTHONPATH": str(site)}, capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, "-m", "duidd", "plugins"],
+        env=os.environ | {"PYTHONPATH": str(site)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
     assert "duidd-plain-pic 0.1.0" in done.stdout
     assert "the package 'faulty' failed to load" in done.stderr
     assert "'ldpc' from 'clashing' is already taken" in done.stderr
@@ -99,4 +132,7 @@ def test_installed_packages_work_and_bad_ones_are_reported(tmp_path):
 
 def test_a_faulty_plugin_file_names_its_line(cli):
     Path("bad.py").write_text("import os\n1 / 0\n")
-    assert "ZeroDivisionError: division by zero (line 2)" in cli("plugins", "list", "--plugin=bad.py", status=2).err
+    assert (
+        "ZeroDivisionError: division by zero (line 2)"
+        in cli("plugins", "list", "--plugin=bad.py", status=2).err
+    )

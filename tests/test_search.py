@@ -23,12 +23,16 @@ def study_file():
 
 def test_the_space_equals_brute_force():
     setup = bench()
-    space = Space(Study(blocks=NARROW, max_decoder_iterations=4, max_stages=3, max_detector_mults=1300), setup.link)
+    space = Space(
+        Study(blocks=NARROW, max_decoder_iterations=4, max_stages=3, max_detector_mults=1300), setup.link
+    )
     expected = set()
     for stages in (1, 2, 3):
         for detectors in itertools.product(["lmmse", "mf_pic"], *[["mmse_pic", "mf_pic"]] * (stages - 1)):
             for counts in itertools.product(range(1, 5), repeat=stages):
-                pattern = " ".join(f"{name} ldpc:{count}" for name, count in zip(detectors, counts, strict=True))
+                pattern = " ".join(
+                    f"{name} ldpc:{count}" for name, count in zip(detectors, counts, strict=True)
+                )
                 if sum(counts) <= 4 and setup.receiver(pattern).cost().detector_mults <= 1300:
                     expected.add(pattern)
     assert 30 < len(expected) < 64
@@ -40,12 +44,19 @@ def test_the_space_equals_brute_force():
 def test_a_study_its_records_and_its_resumption(cli):
     name = "o'brien & co"
     flags = ["search", "study.toml", "--study", name, "--max-detector-mults=1300", "--json"]
-    first = cli(*flags, "--trials=4", "--pattern=lmmse ldpc:2 linear mf_pic ldpc:2", "--pattern=LMMSE ldpc:2 mf_pic ldpc:2").json
+    first = cli(
+        *flags,
+        "--trials=4",
+        "--pattern=lmmse ldpc:2 linear mf_pic ldpc:2",
+        "--pattern=LMMSE ldpc:2 mf_pic ldpc:2",
+    ).json
     result = cli(*flags, "--trials=11").json
     assert result["trials"][:4] == first["trials"]
     assert len({trial["pattern"] for trial in result["trials"]}) == len(result["trials"]) == 11
     assert result["trials"][0]["pattern"] == "lmmse ldpc:2 mf_pic ldpc:2"
-    assert all(trial["detector_mults"] <= 1300 and trial["decoder_iterations"] <= 6 for trial in result["trials"])
+    assert all(
+        trial["detector_mults"] <= 1300 and trial["decoder_iterations"] <= 6 for trial in result["trials"]
+    )
 
     best = result["best"]
     assert best["ebno_at_target"] not in [trial["ebno_at_target"] for trial in result["trials"]]
@@ -54,8 +65,13 @@ def test_a_study_its_records_and_its_resumption(cli):
     assert duidd.compare([name], frames=100, target_bler=0.1).receivers[0].pattern == best["pattern"]
 
     client = mlflow_client()
-    children = client.search_runs([client.get_run(result["run_id"]).info.experiment_id], f"tags.mlflow.parentRunId = '{result['run_id']}'")
-    assert sorted(run.data.params["pattern"] for run in children) == sorted(trial["pattern"] for trial in result["trials"])
+    children = client.search_runs(
+        [client.get_run(result["run_id"]).info.experiment_id],
+        f"tags.mlflow.parentRunId = '{result['run_id']}'",
+    )
+    assert sorted(run.data.params["pattern"] for run in children) == sorted(
+        trial["pattern"] for trial in result["trials"]
+    )
     page = Path(result["report"]).read_text()
     assert "o&#39;brien &amp;" in page
     assert 'src="http' not in page
@@ -75,12 +91,23 @@ def test_pareto_with_a_third_party_block_that_sometimes_fails():
             return super().detect_kernel(*arguments) * (float("nan") if self.options.fails else 1)
 
     blocks = "lmmse flaky linear ldpc[schedule=layered,rule=offset]"
-    result = duidd.search("study.toml", study="front", mode="pareto", blocks=blocks, max_decoder_iterations=3, max_stages=2, trials=99)
+    result = duidd.search(
+        "study.toml",
+        study="front",
+        mode="pareto",
+        blocks=blocks,
+        max_decoder_iterations=3,
+        max_stages=2,
+        trials=99,
+    )
     assert len(result.trials) == 9
     assert all((trial.state == "failed") == ("fails=true" in trial.pattern) for trial in result.trials)
     assert len(result.front) > 1
     for better, worse in itertools.combinations(result.front, 2):
-        assert worse.detector_mults < better.detector_mults or worse.decoder_iterations < better.decoder_iterations
+        assert (
+            worse.detector_mults < better.detector_mults
+            or worse.decoder_iterations < better.decoder_iterations
+        )
 
 
 def test_nothing_fits(cli):
@@ -89,19 +116,39 @@ def test_nothing_fits(cli):
     assert "mf_pic ldpc:1" in message
 
 
-@pytest.mark.parametrize("flag", ["--blocks=genie", "--pattern=genie ldpc:1", "--pattern=lmmse ldpc:99", "--study=../up", "--study=/tmp/x", "--study=..", "--trials=0"])
+@pytest.mark.parametrize(
+    "flag",
+    [
+        "--blocks=genie",
+        "--pattern=genie ldpc:1",
+        "--pattern=lmmse ldpc:99",
+        "--study=../up",
+        "--study=/tmp/x",
+        "--study=..",
+        "--trials=0",
+    ],
+)
 def test_refusals(cli, flag):
     assert cli("search", "study.toml", flag, status=2).err.startswith("error: ")
 
 
 def test_a_time_budget_ends_the_study():
-    assert len(duidd.search("study.toml", study="timed", trials=500, timeout=0.01, patterns=["lmmse ldpc:5"]).trials) == 1
+    assert (
+        len(
+            duidd.search(
+                "study.toml", study="timed", trials=500, timeout=0.01, patterns=["lmmse ldpc:5"]
+            ).trials
+        )
+        == 1
+    )
 
 
 def test_a_warm_start_stretches_like_steps_alone():
     donor = parse_pattern("lmmse ldpc:2 loco_pic ldpc:2", installed())
     given = {"stage1.decoder.mu": [0, 0.2], "stage2.detector.zeta": 0.5, "stage2.decoder.gamma": 0.7}
-    values = warm_start(bench().receiver("lmmse ldpc:3 loco_pic ldpc:2[rule=offset] loco_pic ldpc:1"), donor, given)
+    values = warm_start(
+        bench().receiver("lmmse ldpc:3 loco_pic ldpc:2[rule=offset] loco_pic ldpc:1"), donor, given
+    )
     assert values["stage1.decoder.mu"] == pytest.approx([0, 0.1, 0.2])
     assert [values[f"stage{stage}.detector.zeta"] for stage in (2, 3)] == [0.5, 0.5]
     assert [values[f"stage{stage}.decoder.gamma"] for stage in (2, 3)] == pytest.approx([1, 0.7])

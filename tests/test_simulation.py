@@ -14,7 +14,14 @@ def simulate(**settings):
 
 
 def tally(failed, users=4):
-    return Counts(len(failed), users * len(failed), 100 * users * len(failed), failed.sum(), failed @ failed, failed.sum())
+    return Counts(
+        len(failed),
+        users * len(failed),
+        100 * users * len(failed),
+        failed.sum(),
+        failed @ failed,
+        failed.sum(),
+    )
 
 
 def test_one_seed_gives_the_same_frames_however_they_are_computed():
@@ -27,7 +34,12 @@ def test_one_seed_gives_the_same_frames_however_they_are_computed():
 
 
 def test_early_exit_saves_iterations_and_keeps_the_errors():
-    early, full = (duidd.simulate("rayleigh-8x4", "lmmse ldpc:6 mmse_pic ldpc:6", ebno=-2, frames=1000, early_exit=flag).points[0] for flag in (True, False))
+    early, full = (
+        duidd.simulate(
+            "rayleigh-8x4", "lmmse ldpc:6 mmse_pic ldpc:6", ebno=-2, frames=1000, early_exit=flag
+        ).points[0]
+        for flag in (True, False)
+    )
     assert early.mean_iterations < 9 < full.mean_iterations == 12
     assert early.block_errors == pytest.approx(full.block_errors, rel=0.01)
 
@@ -35,7 +47,9 @@ def test_early_exit_saves_iterations_and_keeps_the_errors():
 def test_a_longer_run_adds_to_a_shorter_one(monkeypatch):
     expected, spans, batch = counts(simulate(frames=500, seed=9)), [], Simulator._batch
     simulate(frames=300, seed=9, fresh=False)
-    monkeypatch.setattr(Simulator, "_batch", lambda self, ebno, span: spans.append(span) or batch(self, ebno, span))
+    monkeypatch.setattr(
+        Simulator, "_batch", lambda self, ebno, span: spans.append(span) or batch(self, ebno, span)
+    )
     assert counts(simulate(frames=500, seed=9, fresh=False)) == expected
     assert sorted(frame for span in spans[1:] for frame in span) == list(range(300, 500))
 
@@ -56,7 +70,11 @@ def test_the_stopping_rule_reaches_its_precision():
 def test_intervals_cover_when_blocks_fail_together(together):
     generator, covered, widths = np.random.default_rng(0), 0, []
     for _ in range(600):
-        failed = np.where(generator.random(1000) < together, 4 * generator.binomial(1, 0.02, 1000), generator.binomial(4, 0.02, 1000))
+        failed = np.where(
+            generator.random(1000) < together,
+            4 * generator.binomial(1, 0.02, 1000),
+            generator.binomial(4, 0.02, 1000),
+        )
         low, high = bler_interval(tally(failed))
         covered += low <= 0.02 <= high
         widths.append(high - low)
@@ -65,9 +83,14 @@ def test_intervals_cover_when_blocks_fail_together(together):
 
 
 def test_crossing_is_log_linear():
-    points = [summarize(ebno, tally(np.arange(10_000) < errors, users=1)) for ebno, errors in ((0, 0), (1, 0))]
+    points = [
+        summarize(ebno, tally(np.arange(10_000) < errors, users=1)) for ebno, errors in ((0, 0), (1, 0))
+    ]
     assert crossing(points, 0.01) is None
-    points = [summarize(ebno, tally((np.arange(10_000) < errors).astype(int), users=1)) for ebno, errors in ((0, 1000), (2, 10))]
+    points = [
+        summarize(ebno, tally((np.arange(10_000) < errors).astype(int), users=1))
+        for ebno, errors in ((0, 1000), (2, 10))
+    ]
     found = crossing(points, 0.01)
     assert found.low < found.value == pytest.approx(1) and found.high > 1  # noqa: PT018
 
@@ -81,12 +104,21 @@ def test_the_threshold_is_found_without_a_range(antennas):
 
 
 def test_a_receiver_with_a_floor_has_no_threshold():
-    assert duidd.simulate(SMALL | {"antennas": 1, "users": 4}, "mf_pic ldpc:1", frames=100).ebno_at_target is None
+    assert (
+        duidd.simulate(SMALL | {"antennas": 1, "users": 4}, "mf_pic ldpc:1", frames=100).ebno_at_target
+        is None
+    )
 
 
 @pytest.mark.parametrize(
     ("ours", "paper", "expected"),
-    [(0.55, 0.6, "holds"), (0.3, 0.6, "does not hold"), (1.0, 0.6, "exceeded"), (0.05, None, "undecided"), (0.2, None, "holds")],
+    [
+        (0.55, 0.6, "holds"),
+        (0.3, 0.6, "does not hold"),
+        (1.0, 0.6, "exceeded"),
+        (0.05, None, "undecided"),
+        (0.2, None, "holds"),
+    ],
 )
 def test_verdicts(ours, paper, expected):
     assert verdict(Estimate(ours, ours - 0.1, ours + 0.1), paper, 0.1) == expected

@@ -12,7 +12,9 @@ from duidd.studies.training.state import State
 
 
 def test_run_gains_and_logs_everything(cli):
-    result = cli("run", "small.toml", "--steps=150", "--target-bler=0.05", "--precision=0.05", "--genie", "--json").json
+    result = cli(
+        "run", "small.toml", "--steps=150", "--target-bler=0.05", "--precision=0.05", "--genie", "--json"
+    ).json
     trained, untrained, lmmse, genie = (each["ebno_at_target"] for each in result["receivers"])
     assert genie < trained < untrained - 0.1 < lmmse
     assert Path(result["plot"]).with_suffix(".pdf").read_bytes().startswith(b"%PDF")
@@ -24,8 +26,13 @@ def test_run_gains_and_logs_everything(cli):
     assert run.data.metrics["ebno_at_target"] == trained
     for key, least in (("loss", 100), ("parameter/stage2.decoder.mu.6", 100), ("curve/bler", 4)):
         assert len(client.get_metric_history(result["run_id"], key)) >= least
-    assert {"weights.json", "bler.png", "bler.pdf"} <= {each.path for each in client.list_artifacts(result["run_id"])}
-    by_id, by_file = (duidd.simulate(SMALL, weights=source, ebno=0, frames=200, fresh=True).points[0] for source in (result["run_id"], result["weights"]))
+    assert {"weights.json", "bler.png", "bler.pdf"} <= {
+        each.path for each in client.list_artifacts(result["run_id"])
+    }
+    by_id, by_file = (
+        duidd.simulate(SMALL, weights=source, ebno=0, frames=200, fresh=True).points[0]
+        for source in (result["run_id"], result["weights"])
+    )
     assert by_id.bit_errors == by_file.bit_errors
 
 
@@ -56,7 +63,17 @@ def test_the_paper_recipe():
 
 @pytest.mark.parametrize("rate", ["30", "1e25"])
 def test_divergence_keeps_good_weights_and_says_so(cli, rate):
-    done = cli("train", "small.toml", "--pattern", TWO_STAGES, "--steps=20", "--learning-rate", rate, "--out=w.json", "--json")
+    done = cli(
+        "train",
+        "small.toml",
+        "--pattern",
+        TWO_STAGES,
+        "--steps=20",
+        "--learning-rate",
+        rate,
+        "--out=w.json",
+        "--json",
+    )
     assert done.json["diverged"]
     assert "diverged" in done.err
     assert abs(json.loads(Path("w.json").read_text())["parameters"]["stage2.exchange.delta"]) < 5
@@ -65,7 +82,9 @@ def test_divergence_keeps_good_weights_and_says_so(cli, rate):
 def test_compare(cli):
     run_id = duidd.train(SMALL, TWO_STAGES, steps=5, out="=1+1 $a_b$ & <i>.json").run_id
     duidd.train(SMALL | {"antennas": 8}, "lmmse ldpc:3", steps=5, out="wide.json")
-    done = cli("compare", "=1+1 $a_b$ & <i>.json", run_id, "wide.json", "--frames=500", "--target-bler=0.1", "--json")
+    done = cli(
+        "compare", "=1+1 $a_b$ & <i>.json", run_id, "wide.json", "--frames=500", "--target-bler=0.1", "--json"
+    )
     assert done.json["gains"][1]["value"] == 0
     assert done.json["gains"][2]["low"] > 1
     assert "antennas: 4 → 8" in done.err
@@ -77,7 +96,9 @@ def test_compare(cli):
 
 def test_quick_reproduction_resumes(cli):
     flags = [f"--set={key}={value}" for key, value in (SMALL | {"subcarriers": 4}).items()]
-    first, second = (cli("reproduce", "--quick", "--scenario=rayleigh-8x4", *flags, "--json") for _ in range(2))
+    first, second = (
+        cli("reproduce", "--quick", "--scenario=rayleigh-8x4", *flags, "--json") for _ in range(2)
+    )
     assert len(first.json["plots"]) == 3
     assert first.json["claims"][1]["low_db"] > 0
     assert second.json["claims"] == first.json["claims"]

@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 
-from duidd.cli.app import COMMON_FLAGS, DECLARATIONS, app
+from duidd.cli.builder import COMMON_FLAGS, DECLARATIONS, app
 
 
 class _Notices(logging.Handler):

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from duidd.cli.app import app, command, new_group
+from duidd.cli.builder import app, command, new_group
 from duidd.cli.output import print_lines, print_table
 
 plugins, channels = (

@@ -41,8 +41,8 @@ def uses_kernel(block: type[Block]) -> bool:
 
 def relative_error(found: Any, expected: Any) -> float:
     return float(
-        np.linalg.norm(np.asarray(found, float) - expected)
-        / (np.linalg.norm(np.asarray(expected, float)) + 1e-12)
+        np.linalg.norm(np.asarray(found, complex) - expected)
+        / (np.linalg.norm(np.asarray(expected, complex)) + 1e-12)
     )
 
 

@@ -55,7 +55,9 @@ def _variants(word: Word, link: Link, named: bool) -> list[StepSpec]:
 class Space:
     def __init__(self, study: Study, link: Link) -> None:
         self._link, self.budget, self._least = link, study.budget, study.min_iterations
-        self._spends_all = 0.8 if study.mode == "best" else 0.2  # the chance that a sample uses every iteration
+        self._spends_all = (
+            0.8 if study.mode == "best" else 0.2
+        )  # the chance that a sample uses every iteration
         named = (
             read_words(study.blocks.replace(", ", " ") if "[" not in study.blocks else study.blocks)
             if study.blocks

@@ -1,0 +1,108 @@
+"""The tables and plots of docs/results.md that go beyond `duidd reproduce`, from the shipped receivers."""
+
+import re
+from pathlib import Path
+
+import duidd
+from duidd.api.common import Context
+from duidd.studies.paper.receivers import BASELINE, SCENARIOS, TARGET_BLER
+from duidd.studies.reports import plots
+from duidd.studies.reports.study_page import front_figure
+from duidd.studies.reports.tables import Table
+from duidd.studies.results import gain, performance, read_performance
+from duidd.studies.shipped import shipped_weights
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import find_threshold
+
+OFFSET = "[schedule=layered,rule=offset]"
+GUESS_DB = dict(zip(SCENARIOS, (-2, 5), strict=True))
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+
+
+def measure(scenario, frames, pattern=None, weights=None, seed=0):
+    context = Context({})
+    bench = context.bench(scenario)
+    receiver, values = context.receiver(bench, pattern, weights)
+    simulator = Simulator(bench, receiver, values, seed, stored=True)
+    found = find_threshold(simulator, TARGET_BLER, Stopping.exactly(frames), GUESS_DB[scenario])
+    return performance(str(weights or pattern), receiver, weights is not None, *found)
+
+
+def baseline(scenario):
+    return measure(scenario, 100_000, weights=f"{scenario}-duidd-mmse-pic-2x6")
+
+
+def shipped(prefix):
+    found = shipped_weights().items()
+    return {
+        name: read_performance(weights.origin["result"]) for name, weights in found if name.startswith(prefix)
+    }
+
+
+def show(header, rows):
+    print(Table(header, rows).markdown(), flush=True)
+
+
+def with_decoder(pattern, options):
+    return re.sub(r"(ldpc:\d+)(\[.*?\])?", rf"\1{options}", pattern)
+
+
+def searched(scenario):
+    reference, genie = baseline(scenario), measure(scenario, 5000, f"genie ldpc:24{OFFSET}")
+    found = {name: each for name, each in shipped(scenario).items() if "-duidd-" not in name}
+    rows = [
+        [
+            name.removeprefix(f"{scenario}-"),
+            with_decoder(each.pattern, ""),
+            each.detector_mults,
+            each.decoder_iterations,
+            str(each.threshold),
+            str(gain(each, reference)),
+        ]
+        for name, each in {"baseline": reference, **found, "genie bound": genie}.items()
+    ]
+    show(["receiver", "pattern", "mults", "iterations", "Eb/N0 (dB)", "gain (dB)"], rows)
+    front, paper = (list(shipped(f"{scenario}-{kind}").values()) for kind in ("front", "duidd"))
+    figure = front_figure(front, paper, [], TARGET_BLER)
+    for axes in figure.axes:
+        axes.axhline(genie.ebno_at_target, color="0.2", linestyle="--", linewidth=1)
+        axes.annotate(
+            "genie bound", (0.02, genie.ebno_at_target), (0, 4), ("axes fraction", "data"), "offset points"
+        )
+    figure.suptitle(scenario, fontsize=10)
+    plots.save(figure, IMAGES / f"{scenario}-front").with_suffix(".pdf").unlink()
+
+
+def ablation(scenario=SCENARIOS[0], frames=20_000):
+    best = f"{scenario}-best"
+    winner, layered = shipped(best)[best].pattern, with_decoder(BASELINE, OFFSET)
+    cases = {
+        "baseline pattern, flooding min-sum, untrained": {"pattern": BASELINE},
+        "… layered": {"pattern": with_decoder(BASELINE, "[schedule=layered]")},
+        "… layered, offset rule": {"pattern": layered},
+        "… layered, offset rule, trained": {"weights": duidd.train(scenario, layered).weights},
+        "searched pattern, layered, offset rule, untrained": {"pattern": with_decoder(winner, OFFSET)},
+        "searched pattern with its own rule, untrained": {"pattern": winner},
+        "… trained": {"weights": best},
+    }
+    show(
+        ["receiver (seed 1)", "Eb/N0 (dB)"],
+        [[label, str(measure(scenario, frames, seed=1, **case).threshold)] for label, case in cases.items()],
+    )
+
+
+def transfer(frames=10_000):
+    rows = []
+    for trained_on, other in (SCENARIOS, SCENARIOS[::-1]):
+        reference = baseline(other)
+        for name in (f"{trained_on}-best", f"{trained_on}-cheap"):
+            moved = measure(other, frames, weights=name)
+            rows.append([name, other, str(moved.threshold), str(gain(moved, reference))])
+    show(["receiver", "run on", "Eb/N0 (dB)", "gain on that channel's baseline (dB)"], rows)
+
+
+if __name__ == "__main__":
+    for each in SCENARIOS:
+        searched(each)
+    ablation()
+    transfer()
