@@ -19,7 +19,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	cd .typing && $(abspath $(BIN))/mypy --config-file ../pyproject.toml -p duidd
-	cd .typing && $(abspath $(BIN))/lint-imports --config ../pyproject.toml --no-cache
+	cd .typing && $(abspath $(BIN))/lint-imports ../pyproject.toml --no-cache
 
 benchmark: setup
 	$(BIN)/python benchmarks/speed.py

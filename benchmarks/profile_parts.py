@@ -39,5 +39,6 @@ if __name__ == "__main__":
     decoding = profile(early_exit=False)[1]["decoder"]
     edges = duidd.cost("rayleigh-8x4", PATTERN).decoder_edge_updates
     print(
-        f"decoder at 12 iterations: {FRAMES * 4800 / decoding / 1e6:.1f} information Mb/s, {FRAMES * edges / decoding / 1e9:.2f} G edges/s"
+        f"decoder at 12 iterations: {FRAMES * 4800 / decoding / 1e6:.1f} information Mb/s, "
+        f"{FRAMES * edges / decoding / 1e9:.2f} G edges/s"
     )

@@ -39,7 +39,8 @@ def main(folder):
         table[str(receiver.pattern)] = threshold.value if threshold else float("inf")
     best = min(table.values())
     print(
-        f"{len(table)} patterns, {sum(value <= best + 0.05 for value in table.values())} within 0.05 dB of the best"
+        f"{len(table)} patterns, "
+        f"{sum(value <= best + 0.05 for value in table.values())} within 0.05 dB of the best"
     )
     for sampler in ("model", "random"):
         runs = (

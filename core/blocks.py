@@ -34,7 +34,7 @@ class Block(ABC):
 
     @classmethod
     def example_options(cls, folder: Path) -> dict[str, Any]:
-        """Options for `duidd plugins check`, if the defaults will not do. Files may be written in `folder`."""
+        """Options for `duidd plugins check`, if the defaults will not do. Files may go in `folder`."""
         return {}
 
 

@@ -37,7 +37,7 @@ class PilotLayout:
         return slice(user % self.comb, None, self.comb)
 
     def time_weights(self, user: int) -> np.ndarray:
-        """[data symbol or 1, 2]: the mean of the two pilots, or the line through them if the channel moves."""
+        """[data symbol or 1, 2]: the two pilots' mean, or the line through them if the channel moves."""
         if not self._link.time_varying:
             return np.full((1, 2), 0.5, np.float32)
         early, late = self.pilot_symbols[self.slots(user)]

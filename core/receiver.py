@@ -77,7 +77,7 @@ class Receiver:
         early_exit: bool = False,
         trace: bool = False,
     ) -> Reception:
-        """One pass. With `early_exit`, a frame leaves once all its checks hold; `trace` completes `history`."""
+        """One pass. With `early_exit`, a frame leaves once its checks hold; `trace` completes `history`."""
 
         def params(step: Step) -> dict[str, Any]:
             return {name: values[full_name] for name, full_name in self._names[step].items()}

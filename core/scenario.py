@@ -61,7 +61,8 @@ class Settings(Options):
             )
         if elements * self.antennas * self.users > limits.FRAME_CHANNEL_VALUES:
             raise ValueError(
-                f"antennas × users × subcarriers × data_symbols is over the limit of {limits.FRAME_CHANNEL_VALUES:,}"
+                "antennas × users × subcarriers × data_symbols is over the limit of "
+                f"{limits.FRAME_CHANNEL_VALUES:,}"
             )
         if not limits.EBNO_DB[0] <= self.training_ebno[0] <= self.training_ebno[1] <= limits.EBNO_DB[1]:
             raise ValueError(f"training_ebno must be [low, high] within {list(limits.EBNO_DB)} dB")

@@ -89,7 +89,8 @@ class Registry(Catalog):
         for rival in self.matching(block.name, namespace(block.kind)):
             if rival is not block and self.origins[rival].distribution != origin.distribution:
                 raise InputError(
-                    f"the name '{block.name}' from '{origin.distribution}' is already taken by a {rival.kind} "
+                    f"the name '{block.name}' from '{origin.distribution}' is already taken by a "
+                    f"{rival.kind} "
                     f"from '{self.origins[rival].distribution}'"
                 )
             if rival is not block and self.origins[rival] == origin and origin != BY_CALL:

@@ -15,7 +15,7 @@ from duidd.core.shape import LinkShape
 from duidd.studies.bench import Bench
 from duidd.studies.threads import thread_map
 
-_AXES = {
+_AXES: dict[str, list[tuple[str, ...]]] = {
     "y": [("frame", "data symbol", "subcarrier", "antenna")],
     "h": [
         ("frame", "subcarrier", "antenna", "user"),
@@ -48,7 +48,8 @@ def _shaped(name: str, array: StoredArray, sizes: dict[str, int]) -> np.ndarray:
     values = array.read().reshape(shape) if shape else np.full(allowed[0], array.read().item())
     if not np.isfinite(values).all():
         raise InputError(
-            f"{array.path}: '{name}' holds NaN or infinity, first in frame {np.argwhere(~np.isfinite(values))[0, 0]}"
+            f"{array.path}: '{name}' holds NaN or infinity, "
+            f"first in frame {np.argwhere(~np.isfinite(values))[0, 0]}"
         )
     if name in ("n0", "err_var"):
         if (values.imag != 0).any() or (values.real < 0).any():
@@ -65,7 +66,8 @@ def read_capture(path: Path, link: LinkShape) -> Capture:
     for name in ("y", "h", "n0"):
         if name not in arrays:
             raise InputError(
-                f"{path} has no array of numbers '{name}'; a capture needs y, h and n0, and it has: {', '.join(stored) or 'none'}"
+                f"{path} has no array of numbers '{name}'; a capture needs y, h and n0, and it has: "
+                f"{', '.join(stored) or 'none'}"
             )
     frames = (*arrays["y"].shape, 1)[0]
     if frames == 0:

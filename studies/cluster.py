@@ -1,4 +1,4 @@
-"""Dask workers. They compute, and write nothing that the driver needs: results come back by value."""
+"""Dask workers. Results come back by value, so workers need no shared disk."""
 
 import contextlib
 import functools
@@ -146,7 +146,7 @@ def run_all(
 
 @contextlib.contextmanager
 def connect(bench: Bench, count: int | None, scheduler: str | None) -> Iterator[Workers | None]:
-    """Start `count` workers on loopback, or join a scheduler. With neither, the work stays in this process."""
+    """Start `count` workers on loopback, or join a scheduler. With neither, the work stays here."""
     require_range("workers", count, 1, limits.THREADS)
     if count and scheduler:
         raise InputError("give either a number of workers or a scheduler, not both")

@@ -17,6 +17,12 @@ def digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:20]
 
 
+def fingerprint(path: Path) -> str:
+    """Tells one input file from another without reading gigabytes, and survives a copy."""
+    with path.open("rb") as file:
+        return f"{path.stat().st_size} bytes, {hashlib.sha256(file.read(2**26)).hexdigest()[:12]}"
+
+
 @dataclass(frozen=True)
 class Workspace:
     root: Path

@@ -155,7 +155,8 @@ def test_help_and_kernels_need_no_tensorflow():
     script = """
 import contextlib, sys
 from duidd.cli import main
-for words in (["--help"], ["search", "--help"], ["simulate", "small.toml", "--pattern=lmmse ldpc", "--ebno=0", "--frames=9", "--engine=kernels"]):
+simulate = ["simulate", "small.toml", "--pattern=lmmse ldpc", "--ebno=0", "--frames=9", "--engine=kernels"]
+for words in (["--help"], ["search", "--help"], simulate):
     with contextlib.suppress(SystemExit):
         main(words)
 print("tensorflow" in sys.modules, "mlflow" in sys.modules)

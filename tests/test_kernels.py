@@ -146,7 +146,8 @@ from duidd.plugins.losses.bce import BinaryCrossEntropy
 assert duidd.core.__file__.startswith({str(site)!r})
 setup = support.bench({SMALL})
 receiver = setup.receiver({TWO_STAGES!r})
-found = receiver.loss_and_gradient(setup.new_engine(), support.draw(setup), receiver.starting_values(), BinaryCrossEntropy(None, setup.link.shape))
+loss = BinaryCrossEntropy(None, setup.link.shape)
+found = receiver.loss_and_gradient(setup.new_engine(), support.draw(setup), receiver.starting_values(), loss)
 numpy.save("found.npy", numpy.append(found[0], support.flat(found[1])))
 """
     blocked = str(tmp_path / "small.toml" / "cache")

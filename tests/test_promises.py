@@ -68,7 +68,7 @@ def test_weights_and_channel_set_format_1():
     (point,) = duidd.simulate(
         scenario, weights=FIXTURES / "weights-1.json", ebno=-2, frames=200, fresh=True
     ).points
-    assert point.block_errors == pytest.approx(FIXTURE_ERRORS, abs=1)
+    assert point.block_errors == pytest.approx(322, abs=1)
 
 
 def test_counts_format_1():

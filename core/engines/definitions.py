@@ -24,7 +24,8 @@ def _require_shape(block: Block, found: Tensor, shape: Any, axes: str) -> Tensor
             f"{found.dtype.name} {tuple(found.shape)}" if tf.is_tensor(found) else type(found).__name__
         )
         raise DuiddError(
-            f"the {block.kind} '{block.name}' returned {described}; it must return float32 [{axes}] = {tuple(shape)}"
+            f"the {block.kind} '{block.name}' returned {described}; "
+            f"it must return float32 [{axes}] = {tuple(shape)}"
         )
     return tf.ensure_shape(found, shape)
 

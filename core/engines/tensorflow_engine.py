@@ -16,7 +16,7 @@ from duidd.core.steps import Decoded, Decoder, Detector, Exchange, Params, Stage
 
 
 class TensorFlowEngine(Engine):
-    jit = True  # off for training: XLA takes far longer to compile a gradient than a short training takes to run
+    jit = True  # off for training: XLA compiles a gradient for longer than a short training runs
 
     def _call(self, block: Block, function: Callable[..., Any], params: Params, *inputs: Any) -> Any:
         tensors = {name: tf.convert_to_tensor(value) for name, value in params.items()}

@@ -92,7 +92,7 @@ def compare(
     latex: str | Path | None = None,
     **common: Unpack[Common],
 ) -> Comparison:
-    """Simulate runs, studies or weights files on the same frames, each on its own scenario unless one is given."""
+    """Simulate runs, studies or weights files side by side, each on its own scenario by default."""
     context, stopping = Context(common), stopping_rule(target_bler, frames, precision, None)
     check_seed(seed)
     named = [

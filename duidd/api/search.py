@@ -18,12 +18,12 @@ from duidd.studies.search.records import Trial, pareto_front
 from duidd.studies.search.settings import Study, load_study
 from duidd.studies.search.space import Space
 from duidd.studies.tracking import WEIGHTS
-from duidd.studies.workspace import digest
+from duidd.studies.workspace import digest, fingerprint
 
 
 @dataclass(frozen=True)
 class SearchResult:
-    """`best`, `front` and `finalists` are measured on fresh frames. `tied`: the best two cannot be told apart."""
+    """All but `trials` are measured on fresh frames. `tied`: the best two cannot be told apart."""
 
     study: str
     best: Performance
@@ -44,7 +44,8 @@ def _seeds(bench: Bench, study: Study) -> list[str]:
             raise InputError(f"'{receiver.pattern}' is a bound, not a receiver; a search cannot use it")
         if not study.budget.allows(receiver.cost()):
             raise InputError(
-                f"the pattern '{receiver.pattern}' is over the budget ({study.budget}): {asdict(receiver.cost())}"
+                f"the pattern '{receiver.pattern}' is over the budget ({study.budget}): "
+                f"{asdict(receiver.cost())}"
             )
     return [str(receiver.pattern) for receiver in receivers]
 
@@ -97,6 +98,7 @@ def search(
     definition |= settings.model_dump(include={"mode", "target_bler", "seed", "steps"}) | {
         "frames": settings.ranking_frames
     }
+    definition["files"] = {path.name: fingerprint(path) for path in loaded.files()}
     name = f"search-{digest(definition)[:8]}" if settings.study is None else settings.study
     folder, chooser = context.workspace.study(name), PatternSampler(space, settings)
     space.require_room()
@@ -116,7 +118,8 @@ def search(
         if not measured:
             last = driver.trials[-1]
             raise DuiddError(
-                f"no pattern reached a BLER of {settings.target_bler:g}; the last, '{last.pattern}', was {last.state}: {last.note}"
+                f"no pattern reached a BLER of {settings.target_bler:g}; the last, '{last.pattern}', "
+                f"was {last.state}: {last.note}"
             )
         margin = gain(*measured[:2]) if len(measured) > 1 else None
         tied = margin is not None and margin.low <= 0

@@ -86,7 +86,7 @@ def train(
     seed: int = 0,
     **common: Unpack[Common],
 ) -> Training:
-    """Train a pattern's parameters, from their starting values or from `weights`, and write a weights file."""
+    """Train a pattern's parameters, from their starting values or from `weights`; write the result."""
     context, chosen = Context(common), choose_recipe(recipe, steps, learning_rate, loss)
     check_seed(seed)
     bench = context.bench(scenario)
@@ -114,7 +114,7 @@ def run(
     genie: bool = False,
     **common: Unpack[Common],
 ) -> RunResult:
-    """Train a pattern, simulate it beside its untrained self and LMMSE, draw the curves and log everything."""
+    """Train a pattern, simulate it beside its untrained self and LMMSE, and draw the curves."""
     context, stopping = Context(common), stopping_rule(target_bler, frames, precision, None)
     check_seed(seed)
     bench = context.bench(scenario)

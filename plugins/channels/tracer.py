@@ -41,7 +41,8 @@ def _street_grid(scene: Any, job: dict[str, Any]) -> tuple[np.ndarray, np.ndarra
     if not 0 < (area[1] - area[0]) * (area[3] - area[2]) / job["spacing"] ** 2 <= _MOST_GRID_POINTS:
         _refuse(f"the area {area} at this spacing must have from 1 to {_MOST_GRID_POINTS:,} points")
     grid = np.stack(
-        np.meshgrid(np.arange(*area[:2], job["spacing"]), np.arange(*area[2:], job["spacing"])), -1
+        np.meshgrid(np.arange(area[0], area[1], job["spacing"]), np.arange(area[2], area[3], job["spacing"])),
+        -1,
     )
     xy = grid.reshape(-1, 2)
     surface = np.nan_to_num(_surface(scene, xy), nan=np.inf)

@@ -61,7 +61,8 @@ def _require_fit(n: int, source: str, link: LinkShape) -> None:
         grids, key=lambda grid: (abs(grid[0] - link.bits_per_symbol), abs(grid[1] - link.data_symbols))
     )
     raise InputError(
-        f"{problem}; the nearest valid is subcarriers = {subcarriers}, data_symbols = {symbols}, bits_per_symbol = {bits}"
+        f"{problem}; the nearest valid is subcarriers = {subcarriers}, data_symbols = {symbols}, "
+        f"bits_per_symbol = {bits}"
     )
 
 

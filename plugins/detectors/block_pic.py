@@ -2,7 +2,7 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core import Cost, Detector, Observation, Params, Tensor, demap, matvec, mmse_filter, moments, tf
+from duidd.core import Cost, Observation, Params, Tensor, demap, matvec, mmse_filter, moments, tf
 from duidd.core.kernels import layout, qam
 from duidd.core.kernels.frontend import KernelObservation
 from duidd.core.kernels.tape import Tape

@@ -27,7 +27,8 @@ class MaximumLikelihood(Detector):
         self._bits = link.users * link.bits_per_symbol
         if self._bits > MOST_BITS or 2**self._bits * link.resource_elements > MOST_METRICS:
             raise InputError(
-                f"'ml' would try 2^{self._bits} vectors on each of {link.resource_elements} resource elements; its "
+                f"'ml' would try 2^{self._bits} vectors on each of {link.resource_elements} resource "
+                "elements; its "
                 f"limits are users × bits_per_symbol ≤ {MOST_BITS} and {MOST_METRICS:,} vectors a frame"
             )
 

@@ -75,7 +75,8 @@ def sign(subject: Subject) -> None:
         gradient = tape.gradient(values[-1], llr, unconnected_gradients="zero").numpy()
         if not np.isfinite([values[-1], gradient.sum()]).all() or (size == -5 and not gradient.any()):
             raise Breach(
-                f"the loss or its gradient is NaN, infinite or absent at LLRs of {size:g}; build on tf.nn.softplus"
+                f"the loss or its gradient is NaN, infinite or absent at LLRs of {size:g}; "
+                "build on tf.nn.softplus"
             )
     if not values[1] > values[2]:
         raise Breach("wrong LLRs cost no more than right ones; an LLR is log P(1)/P(0), positive for a 1")

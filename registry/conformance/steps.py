@@ -87,7 +87,8 @@ def shapes(subject: Subject) -> None:
                 raise Breach(str(error)) from None
             except (tf.errors.InvalidArgumentError, ValueError) as error:
                 raise Breach(
-                    f"{str(error)[:300]}; take sizes from self.link, and let the channel's axes of length 1 broadcast"
+                    f"{str(error)[:300]}; take sizes from self.link, "
+                    "and let the channel's axes of length 1 broadcast"
                 ) from None
 
 
@@ -101,7 +102,8 @@ def sign(subject: Subject) -> None:
         )
         if wrong > (0.3 if trial.step.place.stage == 1 else 0.1):
             raise Breach(
-                f"{wrong:.0%} of its signs are wrong at 25 dB; an LLR is log P(1)/P(0), positive for a 1, and bits keep their order"
+                f"{wrong:.0%} of its signs are wrong at 25 dB; an LLR is log P(1)/P(0), positive for a 1, "
+                "and bits keep their order"
             )
 
 
@@ -117,21 +119,17 @@ def extrinsic(subject: Subject) -> str | None:
         changed[own] += 3
         if relative_error(trial(samples, changed).numpy()[own], before[own]) > 1e-3:
             raise Breach(
-                "a bit's output depends on its own prior; subtract the prior or leave it out of demapping, or set `extrinsic = False`"
+                "a bit's output depends on its own prior; "
+                "subtract the prior or leave it out of demapping, or set `extrinsic = False`"
             )
     return None
 
 
 def independence(subject: Subject) -> None:
     link = subject.link()
-    samples, others = draw(link, 3.0), draw(link, 12.0, first_frame=100)
-    mixed = replace(
-        samples,
-        **{
-            key: np.concatenate([getattr(samples, key)[:1], getattr(others, key)[1:]])
-            for key in ("y", "h", "n0")
-        },
-    )
+    samples = draw(link, 3.0)
+    mixed = draw(link, 12.0, first_frame=100)
+    mixed.y[0], mixed.h[0], mixed.n0[0] = samples.y[0], samples.h[0], samples.n0[0]
     llr = _beliefs(samples, 2)
     for trial in _trials(subject, link):
         if (
@@ -139,7 +137,8 @@ def independence(subject: Subject) -> None:
             > 1e-5
         ):
             raise Breach(
-                "a frame's output changes with the other frames; give every reduction an axis, and never axis 0"
+                "a frame's output changes with the other frames; give every reduction an axis, "
+                "and never axis 0"
             )
 
 
@@ -175,7 +174,8 @@ def finite(subject: Subject) -> None:
             }.items():
                 if not np.isfinite(values).all():
                     raise Breach(
-                        f"{what} is NaN or infinite at {case}; bound divisors, and the arguments of log, sqrt and exp, with tf.maximum"
+                        f"{what} is NaN or infinite at {case}; bound divisors, and the arguments of log, "
+                        "sqrt and exp, with tf.maximum"
                     )
 
 
@@ -186,7 +186,8 @@ def gradients(subject: Subject) -> str | None:
     for name in dict.fromkeys(name for trial in trials for name in trial.params):
         if not any(np.any(each.get(name, 0)) for each in found):
             raise Breach(
-                f"the parameter '{name}' gets no gradient; use params['{name}'] in tf operations that have one, or do not declare it"
+                f"the parameter '{name}' gets no gradient; "
+                f"use params['{name}'] in tf operations that have one, or do not declare it"
             )
     return None if trials[-1].params else "no parameters"
 
@@ -207,7 +208,8 @@ def cost(subject: Subject) -> None:
         )
     if subject.block.kind != "exchange" and not 0 < totals[0] < totals[1]:
         raise Breach(
-            f"its cost is {totals[0]:g}, and {totals[1]:g} with twice the symbols; count the work of all link.coherence resource elements"
+            f"its cost is {totals[0]:g}, and {totals[1]:g} with twice the symbols; "
+            "count the work of all link.coherence resource elements"
         )
 
 

@@ -129,10 +129,8 @@ def engines_agree(subject: Subject) -> str:
     for what, most, one, other in zip(
         ("loss", "gradient", "LLRs"), (1e-4, 1e-2, 1e-4), found["kernels"], expected, strict=True
     ):
-        if not (error := relative_error(one, other)) <= most:
-            raise Breach(
-                f"the engines differ in the {what} by {error:.1e}, where {most:g} is allowed; {mend}"
-            )
+        if not (gap := relative_error(one, other)) <= most:
+            raise Breach(f"the engines differ in the {what} by {gap:.1e}, where {most:g} is allowed; {mend}")
     return (
         "kernel against definition"
         if uses_kernel(subject.block)

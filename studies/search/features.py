@@ -1,7 +1,7 @@
 """Patterns as numbers, so that "near" and "alike" have a meaning."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -19,7 +19,8 @@ def features(pattern: Pattern, cost: ReceiverCost | Trial) -> Features:
     """Each is scaled so that a difference of 1 matters about as much as another block does."""
     counts = np.array([(stage.decoder.iterations or 1) if stage.decoder else 0 for stage in pattern.stages])
     total, later = counts.sum(), max(len(counts) - 1, 1)
-    found: dict[str, float] = Counter(
+    found: dict[str, float] = defaultdict(
+        float,
         {
             "iterations": 2 * math.log(total),
             "few iterations": 3 / total,
@@ -28,7 +29,7 @@ def features(pattern: Pattern, cost: ReceiverCost | Trial) -> Features:
             "first share": 2 * counts[0] / total,
             "last share": 2 * counts[-1] / total,
             "unevenness": 3 * np.square(counts / total - 1 / len(counts)).sum(),
-        }
+        },
     )
     for number, stage in enumerate(pattern.stages):
         if stage.detector:

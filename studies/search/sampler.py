@@ -28,7 +28,7 @@ _OPTIMISM = 1.5  # standard deviations
 class PatternSampler(optuna.samplers.BaseSampler):
     """A Gaussian process over pattern features scores a pool of random patterns and neighbours of good ones.
 
-    Optuna's own samplers draw each parameter apart, so most of their patterns would be repeats or over budget.
+    Optuna's own samplers draw each parameter apart, so most patterns would be repeats or over budget.
     """
 
     def __init__(self, space: Space, study: Study) -> None:

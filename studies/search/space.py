@@ -138,8 +138,10 @@ class Space:
             )
             cost = self.cost(cheapest)
             raise InputError(
-                f"no pattern fits the budget ({self.budget}); the cheapest is '{self.pattern(cheapest)}', with "
-                f"{cost.detector_mults} detector multiplications, {cost.decoder_iterations} decoder iterations "
+                f"no pattern fits the budget ({self.budget}); the cheapest is '{self.pattern(cheapest)}', "
+                "with "
+                f"{cost.detector_mults} detector multiplications, "
+                f"{cost.decoder_iterations} decoder iterations "
                 f"and {cost.decoder_edge_updates} edge updates"
             )
 

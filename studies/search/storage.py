@@ -103,7 +103,7 @@ def open_study(
             stack.enter_context(filelock.FileLock(os.path.join(folder, ".lock"), timeout=0))
         except filelock.Timeout:
             raise InputError(f"the study '{name}' is running in another process") from None
-        directions = ["minimize"] * (3 if definition["mode"] == "pareto" else 1)
+        directions: Any = ["minimize"] * (3 if definition["mode"] == "pareto" else 1)
         study = optuna.create_study(
             storage=_storage(folder, url),
             study_name=name,
@@ -122,6 +122,7 @@ def open_study(
         require_format(stored.pop("format"), FORMAT, f"the study '{name}'")
         if changed := differences(stored, definition):
             raise InputError(
-                f"the study '{name}' cannot resume, because these differ: {'; '.join(changed)}. Restore them, or give a new --study name"
+                f"the study '{name}' cannot resume, because these differ: "
+                f"{'; '.join(changed)}. Restore them, or give a new --study name"
             )
         yield Ledger(study, sampler, folder)

@@ -47,5 +47,6 @@ class State:
     def load(cls, path: Path) -> "State":
         table = read_json(path)
         require_format(table.pop("format", None), FORMAT, path)
-        arrays = {key: np.array(table[key]) for key in ("vector", "mean", "square")}
-        return cls(**table | arrays | {"ebno_db": tuple(table["ebno_db"])})
+        table |= {key: np.array(table[key]) for key in ("vector", "mean", "square")}
+        table["ebno_db"] = tuple(table["ebno_db"])
+        return cls(**table)

@@ -195,7 +195,7 @@ class Trainer:
         spans = [
             range(start, min(start + size, first + frames)) for start in range(first, first + frames, size)
         ]
-        mean = sum(thread_map(take, spans, threads)) / np.float64(frames)
+        mean = np.sum(list(thread_map(take, spans, threads)), axis=0) / frames
         if not np.isfinite(mean).all():
             names = [name for name, value in self._named(mean[1:]).items() if not np.isfinite(value).all()]
             suspects = [
@@ -204,7 +204,8 @@ class Trainer:
                 if f"stage{step.place.stage}.{step.kind}" in str(names)
             ]
             raise NumericalError(
-                f"the gradient is NaN or infinite; check {', '.join(dict.fromkeys(suspects))} and the step after"
+                "the gradient is NaN or infinite; "
+                f"check {', '.join(dict.fromkeys(suspects))} and the step after"
             )
         return float(mean[0]), mean[1:]
 

@@ -49,7 +49,8 @@ def parse_axes(text: str) -> tuple[str, ...]:
         axes
     ):
         raise InputError(
-            f"axes = '{','.join(axes)}' must name position and antenna, or draw, antenna and user, once each; "
+            f"axes = '{','.join(axes)}' must name position and antenna, or draw, antenna and user, "
+            "once each; "
             "subcarrier may join them"
         )
     return axes

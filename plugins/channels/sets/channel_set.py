@@ -37,7 +37,8 @@ class ChannelSet:
             or self._members * self._row_bytes > _IN_MEMORY_BYTES
         ):
             raise InputError(
-                f"{self._name} is over the limit of {limits.CHANNEL_ROWS:,} channels, or of 256 MiB for one draw"
+                f"{self._name} is over the limit of {limits.CHANNEL_ROWS:,} channels, "
+                "or of 256 MiB for one draw"
             )
         for axis, size in self._used.items():
             if size < source.size(axis):
@@ -91,7 +92,9 @@ class ChannelSet:
         if not usable.all():
             what = "positions" if unit == "position" else "users' channels"
             first = ", ".join(map(str, np.flatnonzero(~usable.all(axis=1))[:5]))
-            message = "%s: left out %d of %d %s that are NaN, infinite or all zero (first at %s %s, counting from 0)"
+            message = (
+                "%s: left out %d of %d %s that are NaN, infinite or all zero (at %s %s, counting from 0)"
+            )
             log.warning(message, self._name, (~usable).sum(), usable.size, what, unit, first)
         self._counts, self._order = usable.sum(axis=1), np.argsort(~usable, axis=1, kind="stable")
         least, members = (self._link.users, 1) if unit == "position" else (1, self._link.users)

@@ -48,7 +48,7 @@ def plan_for(graph: TannerGraph, order: tuple[int, ...], bits_per_symbol: int) -
     def place(variable: np.ndarray) -> np.ndarray:
         return variable // graph.lifting * stride + variable % graph.lifting * words
 
-    rows, places, spills = [], [], []
+    rows, places, spills = [], [], list[tuple[int, int]]()
     edges = 0
     for index, row in enumerate(graph.rows):
         live = graph.checks_in(index) * words
