@@ -1,11 +1,11 @@
 """A receiver's measured performance, as every command reports it."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from duidd.core.receiver import Receiver
 from duidd.studies.simulation.statistics import Point
-from duidd.studies.simulation.threshold import Estimate
+from duidd.studies.simulation.threshold import Estimate, figures
 
 
 @dataclass(frozen=True)
@@ -35,15 +35,14 @@ class Performance:
 def performance(
     label: str, receiver: Receiver, trained: bool, threshold: Estimate | None, points: list[Point]
 ) -> Performance:
-    figures = (threshold.value, threshold.low, threshold.high) if threshold else (None, None, None)
-    return Performance(
-        label, str(receiver.pattern), trained, *figures, **asdict(receiver.cost()), points=points
-    )
+    cost = receiver.cost()
+    costs = cost.detector_mults, cost.decoder_iterations, cost.decoder_edge_updates, cost.stages
+    return Performance(label, str(receiver.pattern), trained, *figures(threshold), *costs, points)
 
 
 def read_performance(table: dict[str, Any]) -> Performance:
     """The inverse of `dataclasses.asdict`."""
-    return Performance(**table | {"points": [Point(**point) for point in table["points"]]})
+    return replace(Performance(**table), points=[Point(**point) for point in table["points"]])
 
 
 def gain(better: Performance, reference: Performance) -> Estimate | None:

@@ -209,12 +209,9 @@ class Run:
 
     def training(self, trained: Trained, recipe: Recipe, seed: int, every: int = 1) -> None:
         """The last step's parameters are left to `weights`, which may be earlier ones after a divergence."""
-        self.metrics(
-            {
-                step: {"loss": loss} | (_entries(values) if step < trained.steps else {})
-                for step, loss, values in trained.history[::-every]
-            }
-        )
+        records = trained.history[::-every]
+        self.metrics({step: {"loss": loss} for step, loss, _ in records})
+        self.metrics({step: _entries(values) for step, _, values in records if step < trained.steps})
         self.settings({"recipe": asdict(recipe) | {"ebno_db": list(trained.ebno_db), "seed": seed}})
         self.tag("diverged", trained.diverged)
 

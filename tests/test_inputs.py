@@ -30,6 +30,11 @@ def test_encodings_and_habits(encoding):
     assert duidd.cost(SMALL, weights="w.json").stages == 2
 
 
+def test_an_empty_file_is_not_the_default_scenario(cli):
+    Path("empty.toml").touch()
+    assert "is empty" in cli("cost", "empty.toml", "--pattern=lmmse ldpc", status=2).err
+
+
 def test_a_new_plugin_name_drops_the_old_options_and_paths_follow_the_file(tmp_path):
     (tmp_path / "sub").mkdir()
     Path("sub/s.toml").write_text('[channel]\nname = "file"\npath = "h.npy"\n')

@@ -1,5 +1,6 @@
 """Kernels against their definitions, and adjoints against finite differences."""
 
+import itertools
 import os
 import shutil
 import subprocess
@@ -102,6 +103,20 @@ def test_every_rule_keeps_a_valid_word(options, size):
     )
     assert np.isfinite(flat(gradient)).all()
     assert flat(gradient).any()
+
+
+@pytest.mark.parametrize("link", [{}, {"antennas": 1}, {"csi": "ls"}], ids=str)
+@pytest.mark.parametrize("detector", DETECTORS)
+def test_kernels_stay_finite_on_singular_channels(detector, link):
+    setup = bench(**link)
+    loss = BinaryCrossEntropy(None, setup.link.shape)
+    for ebno_db, copy, options in itertools.product((-20.0, 40.0, 100.0), (None, 0, 1), DECODERS[4:]):
+        receiver = setup.receiver(f"({detector} ldpc:4[{options}])*3")
+        samples = draw(setup, ebno_db)
+        if copy is not None:  # a silent user, or two with one channel
+            samples.h[:, 1] = copy * samples.h[:, 0]
+        value, gradient = receiver.loss_and_gradient(setup.new_engine(), samples, nudged(receiver), loss)
+        assert np.isfinite([value, *flat(gradient)]).all(), (ebno_db, copy, options)
 
 
 def test_the_largest_link_decodes():

@@ -89,6 +89,8 @@ def _read_table(path: Path, language: str, parse: Callable[[str], Any]) -> dict[
         raise InputError(f"{path} is not valid {language}: {error}{hint}") from None
     if not isinstance(table, dict):
         raise InputError(f"{path} must hold a {language} object")
+    if not table:
+        raise InputError(f"{path} is empty")
     return table
 
 
@@ -103,4 +105,6 @@ def read_json(path: Path) -> dict[str, Any]:
 def require_format(found: object, newest: int, source: object) -> None:
     """Refuse a stored file whose version this release does not know."""
     if isinstance(found, bool) or found not in range(1, newest + 1):
-        raise InputError(f"{source}: format is {shorten(found)}, but this release reads format {newest}")
+        raise InputError(
+            f"{source}: format is {shorten(found)}, but this release reads format {newest} (a number)"
+        )

@@ -104,9 +104,9 @@ def channels_show(
         channel_plots.distributions(gains, np.ravel(conditions), title),
         context.workspace.new_folder("channels") / "channels",
     )
-    sizes = {"antennas": link.shape.antennas, "users": link.shape.users}
+    facts |= {"antennas": link.shape.antennas, "users": link.shape.users}
     return ChannelSummary(
-        **facts | sizes,
+        **facts,
         gain_db=_spread(gains),
         condition_number=_spread(np.ravel(conditions)),
         plot=str(plot),

@@ -94,7 +94,11 @@ def search(
     loaded, settings = load_study(scenario, given, context.overrides)
     bench = context.bench(loaded)
     space, seeds = Space(settings, bench.link), _seeds(bench, settings)
-    definition = {"scenario": loaded.describe(), "space": space.describe(), "budget": asdict(settings.budget)}
+    definition: dict[str, Any] = {
+        "scenario": loaded.describe(),
+        "space": space.describe(),
+        "budget": asdict(settings.budget),
+    }
     definition |= settings.model_dump(include={"mode", "target_bler", "seed", "steps"}) | {
         "frames": settings.ranking_frames
     }

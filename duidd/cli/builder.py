@@ -12,14 +12,17 @@ import duidd
 from duidd.cli.flags import FLAGS
 
 _COMMON = ("overrides", "workspace", "engine", "threads", "plugins", "tracking_uri", "json")
-_SETTINGS = {"add_completion": False, "pretty_exceptions_enable": False, "rich_markup_mode": None}
 Printer = Callable[[Any], None]
 
 
 def new_group(description: str) -> typer.Typer:
     return typer.Typer(
-        help=description, context_settings={"help_option_names": ["-h", "--help"]}, **_SETTINGS
-    )  # type: ignore[arg-type]
+        help=description,
+        context_settings={"help_option_names": ["-h", "--help"]},
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
 
 
 def _spelling(name: str) -> str:

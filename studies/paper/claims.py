@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from duidd.studies.paper.receivers import LMMSE, SCENARIOS, PaperReceiver, family, variant
 from duidd.studies.reports.tables import Table
 from duidd.studies.results import Performance, gain
-from duidd.studies.simulation.threshold import Estimate
+from duidd.studies.simulation.threshold import Estimate, figures
 
 _READING, _ABOUT = 0.1, 0.2  # dB: how exactly the paper's figures, and its "about equal", are taken
 _VAGUE = 0.7  # dB: a wider interval confirms nothing
@@ -66,8 +66,7 @@ def judge(scenario: str, measured: Mapping[PaperReceiver, Performance]) -> list[
         ours = max(gains, key=lambda found: found.value, default=None)
         text = f"{pairs[0][0].label} over {pairs[0][1].label}"
         text = text if len(pairs) == 1 else "DUIDD over IDD with MMSE-PIC, at most, for 1 to 4 stages"
-        figures = (ours.value, ours.low, ours.high) if ours else (None, None, None)
-        claims.append(Claim(scenario, text, paper_db, *figures, verdict(ours, paper_db, slack)))
+        claims.append(Claim(scenario, text, paper_db, *figures(ours), verdict(ours, paper_db, slack)))
     return claims
 
 

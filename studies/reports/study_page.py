@@ -157,7 +157,7 @@ def _importance(ledger: Ledger) -> dict[str, float]:
     if len({figure for _, figure in rows}) < 3:
         return {}
     choices = {key: sorted({row[key] for row, _ in rows}) for key in rows[0][0]}
-    distributions = {
+    distributions: dict[str, Any] = {
         key: optuna.distributions.CategoricalDistribution(values)
         if isinstance(values[0], str)
         else optuna.distributions.IntDistribution(values[0], values[-1])

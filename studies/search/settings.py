@@ -27,7 +27,7 @@ class Study(Options):
     max_decoder_iterations: int | None = Field(None, ge=0, le=limits.STEP_ITERATIONS)
     max_decoder_edge_updates: int | None = Field(None, ge=0)
     max_stages: int = Field(4, ge=1, le=16)
-    blocks: str | None = None
+    blocks: str | None = Field(None, min_length=1)
     min_iterations: int = Field(
         1, ge=0, le=limits.STEP_ITERATIONS
     )  # a stage; 0 allows detector after detector

@@ -36,6 +36,11 @@ class Estimate:
         return f"{self.value:+.2f} [{self.low:+.2f}, {self.high:+.2f}]"
 
 
+def figures(estimate: Estimate | None) -> tuple[float | None, float | None, float | None]:
+    """As three fields of a result."""
+    return (estimate.value, estimate.low, estimate.high) if estimate else (None, None, None)
+
+
 def crossing(points: Iterable[Point], target: float) -> Estimate | None:
     """Log-linear interpolation between the last two points with errors that bracket `target`.
 
