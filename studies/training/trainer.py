@@ -24,7 +24,7 @@ from duidd.studies.training.recipes import Recipe
 from duidd.studies.training.state import State
 from duidd.studies.workspace import digest
 
-_SHARD = 10  # frames whose gradient one thread takes; fixed, so that sums do not depend on the threads
+_SHARD = 20  # frames whose gradient one thread takes; fixed, so that sums do not depend on the threads
 _RECORDS = 100
 _CHECKPOINT_SECONDS = 2
 _WATERFALL_BLER = (0.2, 0.03)

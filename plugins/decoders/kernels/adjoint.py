@@ -2,13 +2,15 @@
 
 import numpy as np
 
-from duidd.core.kernels.compiler import helper, kernel
+from duidd.core.kernels.compiler import helper, inline, kernel
 from duidd.core.kernels.simd import (
     absolute,
     first_lanes,
+    flip,
     load,
     load_first,
     maximum,
+    minimum,
     splat,
     store,
     total,
@@ -17,8 +19,10 @@ from duidd.core.kernels.simd import (
 from duidd.core.kernels.vector_math import add_to
 from duidd.core.kernels.vector_types import LANES
 from duidd.plugins.decoders.kernels import rings, rules
-from duidd.plugins.decoders.kernels.forward import MU, OFFSET, SCALE, XI, Work, iterate, place_of, start
+from duidd.plugins.decoders.kernels.forward import start
+from duidd.plugins.decoders.kernels.iteration import MU, OFFSET, SCALE, XI, Work, iterate, place_of
 from duidd.plugins.decoders.kernels.plan import Plan
+from duidd.plugins.decoders.message_passing import MIN_SUM_CLIP
 
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -34,46 +38,82 @@ def _any_nonzero(values: np.ndarray, first: int, count: int) -> bool:
     return False
 
 
+@inline
+def _undo_row(
+    plan: Plan,
+    work: Work,
+    j: int,
+    visit: int,
+    buffers: Triple,
+    d_weights: np.ndarray,
+    layered: bool,
+    sum_product: bool,
+) -> None:
+    """A message is share·m + μ·old + ξ·φ. Under min-sum, m's gradient reaches the two least |φ| alone."""
+    (_, d_posterior, d_messages), old, phi, scratch = buffers, work.messages[j], work.phi[j], work.scratch
+    target, row = d_posterior if layered else work.sums, plan.rows[visit]
+    edge, degree, checks, shared = row[1], row[2], row[3], min(row[0], work.weights.shape[1] - 1)
+    weights = work.weights[j, shared]
+    mu, xi, scale, offset = weights[MU], weights[XI], weights[SCALE], weights[OFFSET]
+    share = np.float32(1) - mu - xi
+    for lane in range(0, checks, LANES):
+        at, live = edge * LANES, where(first_lanes(checks - lane), 1, 0)
+        least, second, sign = splat(MIN_SUM_CLIP), splat(MIN_SUM_CLIP), splat(1)
+        d_all, d_own, along_old, along_phi, along_check = splat(0), splat(0), splat(0), splat(0), splat(0)
+        for d in range(degree):
+            value = load(phi, at + d * LANES)
+            d_new = (load(d_messages, at + d * LANES) + load(d_posterior, place_of(plan, edge + d))) * live
+            store(d_messages, at + d * LANES, d_new)
+            along_old += d_new * load(old, at + d * LANES)
+            along_phi += d_new * value
+            if sum_product:
+                store(scratch, (rules.D_CHECK, d, 0), d_new * share)
+            size, d_size = absolute(value), flip(d_new, value)
+            d_all, d_own, sign = d_all + d_size, where(size < least, d_size, d_own), flip(sign, value)
+            least, second = minimum(least, size), minimum(second, maximum(least, size))
+
+        for_others, for_least = least * scale - offset, second * scale - offset
+        d_least = where(for_others >= 0, (d_all - d_own) * sign, 0)
+        d_second = where(for_least >= 0, d_own * sign, 0)
+        if sum_product:
+            rules.sum_product_adjoint(phi, at, degree, scratch)
+            for d in range(degree):
+                along_check += load(d_messages, at + d * LANES) * load(scratch, (rules.CHECK, d, 0))
+        else:
+            along_check = d_least * for_others + d_second * for_least
+            add_to(d_weights, (j, shared, SCALE, 0), (d_least * least + d_second * second) * share)
+            add_to(d_weights, (j, shared, OFFSET, 0), (d_least + d_second) * -share)
+        add_to(d_weights, (j, shared, MU, 0), along_old - along_check)
+        add_to(d_weights, (j, shared, XI, 0), along_phi - along_check)
+
+        d_least, d_second = d_least * (scale * share), d_second * (scale * share)
+        for d in range(degree):
+            value, d_new = load(phi, at + d * LANES), load(d_messages, at + d * LANES)
+            if sum_product:
+                d_phi = load(scratch, (rules.D_PHI, d, 0))
+            else:
+                size = absolute(value)
+                d_phi = flip(where(size == least, d_least, where(size == second, d_second, 0)), value)
+            d_phi, place = d_phi + d_new * xi, place_of(plan, edge + d)
+            d_old, d_target = d_new * mu - d_phi, load(target, place)
+            store(d_messages, at + d * LANES, d_old - d_target * live if layered else d_old)
+            store(target, place, d_target + d_phi)
+        edge += degree
+    if layered:
+        rings.mend(plan, row[4], degree, d_posterior)
+
+
 @helper
 def _undo_iteration(plan: Plan, work: Work, j: int, buffers: Triple, d_weights: np.ndarray) -> None:
-    d_channel, d_posterior, d_messages = buffers
-    old, phi, scratch = work.messages[j], work.phi[j], work.scratch
-    target, carried = (d_posterior, np.float32(1)) if work.layered else (work.sums, np.float32(0))
+    d_channel, d_posterior, _ = buffers
+    yes, no = np.bool_(True), np.bool_(False)
     for visit in range(len(plan.rows) - 1, -1, -1):
-        row = plan.rows[visit]
-        edge, degree, shared = row[1], row[2], min(row[0], work.weights.shape[1] - 1)
-        weights = work.weights[j, shared]
-        mu, xi = weights[MU], weights[XI]
-        for lane in range(0, row[3], LANES):
-            at, live = edge * LANES, where(first_lanes(row[3] - lane), 1, 0)
-            for d in range(degree):
-                d_new = (
-                    load(d_messages, at + d * LANES) + load(d_posterior, place_of(plan, edge + d))
-                ) * live
-                store(d_messages, at + d * LANES, d_new)
-                store(scratch, (rules.D_CHECK, d, 0), d_new * (1 - mu - xi))
-            if work.sum_product:
-                rules.sum_product_adjoint(phi, at, degree, scratch)
-            else:
-                d_scale, d_offset = rules.min_sum_adjoint(
-                    phi, at, degree, weights[SCALE], weights[OFFSET], scratch
-                )
-                add_to(d_weights, (j, shared, SCALE, 0), d_scale)
-                add_to(d_weights, (j, shared, OFFSET, 0), d_offset)
-            d_mu, d_xi, kept = splat(0), splat(0), live * carried
-            for d in range(degree):
-                d_new, check = load(d_messages, at + d * LANES), load(scratch, (rules.CHECK, d, 0))
-                d_mu += d_new * (load(old, at + d * LANES) - check)
-                d_xi += d_new * (load(phi, at + d * LANES) - check)
-                d_phi, place = load(scratch, (rules.D_PHI, d, 0)) + d_new * xi, place_of(plan, edge + d)
-                d_target = load(target, place)
-                store(d_messages, at + d * LANES, d_new * mu - d_phi - d_target * kept)
-                store(target, place, d_target + d_phi)
-            add_to(d_weights, (j, shared, MU, 0), d_mu)
-            add_to(d_weights, (j, shared, XI, 0), d_xi)
-            edge += degree
-        if work.layered:
-            rings.mend(plan, row[4], degree, d_posterior)
+        if work.sum_product:
+            _undo_row(plan, work, j, visit, buffers, d_weights, work.layered, yes)
+        elif work.layered:
+            _undo_row(plan, work, j, visit, buffers, d_weights, yes, no)
+        else:
+            _undo_row(plan, work, j, visit, buffers, d_weights, no, no)
     if not work.layered:
         for at in range(0, len(d_channel), LANES):
             add_to(d_channel, at, load(d_posterior, at))

@@ -11,7 +11,8 @@ from duidd.core.kernels.tape import Arrays, Tape
 from duidd.core.kernels.vector_types import LANES
 from duidd.plugins.decoders.kernels import rules
 from duidd.plugins.decoders.kernels.adjoint import decode_adjoint
-from duidd.plugins.decoders.kernels.forward import MU, OFFSET, SCALE, XI, Work, decode_inner, decode_last
+from duidd.plugins.decoders.kernels.forward import decode_inner, decode_last
+from duidd.plugins.decoders.kernels.iteration import MU, OFFSET, SCALE, XI, Work
 from duidd.plugins.decoders.kernels.plan import Plan, plan_for
 
 __all__ = ["decode", "plan_for", "weight_table"]

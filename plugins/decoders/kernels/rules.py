@@ -1,4 +1,4 @@
-"""The check rules of `message_passing.py` on 16 checks. `phi` holds their inputs from `at` on."""
+"""The sum-product rule of `message_passing.py` on 16 checks. `phi` holds their inputs from `at` on."""
 
 import math
 
@@ -8,7 +8,7 @@ from duidd.core.kernels.compiler import helper, inline
 from duidd.core.kernels.simd import absolute, flip, load, maximum, minimum, splat, store, where
 from duidd.core.kernels.vector_math import Vector, exp, log
 from duidd.core.kernels.vector_types import LANES
-from duidd.plugins.decoders.message_passing import MIN_SUM_CLIP, SUM_PRODUCT_CLIP
+from duidd.plugins.decoders.message_passing import SUM_PRODUCT_CLIP
 
 _LEAST_Q = math.exp(-SUM_PRODUCT_CLIP)
 Q, BEFORE, AFTER, CHECK, D_CHECK, D_PHI, D_BEFORE = range(7)  # rows of the scratch array [7, degree, lane]
@@ -69,33 +69,3 @@ def sum_product_adjoint(phi: np.ndarray, at: int, degree: int, scratch: np.ndarr
         d_q = load(scratch, (D_PHI, d, 0)) + d_before * _combine_slope(q, before)
         store(scratch, (D_PHI, d, 0), where(absolute(value) < SUM_PRODUCT_CLIP, flip(0 - d_q * q, value), 0))
         d_before = d_before * _combine_slope(before, q) + load(scratch, (D_BEFORE, d, 0))
-
-
-@inline
-def min_sum_adjoint(
-    phi: np.ndarray, at: int, degree: int, scale: float, offset: float, scratch: np.ndarray
-) -> tuple[Vector, Vector]:
-    """From the row D_CHECK, fill CHECK and D_PHI. Returns the gradients of the scale and the offset."""
-    least, second, sign = splat(MIN_SUM_CLIP), splat(MIN_SUM_CLIP), splat(1)
-    least_at, second_at = splat(-1), splat(-1)
-    for d in range(degree):
-        value = load(phi, at + d * LANES)
-        size = absolute(value)
-        second_at = where(size < least, least_at, where(size < second, d, second_at))
-        least_at = where(size < least, d, least_at)
-        least, second, sign = minimum(least, size), minimum(second, maximum(least, size)), flip(sign, value)
-
-    for_others, for_least = least * scale - offset, second * scale - offset
-    others_get, least_gets = maximum(for_others, 0) * sign, maximum(for_least, 0) * sign
-    d_all, d_second = splat(0), splat(0)
-    for d in range(degree):
-        value = load(phi, at + d * LANES)
-        store(scratch, (CHECK, d, 0), flip(where(least_at == d, least_gets, others_get), value))
-        d_size = flip(load(scratch, (D_CHECK, d, 0)), value)
-        d_all += where(least_at == d, 0, d_size)
-        d_second += where(least_at == d, d_size, 0)
-    d_least, d_second = where(for_others >= 0, d_all * sign, 0), where(for_least >= 0, d_second * sign, 0)
-    for d in range(degree):
-        d_size = where(least_at == d, d_least, where(second_at == d, d_second, 0))
-        store(scratch, (D_PHI, d, 0), flip(d_size * scale, load(phi, at + d * LANES)))
-    return d_least * least + d_second * second, 0 - d_least - d_second
