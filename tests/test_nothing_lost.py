@@ -17,26 +17,19 @@ def found(pattern):
 
 
 def test_two_trainings_at_once_are_interrupted_and_resume(cli):
-    command = [
-        "train",
-        "small.toml",
-        "--pattern",
-        TWO_STAGES,
-        "--recipe=paper",
-        "--steps=1000",
-        "--workspace=new é?",
-        "--threads=1",
-    ]
-    with process(*command, "--seed=1") as gentle, process(*command, "--seed=2") as rough:
-        seeds = {}
+    common = ["train", "small.toml", "--recipe=paper", "--workspace=new é?", "--threads=1"]
+    command = [*common, "--pattern", TWO_STAGES, "--steps=2000"]
 
-        def stop_at_first_checkpoint():
-            seeds.update(dict.fromkeys(found("new*/checkpoints/*.json")))
-            return len(seeds) == 2
+    def has_checkpoint(parameters):
+        return parameters in [
+            len(json.loads(path.read_text())["vector"]) for path in found("new*/checkpoints/*.json")
+        ]
 
-        wait_for(stop_at_first_checkpoint)
-        gentle.send_signal(signal.SIGINT)
+    with process(*common, "--pattern=lmmse ldpc:1", "--steps=1000000") as gentle, process(*command) as rough:
+        wait_for(lambda: has_checkpoint(17))
         rough.kill()
+        wait_for(lambda: has_checkpoint(2))
+        gentle.send_signal(signal.SIGINT)
         _, message = gentle.communicate()
     assert gentle.returncode == 1
     assert "interrupted" in message
@@ -44,9 +37,9 @@ def test_two_trainings_at_once_are_interrupted_and_resume(cli):
     assert sorted(
         run.info.status for run in mlflow_client(Path("new é%3F").absolute()).search_runs(["1"])
     ) == ["KILLED", "RUNNING"]
-    resumed = cli(*command, "--seed=2", "--json")
+    resumed = cli(*command, "--json")
     assert "resuming" in resumed.err
-    assert resumed.json["parameters"] == cli(*command, "--seed=2", "--json").json["parameters"]
+    assert resumed.json["parameters"] == cli(*command, "--json").json["parameters"]
 
 
 def test_a_killed_simulation_resumes():
