@@ -49,6 +49,8 @@ def _train(trainer: Trainer, run: Run, out: Path) -> tuple[Trained, Weights]:
     bench, receiver, checkpoint = trainer.bench, trainer.receiver, trainer.checkpoint_path()
     run.receiver(bench, receiver)
     trained = trainer.train(checkpoint=checkpoint)
+    if trained.kept_share < 1:
+        log.warning("training raised the BLER, so %.0f%% of its change is kept", 100 * trained.kept_share)
     origin = {
         "recipe": trainer.recipe.name,
         "steps": trained.steps,

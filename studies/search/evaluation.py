@@ -18,8 +18,8 @@ from duidd.studies.simulation.threshold import Estimate, find_threshold
 from duidd.studies.training.recipes import RECIPES, Recipe
 from duidd.studies.training.trainer import Trained, Trainer
 
-# A trial is pruned once its interval lies this far behind its rival, in dB: training may still gain much.
-_BEHIND_UNTRAINED, _BEHIND_TRAINED = 0.8, 0.0
+# A trial is pruned once it lies this many dB behind its rival. Shared frames make small gaps reliable.
+_BEHIND_UNTRAINED, _BEHIND_TRAINED = 1.0, 0.08
 _FIRST_LOOK, _SECOND_LOOK = 8, 3  # divisors of the ranking frames
 
 
@@ -66,7 +66,7 @@ def _rank(bench: Bench, task: Task) -> Outcome:
         return find_threshold(simulator, study.target_bler, Stopping.exactly(frames), guess_db)[0]
 
     def behind(threshold: Estimate | None, margin: float) -> bool:
-        return threshold is None or (task.rival_db is not None and threshold.low > task.rival_db + margin)
+        return threshold is None or (task.rival_db is not None and threshold.value > task.rival_db + margin)
 
     current, trained = simulator(values), None
     threshold = look(current, _FIRST_LOOK, task.guess_db)

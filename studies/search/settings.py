@@ -37,7 +37,7 @@ class Study(Options):
     trials: int = Field(50, ge=1, le=100_000)
     timeout: float | None = Field(None, gt=0)
     sampler: Literal["model", "random"] = "model"
-    steps: int = Field(60, ge=0, le=limits.TRAINING_STEPS)  # of a trial's training
+    steps: int = Field(40, ge=0, le=limits.TRAINING_STEPS)  # of a trial's training
     frames: int | None = Field(None, ge=10, le=limits.FRAMES)  # a point, to rank a trial
     finalists: int | None = Field(None, ge=1, le=1000)
     final_steps: int = Field(400, ge=0, le=limits.TRAINING_STEPS)
@@ -55,7 +55,7 @@ class Study(Options):
 
     @property
     def ranking_frames(self) -> int:
-        return self.frames or round(60 / self.target_bler)
+        return self.frames or round(40 / self.target_bler)
 
     @property
     def reporting_frames(self) -> int:

@@ -40,6 +40,7 @@ class Trained:
     ebno_db: tuple[float, float]
     history: list[tuple[int, float, Values]]  # step, mean loss since the last record, parameters
     diverged: bool
+    kept_share: float  # of the change from the start; less than 1 if all of it raised the BLER
 
 
 class Trainer:
@@ -80,7 +81,8 @@ class Trainer:
                 state.step,
                 better[0],
             )
-        vector = better[1] if better else self._guarded(state) if self.recipe.waterfall else state.vector
+        share = self._share_to_keep(state) if self.recipe.waterfall and not better else 1.0
+        vector = better[1] if better else state.vector - (1 - share) * (state.vector - self._flat(self.start))
         return Trained(
             values=self._named(vector),
             steps=state.step,
@@ -91,6 +93,7 @@ class Trainer:
                 (item["step"], item["loss"], self._named(np.array(item["vector"]))) for item in state.history
             ],
             diverged=better is not None,
+            kept_share=share,
         )
 
     def checkpoint_path(self) -> Path | None:
@@ -117,8 +120,8 @@ class Trainer:
             ends.append(round(threshold.value, 2))
         return min(ends[1:]), max(ends[1:])
 
-    def _guarded(self, state: State) -> np.ndarray:
-        """The trained vector or, if that makes clearly more block errors than the start, a part of its move.
+    def _share_to_keep(self, state: State) -> float:
+        """All of the change from the start or, if that makes clearly more block errors, a part of it.
 
         Min-sum is chaotic on words that do not converge. With many layered iterations the gradient is
         then mostly noise, and Adam wanders away from a good start.
@@ -131,11 +134,9 @@ class Trainer:
 
         before, found = errors(0), {1.0: errors(1)}
         if found[1] <= before + before**0.5 / 2 + 2:
-            return state.vector
+            return 1.0
         found |= {share: errors(share) for share in _SHORTER_MOVES}
-        share = min(found, key=found.__getitem__)
-        log.info("training raised the BLER, so %.0f%% of its change is kept", 100 * share)
-        return start + share * (state.vector - start)
+        return min(found, key=found.__getitem__)
 
     def _descend(self, state: State, checkpoint: Path | None) -> bool:
         """False if the parameters led to NaN or infinity."""
