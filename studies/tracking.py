@@ -33,6 +33,7 @@ from duidd.studies.workspace import Workspace, sqlite_url
 EXPERIMENT = "duidd"
 WEIGHTS = "weights.json"
 _LIBRARIES = ("duidd", "numpy", "numba", "tensorflow", "sionna-no-rt", "optuna", "mlflow")
+_KIND = {"mlflow.experimentKind": "custom_model_development"}  # or the UI opens on its language-model views
 _LONGEST_VALUE = 6000
 _THRESHOLD_KEYS = ("ebno_at_target", "ebno_low", "ebno_high")
 _IMPATIENCE = {"MAX_RETRIES": "1", "TIMEOUT": "20", "BACKOFF_FACTOR": "0"}  # the defaults wait for minutes
@@ -64,7 +65,7 @@ def local_store(workspace: Workspace) -> str:
         if not path.exists():
             with atomic.replacing(path) as partial:
                 client = _client(sqlite_url(partial))
-                client.create_experiment(EXPERIMENT, (workspace.root / "artifacts").as_uri())
+                client.create_experiment(EXPERIMENT, (workspace.root / "artifacts").as_uri(), _KIND)
                 client._tracking_client.store.engine.dispose()
     return sqlite_url(path)
 
@@ -80,7 +81,7 @@ class Tracker:
         if client.get_experiment_by_name(EXPERIMENT) is None:
             location = None if uri.startswith("http") else (self._workspace.root / "artifacts").as_uri()
             with contextlib.suppress(Exception):  # another command may have just made it
-                client.create_experiment(EXPERIMENT, location)
+                client.create_experiment(EXPERIMENT, location, _KIND)
         experiment = client.get_experiment_by_name(EXPERIMENT)
         if experiment.lifecycle_stage == "deleted":
             client.restore_experiment(experiment.experiment_id)
