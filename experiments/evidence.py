@@ -73,7 +73,7 @@ def searched(scenario):
     plots.save(figure, IMAGES / f"{scenario}-front").with_suffix(".pdf").unlink()
 
 
-def ablation(scenario=SCENARIOS[0], frames=20_000):
+def ablation(scenario=SCENARIOS[0], frames=10_000):
     best = f"{scenario}-best"
     winner, layered = shipped(best)[best].pattern, with_decoder(BASELINE, OFFSET)
     cases = {
@@ -91,7 +91,7 @@ def ablation(scenario=SCENARIOS[0], frames=20_000):
     )
 
 
-def transfer(frames=10_000):
+def transfer(frames=5000):
     rows = []
     for trained_on, other in (SCENARIOS, SCENARIOS[::-1]):
         reference = baseline(other)

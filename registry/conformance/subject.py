@@ -40,10 +40,8 @@ def uses_kernel(block: type[Block]) -> bool:
 
 
 def relative_error(found: Any, expected: Any) -> float:
-    return float(
-        np.linalg.norm(np.asarray(found, complex) - expected)
-        / (np.linalg.norm(np.asarray(expected, complex)) + 1e-12)
-    )
+    found, expected = np.asarray(found, complex), np.asarray(expected, complex)
+    return float(np.linalg.norm(found - expected) / (np.linalg.norm(expected) + 1e-12))
 
 
 @dataclass
