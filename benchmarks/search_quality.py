@@ -1,4 +1,4 @@
-"""The search against full enumeration and against random search, on a space of 130 patterns.
+"""The search against full enumeration and against random search, on a space of over 100 patterns.
 
 To keep the enumeration short, the target is 10% BLER and nothing is trained. Each search gets a quarter
 of the trials, and its winner is scored by the enumeration, on frames that no search saw.
