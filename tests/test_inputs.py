@@ -170,3 +170,8 @@ print("tensorflow" in sys.modules, "mlflow" in sys.modules)
     assert "--max-detector-mults" in done.stdout
     assert done.stdout.endswith("False False\n")
     assert done.stderr == ""
+
+
+def test_a_preset_takes_k_in_place_of_its_rate():
+    assert bench("rayleigh-8x4").link.code.k == 1200
+    assert bench("rayleigh-8x4", **{"code.k": 800}).link.code.k == 800
