@@ -45,6 +45,11 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="duidd")
 
 
+def spans(start: int, stop: int, size: int) -> Iterator[range]:
+    """The frames start … stop − 1, `size` at a time."""
+    return (range(first, min(first + size, stop)) for first in range(start, stop, size))
+
+
 def ordered(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
     """The results of the futures `submit(item)`, in order, with at most `ahead` of them pending."""
     pending: deque[Future[Any]] = deque()

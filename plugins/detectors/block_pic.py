@@ -2,7 +2,7 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core import Cost, Observation, Params, Tensor, demap, matvec, mmse_filter, moments, tf
+from duidd.core import Cost, Observation, Params, Tensor, moments, tf
 from duidd.core.kernels import layout, qam
 from duidd.core.kernels.frontend import KernelObservation
 from duidd.core.kernels.tape import Tape
@@ -20,9 +20,7 @@ class BlockPic(MmsePic):
         mean, variance = moments(prior)
         if self.link.coherence > 1:
             variance = tf.reduce_mean(variance, 1, keepdims=True)
-        residual = observation.matched - matvec(observation.gram, mean)
-        weights, precision = mmse_filter(observation.gram, variance)
-        return demap(mean + matvec(weights, residual), precision, self.link.bits_per_symbol)
+        return self._cancel_and_filter(observation, mean, variance)
 
     def detect_kernel(
         self, tape: Tape, observation: KernelObservation, prior: Any, params: Params

@@ -18,7 +18,9 @@ class MmsePic(Detector):
     name = "mmse_pic"
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
-        mean, variance = moments(prior)
+        return self._cancel_and_filter(observation, *moments(prior))
+
+    def _cancel_and_filter(self, observation: Observation, mean: Tensor, variance: Tensor) -> Tensor:
         residual = observation.matched - matvec(observation.gram, mean)
         weights, precision = mmse_filter(observation.gram, variance)
         return demap(mean + matvec(weights, residual), precision, self.link.bits_per_symbol)

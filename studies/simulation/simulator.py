@@ -17,7 +17,7 @@ from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers
 from duidd.studies.simulation.statistics import Counts, Point, summarize
 from duidd.studies.simulation.store import Tally
-from duidd.studies.threads import ordered, thread_map
+from duidd.studies.threads import ordered, spans, thread_map
 
 _STORE_EVERY_SECONDS = 2
 _BATCHES_A_REMOTE_TASK = 100
@@ -106,10 +106,10 @@ class Simulator:
         size, threads = self.bench.batching(self.receiver)
         size = self.batch or size
         if self.workers is None:
-            return thread_map(functools.partial(self._batch, ebno_db), _spans(start, stop, size), threads)
+            return thread_map(functools.partial(self._batch, ebno_db), spans(start, stop, size), threads)
         settings = str(self.receiver.pattern), self.values, self.seed, self.purpose, self.early_exit
         submit = functools.partial(self.workers.submit, _count_remotely, settings, ebno_db)
-        return ordered(submit, _spans(start, stop, size * _BATCHES_A_REMOTE_TASK), 2 * self.workers.slots())
+        return ordered(submit, spans(start, stop, size * _BATCHES_A_REMOTE_TASK), 2 * self.workers.slots())
 
     def _batch(self, ebno_db: float, span: range) -> Counts:
         count = len(span)
@@ -129,10 +129,6 @@ class Simulator:
         failed, blocks = np.count_nonzero(wrong, axis=1), count * users
         errors = int(failed.sum()), int(failed @ failed), int(wrong.sum())
         return Counts(count, blocks, blocks * k, *errors, reception.iterations * count / size)
-
-
-def _spans(start: int, stop: int, size: int) -> Iterator[range]:
-    return (range(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
 def _count_remotely(

@@ -19,7 +19,7 @@ from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
-from duidd.studies.threads import thread_map
+from duidd.studies.threads import spans, thread_map
 from duidd.studies.training.recipes import Recipe
 from duidd.studies.training.state import State
 from duidd.studies.workspace import digest
@@ -48,7 +48,8 @@ class Trainer:
         self, bench: Bench, receiver: Receiver, recipe: Recipe, seed: int, start: Values | None = None
     ) -> None:
         self.bench, self.receiver, self.recipe, self.seed = bench, receiver, recipe, seed
-        self.start = {name: (start or receiver.starting_values())[name] for name in receiver.parameters}
+        start = start or receiver.starting_values()
+        self.start = {name: start[name] for name in receiver.parameters}
         self._losses: dict[str, Loss] = {}
         for name in recipe.losses:
             block = installed().find(name, ("loss",))
@@ -192,11 +193,8 @@ class Trainer:
         size = min(size, _SHARD) if self.bench.engine == "kernels" else size
         loss = self._losses[self.recipe.loss_at(min(step, self.recipe.steps - 1))]
         take = functools.partial(self._shard, self._named(vector), loss, purpose, state.ebno_db)
-        first = step * frames
-        spans = [
-            range(start, min(start + size, first + frames)) for start in range(first, first + frames, size)
-        ]
-        mean = np.sum(list(thread_map(take, spans, threads)), axis=0) / frames
+        shards = spans(step * frames, (step + 1) * frames, size)
+        mean = np.sum(list(thread_map(take, shards, threads)), axis=0) / frames
         if not np.isfinite(mean).all():
             names = [name for name, value in self._named(mean[1:]).items() if not np.isfinite(value).all()]
             suspects = [
