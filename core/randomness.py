@@ -30,7 +30,7 @@ class FrameRandom:
         return self._seed, self._stream, self._first_frame
 
     def _words(self, count: int) -> np.ndarray:
-        words = np.empty((self.frames, -(-count // philox.WORDS_PER_CALL), 4, layout.LANES), np.uint32)
+        words = np.empty((self.frames, -(-count // (4 * philox.GROUP)), 4, philox.GROUP), np.uint32)
         philox.fill_words(*self._next(), words)
         return words.reshape(self.frames, -1)[:, :count]
 

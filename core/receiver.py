@@ -119,7 +119,7 @@ class Receiver:
                 if len(staying) == 0:
                     break
                 remaining = remaining[staying]
-                observation, state, result.history = engine.keep(staying, observation, state, history)
+                observation, result.history = engine.keep(staying, observation, history)
         return result
 
     def loss_and_gradient(

@@ -44,7 +44,7 @@ LINKS = [
         "csi": "lmmse",
         "code.rate": 0.6,
     },
-    {"code.rate": 0.66, "subcarriers": 33},
+    {"code.rate": 0.66, "subcarriers": 33, "users": 4, "antennas": 8},
 ]
 
 
@@ -135,6 +135,14 @@ def test_philox_matches_tensorflow():
     assert np.array_equal(words[0, 0].T, expected)
 
 
+def test_a_seed_keeps_its_frames():
+    """Stored counts are added to, so these numbers may change neither with a release nor with the CPU."""
+    random = FrameRandom(5, Purpose.EVALUATE, 3, 2)
+    expected = [0.383224 + 1.182454j, 0.080770 + 0.738336j, 0.397786 - 0.372819j, -0.216484 - 1.336762j]
+    assert random.complex_normal(100)[1, [0, 9, 17, 99]] == pytest.approx(expected, abs=1e-5)
+    assert random.uniform(100)[1, [0, 9, 70]] == pytest.approx([0.011202956, 0.972079790, 0.501443378])
+
+
 def test_noise_is_circular_gaussian():
     from scipy import stats
 
@@ -143,8 +151,8 @@ def test_noise_is_circular_gaussian():
     assert stats.kstest(np.angle(noise), "uniform", (-np.pi, 2 * np.pi)).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("cpu", ["generic", "haswell"])
-def test_other_cpus_and_an_install_that_cannot_be_written(cpu, tmp_path):
+@pytest.mark.parametrize(("cpu", "features", "lanes"), [("generic", "", 16), ("haswell", "+avx,+avx2", 8)])
+def test_other_cpus_and_an_install_that_cannot_be_written(cpu, features, lanes, tmp_path):
     import llvmlite.binding
 
     if cpu == "haswell" and not llvmlite.binding.get_host_cpu_features().get("avx2"):
@@ -159,6 +167,7 @@ def test_other_cpus_and_an_install_that_cannot_be_written(cpu, tmp_path):
 import duidd.core, numpy, support
 from duidd.plugins.losses.bce import BinaryCrossEntropy
 assert duidd.core.__file__.startswith({str(site)!r})
+assert duidd.core.kernels.vector_types.LANES == {lanes}
 setup = support.bench({SMALL})
 receiver = setup.receiver({TWO_STAGES!r})
 loss = BinaryCrossEntropy(None, setup.link.shape)
@@ -168,7 +177,7 @@ numpy.save("found.npy", numpy.append(found[0], support.flat(found[1])))
     blocked = str(tmp_path / "small.toml" / "cache")
     environment = {
         "NUMBA_CPU_NAME": cpu,
-        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CPU_FEATURES": features,
         "HOME": blocked,
         "XDG_CACHE_HOME": blocked,
     }

@@ -22,7 +22,7 @@ class Goal(NamedTuple):
 
 class Effort(NamedTuple):
     iterations: float  # summed over the blocks
-    settled: np.ndarray | None = None  # [frame]: all checks hold, and only the information LLRs are filled in
+    settled: np.ndarray | None = None  # [frame]: all checks hold; the posterior and the state leave it out
 
 
 def not_finite(block: Block) -> NumericalError:
@@ -69,6 +69,6 @@ class Engine(ABC):
     ) -> tuple[float, dict[str, np.ndarray]]:
         """The mean loss of `info_llr(values)`, and its gradient."""
 
-    def keep(self, frames: np.ndarray, observation: Any, state: Any, history: Sequence[StageLLRs]) -> Any:
-        """The last three arguments, for `frames` alone. Needed by an engine whose decoders settle frames."""
+    def keep(self, frames: np.ndarray, observation: Any, history: Sequence[StageLLRs]) -> Any:
+        """The last two arguments, for `frames` alone. Needed by an engine whose decoders settle frames."""
         raise NotImplementedError

@@ -102,8 +102,10 @@ class KernelEngine(Engine):
         )
         return float(losses.mean()), dict(zip(own, gradients, strict=True))
 
-    def keep(self, frames: np.ndarray, observation: Any, state: Any, history: Sequence[StageLLRs]) -> Any:
+    def keep(self, frames: np.ndarray, observation: Any, history: Sequence[StageLLRs]) -> Any:
         distinct = {id(llr): llr for stage in history for llr in stage}
-        kept = {identity: layout.take(llr, frames) for identity, llr in distinct.items()}
+        kept = {
+            key: llr if len(llr) == len(frames) else layout.take(llr, frames) for key, llr in distinct.items()
+        }
         history = [StageLLRs(*(kept[id(llr)] for llr in stage)) for stage in history]
-        return observation.keep(frames), None if state is None else layout.take(state, frames), history
+        return observation.keep(frames), history

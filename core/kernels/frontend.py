@@ -12,6 +12,7 @@ import numpy as np
 
 from duidd.core.kernels import layout
 from duidd.core.kernels.compiler import kernel
+from duidd.core.kernels.fixed_shapes import Sides, as_vectors, sides
 from duidd.core.kernels.simd import conj, load, maximum, real, splat, store
 from duidd.core.kernels.small_matrix import invert, product_entry
 from duidd.core.kernels.vector_math import add_to
@@ -36,8 +37,8 @@ def _gram(h: np.ndarray, gram: np.ndarray) -> None:
 
 
 @kernel
-def _matched(h: np.ndarray, period: int, y: np.ndarray, matched: np.ndarray) -> None:
-    frames, antennas, _, width = y.shape
+def _matched(known: Sides, h: np.ndarray, period: int, y: np.ndarray, matched: np.ndarray) -> None:
+    frames, antennas, _, width = as_vectors(known, y).shape
     for f in range(frames):
         for r in range(0, width, LANES):
             c = r % period
@@ -135,5 +136,5 @@ def gram_and_matched(samples: Samples) -> tuple[np.ndarray, np.ndarray]:
         layout.empty(frames, users, 2, samples.y.shape[-1]),
     )
     _gram(samples.h, gram)
-    _matched(samples.h, samples.period, samples.y, matched)
+    _matched(sides(samples.y.shape[1]), samples.h, samples.period, samples.y, matched)
     return gram, matched

@@ -5,7 +5,7 @@
 - Complex data has its real and imaginary parts on the axis before the last.
 - A channel repeats along the elements with a *period*: 1 if flat, the subcarrier count if constant
   in time, otherwise the element count. It is stored for one period and a vector more, so the channel
-  of elements r … r + 15 is one load at r mod period.
+  of the vector of elements from r on is one load at r mod period.
 """
 
 import ctypes
@@ -13,10 +13,12 @@ import math
 
 import numpy as np
 
-from duidd.core.kernels.compiler import kernel
-from duidd.core.kernels.simd import load_first, splat, total
+from duidd.core.kernels.compiler import helper, kernel
+from duidd.core.kernels.simd import absolute, as_floats, as_words, load, load_first, splat, total
 from duidd.core.kernels.vector_types import LANES
 from duidd.core.shape import LinkShape
+
+_LINE_BYTES = 64
 
 
 def padded(count: int) -> int:
@@ -26,9 +28,9 @@ def padded(count: int) -> int:
 def empty(*shape: int) -> np.ndarray:
     """A float32 array that starts on a cache line."""
     size = math.prod(shape)
-    buffer = np.empty(size + LANES, np.float32)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % (4 * LANES) // 4
-    return buffer[start : start + size].reshape(shape)
+    buffer = np.empty(4 * size + _LINE_BYTES, np.uint8)
+    start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % _LINE_BYTES
+    return np.ndarray(shape, np.float32, buffer, start)
 
 
 def zeros(*shape: int) -> np.ndarray:
@@ -80,14 +82,29 @@ def natural_llr(planes: np.ndarray, link: LinkShape) -> np.ndarray:
 
 @kernel
 def _all_finite(values: np.ndarray) -> bool:
-    poison = splat(0)
-    for start in range(0, len(values), LANES):
-        poison += load_first(values, start, min(LANES, len(values) - start)) * 0
-    return total(poison) == 0
+    whole = len(values) - len(values) % LANES
+    poison = as_words(load_first(values, whole, len(values) - whole) * 0)  # ±0, or NaN
+    for start in range(0, whole, LANES):
+        poison |= as_words(load(values, start) * 0)
+    return total(as_floats(poison)) == 0
 
 
 def all_finite(values: np.ndarray) -> bool:
     return _all_finite(values.reshape(-1))
+
+
+@helper
+def all_zero(array: np.ndarray, first: int, count: int) -> bool:
+    """Of the rows `first` … `first + count − 1`, as far as they exist. Quick if they are not."""
+    for row in range(first, min(first + count, len(array))):
+        values, sizes = array[row].reshape(-1), splat(0)
+        for start in range(0, len(values), LANES):
+            sizes += absolute(load_first(values, start, len(values) - start))
+            if start % (16 * LANES) == 0 and total(sizes) != 0:
+                return False
+        if total(sizes) != 0:
+            return False
+    return True
 
 
 def take(array: np.ndarray, frames: np.ndarray) -> np.ndarray:

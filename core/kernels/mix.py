@@ -35,6 +35,9 @@ def mix(tape: Tape, added: Sequence[Term], subtracted: Sequence[Term]) -> np.nda
     terms = [*added, *subtracted]
     signs = [1] * len(added) + [-1] * len(subtracted)
     flat = [(sign * float(weight), llr.reshape(-1)) for sign, (weight, llr) in zip(signs, terms, strict=True)]
+    used = [term for term, (weight, _) in zip(terms, flat, strict=True) if weight]
+    if not tape.recording and len(used) == 1 and sum(weight for weight, _ in flat) == 1:
+        return used[0][1]  # as in every untrained exchange
     out = layout.empty(*terms[0][1].shape)
     so_far = flat[0]
     for term in flat[1:]:

@@ -1,6 +1,7 @@
-"""Philox4x32-10 (Salmon et al., 2011), 16 counters at a time.
+"""Philox4x32-10 (Salmon et al., 2011), a vector of counters at a time.
 
 The key is the seed and the counter is (place, stream, frame), so a frame's numbers depend on nothing else.
+They are laid out in groups of 16 counters, whatever the width of the vectors.
 """
 
 import math
@@ -22,12 +23,12 @@ from duidd.core.kernels.simd import (
 from duidd.core.kernels.vector_math import Vector, log, sin_cos
 from duidd.core.kernels.vector_types import LANES
 
-WORDS_PER_CALL = 4 * LANES
+GROUP = 16
 
 
 @inline
-def _philox(seed: int, stream: int, frame: int, call: int) -> tuple[Vector, Vector, Vector, Vector]:
-    a, b, c, d = count_from(call * LANES), splat_word(stream), splat_word(frame), splat_word(frame >> 32)
+def _philox(seed: int, stream: int, frame: int, place: int) -> tuple[Vector, Vector, Vector, Vector]:
+    a, b, c, d = count_from(place), splat_word(stream), splat_word(frame), splat_word(frame >> 32)
     low_key, high_key = splat_word(seed), splat_word(seed >> 32)
     for _ in range(10):
         a, b, c, d = (
@@ -51,24 +52,27 @@ def _box_muller(radial: Vector, angular: Vector) -> Vector:
 
 @kernel
 def fill_words(seed: int, stream: int, first_frame: int, out: np.ndarray) -> None:
-    """out: uint32 [frame, call, 4, lane]."""
+    """out: uint32 [frame, group, 4, GROUP]."""
     for frame in range(out.shape[0]):
-        for call in range(out.shape[1]):
-            vectors = _philox(seed, stream, first_frame + frame, call)
+        for place in range(0, out.shape[1] * GROUP, LANES):
+            vectors = _philox(seed, stream, first_frame + frame, place)
             for word in range(4):
-                store(out, (frame, call, word, 0), vectors[word])
+                store(out, (frame, place // GROUP, word, place % GROUP), vectors[word])
 
 
 @kernel
 def fill_normal(seed: int, stream: int, first_frame: int, out: np.ndarray) -> None:
-    """out: complex planes [frame, row, 2, a multiple of 16]."""
+    """out: complex planes [frame, row, 2, whole vectors]."""
     frames, rows, _, width = out.shape
     for frame in range(frames):
-        call = 0
+        place = 0
         for row in range(rows):
-            for start in range(0, width, 2 * LANES):
-                a, b, c, d = _philox(seed, stream, first_frame + frame, call)
-                call += 1
-                store(out, (frame, row, start), _box_muller(a, b))
-                if start + LANES < width:
-                    store(out, (frame, row, start + LANES), _box_muller(c, d))
+            for start in range(0, width, 2 * GROUP):
+                for lane in range(0, GROUP, LANES):
+                    a, b, c, d = _philox(seed, stream, first_frame + frame, place + lane)
+                    first, second = _box_muller(a, b), _box_muller(c, d)
+                    if start + lane < width:
+                        store(out, (frame, row, start + lane), first)
+                    if start + lane + GROUP < width:
+                        store(out, (frame, row, start + lane + GROUP), second)
+                place += GROUP

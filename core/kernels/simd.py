@@ -1,7 +1,7 @@
 """Loads, stores and lane-wise functions for the types of `vector_types.py`.
 
-An index is a tuple whose last entry is the first of 16 consecutive places. Complex data has an axis
-of length 2 just before the last; an index that leaves it out loads and stores complex vectors, so one
+An index is a tuple whose last entry is the first of `LANES` consecutive places. Complex data has an
+axis of length 2 just before the last; an index that leaves it out loads and stores complex vectors, so one
 kernel serves real and complex arrays. Nothing is checked against bounds.
 """
 
@@ -27,6 +27,7 @@ from duidd.core.kernels.vector_types import (
 )
 
 _I32 = ir.IntType(32)
+_FLOATS = f"v{LANES}f32"  # in the names of LLVM's functions
 _LANE_NUMBERS = WORD_IR(list(range(LANES)))
 
 
@@ -94,7 +95,8 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
         is_byte = array.dtype == types.uint8
         vector, suffix = (ir.VectorType(ir.IntType(8), LANES), "i8") if is_byte else (FLOAT_IR, "f32")
         live = _first(context, builder, values[2], count)
-        value = _call(builder, f"llvm.masked.load.v16{suffix}.p0", vector, place, _I32(1), live, vector(None))
+        name = f"llvm.masked.load.v{LANES}{suffix}.p0"
+        value = _call(builder, name, vector, place, _I32(1), live, vector(None))
         return builder.uitofp(value, FLOAT_IR) if is_byte else value
 
     return floats(array, index, count), generate
@@ -105,7 +107,7 @@ def store_first(typing: Any, array: Any, index: Any, vector: Any, count: Any) ->
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (place,) = _pointers(context, builder, signature, values)
         live = _first(context, builder, values[3], count)
-        _call(builder, "llvm.masked.store.v16f32.p0", ir.VoidType(), values[2], place, _I32(4), live)
+        _call(builder, f"llvm.masked.store.{_FLOATS}.p0", ir.VoidType(), values[2], place, _I32(4), live)
 
     return types.void(array, index, vector, count), generate
 
@@ -121,7 +123,7 @@ def _unary(result: Any, operand: Any, emit: Callable[[Any, Any], Any]) -> Any:
 
 
 def _llvm(name: str) -> Any:
-    return _unary(floats, floats, lambda builder, x: _call(builder, f"llvm.{name}.v16f32", FLOAT_IR, x))
+    return _unary(floats, floats, lambda builder, x: _call(builder, f"llvm.{name}.{_FLOATS}", FLOAT_IR, x))
 
 
 def _conjugate(builder: Any, value: Any) -> Any:
@@ -132,7 +134,7 @@ def _conjugate(builder: Any, value: Any) -> Any:
 
 
 def _sum_of_lanes(builder: Any, value: Any) -> Any:
-    for half in (8, 4, 2, 1):
+    for half in (half for half in (8, 4, 2, 1) if half < LANES):
         partner = WORD_IR([lane ^ half for lane in range(LANES)])
         value = builder.fadd(value, builder.shuffle_vector(value, value, partner))
     return builder.extract_element(value, _I32(0))
@@ -159,7 +161,7 @@ total = _unary(types.float32, floats, _sum_of_lanes)
 largest = _unary(
     types.float32,
     floats,
-    lambda builder, x: _call(builder, "llvm.vector.reduce.fmax.v16f32", ir.FloatType(), x),
+    lambda builder, x: _call(builder, f"llvm.vector.reduce.fmax.{_FLOATS}", ir.FloatType(), x),
 )
 lane_bits = _unary(
     types.int64, mask, lambda builder, x: builder.zext(builder.bitcast(x, ir.IntType(LANES)), ir.IntType(64))

@@ -1,4 +1,4 @@
-"""Sixteen small matrices at once, real or complex: [row, column, (2,) lane]."""
+"""A small matrix in each lane, real or complex: [row, column, (2,) lane]."""
 
 import numpy as np
 

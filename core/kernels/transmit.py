@@ -7,6 +7,7 @@ import numpy as np
 from duidd.core import qam
 from duidd.core.kernels import layout
 from duidd.core.kernels.compiler import kernel
+from duidd.core.kernels.fixed_shapes import Sides, as_vectors, sides
 from duidd.core.kernels.simd import load, store
 from duidd.core.kernels.vector_types import LANES
 
@@ -37,9 +38,10 @@ def modulate(bits: np.ndarray, bits_per_symbol: int) -> np.ndarray:
 
 
 @kernel
-def propagate(symbols: np.ndarray, h: np.ndarray, period: int, deviation: np.ndarray, y: np.ndarray) -> None:
-    """y ← h·symbols + deviation·y, where y comes in as noise of unit variance."""
-    frames, antennas, _, width = y.shape
+def _propagate(
+    known: Sides, symbols: np.ndarray, h: np.ndarray, period: int, deviation: np.ndarray, y: np.ndarray
+) -> None:
+    (frames, antennas, _, width), symbols = y.shape, as_vectors(known, symbols)
     for f in range(frames):
         for r in range(0, width, LANES):
             c = r % period
@@ -48,6 +50,11 @@ def propagate(symbols: np.ndarray, h: np.ndarray, period: int, deviation: np.nda
                 for u in range(symbols.shape[1]):
                     sample += load(h, (f, u, b, c)) * load(symbols, (f, u, r))
                 store(y, (f, b, r), sample)
+
+
+def propagate(symbols: np.ndarray, h: np.ndarray, period: int, deviation: np.ndarray, y: np.ndarray) -> None:
+    """y ← h·symbols + deviation·y, where y comes in as noise of unit variance."""
+    _propagate(sides(symbols.shape[1]), symbols, h, period, deviation, y)
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Elementary functions on 16 lanes, good to a few float32 roundings."""
+"""Elementary functions on vectors, good to a few float32 roundings."""
 
 import math
 from typing import Any
@@ -8,7 +8,7 @@ import numpy as np
 from duidd.core.kernels.compiler import inline
 from duidd.core.kernels.simd import as_floats, as_words, conj, load, real, store, to_floats
 
-Vector = Any  # 16 lanes of floats, complex numbers or 32-bit words
+Vector = Any  # `LANES` lanes of floats, complex numbers or 32-bit words
 
 _LN2 = math.log(2)
 _LN2_HEAD = 0.693359375  # few enough digits that its product with an exponent is exact

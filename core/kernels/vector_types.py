@@ -1,14 +1,25 @@
-"""Numba types of 16 lanes and their operators. LLVM lowers them to whatever vectors the CPU has."""
+"""Numba types of `LANES` lanes and their operators. LLVM lowers them to whatever vectors the CPU has."""
 
 import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-LANES = 16
+
+def _lanes() -> int:
+    """AVX without AVX-512 has 16 registers of 8 floats, too few to hold every vector as a pair.
+
+    Numba's cache is keyed by the same features, so it never mixes the two widths.
+    """
+    features = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+    return 8 if "+avx" in features and "+avx512f" not in features else 16
+
+
+LANES = _lanes()
 FLOAT_IR, WORD_IR, MASK_IR = (
     ir.VectorType(lane, LANES) for lane in (ir.FloatType(), *map(ir.IntType, (32, 1)))
 )
@@ -20,7 +31,7 @@ class VectorType(types.Type):
     pass
 
 
-floats, complexes, words, mask = map(VectorType, ("floats16", "complexes16", "words16", "mask16"))
+floats, complexes, words, mask = map(VectorType, ("floats", "complexes", "words", "mask"))
 IR_TYPES = {floats: FLOAT_IR, complexes: COMPLEX_IR, words: WORD_IR, mask: MASK_IR}
 
 

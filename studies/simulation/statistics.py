@@ -1,6 +1,6 @@
 """Counts, and what they say about error rates. All intervals are at 95%."""
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 
 _TAIL = 0.025
 
@@ -17,7 +17,7 @@ class Counts:
     seconds: float = 0
 
     def __add__(self, other: "Counts") -> "Counts":
-        return Counts(*(mine + theirs for mine, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Counts(**{name: count + getattr(other, name) for name, count in vars(self).items()})
 
 
 @dataclass(frozen=True)

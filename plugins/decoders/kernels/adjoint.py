@@ -3,12 +3,12 @@
 import numpy as np
 
 from duidd.core.kernels.compiler import helper, inline, kernel
+from duidd.core.kernels.layout import all_zero
 from duidd.core.kernels.simd import (
     absolute,
     first_lanes,
     flip,
     load,
-    load_first,
     maximum,
     minimum,
     splat,
@@ -27,17 +27,6 @@ from duidd.plugins.decoders.message_passing import MIN_SUM_CLIP
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-@helper
-def _any_nonzero(values: np.ndarray, first: int, count: int) -> bool:
-    most = splat(0)
-    for word in range(first, min(first + count, len(values))):
-        for at in range(0, values.shape[1], LANES):
-            most = maximum(most, absolute(load_first(values, (word, at), values.shape[1] - at)))
-        if total(most) > 0:
-            return True
-    return False
-
-
 @inline
 def _undo_row(
     plan: Plan,
@@ -50,12 +39,13 @@ def _undo_row(
     sum_product: bool,
 ) -> None:
     """A message is share·m + μ·old + ξ·φ. Under min-sum, m's gradient reaches the two least |φ| alone."""
-    (_, d_posterior, d_messages), old, phi, scratch = buffers, work.messages[j], work.phi[j], work.scratch
+    (_, d_posterior, d_messages), old, phi, scratch = buffers, work.messages[j], work.records[j], work.scratch
     target, row = d_posterior if layered else work.sums, plan.rows[visit]
     edge, degree, checks, shared = row[1], row[2], row[3], min(row[0], work.weights.shape[1] - 1)
     weights = work.weights[j, shared]
     mu, xi, scale, offset = weights[MU], weights[XI], weights[SCALE], weights[OFFSET]
     share = np.float32(1) - mu - xi
+    d_mu, d_xi, d_scale, d_offset = splat(0), splat(0), splat(0), splat(0)
     for lane in range(0, checks, LANES):
         at, live = edge * LANES, where(first_lanes(checks - lane), 1, 0)
         least, second, sign = splat(MIN_SUM_CLIP), splat(MIN_SUM_CLIP), splat(1)
@@ -81,10 +71,9 @@ def _undo_row(
                 along_check += load(d_messages, at + d * LANES) * load(scratch, (rules.CHECK, d, 0))
         else:
             along_check = d_least * for_others + d_second * for_least
-            add_to(d_weights, (j, shared, SCALE, 0), (d_least * least + d_second * second) * share)
-            add_to(d_weights, (j, shared, OFFSET, 0), (d_least + d_second) * -share)
-        add_to(d_weights, (j, shared, MU, 0), along_old - along_check)
-        add_to(d_weights, (j, shared, XI, 0), along_phi - along_check)
+            d_scale += d_least * least + d_second * second
+            d_offset += d_least + d_second
+        d_mu, d_xi = d_mu + (along_old - along_check), d_xi + (along_phi - along_check)
 
         d_least, d_second = d_least * (scale * share), d_second * (scale * share)
         for d in range(degree):
@@ -99,6 +88,10 @@ def _undo_row(
             store(d_messages, at + d * LANES, d_old - d_target * live if layered else d_old)
             store(target, place, d_target + d_phi)
         edge += degree
+    add_to(d_weights, (j, shared, MU, 0), d_mu)
+    add_to(d_weights, (j, shared, XI, 0), d_xi)
+    add_to(d_weights, (j, shared, SCALE, 0), d_scale * share)
+    add_to(d_weights, (j, shared, OFFSET, 0), d_offset * -share)
     if layered:
         rings.mend(plan, row[4], degree, d_posterior)
 
@@ -142,31 +135,32 @@ def decode_adjoint(
     incoming: Triple,
     buffers: Triple,
     outgoing: Triple,
+    next_filled: np.ndarray,
+    filled: np.ndarray,
 ) -> float:
     """From the gradients of (posterior, info, state) to those of (llr, state, weights); returns γ's.
 
-    An array of no codewords stands for zero. Codewords with no gradient at all are skipped.
+    An array of no codewords stands for zero. Codewords with no gradient at all are skipped, and
+    `filled` tells, at each group's first, whether its part of the state's gradient was written.
     """
     d_sent, d_info, d_next_state = incoming
     d_channel, d_posterior, d_messages = buffers
     d_llr, d_state, d_weights = outgoing
     iterations, words, d_gamma = len(work.weights), plan.words, 0.0
     for first in range(0, len(llr), words):
-        if not (
-            _any_nonzero(d_info, first, words)
-            or _any_nonzero(d_sent, first, words)
-            or _any_nonzero(d_next_state, first, words)
-        ):
+        has_next = len(d_next_state) > 0 and next_filled[first]
+        filled[first] = has_next or not (all_zero(d_info, first, words) and all_zero(d_sent, first, words))
+        if not filled[first]:
             continue
         start(plan, work, llr, state, first, 0)
         for j in range(iterations):
-            iterate(plan, work, j, 0, work.messages[j], work.messages[j + 1], work.phi[j])
+            iterate(plan, work, j, 0, work.messages[j], work.messages[j + 1], work.records[j])
 
         rings.clear(d_channel)
         rings.put(plan, plan.sent, d_sent, first, work.sums)
         rings.put(plan, plan.info, d_info, first, work.sums)
         rings.settle(plan, d_channel, work.sums, d_posterior)
-        rings.put_messages(plan, d_next_state, first, 1.0, d_messages)
+        rings.put_messages(plan, d_next_state if has_next else d_next_state[:0], first, 1.0, d_messages)
         for j in range(iterations - 1, -1, -1):
             _undo_iteration(plan, work, j, buffers, d_weights)
         for at in range(0, len(d_channel), LANES):

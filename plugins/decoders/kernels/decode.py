@@ -1,5 +1,6 @@
 """The decoder's kernels as one differentiable call: buffers, and the entry on the tape."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,14 @@ __all__ = ["decode", "plan_for", "weight_table"]
 
 _COLUMNS = {"mu": (MU, 0), "xi": (XI, 0), "scale": (SCALE, 1), "offset": (OFFSET, 0)}  # place, default
 _NOTHING = np.zeros((0, 0), np.float32)
+
+
+@dataclass(frozen=True)
+class _StateGradient:
+    """It goes from one decoder straight to the one before. Most of it is zero, and that is left unwritten."""
+
+    values: np.ndarray | None
+    filled: np.ndarray
 
 
 def weight_table(tape: Tape, params: Params) -> np.ndarray:
@@ -47,7 +56,9 @@ def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -
         layout.empty(slots, variables),
         layout.empty(slots, variables),
         layout.empty(slots + records, edges),
-        layout.empty(records, edges) if records else layout.empty(1, degree * LANES),
+        layout.empty(records, edges) if records else layout.empty(1, 0),
+        layout.empty(degree * LANES),
+        np.empty(degree, plan.places.dtype),
         layout.zeros(variables),
         layout.empty(rules.SCRATCH_ROWS, degree, LANES),
     )
@@ -83,18 +94,23 @@ def decode(
         decoded = Decoded(layout.empty(*llr.shape), info, next_state)
         outputs, done = tuple(map(by_word, decoded)), np.zeros(slots, np.int64)
         spent = decode_inner(plan, _work(plan, settings, slots), *inputs, early_exit, outputs, done, settled)
-        effort = Effort(spent, settled)
+        effort, kept = Effort(spent, settled), frames - np.count_nonzero(settled)
+        if kept < frames:
+            decoded = Decoded(decoded.posterior[:kept], info, next_state[:kept])
 
-    def pullback(*incoming: np.ndarray | None) -> Arrays:
+    def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: _StateGradient | None) -> Any:
         work = _work(plan, settings, 1, records=len(weights))
         buffers = tuple(
             layout.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages)
         )
-        d_llr, d_state = layout.zeros(*llr.shape), None if state is None else layout.zeros(*state.shape)
+        d_llr, d_state = layout.zeros(*llr.shape), None if state is None else layout.empty(*state.shape)
         d_weights = layout.zeros(*weights.shape, LANES)
         outgoing = by_word(d_llr), by_word(d_state), d_weights
-        d_gamma = decode_adjoint(plan, work, *inputs, tuple(map(by_word, incoming)), buffers, outgoing)
-        return d_llr, d_state, np.array(d_gamma, np.float32), d_weights.sum(axis=-1)
+        filled = np.zeros(frames * users, bool)
+        d_next = d_next or _StateGradient(None, filled)
+        incoming = by_word(d_sent), by_word(d_info), by_word(d_next.values)
+        d_gamma = decode_adjoint(plan, work, *inputs, incoming, buffers, outgoing, d_next.filled, filled)
+        return d_llr, _StateGradient(d_state, filled), np.array(d_gamma, np.float32), d_weights.sum(axis=-1)
 
     tape.record([llr, state, gamma, weights], decoded, pullback)
     return decoded, effort

@@ -57,17 +57,16 @@ def decode_last(
         start(plan, work, llr, state, first, 0)
         pending = (1 << min(plan.words, len(llr) - first)) - 1
         for j in range(iterations):
-            iterate(plan, work, j, 0, messages, messages, work.phi[0])
-            for lane in range(plan.words):
-                spent += pending >> lane & 1
-            if j == iterations - 1:
-                rings.get(plan, plan.info, work.posterior[0], pending, info, first)
-            elif early_exit:
+            if early_exit and (j or len(state)):  # inherited messages may already give a codeword
                 failing = _failing(plan, work.posterior[0], pending)
                 rings.get(plan, plan.info, work.posterior[0], pending & ~failing, info, first)
                 pending = failing
                 if pending == 0:
                     break
+            iterate(plan, work, j, 0, messages, messages, work.records[0])
+            for lane in range(plan.words):
+                spent += pending >> lane & 1
+        rings.get(plan, plan.info, work.posterior[0], pending, info, first)
     return spent
 
 
@@ -85,17 +84,18 @@ def decode_inner(
     """Posteriors, information LLRs and state. With `early_exit`, the slots hold the codewords of a frame.
 
     Each then pauses once its checks hold. If all do, the frame is settled. Otherwise all finish their
-    iterations, so that the next stage sees what it would see without early exit.
+    iterations, so that the next stage sees what it would see without early exit. Posteriors and state
+    are written one after another, leaving out the settled frames.
     """
     posterior, info, next_state = outputs
-    iterations, slots, spent = len(work.weights), len(done), 0
+    iterations, slots, spent, kept = len(work.weights), len(done), 0, 0
     for group in range(0, len(llr), slots * plan.words):
         valid = early_exit
         for slot in range(slots):
             start(plan, work, llr, state, group + slot, slot)
             messages, paused, done[slot] = work.messages[slot], False, 0
             while done[slot] < iterations and not paused:
-                iterate(plan, work, done[slot], slot, messages, messages, work.phi[0])
+                iterate(plan, work, done[slot], slot, messages, messages, work.records[0])
                 done[slot] += 1
                 paused = valid and _failing(plan, work.posterior[slot], 1) == 0
             valid = paused
@@ -105,12 +105,13 @@ def decode_inner(
             first, messages = group + slot, work.messages[slot]
             if not valid:
                 for j in range(done[slot], iterations):
-                    iterate(plan, work, j, slot, messages, messages, work.phi[0])
+                    iterate(plan, work, j, slot, messages, messages, work.records[0])
                 done[slot] = iterations
-                for word in range(first, min(first + plan.words, len(llr))):
+                for word in range(kept, min(kept + plan.words, len(llr))):
                     rings.clear(posterior[word])
-                rings.get(plan, plan.sent, work.posterior[slot], -1, posterior, first)
-                rings.get_messages(plan, messages, next_state, first)
+                rings.get(plan, plan.sent, work.posterior[slot], -1, posterior, kept)
+                rings.get_messages(plan, messages, next_state, kept)
+                kept += plan.words
             rings.get(plan, plan.info, work.posterior[slot], -1, info, first)
             spent += done[slot] * min(plan.words, len(llr) - first)
     return spent

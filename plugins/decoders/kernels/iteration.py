@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.kernels.compiler import helper, inline
+from duidd.core.kernels.fixed_shapes import LOCAL_VECTORS, local_like
 from duidd.core.kernels.simd import (
     absolute,
     as_floats,
@@ -28,8 +29,8 @@ from duidd.plugins.decoders.message_passing import MIN_SUM_CLIP
 MU, XI, SCALE, OFFSET = range(4)  # the last axis of the weights [iteration, row or 1, 4]
 
 
-Buffers = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # posterior, old and new messages, φ
-Switches = tuple[bool, bool, bool]  # layered, sum-product, weighted: constants where they are inlined
+Buffers = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # posterior, old and new messages, record
+Switches = tuple[bool, bool, bool, bool]  # layered, sum-product, damped, offset: constants once inlined
 
 
 class Work(NamedTuple):
@@ -42,7 +43,9 @@ class Work(NamedTuple):
     channel: np.ndarray  # [slot, variable]
     posterior: np.ndarray  # [slot, variable]
     messages: np.ndarray  # [slot, edge]
-    phi: np.ndarray  # [slot, edge], or [1, degree] when nothing is recorded
+    records: np.ndarray  # [iteration, edge]: φ, or [1, 0] when nothing is recorded
+    phi: np.ndarray  # [degree · lane], of the checks at hand
+    places: np.ndarray  # [degree], likewise
     sums: np.ndarray  # [variable], zero between uses
     scratch: np.ndarray
 
@@ -54,46 +57,57 @@ def place_of(plan: Plan, edge: int) -> int:
 
 @inline
 def _update_row(
-    plan: Plan, work: Work, j: int, visit: int, degree: int, buffers: Buffers, switches: Switches
+    plan: Plan, work: Work, j: int, visit: int, unrolled: int, buffers: Buffers, switches: Switches
 ) -> None:
-    (posterior, old, new, phi), (layered, sum_product, weighted) = buffers, switches
-    row, recorded = plan.rows[visit], len(phi) == len(old)
-    edge, checks, weights = row[1], row[3], work.weights[j, min(row[0], work.weights.shape[1] - 1)]
+    """`unrolled` is the row's degree as a constant, or 0."""
+    (posterior, old, new, record), (layered, sum_product, damped, has_offset) = buffers, switches
+    row = plan.rows[visit]
+    edge, degree, checks = row[1], unrolled or row[2], row[3]
+    phi = local_like(work.sums) if unrolled else work.phi
+    places = local_like(plan.places) if unrolled else work.places
+    weights = work.weights[j, min(row[0], work.weights.shape[1] - 1)]
     mu, xi, scale, offset = weights[MU], weights[XI], weights[SCALE], weights[OFFSET]
+    share = np.float32(1) - mu - xi
     for lane in range(0, checks, LANES):
-        at = edge * LANES if recorded else 0
         least, second, signs = splat(MIN_SUM_CLIP), splat(MIN_SUM_CLIP), splat_word(0)
         for d in range(degree):
-            value = load(posterior, place_of(plan, edge + d)) - load(old, (edge + d) * LANES)
-            store(phi, at + d * LANES, value)
+            places[d] = place_of(plan, edge + d)
+            value = load(posterior, places[d]) - load(old, (edge + d) * LANES)
+            store(phi, d * LANES, value)
             size, signs = absolute(value), signs ^ as_words(value)
             least, second = minimum(least, size), minimum(second, maximum(least, size))
+        if len(record):
+            for d in range(degree):
+                store(record, (edge + d) * LANES, load(phi, d * LANES))
 
-        live = where(first_lanes(checks - lane), 1, 0)  # lanes past the last check keep zero messages
-        share, echo = live * (np.float32(1) - mu - xi), live * xi
+        live = first_lanes(checks - lane)  # lanes past the last check keep zero messages
+        live_share, echo = where(live, share, 0), where(live, xi, 0)
         if sum_product:
-            rules.sum_product(phi, at, degree, work.scratch)
-        signed_share = flip(share, as_floats(signs))
-        others_get = maximum(least * scale - offset, 0) * signed_share
-        least_gets = maximum(second * scale - offset, 0) * signed_share
+            rules.sum_product(phi, np.int64(0), degree, work.scratch)
+        others_get = flip(maximum(least * scale - offset, 0) * live_share, as_floats(signs))
+        least_gets = flip(maximum(second * scale - offset, 0) * live_share, as_floats(signs))
+        change = as_floats(as_words(others_get) ^ as_words(least_gets))  # a plain choice compiles worse
         # Clipped to ±second, φ has one of the two least sizes, and this XOR turns it into the other.
-        limit = second * live
-        swap = as_words(flip(least * live, as_floats(signs))) ^ as_words(limit)
+        limit = where(live, second, 0)
+        swap = as_words(flip(where(live, least, 0), as_floats(signs))) ^ as_words(limit)
         for d in range(degree):
-            value = load(phi, at + d * LANES)
+            value = load(phi, d * LANES)
             if sum_product:
-                message = load(work.scratch, (rules.CHECK, d, 0)) * share
-            elif weighted:
-                message = flip(where(absolute(value) == least, least_gets, others_get), value)
+                message = load(work.scratch, (rules.CHECK, d, 0)) * live_share
+            elif has_offset:
+                chosen = as_words(where(absolute(value) == least, change, 0)) ^ as_words(others_get)
+                message = flip(as_floats(chosen), value)
             else:
-                message = as_floats(as_words(maximum(minimum(value, limit), 0 - limit)) ^ swap)
-            if weighted:
-                message += load(old, (edge + d) * LANES) * mu + value * echo
+                message = as_floats(as_words(maximum(minimum(value, limit), flip(limit, -1))) ^ swap)
+                if damped:
+                    message *= share * scale
+            if damped:
+                message = value * echo + (load(old, (edge + d) * LANES) * mu + message)
             store(new, (edge + d) * LANES, message)
             if layered:
-                store(posterior, place_of(plan, edge + d), value + message)
+                store(posterior, places[d], value + message)
             else:
-                add_to(work.sums, place_of(plan, edge + d), message)
+                add_to(work.sums, places[d], message)
         edge += degree
 
 
@@ -104,38 +118,39 @@ def _sweep(plan: Plan, work: Work, j: int, buffers: Buffers, switches: Switches)
     Constants are wrapped, here and below, since Numba would compile a function anew for each bare literal.
     """
     for visit in range(len(plan.rows)):
-        degree = plan.rows[visit, 2]
-        unrolled = 0 if switches[1] else degree
-        if unrolled == 4:
+        degree = 0 if switches[1] else plan.rows[visit, 2]
+        if degree == 4:
             _update_row(plan, work, j, visit, np.int64(4), buffers, switches)
-        elif unrolled == 5:
+        elif degree == 5:
             _update_row(plan, work, j, visit, np.int64(5), buffers, switches)
-        elif unrolled == 6:
+        elif degree == 6:
             _update_row(plan, work, j, visit, np.int64(6), buffers, switches)
-        elif unrolled == 8:
+        elif degree == 8:
             _update_row(plan, work, j, visit, np.int64(8), buffers, switches)
-        elif unrolled == 10:
-            _update_row(plan, work, j, visit, np.int64(10), buffers, switches)
+        elif degree == LOCAL_VECTORS:
+            _update_row(plan, work, j, visit, np.int64(LOCAL_VECTORS), buffers, switches)
         else:
-            _update_row(plan, work, j, visit, degree, buffers, switches)
+            _update_row(plan, work, j, visit, np.int64(0), buffers, switches)
         if switches[0]:
-            rings.mend(plan, plan.rows[visit, 4], degree, buffers[0])
+            rings.mend(plan, plan.rows[visit, 4], plan.rows[visit, 2], buffers[0])
 
 
 @helper
 def iterate(
-    plan: Plan, work: Work, j: int, slot: int, old: np.ndarray, new: np.ndarray, phi: np.ndarray
+    plan: Plan, work: Work, j: int, slot: int, old: np.ndarray, new: np.ndarray, record: np.ndarray
 ) -> None:
-    """Iteration j, from the messages `old` to `new`, which may be the same array."""
-    buffers, own = (work.posterior[slot], old, new, phi), work.weights[j, 0]
+    """Iteration j, from the messages `old` to `new`, which may be the same array. φ goes to any `record`."""
+    buffers, own = (work.posterior[slot], old, new, record), work.weights[j, 0]
     yes, no = np.bool_(True), np.bool_(False)
     if work.sum_product:
-        _sweep(plan, work, j, buffers, (work.layered, yes, yes))
+        _sweep(plan, work, j, buffers, (work.layered, yes, yes, no))
     elif work.layered:
-        _sweep(plan, work, j, buffers, (yes, no, yes))
-    elif own[MU] or own[XI] or own[OFFSET] or own[SCALE] != 1 or work.weights.shape[1] > 1:
-        _sweep(plan, work, j, buffers, (no, no, yes))
+        _sweep(plan, work, j, buffers, (yes, no, yes, yes))
+    elif own[OFFSET] or own[SCALE] < 0 or work.weights.shape[1] > 1:
+        _sweep(plan, work, j, buffers, (no, no, yes, yes))
+    elif own[MU] or own[XI] or own[SCALE] != 1:
+        _sweep(plan, work, j, buffers, (no, no, yes, no))
     else:
-        _sweep(plan, work, j, buffers, (no, no, no))
+        _sweep(plan, work, j, buffers, (no, no, no, no))
     if not work.layered:
         rings.settle(plan, work.channel[slot], work.sums, buffers[0])

@@ -1,9 +1,9 @@
 """Where a Tanner graph's values lie in memory.
 
-The 16 lanes hold 16 neighbouring checks of one codeword, so that its messages stay near the L1 cache.
-Where the lifting is too small for that, they hold one check of 16 codewords.
+The lanes hold neighbouring checks of one codeword, so that its messages stay near the L1 cache.
+Where the lifting is too small for that, they hold one check of as many codewords.
 
-Each column of variables is a *ring* followed by a copy of its first 16 places, the *spill*, so a cyclic
+Each column of variables is a *ring* followed by a copy of its first vector, the *spill*, so a cyclic
 shift is one unaligned load. What is stored into a spill is brought back to the ring's head afterwards.
 """
 
@@ -19,7 +19,7 @@ from duidd.plugins.decoders.message_passing import FILLER_LLR
 
 
 class Plan(NamedTuple):
-    words: int  # codewords decoded side by side: 1 or 16
+    words: int  # codewords decoded side by side: 1 or LANES
     ring: int  # floats in a column
     stride: int  # floats from one column to the next
     rows: np.ndarray  # [row, (index, first edge vector, degree, live lanes, first spill)], as visited

@@ -1,4 +1,4 @@
-"""The sum-product rule of `message_passing.py` on 16 checks. `phi` holds their inputs from `at` on."""
+"""The sum-product rule of `message_passing.py` on a vector of checks, whose inputs start at `phi[at]`."""
 
 import math
 

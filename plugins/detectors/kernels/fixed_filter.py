@@ -4,6 +4,7 @@ import numpy as np
 
 from duidd.core.kernels import layout
 from duidd.core.kernels.compiler import inline, kernel
+from duidd.core.kernels.fixed_shapes import Sides, as_matrices, as_scratch_vectors, as_vectors, sides
 from duidd.core.kernels.frontend import KernelObservation
 from duidd.core.kernels.simd import load, maximum, splat, store, total
 from duidd.core.kernels.small_matrix import row_times
@@ -29,9 +30,13 @@ def _fill_residual(given: Group, f: int, r: int, c: int, residual: np.ndarray) -
 
 
 @kernel
-def _estimate(given: Group, period: int, zeta: float, estimate: np.ndarray, vectors: np.ndarray) -> None:
-    (gram, noise, inverse, gain, _, mean), residual = given, vectors[0]
-    frames, users, _, width = estimate.shape
+def _estimate(
+    known: Sides, given: Group, period: int, zeta: float, estimate: np.ndarray, vectors: np.ndarray
+) -> None:
+    gram, noise, inverse, gain, matched, mean = given
+    gram, inverse, mean = as_matrices(known, gram), as_matrices(known, inverse), as_vectors(known, mean)
+    given, residual = (gram, noise, inverse, gain, matched, mean), as_scratch_vectors(known, vectors)[0]
+    (frames, _, _, width), users = estimate.shape, len(residual)
     for f in range(frames):
         for r in range(0, width, LANES):
             c = r % period
@@ -45,6 +50,7 @@ def _estimate(given: Group, period: int, zeta: float, estimate: np.ndarray, vect
 
 @kernel
 def _estimate_adjoint(
+    known: Sides,
     given: Group,
     period: int,
     zeta: float,
@@ -53,11 +59,16 @@ def _estimate_adjoint(
     outgoing: Group,
     vectors: np.ndarray,
 ) -> float:
-    (gram, noise, inverse, gain, _, mean), (d_mean, d_noise) = given, outgoing
+    (gram, noise, inverse, gain, matched, mean), (d_mean, d_noise) = given, outgoing
+    gram, inverse, mean = as_matrices(known, gram), as_matrices(known, inverse), as_vectors(known, mean)
+    given, vectors = (gram, noise, inverse, gain, matched, mean), as_scratch_vectors(known, vectors)
     residual, x, d_x, d_residual = vectors[0], vectors[1], vectors[2], vectors[3]
-    frames, users, _, width = d_estimate.shape
+    (frames, _, _, width), users = d_estimate.shape, len(residual)
     d_zeta = splat(0)
     for f in range(frames):
+        if layout.all_zero(d_estimate, f, 1):
+            d_mean[f : f + 1] = 0
+            continue
         for r in range(0, width, LANES):
             c, d_sigma = r % period, splat(0)
             for u in range(users):
@@ -95,7 +106,7 @@ def estimate(
     no_gain = np.zeros((0, 0, 0), np.float32)
     inverse, gain = (gram[:0], no_gain) if zeta is None else observation.lmmse
     given = gram, noise, inverse, gain, matched, matched[:0] if mean is None else mean
-    settings = given, observation.period, 0.0 if zeta is None else float(zeta)
+    settings = sides(matched.shape[1]), given, observation.period, 0.0 if zeta is None else float(zeta)
     result, vectors = layout.empty(*matched.shape), layout.empty(4, matched.shape[1], 2, LANES)
     _estimate(*settings, result, vectors)
 

@@ -1,4 +1,4 @@
-"""MMSE-PIC on 16 resource elements at once, for complex symbols or for their real axes.
+"""MMSE-PIC on a vector of resource elements, for complex symbols or for their real axes.
 
 With B = (G·diag(ν) + σ²I)⁻¹, x = B·(matched − G·s) and μ = diag(B·G), the estimate is s + x/μ and its
 precision μ/d, where d = σ²·diag(B).
@@ -8,6 +8,14 @@ import numpy as np
 
 from duidd.core.kernels import layout
 from duidd.core.kernels.compiler import inline, kernel
+from duidd.core.kernels.fixed_shapes import (
+    Sides,
+    as_matrices,
+    as_scratch_matrices,
+    as_scratch_vectors,
+    as_vectors,
+    sides,
+)
 from duidd.core.kernels.frontend import KernelObservation
 from duidd.core.kernels.simd import load, maximum, real, splat, store, where
 from duidd.core.kernels.small_matrix import invert, product_entry, row_times
@@ -35,6 +43,7 @@ def _prepare(given: Group, f: int, r: int, c: int, inverse: np.ndarray, residual
 
 @kernel
 def _equalize(
+    known: Sides,
     given: Group,
     period: int,
     estimate: np.ndarray,
@@ -42,8 +51,10 @@ def _equalize(
     matrices: np.ndarray,
     vectors: np.ndarray,
 ) -> None:
+    given = as_matrices(known, given[0]), given[1], given[2], as_vectors(known, given[3]), given[4]
+    matrices, vectors = as_scratch_matrices(known, matrices), as_scratch_vectors(known, vectors)
     gram, mean, inverse, residual = given[0], given[3], matrices[0], vectors[0]
-    frames, size, width = precision.shape
+    (frames, _, width), size = precision.shape, len(inverse)
     for f in range(frames):
         for r in range(0, width, LANES):
             c = r % period
@@ -62,9 +73,17 @@ def _equalize(
 
 @kernel
 def _equalize_adjoint(
-    given: Group, period: int, incoming: Group, outgoing: Group, matrices: np.ndarray, vectors: np.ndarray
+    known: Sides,
+    given: Group,
+    period: int,
+    incoming: Group,
+    outgoing: Group,
+    matrices: np.ndarray,
+    vectors: np.ndarray,
 ) -> None:
     """K = B·G is Hermitian, dx = −K·diag(dν)·x − B·x·dσ² − K·ds, and d = 1 − ν·μ."""
+    given = as_matrices(known, given[0]), given[1], given[2], as_vectors(known, given[3]), given[4]
+    matrices, vectors = as_scratch_matrices(known, matrices), as_scratch_vectors(known, vectors)
     gram, variance, (d_estimate, d_precision), (d_mean, d_variance, d_noise) = (
         given[0],
         given[4],
@@ -79,8 +98,11 @@ def _equalize_adjoint(
         vectors[2],
         vectors[3],
     )
-    frames, size, width = variance.shape
+    (frames, _, width), size = variance.shape, len(inverse)
     for f in range(frames):
+        if layout.all_zero(d_estimate, f, 1) and layout.all_zero(d_precision, f, 1):
+            d_mean[f], d_variance[f] = 0, 0
+            continue
         for r in range(0, width, LANES):
             c = r % period
             sigma, d_sigma = _prepare(given, f, r, c, inverse, residual), splat(0)
@@ -124,7 +146,7 @@ def equalize(
     given = gram, observation.noise, observation.matched.reshape(mean.shape), mean, variance
     scratch = layout.empty(2, size, size, *parts, LANES), layout.empty(4, size, *parts, LANES)
     estimate, precision = layout.empty(*mean.shape), layout.empty(*variance.shape)
-    _equalize(given, observation.period, estimate, precision, *scratch)
+    _equalize(sides(size), given, observation.period, estimate, precision, *scratch)
 
     def pullback(*incoming: np.ndarray) -> Arrays:
         outgoing = (
@@ -132,7 +154,7 @@ def equalize(
             layout.empty(*variance.shape),
             layout.zeros(*observation.noise.shape),
         )
-        _equalize_adjoint(given, observation.period, incoming, outgoing, *scratch)
+        _equalize_adjoint(sides(size), given, observation.period, incoming, outgoing, *scratch)
         return outgoing
 
     tape.record([mean, variance, observation.noise], [estimate, precision], pullback)
