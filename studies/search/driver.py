@@ -14,9 +14,10 @@ from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers, run_all
 from duidd.studies.results import Performance, performance, read_performance
 from duidd.studies.search import evaluation
+from duidd.studies.search.budgets import thinned_front
 from duidd.studies.search.evaluation import Outcome, Task
-from duidd.studies.search.features import distance, features
-from duidd.studies.search.records import Trial, pareto_front, ranked, rival
+from duidd.studies.search.features import distance, features_of
+from duidd.studies.search.records import Trial, ranked, rival
 from duidd.studies.search.sampler import PatternSampler
 from duidd.studies.search.settings import Study
 from duidd.studies.search.space import Space
@@ -25,7 +26,6 @@ from duidd.studies.tracking import Run, Tracker
 
 _MOST_ATTEMPTS = 4
 _FINALISTS = {"best": 3, "pareto": 10}
-_USEFUL_DB = 6  # a front's finalists come first from within this distance of the best
 
 
 @dataclass
@@ -89,12 +89,8 @@ class Driver:
             return
         self._active[trial.pattern] = trial
         finished = [each for each in self.trials if each.state == "complete" and each.weights]
-        own = features(parse_pattern(trial.pattern, installed()), trial)
-        nearest = min(
-            finished,
-            key=lambda each: distance(own, features(parse_pattern(each.pattern, installed()), each)),
-            default=None,
-        )
+        own = features_of(trial)
+        nearest = min(finished, key=lambda each: distance(own, features_of(each)), default=None)
         donor = Weights.load(Path(nearest.weights)) if nearest and nearest.weights else None
         guess = nearest.ebno_at_target if nearest else None
         yield Task(
@@ -137,22 +133,7 @@ class Driver:
     def _choose_finalists(self) -> list[Trial]:
         complete = ranked(trial for trial in self.trials if trial.state == "complete" and trial.weights)
         count = self.study.finalists or _FINALISTS[self.study.mode]
-        if self.study.mode == "best":
-            return complete[:count]
-        front = pareto_front(complete)
-        useful = [
-            each for each in front if (each.ebno_at_target or 0) < (front[0].ebno_at_target or 0) + _USEFUL_DB
-        ]
-        front = front[: max(count, len(useful))]
-
-        def loss_without(trial: Trial) -> float:
-            """What the budget of this trial would lose, in dB."""
-            others = rival([each for each in front if each is not trial], trial, pareto=True)
-            return math.inf if others is None else others - (trial.ebno_at_target or 0)
-
-        while len(front) > count:
-            front.remove(min(reversed(front[1:]), key=loss_without))
-        return front
+        return complete[:count] if self.study.mode == "best" else thinned_front(complete, count)
 
     def conclude(self) -> list[Performance]:
         """The finalists' figures on fresh frames, best first. Those of an earlier run are kept."""

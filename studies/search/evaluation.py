@@ -7,7 +7,7 @@ from duidd.core.errors import NumericalError
 from duidd.core.pattern import parse_pattern
 from duidd.core.randomness import Purpose
 from duidd.core.receiver import Receiver, Values
-from duidd.core.weights import Weights
+from duidd.core.weights import Weights, as_lists
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.results import Performance, performance
@@ -68,13 +68,15 @@ def _rank(bench: Bench, task: Task) -> Outcome:
     def behind(threshold: Estimate | None, margin: float) -> bool:
         return threshold is None or (task.rival_db is not None and threshold.value > task.rival_db + margin)
 
-    current, trained = simulator(values), None
+    current, trained = simulator(receiver.starting_values()), None
     threshold = look(current, _FIRST_LOOK, task.guess_db)
-    if task.donor and behind(threshold, _BEHIND_UNTRAINED):  # the borrowed values may be at fault
-        cold = simulator(receiver.starting_values())
-        other = look(cold, _FIRST_LOOK, threshold.value if threshold else task.guess_db)
+    if as_lists(values) != as_lists(current.values):
+        # Borrowed values must earn their place, or drift passes from trial to trial. Without early exit,
+        # those that spoil a codeword once it is found cannot pass.
+        warm = replace(simulator(values), early_exit=False)
+        other = look(warm, _FIRST_LOOK, threshold.value if threshold else task.guess_db)
         if other and (threshold is None or other.value < threshold.value):
-            current, threshold = cold, other
+            current, threshold = simulator(values), other
     if threshold is None or behind(threshold, _BEHIND_UNTRAINED):
         return Outcome(
             "pruned",

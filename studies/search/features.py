@@ -1,5 +1,6 @@
 """Patterns as numbers, so that "near" and "alike" have a meaning."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Mapping
@@ -8,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from duidd.core.cost import ReceiverCost
-from duidd.core.pattern import Pattern
+from duidd.core.pattern import Pattern, parse_pattern
 from duidd.core.receiver import Receiver, Values
+from duidd.registry.discovery import installed
 from duidd.studies.search.records import Trial
 
 Features = Mapping[str, float]
@@ -41,6 +43,11 @@ def features(pattern: Pattern, cost: ReceiverCost | Trial) -> Features:
             for option in [("", ""), *stage.decoder.options]:
                 found[f"{stage.decoder.block.name} {option}"] += 0.7 * counts[number] / total
     return found
+
+
+@functools.lru_cache(maxsize=4096)
+def features_of(trial: Trial) -> Features:
+    return features(parse_pattern(trial.pattern, installed()), trial)
 
 
 def distance(one: Features, other: Features) -> float:

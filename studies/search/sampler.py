@@ -11,17 +11,15 @@ import optuna
 
 from duidd.core.pattern import parse_pattern
 from duidd.registry.discovery import installed
-from duidd.studies.search.features import features
-from duidd.studies.search.records import Trial, pareto_front, ranked, rival
+from duidd.studies.search.budgets import Budgets, softened
+from duidd.studies.search.features import features, features_of
+from duidd.studies.search.records import Trial, pareto_front, ranked
 from duidd.studies.search.settings import Study
 from duidd.studies.search.space import Candidate, Space
 
 _RANDOM_TRIALS = 9
 _POOL = 200
 _MODELLED_TRIALS = 400
-_SOFTENING_DB = (
-    1.0  # the model sees log(distance from the best + this), so hopeless patterns do not dominate it
-)
 _OPTIMISM = 1.5  # standard deviations
 
 
@@ -62,7 +60,7 @@ class PatternSampler(optuna.samplers.BaseSampler):
         return pool[int(np.argmax(self._promise(pool, trials)))] if modelled else generator.choice(pool)
 
     def _promise(self, pool: Sequence[Candidate], trials: Sequence[Trial]) -> np.ndarray:
-        """How far an optimistic prediction lies below the figure to beat."""
+        """An optimistic prediction, or for a front, what that would add to it."""
         from sklearn.feature_extraction import DictVectorizer
         from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
@@ -74,11 +72,11 @@ class PatternSampler(optuna.samplers.BaseSampler):
         ]
         known = known[:: 1 + len(known) // _MODELLED_TRIALS]
 
-        def softened(figure: float | None) -> float:
-            return float(np.log((worst + 1 if figure is None else figure) - best + _SOFTENING_DB))
-
-        rows = [features(parse_pattern(trial.pattern, installed()), trial) for trial in known]
-        rows += [features(self._space.pattern(candidate), self._space.cost(candidate)) for candidate in pool]
+        figures = np.array(
+            [worst + 1 if each.ebno_at_target is None else each.ebno_at_target for each in known]
+        )
+        costs = [self._space.cost(candidate) for candidate in pool]
+        rows = [*map(features_of, known), *map(features, map(self._space.pattern, pool), costs)]
         x = DictVectorizer(sparse=False).fit_transform(rows)
         x -= x[: len(known)].mean(axis=0)
         kernel = (
@@ -88,10 +86,14 @@ class PatternSampler(optuna.samplers.BaseSampler):
         )
         with warnings.catch_warnings(action="ignore"):  # a hyperparameter at its bound is fine
             model = GaussianProcessRegressor(kernel, normalize_y=True)
-            model.fit(x[: len(known)], [softened(trial.ebno_at_target) for trial in known])
+            model.fit(x[: len(known)], softened(figures - best))
             mean, deviation = model.predict(x[len(known) :], return_std=True)
-        rivals = [rival(measured, self._space.cost(each), self._study.mode == "pareto") for each in pool]
-        return np.array([softened(figure) for figure in rivals]) - (mean - _OPTIMISM * deviation)
+        hoped = mean - _OPTIMISM * deviation
+        if self._study.mode == "best":
+            return np.asarray(-hoped)
+        budgets = Budgets([*measured, *costs])
+        gains = np.where(budgets.afford(costs), budgets.losses(measured) - hoped[:, None], -np.inf)
+        return np.where(gains.max(axis=1) > 0, gains.clip(min=0).sum(axis=1), gains.max(axis=1))
 
     def ask(self, study: optuna.Study, candidate: Candidate | None) -> optuna.Trial:
         """A new trial with the candidate's parameters; a pattern from outside the space has none."""

@@ -2,7 +2,7 @@
 
 import functools
 import time
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import cast
 
@@ -122,22 +122,24 @@ class Trainer:
         return min(ends[1:]), max(ends[1:])
 
     def _share_to_keep(self, state: State) -> float:
-        """All of the change from the start or, if that makes clearly more block errors, a part of it.
+        """All of the change from the start or, if that makes clearly more block errors, a part of it or none.
 
         Min-sum is chaotic on words that do not converge. With many layered iterations the gradient is
-        then mostly noise, and Adam wanders away from a good start.
+        then mostly noise, and Adam wanders away from a good start. Early exit is off, since it would hide
+        values that spoil a codeword once it is found.
         """
         start, frames = self._flat(self.start), min(2000, state.step * self.recipe.batch // 4)
 
         def errors(share: float) -> int:
-            simulator = self._simulator(self._named(start + share * (state.vector - start)))
+            values = self._named(start + share * (state.vector - start))
+            simulator = replace(self._simulator(values), early_exit=False)
             return simulator.counts(sum(state.ebno_db) / 2, frames).block_errors
 
         before, found = errors(0), {1.0: errors(1)}
-        if found[1] <= before + before**0.5 / 2 + 2:
-            return 1.0
-        found |= {share: errors(share) for share in _SHORTER_MOVES}
-        return min(found, key=found.__getitem__)
+        allowed = before + before**0.5 / 2 + 2
+        if found[1] > allowed:
+            found |= {share: errors(share) for share in _SHORTER_MOVES}
+        return min((share for share in found if found[share] <= allowed), key=found.__getitem__, default=0.0)
 
     def _descend(self, state: State, checkpoint: Path | None) -> bool:
         """False if the parameters led to NaN or infinity."""
@@ -177,13 +179,11 @@ class Trainer:
                 return np.inf
 
         start = self._flat(self.start)
-        if finite and any(
-            loss(state.vector, frames) <= 3 * loss(start, frames) + 1e-3 for frames in (80, 800)
-        ):
+        at_start = functools.cache(functools.partial(loss, start))
+        if finite and any(loss(state.vector, frames) <= 3 * at_start(frames) + 1e-3 for frames in (80, 800)):
             return None
-        allowed = loss(start, 80)
         records = ((item["step"], np.array(item["vector"])) for item in reversed(state.history))
-        return next((record for record in records if loss(record[1], 80) <= allowed), (0, start))
+        return next((record for record in records if loss(record[1], 80) <= at_start(80)), (0, start))
 
     def _measure(
         self, vector: np.ndarray, state: State, step: int, purpose: Purpose, frames: int
