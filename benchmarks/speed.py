@@ -1,6 +1,6 @@
 """Speed against stock Sionna, and against ourselves, as ratios within one run. Use an idle machine.
 
-The measurements take turns for several rounds and each keeps its median, since a shared machine drifts.
+A shared machine drifts, so the measurements take turns, and a ratio is the median of the rounds' ratios.
 """
 
 import argparse
@@ -21,7 +21,7 @@ PEAK = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=Tru
 PEAK += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 
 
-def simulating(scenario="rayleigh-8x4", pattern=PATTERN, frames=12_000, ebno=-1, **settings):
+def simulating(scenario="rayleigh-8x4", pattern=PATTERN, frames=20_000, ebno=-1, **settings):
     def rate():
         (point,) = duidd.simulate(scenario, pattern, ebno=ebno, frames=frames, fresh=True, **settings).points
         return point.frames / point.seconds
@@ -31,7 +31,7 @@ def simulating(scenario="rayleigh-8x4", pattern=PATTERN, frames=12_000, ebno=-1,
 
 def training(recipe):
     def rate():
-        result = duidd.train("rayleigh-8x4", PATTERN, recipe=recipe, steps=100)
+        result = duidd.train("rayleigh-8x4", PATTERN, recipe=recipe, steps=200)
         return result.frames / result.seconds
 
     return rate
@@ -68,7 +68,7 @@ def fastest_sionna():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     rounds = parser.parse_args().rounds
     sionna_simulating, sionna_training = fastest_sionna(), sionna_link.timer("train", 40, xla=False)
     measurements = {
@@ -104,21 +104,17 @@ def main():
         ("TensorFlow plugin", "Sionna simulating", 10),
         ("import tensorflow (s)", "simulate 100 frames (s)", 1 / 1.5),
     ]
-    rows = [
-        (
-            f"{ours} / {peer}",
-            found[ours] / found[peer],
-            f"at least {least:.3g}",
-            found[ours] / found[peer] >= least,
-        )
-        for ours, peer, least in targets
-    ]
+    rows = []
+    for ours, peer, least in targets:
+        ratios = [each[ours] / each[peer] for each in taken]
+        ratio, name = statistics.median(ratios), f"{ours} / {peer} ({min(ratios):.3g} to {max(ratios):.3g})"
+        rows.append((name, ratio, f"at least {least:.3g}", ratio >= least))
     for arguments in (("simulate", "--ebno=-1", "--frames=50000", "--fresh"), ("train", "--steps=100")):
         rows.append(
             (f"peak memory, {arguments[0]} (GB)", peak := peak_gb(*arguments), "at most 1.5", peak <= 1.5)
         )
     for name, value, target, met in rows:
-        print(f"{name:52}{value:8.2f}   {target:16}{'met' if met else 'MISSED'}")
+        print(f"{name:68}{value:8.2f}   {target:16}{'met' if met else 'MISSED'}")
     return 0 if all(met for *_, met in rows) else 1
 
 

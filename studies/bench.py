@@ -20,7 +20,7 @@ from duidd.core.weights import Weights, as_lists
 from duidd.registry.discovery import BY_CALL, installed
 from duidd.studies.workspace import Workspace, digest
 
-_CACHE_BYTES = 2**25  # a batch of this size stays in the last-level cache
+_BATCH_BYTES = 2**26  # enough to hide Python's share; more only leaves the caches
 _ALL_THREADS_BYTES = 2**29
 
 
@@ -53,7 +53,7 @@ class Bench:
         if self.engine == "tensorflow":  # it has its own threads, and keeps far more for each frame
             iterations = receiver.cost().decoder_iterations if training else 1
             return max(1, min(40, _ALL_THREADS_BYTES // (4 * floats * (8 + iterations)))), 1
-        frames = max(1, _CACHE_BYTES // (4 * floats))
+        frames = max(1, _BATCH_BYTES // (4 * floats))
         frames -= frames % 10 if frames > 10 else 0  # TensorFlow definitions among kernels take ten at a time
         return min(frames, 1000), max(1, min(self.threads, _ALL_THREADS_BYTES // (8 * floats * frames) + 1))
 

@@ -14,7 +14,7 @@ import math
 import numpy as np
 
 from duidd.core.kernels.compiler import helper, kernel
-from duidd.core.kernels.simd import absolute, as_floats, as_words, load, load_first, splat, total
+from duidd.core.kernels.simd import absolute, as_floats, as_words, lane_bits, load, load_first, total
 from duidd.core.kernels.vector_types import LANES
 from duidd.core.shape import LinkShape
 
@@ -97,13 +97,13 @@ def all_finite(values: np.ndarray) -> bool:
 def all_zero(array: np.ndarray, first: int, count: int) -> bool:
     """Of the rows `first` … `first + count − 1`, as far as they exist. Quick if they are not."""
     for row in range(first, min(first + count, len(array))):
-        values, sizes = array[row].reshape(-1), splat(0)
-        for start in range(0, len(values), LANES):
-            sizes += absolute(load_first(values, start, len(values) - start))
-            if start % (16 * LANES) == 0 and total(sizes) != 0:
-                return False
-        if total(sizes) != 0:
+        values = array[row].reshape(-1)
+        whole = len(values) - len(values) % LANES
+        if lane_bits(as_words(absolute(load_first(values, whole, len(values) - whole))) != 0):
             return False
+        for start in range(0, whole, LANES):
+            if lane_bits(as_words(absolute(load(values, start))) != 0):
+                return False
     return True
 
 

@@ -31,13 +31,16 @@ class Tape:
         self, output: np.ndarray, seed: np.ndarray, sources: Sequence[np.ndarray]
     ) -> list[np.ndarray]:
         """The gradient of sum(output · seed) for each source. This uses up the tape."""
-        found = {id(output): seed}
+        found, moving = {id(output): seed}, set(map(id, sources))
+        for inputs, outputs, _ in self._entries:  # what no source moves needs no gradient
+            if not moving.isdisjoint(map(id, inputs)):
+                moving.update(id(array) for array in outputs if array is not None)
         while self._entries:
             inputs, outputs, pullback = self._entries.pop()
             incoming = [found.pop(id(array), None) for array in outputs]
             if all(gradient is None for gradient in incoming):
                 continue
             for array, gradient in zip(inputs, pullback(*incoming), strict=True):
-                if array is not None and gradient is not None:
+                if id(array) in moving and gradient is not None:
                     found[id(array)] = found[id(array)] + gradient if id(array) in found else gradient
         return [np.asarray(found.get(id(array), np.zeros_like(array)), np.float32) for array in sources]

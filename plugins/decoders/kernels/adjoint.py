@@ -39,7 +39,8 @@ def _undo_row(
     sum_product: bool,
 ) -> None:
     """A message is share·m + μ·old + ξ·φ. Under min-sum, m's gradient reaches the two least |φ| alone."""
-    (_, d_posterior, d_messages), old, phi, scratch = buffers, work.messages[j], work.records[j], work.scratch
+    (_, d_posterior, d_messages), old, record = buffers, work.messages[j], work.records[j]
+    phi, scratch = work.phi, work.scratch
     target, row = d_posterior if layered else work.sums, plan.rows[visit]
     edge, degree, checks, shared = row[1], row[2], row[3], min(row[0], work.weights.shape[1] - 1)
     weights = work.weights[j, shared]
@@ -51,10 +52,12 @@ def _undo_row(
         least, second, sign = splat(MIN_SUM_CLIP), splat(MIN_SUM_CLIP), splat(1)
         d_all, d_own, along_old, along_phi, along_check = splat(0), splat(0), splat(0), splat(0), splat(0)
         for d in range(degree):
-            value = load(phi, at + d * LANES)
-            d_new = (load(d_messages, at + d * LANES) + load(d_posterior, place_of(plan, edge + d))) * live
+            place, before = place_of(plan, edge + d), load(old, at + d * LANES)
+            value = load(record, at + d * LANES) if layered else load(record, place) - before
+            d_new = (load(d_messages, at + d * LANES) + load(d_posterior, place)) * live
+            store(phi, d * LANES, value)
             store(d_messages, at + d * LANES, d_new)
-            along_old += d_new * load(old, at + d * LANES)
+            along_old += d_new * before
             along_phi += d_new * value
             if sum_product:
                 store(scratch, (rules.D_CHECK, d, 0), d_new * share)
@@ -66,7 +69,7 @@ def _undo_row(
         d_least = where(for_others >= 0, (d_all - d_own) * sign, 0)
         d_second = where(for_least >= 0, d_own * sign, 0)
         if sum_product:
-            rules.sum_product_adjoint(phi, at, degree, scratch)
+            rules.sum_product_adjoint(phi, degree, scratch)
             for d in range(degree):
                 along_check += load(d_messages, at + d * LANES) * load(scratch, (rules.CHECK, d, 0))
         else:
@@ -77,7 +80,7 @@ def _undo_row(
 
         d_least, d_second = d_least * (scale * share), d_second * (scale * share)
         for d in range(degree):
-            value, d_new = load(phi, at + d * LANES), load(d_messages, at + d * LANES)
+            value, d_new = load(phi, d * LANES), load(d_messages, at + d * LANES)
             if sum_product:
                 d_phi = load(scratch, (rules.D_PHI, d, 0))
             else:

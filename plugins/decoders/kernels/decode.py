@@ -56,7 +56,7 @@ def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -
         layout.empty(slots, variables),
         layout.empty(slots, variables),
         layout.empty(slots + records, edges),
-        layout.empty(records, edges) if records else layout.empty(1, 0),
+        layout.empty(records, edges if settings[0] else variables) if records else layout.empty(1, 0),
         layout.empty(degree * LANES),
         np.empty(degree, plan.places.dtype),
         layout.zeros(variables),

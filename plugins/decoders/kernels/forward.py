@@ -9,6 +9,7 @@ from duidd.core.kernels.simd import (
     lane_bits,
     load,
     splat,
+    store,
 )
 from duidd.core.kernels.vector_math import add_to
 from duidd.core.kernels.vector_types import LANES
@@ -22,9 +23,14 @@ def start(plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, first: int
     channel, messages = work.channel[slot], work.messages[slot]
     rings.copy(plan.blank, 1.0, channel)
     rings.put(plan, plan.sent, llr, first, channel)
-    rings.put_messages(plan, state, first, work.gamma, messages)
+    direct = len(state) > 0 and plan.words == 1
+    if not direct:
+        rings.put_messages(plan, state, first, 1.0, messages)
+    source = state[first] if direct else messages
     for edge in range(len(plan.places) if len(state) else 0):
-        add_to(work.sums, place_of(plan, edge), load(messages, edge * LANES))
+        message = load(source, edge * LANES) * work.gamma
+        store(messages, edge * LANES, message)
+        add_to(work.sums, place_of(plan, edge), message)
     rings.settle(plan, channel, work.sums, work.posterior[slot])
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.kernels.compiler import helper, inline
-from duidd.core.kernels.fixed_shapes import LOCAL_VECTORS, local_like
+from duidd.core.kernels.fixed_shapes import LOCAL_VECTORS, Sides, local_like
 from duidd.core.kernels.simd import (
     absolute,
     as_floats,
@@ -27,7 +27,8 @@ from duidd.plugins.decoders.kernels.plan import Plan
 from duidd.plugins.decoders.message_passing import MIN_SUM_CLIP
 
 MU, XI, SCALE, OFFSET = range(4)  # the last axis of the weights [iteration, row or 1, 4]
-
+# The 5G code's common degrees, as lengths of tuples: Numba compiles for each, and its loops unroll.
+_ANY, _FOUR, _FIVE, _SIX, _EIGHT, _TEN = ((0,) * degree for degree in (0, 4, 5, 6, 8, LOCAL_VECTORS))
 
 Buffers = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # posterior, old and new messages, record
 Switches = tuple[bool, bool, bool, bool]  # layered, sum-product, damped, offset: constants once inlined
@@ -43,7 +44,7 @@ class Work(NamedTuple):
     channel: np.ndarray  # [slot, variable]
     posterior: np.ndarray  # [slot, variable]
     messages: np.ndarray  # [slot, edge]
-    records: np.ndarray  # [iteration, edge]: φ, or [1, 0] when nothing is recorded
+    records: np.ndarray  # [iteration, edge or variable], or [1, 0] when nothing is recorded
     phi: np.ndarray  # [degree · lane], of the checks at hand
     places: np.ndarray  # [degree], likewise
     sums: np.ndarray  # [variable], zero between uses
@@ -57,18 +58,23 @@ def place_of(plan: Plan, edge: int) -> int:
 
 @inline
 def _update_row(
-    plan: Plan, work: Work, j: int, visit: int, unrolled: int, buffers: Buffers, switches: Switches
-) -> None:
-    """`unrolled` is the row's degree as a constant, or 0."""
+    plan: Plan, work: Work, j: int, visit: int, known: Sides, done: int, buffers: Buffers, switches: Switches
+) -> int:
+    """Update a row from its vector `done` on, and return the vectors that are then done.
+
+    The length of `known` is its degree, or 0. With it the loops unroll, and only full vectors are updated.
+    """
     (posterior, old, new, record), (layered, sum_product, damped, has_offset) = buffers, switches
-    row = plan.rows[visit]
-    edge, degree, checks = row[1], unrolled or row[2], row[3]
+    row, unrolled = plan.rows[visit], len(known)
+    first, degree, checks = row[1], unrolled or row[2], row[3]
+    vectors = checks // LANES if unrolled else (checks + LANES - 1) // LANES
     phi = local_like(work.sums) if unrolled else work.phi
     places = local_like(plan.places) if unrolled else work.places
     weights = work.weights[j, min(row[0], work.weights.shape[1] - 1)]
     mu, xi, scale, offset = weights[MU], weights[XI], weights[SCALE], weights[OFFSET]
     share = np.float32(1) - mu - xi
-    for lane in range(0, checks, LANES):
+    for vector in range(done, vectors):
+        edge = first + vector * degree
         least, second, signs = splat(MIN_SUM_CLIP), splat(MIN_SUM_CLIP), splat_word(0)
         for d in range(degree):
             places[d] = place_of(plan, edge + d)
@@ -76,14 +82,14 @@ def _update_row(
             store(phi, d * LANES, value)
             size, signs = absolute(value), signs ^ as_words(value)
             least, second = minimum(least, size), minimum(second, maximum(least, size))
-        if len(record):
+        if layered and len(record):
             for d in range(degree):
                 store(record, (edge + d) * LANES, load(phi, d * LANES))
 
-        live = first_lanes(checks - lane)  # lanes past the last check keep zero messages
+        live = first_lanes(LANES if unrolled else checks - vector * LANES)  # the others keep zero messages
         live_share, echo = where(live, share, 0), where(live, xi, 0)
         if sum_product:
-            rules.sum_product(phi, np.int64(0), degree, work.scratch)
+            rules.sum_product(phi, degree, work.scratch)
         others_get = flip(maximum(least * scale - offset, 0) * live_share, as_floats(signs))
         least_gets = flip(maximum(second * scale - offset, 0) * live_share, as_floats(signs))
         change = as_floats(as_words(others_get) ^ as_words(least_gets))  # a plain choice compiles worse
@@ -108,29 +114,26 @@ def _update_row(
                 store(posterior, places[d], value + message)
             else:
                 add_to(work.sums, places[d], message)
-        edge += degree
+    return vectors
 
 
 @inline
 def _sweep(plan: Plan, work: Work, j: int, buffers: Buffers, switches: Switches) -> None:
-    """The 5G code's common degrees are spelled out, so that their loops unroll.
-
-    Constants are wrapped, here and below, since Numba would compile a function anew for each bare literal.
-    """
+    """Constants are wrapped, here and below, since Numba would compile anew for each bare literal."""
     for visit in range(len(plan.rows)):
-        degree = 0 if switches[1] else plan.rows[visit, 2]
+        degree, done = 0 if switches[1] else plan.rows[visit, 2], np.int64(0)
         if degree == 4:
-            _update_row(plan, work, j, visit, np.int64(4), buffers, switches)
+            done = _update_row(plan, work, j, visit, _FOUR, done, buffers, switches)
         elif degree == 5:
-            _update_row(plan, work, j, visit, np.int64(5), buffers, switches)
+            done = _update_row(plan, work, j, visit, _FIVE, done, buffers, switches)
         elif degree == 6:
-            _update_row(plan, work, j, visit, np.int64(6), buffers, switches)
+            done = _update_row(plan, work, j, visit, _SIX, done, buffers, switches)
         elif degree == 8:
-            _update_row(plan, work, j, visit, np.int64(8), buffers, switches)
-        elif degree == LOCAL_VECTORS:
-            _update_row(plan, work, j, visit, np.int64(LOCAL_VECTORS), buffers, switches)
-        else:
-            _update_row(plan, work, j, visit, np.int64(0), buffers, switches)
+            done = _update_row(plan, work, j, visit, _EIGHT, done, buffers, switches)
+        elif degree == 10:
+            done = _update_row(plan, work, j, visit, _TEN, done, buffers, switches)
+        if done * LANES < plan.rows[visit, 3]:
+            _update_row(plan, work, j, visit, _ANY, done, buffers, switches)
         if switches[0]:
             rings.mend(plan, plan.rows[visit, 4], plan.rows[visit, 2], buffers[0])
 
@@ -139,9 +142,14 @@ def _sweep(plan: Plan, work: Work, j: int, buffers: Buffers, switches: Switches)
 def iterate(
     plan: Plan, work: Work, j: int, slot: int, old: np.ndarray, new: np.ndarray, record: np.ndarray
 ) -> None:
-    """Iteration j, from the messages `old` to `new`, which may be the same array. φ goes to any `record`."""
+    """Iteration j, from the messages `old` to `new`, which may be the same array.
+
+    Any `record` gets what the adjoint needs: φ if layered, or else the posteriors that φ follows from.
+    """
     buffers, own = (work.posterior[slot], old, new, record), work.weights[j, 0]
     yes, no = np.bool_(True), np.bool_(False)
+    if len(record) and not work.layered:
+        rings.copy(buffers[0], 1.0, record)
     if work.sum_product:
         _sweep(plan, work, j, buffers, (work.layered, yes, yes, no))
     elif work.layered:

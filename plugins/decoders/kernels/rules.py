@@ -1,4 +1,4 @@
-"""The sum-product rule of `message_passing.py` on a vector of checks, whose inputs start at `phi[at]`."""
+"""The sum-product rule of `message_passing.py` on a vector of checks, whose inputs are in `phi`."""
 
 import math
 
@@ -27,11 +27,11 @@ def _combine_slope(a: Vector, b: Vector) -> Vector:
 
 
 @helper
-def sum_product(phi: np.ndarray, at: int, degree: int, scratch: np.ndarray) -> None:
+def sum_product(phi: np.ndarray, degree: int, scratch: np.ndarray) -> None:
     """Fill the rows Q, BEFORE, AFTER and CHECK."""
     so_far, sign = splat(0), splat(1)
     for d in range(degree):
-        value = load(phi, at + d * LANES)
+        value = load(phi, d * LANES)
         q = exp(0 - minimum(absolute(value), SUM_PRODUCT_CLIP))
         store(scratch, (Q, d, 0), q)
         store(scratch, (BEFORE, d, 0), so_far)
@@ -40,17 +40,17 @@ def sum_product(phi: np.ndarray, at: int, degree: int, scratch: np.ndarray) -> N
     for d in range(degree - 1, -1, -1):
         store(scratch, (AFTER, d, 0), so_far)
         size = 0 - log(maximum(_combine(load(scratch, (BEFORE, d, 0)), so_far), _LEAST_Q))
-        store(scratch, (CHECK, d, 0), flip(size * sign, load(phi, at + d * LANES)))
+        store(scratch, (CHECK, d, 0), flip(size * sign, load(phi, d * LANES)))
         so_far = _combine(so_far, load(scratch, (Q, d, 0)))
 
 
 @helper
-def sum_product_adjoint(phi: np.ndarray, at: int, degree: int, scratch: np.ndarray) -> None:
+def sum_product_adjoint(phi: np.ndarray, degree: int, scratch: np.ndarray) -> None:
     """From the row D_CHECK, fill CHECK and D_PHI."""
-    sum_product(phi, at, degree, scratch)
+    sum_product(phi, degree, scratch)
     sign, d_after = splat(1), splat(0)
     for d in range(degree):
-        sign = flip(sign, load(phi, at + d * LANES))
+        sign = flip(sign, load(phi, d * LANES))
     for d in range(degree):
         q, before, after = (
             load(scratch, (Q, d, 0)),
@@ -58,14 +58,14 @@ def sum_product_adjoint(phi: np.ndarray, at: int, degree: int, scratch: np.ndarr
             load(scratch, (AFTER, d, 0)),
         )
         others = _combine(before, after)
-        d_size = flip(load(scratch, (D_CHECK, d, 0)) * sign, load(phi, at + d * LANES))
+        d_size = flip(load(scratch, (D_CHECK, d, 0)) * sign, load(phi, d * LANES))
         d_others = where(others > _LEAST_Q, 0 - d_size / others, 0)
         store(scratch, (D_BEFORE, d, 0), d_others * _combine_slope(before, after))
         store(scratch, (D_PHI, d, 0), d_after * _combine_slope(q, after))
         d_after = d_after * _combine_slope(after, q) + d_others * _combine_slope(after, before)
     d_before = splat(0)
     for d in range(degree - 1, -1, -1):
-        q, before, value = load(scratch, (Q, d, 0)), load(scratch, (BEFORE, d, 0)), load(phi, at + d * LANES)
+        q, before, value = load(scratch, (Q, d, 0)), load(scratch, (BEFORE, d, 0)), load(phi, d * LANES)
         d_q = load(scratch, (D_PHI, d, 0)) + d_before * _combine_slope(q, before)
         store(scratch, (D_PHI, d, 0), where(absolute(value) < SUM_PRODUCT_CLIP, flip(0 - d_q * q, value), 0))
         d_before = d_before * _combine_slope(before, q) + load(scratch, (D_BEFORE, d, 0))

@@ -22,13 +22,18 @@ from duidd.core.kernels.tape import Tape
 from duidd.core.kernels.vector_math import Vector, exp, log
 from duidd.core.kernels.vector_types import LANES
 
-_NEGLIGIBLE = -30.0  # exp of less counts as zero, which lets the decoder's adjoint skip safe codewords
+# exp of less counts as zero, which lets the adjoints skip safe codewords. It is a thirtieth of the float32
+# rounding of one wrong bit's term.
+_NEGLIGIBLE = -20.0
 
 
 @inline
 def _wrongness(llr: np.ndarray, bits: np.ndarray, block: int, at: int) -> tuple[Vector, Vector]:
     """And its slope in the LLR."""
     count = llr.shape[1] - at
+    if count >= LANES:  # a masked load of bytes is slow before AVX-512
+        sign = 1 - 2 * load_first(bits, (block, at), LANES)
+        return sign * load(llr, (block, at)), sign
     sign = 1 - 2 * load_first(bits, (block, at), count)
     return where(first_lanes(count), sign * load_first(llr, (block, at), count), -1e30), sign
 
