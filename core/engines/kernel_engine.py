@@ -67,7 +67,8 @@ class KernelEngine(Engine):
         self, block: Exchange, method: str, params: Params, history: Sequence[StageLLRs], *llrs: Any
     ) -> Any:
         if has_kernel(type(block), method):
-            return _checked(block, getattr(block, f"{method}_kernel")(self.tape, history, *llrs, params))
+            mixed = getattr(block, f"{method}_kernel")(self.tape, history, *llrs, params)
+            return mixed if any(mixed is llr for llr in llrs) else _checked(block, mixed)
         return _checked(block, bridge.call(self.tape, block, bridge.exchange, params, tuple(history), *llrs))
 
     def decode(

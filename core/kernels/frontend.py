@@ -13,9 +13,9 @@ import numpy as np
 from duidd.core.kernels import layout
 from duidd.core.kernels.compiler import kernel
 from duidd.core.kernels.fixed_shapes import Sides, as_vectors, sides
-from duidd.core.kernels.simd import conj, load, maximum, real, splat, store
+from duidd.core.kernels.simd import conj, load, maximum, prefetch, real, splat, store
 from duidd.core.kernels.small_matrix import invert, product_entry
-from duidd.core.kernels.vector_math import add_to
+from duidd.core.kernels.vector_math import add_to, store_ahead
 from duidd.core.kernels.vector_types import LANES
 from duidd.core.observation import LEAST_GAIN
 from duidd.core.samples import Samples
@@ -42,11 +42,13 @@ def _matched(known: Sides, h: np.ndarray, period: int, y: np.ndarray, matched: n
     for f in range(frames):
         for r in range(0, width, LANES):
             c = r % period
+            for b in range(antennas):
+                prefetch(y, (f + 1, b, r))
             for u in range(h.shape[1]):
                 entry = conj(load(h, (f, u, 0, c))) * load(y, (f, 0, r))
                 for b in range(1, antennas):
                     entry += conj(load(h, (f, u, b, c))) * load(y, (f, b, r))
-                store(matched, (f, u, r), entry)
+                store_ahead(matched, (f, u, r), entry)
 
 
 @kernel

@@ -84,7 +84,7 @@ def natural_llr(planes: np.ndarray, link: LinkShape) -> np.ndarray:
 def _all_finite(values: np.ndarray) -> bool:
     whole = len(values) - len(values) % LANES
     poison = as_words(load_first(values, whole, len(values) - whole) * 0)  # ±0, or NaN
-    for start in range(0, whole, LANES):
+    for start in range(whole - LANES, -1, -LANES):  # the end is still in cache, and the start is needed next
         poison |= as_words(load(values, start) * 0)
     return total(as_floats(poison)) == 0
 

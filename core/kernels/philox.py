@@ -20,7 +20,7 @@ from duidd.core.kernels.simd import (
     store,
     to_floats,
 )
-from duidd.core.kernels.vector_math import Vector, log, sin_cos
+from duidd.core.kernels.vector_math import Vector, log, sin_cos, store_ahead
 from duidd.core.kernels.vector_types import LANES
 
 GROUP = 16
@@ -72,7 +72,7 @@ def fill_normal(seed: int, stream: int, first_frame: int, out: np.ndarray) -> No
                     a, b, c, d = _philox(seed, stream, first_frame + frame, place + lane)
                     first, second = _box_muller(a, b), _box_muller(c, d)
                     if start + lane < width:
-                        store(out, (frame, row, start + lane), first)
+                        store_ahead(out, (frame, row, start + lane), first)
                     if start + lane + GROUP < width:
-                        store(out, (frame, row, start + lane + GROUP), second)
+                        store_ahead(out, (frame, row, start + lane + GROUP), second)
                 place += GROUP

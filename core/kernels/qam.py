@@ -12,7 +12,7 @@ from duidd.core.kernels import layout
 from duidd.core.kernels.compiler import inline, kernel
 from duidd.core.kernels.simd import absolute, flip, floor, load, minimum, splat, store
 from duidd.core.kernels.tape import Arrays, Tape
-from duidd.core.kernels.vector_math import Vector, exp
+from duidd.core.kernels.vector_math import Vector, exp, load_ahead, store_ahead
 from duidd.core.kernels.vector_types import LANES
 from duidd.core.qam import CERTAIN_LLR, unit
 
@@ -41,15 +41,15 @@ def _moments(
             for axis in range(2):
                 centre, spread = splat(0), splat(0)
                 for level in range(len(reaches) - 1, -1, -1):
-                    sign, doubt = _sign_moments(load(llr, (word, 2 * level + axis, r)))
+                    sign, doubt = _sign_moments(load_ahead(llr, (word, 2 * level + axis, r)))
                     reach = reaches[level] - centre
                     centre, spread = sign * reach, spread + doubt * reach * reach
-                store(mean, (word, axis, r), centre * scale)
+                store_ahead(mean, (word, axis, r), centre * scale)
                 both += spread
                 if variance.shape[1] == 2:
                     store(variance, (word, axis, r), spread * (2 * scale * scale))
             if variance.shape[1] == 1:
-                store(variance, (word, 0, r), both * (scale * scale))
+                store_ahead(variance, (word, 0, r), both * (scale * scale))
 
 
 @kernel
@@ -99,10 +99,10 @@ def _demap(
         for axis in range(2):
             shared = min(axis, precision.shape[1] - 1)
             for r in range(0, llr.shape[2], LANES):
-                x = load(estimate, (word, axis, r)) * (1 / scale)
-                weight = load(precision, (word, shared, r)) * (-4 * scale * scale)
+                x = load_ahead(estimate, (word, axis, r)) * (1 / scale)
+                weight = load_ahead(precision, (word, shared, r)) * (-4 * scale * scale)
                 for level in range(len(reaches)):
-                    store(llr, (word, 2 * level + axis, r), weight * _fold(x, reaches[level])[0])
+                    store_ahead(llr, (word, 2 * level + axis, r), weight * _fold(x, reaches[level])[0])
                     x = reaches[level] - absolute(x)
 
 

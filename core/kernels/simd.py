@@ -87,6 +87,18 @@ def store(typing: Any, array: Any, index: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Ask for a vector to be brought to the L2 cache. An index beyond the array does no harm."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        for place in _pointers(context, builder, signature, values):
+            address = builder.bitcast(place, cgutils.voidptr_t)
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+
+    return types.void(array, index), generate
+
+
+@intrinsic
 def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
     """Up to `count` floats, or bytes as floats; the other lanes are zero."""
 

@@ -8,7 +8,8 @@ from duidd.core import qam
 from duidd.core.kernels import layout
 from duidd.core.kernels.compiler import kernel
 from duidd.core.kernels.fixed_shapes import Sides, as_vectors, sides
-from duidd.core.kernels.simd import load, store
+from duidd.core.kernels.simd import load, prefetch, store
+from duidd.core.kernels.vector_math import load_ahead
 from duidd.core.kernels.vector_types import LANES
 
 _points = functools.cache(qam.constellation)
@@ -45,8 +46,10 @@ def _propagate(
     for f in range(frames):
         for r in range(0, width, LANES):
             c = r % period
+            for u in range(symbols.shape[1]):
+                prefetch(symbols, (f + 1, u, r))
             for b in range(antennas):
-                sample = load(y, (f, b, r)) * deviation[f]
+                sample = load_ahead(y, (f, b, r)) * deviation[f]
                 for u in range(symbols.shape[1]):
                     sample += load(h, (f, u, b, c)) * load(symbols, (f, u, r))
                 store(y, (f, b, r), sample)

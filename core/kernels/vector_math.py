@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.kernels.compiler import inline
-from duidd.core.kernels.simd import as_floats, as_words, conj, load, real, store, to_floats
+from duidd.core.kernels.simd import as_floats, as_words, conj, load, prefetch, real, store, to_floats
 
 Vector = Any  # `LANES` lanes of floats, complex numbers or 32-bit words
 
@@ -54,3 +54,16 @@ def dot(a: Vector, b: Vector) -> Vector:
 @inline
 def add_to(array: np.ndarray, index: Any, vector: Vector) -> None:
     store(array, index, load(array, index) + vector)
+
+
+@inline
+def load_ahead(array: np.ndarray, index: tuple[int, ...]) -> Vector:
+    """`load`, and prefetch the same place of the next frame. A frame's rows are too short for the CPU to."""
+    prefetch(array, (index[0] + 1,) + index[1:])  # noqa: RUF005
+    return load(array, index)
+
+
+@inline
+def store_ahead(array: np.ndarray, index: tuple[int, ...], vector: Vector) -> None:
+    prefetch(array, (index[0] + 1,) + index[1:])  # noqa: RUF005
+    store(array, index, vector)

@@ -149,15 +149,16 @@ def decode_adjoint(
     d_sent, d_info, d_next_state = incoming
     d_channel, d_posterior, d_messages = buffers
     d_llr, d_state, d_weights = outgoing
-    iterations, words, d_gamma = len(work.weights), plan.words, 0.0
+    iterations, words, slot, d_gamma = len(work.weights), plan.words, np.int64(0), 0.0
     for first in range(0, len(llr), words):
         has_next = len(d_next_state) > 0 and next_filled[first]
         filled[first] = has_next or not (all_zero(d_info, first, words) and all_zero(d_sent, first, words))
         if not filled[first]:
             continue
-        start(plan, work, llr, state, first, 0)
+        start(plan, work, llr, state, first, slot)
+        soon = (d_sent, d_next_state, d_state, d_llr), (first, first, first, first)
         for j in range(iterations):
-            iterate(plan, work, j, 0, work.messages[j], work.messages[j + 1], work.records[j])
+            iterate(plan, work, j, slot, work.messages[j], work.messages[j + 1], work.records[j], soon)
 
         rings.clear(d_channel)
         rings.put(plan, plan.sent, d_sent, first, work.sums)

@@ -54,7 +54,8 @@ def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -
     variables, edges, degree = len(plan.blank), len(plan.places) * LANES, int(plan.rows[:, 2].max())
     buffers = (
         layout.empty(slots, variables),
-        layout.empty(slots, variables),
+        layout.empty(slots + 1, variables),
+        np.arange(slots + 1),
         layout.empty(slots + records, edges),
         layout.empty(records, edges if settings[0] else variables) if records else layout.empty(1, 0),
         layout.empty(degree * LANES),

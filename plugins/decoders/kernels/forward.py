@@ -31,7 +31,7 @@ def start(plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, first: int
         message = load(source, edge * LANES) * work.gamma
         store(messages, edge * LANES, message)
         add_to(work.sums, place_of(plan, edge), message)
-    rings.settle(plan, channel, work.sums, work.posterior[slot])
+    rings.settle(plan, channel, work.sums, work.posterior[work.order[slot]])
 
 
 @helper
@@ -58,21 +58,22 @@ def decode_last(
     plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, early_exit: bool, info: np.ndarray
 ) -> int:
     """Information LLRs alone. With `early_exit`, a codeword's are taken once its checks hold."""
-    iterations, spent, messages = len(work.weights), 0, work.messages[0]
+    iterations, spent, slot, messages = len(work.weights), 0, np.int64(0), work.messages[0]
     for first in range(0, len(llr), plan.words):
-        start(plan, work, llr, state, first, 0)
+        start(plan, work, llr, state, first, slot)
+        soon = (llr, state, state, state), (first + 1, first + 1, len(state), len(state))
         pending = (1 << min(plan.words, len(llr) - first)) - 1
         for j in range(iterations):
             if early_exit and (j or len(state)):  # inherited messages may already give a codeword
-                failing = _failing(plan, work.posterior[0], pending)
-                rings.get(plan, plan.info, work.posterior[0], pending & ~failing, info, first)
+                failing = _failing(plan, work.posterior[work.order[slot]], pending)
+                rings.get(plan, plan.info, work.posterior[work.order[slot]], pending & ~failing, info, first)
                 pending = failing
                 if pending == 0:
                     break
-            iterate(plan, work, j, 0, messages, messages, work.records[0])
+            iterate(plan, work, j, slot, messages, messages, work.records[0], soon)
             for lane in range(plan.words):
                 spent += pending >> lane & 1
-        rings.get(plan, plan.info, work.posterior[0], pending, info, first)
+        rings.get(plan, plan.info, work.posterior[work.order[slot]], pending, info, first)
     return spent
 
 
@@ -95,29 +96,32 @@ def decode_inner(
     """
     posterior, info, next_state = outputs
     iterations, slots, spent, kept = len(work.weights), len(done), 0, 0
+    arrays = llr, state, next_state, posterior
     for group in range(0, len(llr), slots * plan.words):
         valid = early_exit
         for slot in range(slots):
             start(plan, work, llr, state, group + slot, slot)
             messages, paused, done[slot] = work.messages[slot], False, 0
+            soon = arrays, (group + slot + 1, group + slot + 1, kept + slot, kept + slot)
             while done[slot] < iterations and not paused:
-                iterate(plan, work, done[slot], slot, messages, messages, work.records[0])
+                iterate(plan, work, done[slot], slot, messages, messages, work.records[0], soon)
                 done[slot] += 1
-                paused = valid and _failing(plan, work.posterior[slot], 1) == 0
+                paused = valid and _failing(plan, work.posterior[work.order[slot]], 1) == 0
             valid = paused
         if valid:
             settled[group // slots] = True
         for slot in range(slots):
             first, messages = group + slot, work.messages[slot]
             if not valid:
+                soon = arrays, (first + 1, first + 1, kept, kept)
                 for j in range(done[slot], iterations):
-                    iterate(plan, work, j, slot, messages, messages, work.records[0])
+                    iterate(plan, work, j, slot, messages, messages, work.records[0], soon)
                 done[slot] = iterations
                 for word in range(kept, min(kept + plan.words, len(llr))):
                     rings.clear(posterior[word])
-                rings.get(plan, plan.sent, work.posterior[slot], -1, posterior, kept)
+                rings.get(plan, plan.sent, work.posterior[work.order[slot]], -1, posterior, kept)
                 rings.get_messages(plan, messages, next_state, kept)
                 kept += plan.words
-            rings.get(plan, plan.info, work.posterior[slot], -1, info, first)
+            rings.get(plan, plan.info, work.posterior[work.order[slot]], -1, info, first)
             spent += done[slot] * min(plan.words, len(llr) - first)
     return spent

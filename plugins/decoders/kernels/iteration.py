@@ -15,6 +15,7 @@ from duidd.core.kernels.simd import (
     load,
     maximum,
     minimum,
+    prefetch,
     splat,
     splat_word,
     store,
@@ -29,8 +30,10 @@ from duidd.plugins.decoders.message_passing import MIN_SUM_CLIP
 MU, XI, SCALE, OFFSET = range(4)  # the last axis of the weights [iteration, row or 1, 4]
 # The 5G code's common degrees, as lengths of tuples: Numba compiles for each, and its loops unroll.
 _ANY, _FOUR, _FIVE, _SIX, _EIGHT, _TEN = ((0,) * degree for degree in (0, 4, 5, 6, 8, LOCAL_VECTORS))
+_LINE = 16  # floats in a cache line
 
-Buffers = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]  # posterior, old and new messages, record
+Buffers = tuple[np.ndarray, ...]  # posterior, spare, old and new messages, record
+Soon = tuple[tuple[np.ndarray, ...], tuple[int, ...]]  # four arrays, and the row of each that is needed next
 Switches = tuple[bool, bool, bool, bool]  # layered, sum-product, damped, offset: constants once inlined
 
 
@@ -42,7 +45,8 @@ class Work(NamedTuple):
     weights: np.ndarray
     gamma: float
     channel: np.ndarray  # [slot, variable]
-    posterior: np.ndarray  # [slot, variable]
+    posterior: np.ndarray  # [slot and one spare, variable]. Flooding sums into the spare, and then swaps
+    order: np.ndarray  # [slot and the spare]: its row of `posterior`
     messages: np.ndarray  # [slot, edge]
     records: np.ndarray  # [iteration, edge or variable], or [1, 0] when nothing is recorded
     phi: np.ndarray  # [degree · lane], of the checks at hand
@@ -64,7 +68,7 @@ def _update_row(
 
     The length of `known` is its degree, or 0. With it the loops unroll, and only full vectors are updated.
     """
-    (posterior, old, new, record), (layered, sum_product, damped, has_offset) = buffers, switches
+    (posterior, spare, old, new, record), (layered, sum_product, damped, has_offset) = buffers, switches
     row, unrolled = plan.rows[visit], len(known)
     first, degree, checks = row[1], unrolled or row[2], row[3]
     vectors = checks // LANES if unrolled else (checks + LANES - 1) // LANES
@@ -113,14 +117,17 @@ def _update_row(
             if layered:
                 store(posterior, places[d], value + message)
             else:
-                add_to(work.sums, places[d], message)
+                add_to(spare, places[d], message)
     return vectors
 
 
 @inline
-def _sweep(plan: Plan, work: Work, j: int, buffers: Buffers, switches: Switches) -> None:
+def _sweep(plan: Plan, work: Work, j: int, buffers: Buffers, due: np.ndarray, switches: Switches) -> None:
     """Constants are wrapped, here and below, since Numba would compile anew for each bare literal."""
+    portion = -(-len(due) // (len(plan.rows) * _LINE)) * _LINE
     for visit in range(len(plan.rows)):
+        for line in range(visit * portion, min((visit + 1) * portion, len(due)), _LINE):
+            prefetch(due, line)
         degree, done = 0 if switches[1] else plan.rows[visit, 2], np.int64(0)
         if degree == 4:
             done = _update_row(plan, work, j, visit, _FOUR, done, buffers, switches)
@@ -140,25 +147,43 @@ def _sweep(plan: Plan, work: Work, j: int, buffers: Buffers, switches: Switches)
 
 @helper
 def iterate(
-    plan: Plan, work: Work, j: int, slot: int, old: np.ndarray, new: np.ndarray, record: np.ndarray
+    plan: Plan,
+    work: Work,
+    j: int,
+    slot: int,
+    old: np.ndarray,
+    new: np.ndarray,
+    record: np.ndarray,
+    soon: Soon,
 ) -> None:
     """Iteration j, from the messages `old` to `new`, which may be the same array.
 
     Any `record` gets what the adjoint needs: φ if layered, or else the posteriors that φ follows from.
+    Meanwhile it prefetches the j-th part of `soon`; more at once would stall it.
     """
-    buffers, own = (work.posterior[slot], old, new, record), work.weights[j, 0]
+    spare = work.posterior[work.order[-1]]
+    buffers, own = (work.posterior[work.order[slot]], spare, old, new, record), work.weights[j, 0]
     yes, no = np.bool_(True), np.bool_(False)
+    due, size, part = record[:0], len(old) // 3 + 1, j
+    for which in range(len(soon[0])):
+        array, row = soon[0][which], soon[1][which]
+        if row < len(array) and part >= 0:
+            due = array[row, part * size : (part + 1) * size]
+            part -= -(-array.shape[1] // size)
     if len(record) and not work.layered:
         rings.copy(buffers[0], 1.0, record)
-    if work.sum_product:
-        _sweep(plan, work, j, buffers, (work.layered, yes, yes, no))
-    elif work.layered:
-        _sweep(plan, work, j, buffers, (yes, no, yes, yes))
-    elif own[OFFSET] or own[SCALE] < 0 or work.weights.shape[1] > 1:
-        _sweep(plan, work, j, buffers, (no, no, yes, yes))
-    elif own[MU] or own[XI] or own[SCALE] != 1:
-        _sweep(plan, work, j, buffers, (no, no, yes, no))
-    else:
-        _sweep(plan, work, j, buffers, (no, no, no, no))
     if not work.layered:
-        rings.settle(plan, work.channel[slot], work.sums, buffers[0])
+        rings.copy(work.channel[slot], 1.0, spare)
+    if work.sum_product:
+        _sweep(plan, work, j, buffers, due, (work.layered, yes, yes, no))
+    elif work.layered:
+        _sweep(plan, work, j, buffers, due, (yes, no, yes, yes))
+    elif own[OFFSET] or own[SCALE] < 0 or work.weights.shape[1] > 1:
+        _sweep(plan, work, j, buffers, due, (no, no, yes, yes))
+    elif own[MU] or own[XI] or own[SCALE] != 1:
+        _sweep(plan, work, j, buffers, due, (no, no, yes, no))
+    else:
+        _sweep(plan, work, j, buffers, due, (no, no, no, no))
+    if not work.layered:
+        rings.close(plan, spare)
+        work.order[slot], work.order[-1] = work.order[-1], work.order[slot]

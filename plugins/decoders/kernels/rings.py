@@ -89,6 +89,15 @@ def settle(plan: Plan, base: np.ndarray, sums: np.ndarray, variables: np.ndarray
 
 
 @inline
+def close(plan: Plan, sums: np.ndarray) -> None:
+    """Add the spills of `sums` to the heads, and renew them."""
+    for column in range(0, len(sums) if plan.words == 1 else 0, plan.stride):
+        head = load(sums, column) + load(sums, column + plan.ring)
+        store(sums, column, head)
+        store(sums, column + plan.ring, head)
+
+
+@inline
 def mend(plan: Plan, first_spill: int, degree: int, variables: np.ndarray) -> None:
     """After a row was updated in place: make the heads and the spills of its columns agree again."""
     for spill in range(first_spill, first_spill + degree if plan.words == 1 else 0):

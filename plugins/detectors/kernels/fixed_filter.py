@@ -9,7 +9,7 @@ from duidd.core.kernels.frontend import KernelObservation
 from duidd.core.kernels.simd import load, maximum, splat, store, total
 from duidd.core.kernels.small_matrix import row_times
 from duidd.core.kernels.tape import Arrays, Tape
-from duidd.core.kernels.vector_math import Vector, add_to, dot
+from duidd.core.kernels.vector_math import Vector, add_to, dot, load_ahead, store_ahead
 from duidd.core.kernels.vector_types import LANES
 from duidd.core.observation import TINY
 
@@ -25,7 +25,7 @@ def own_gain(gram: np.ndarray, noise: np.ndarray, f: int, u: int, c: int) -> Vec
 def _fill_residual(given: Group, f: int, r: int, c: int, residual: np.ndarray) -> None:
     gram, _, _, _, matched, mean = given
     for u in range(len(residual)):
-        value = load(matched, (f, u, r))
+        value = load_ahead(matched, (f, u, r))
         store(residual, (u, 0), value - row_times(gram[f], u, c, mean[f], r) if len(mean) else value)
 
 
@@ -45,7 +45,7 @@ def _estimate(
                 z = load(residual, (u, 0)) * ((1 - zeta) / own_gain(gram, noise, f, u, c))
                 if len(inverse):
                     z += row_times(inverse[f], u, c, residual, 0) * (zeta / load(gain, (f, u, c)))
-                store(estimate, (f, u, r), z + load(mean, (f, u, r)) if len(mean) else z)
+                store_ahead(estimate, (f, u, r), z + load_ahead(mean, (f, u, r)) if len(mean) else z)
 
 
 @kernel

@@ -17,10 +17,10 @@ from duidd.core.kernels.fixed_shapes import (
     sides,
 )
 from duidd.core.kernels.frontend import KernelObservation
-from duidd.core.kernels.simd import load, maximum, real, splat, store, where
+from duidd.core.kernels.simd import load, maximum, prefetch, real, splat, store, where
 from duidd.core.kernels.small_matrix import invert, product_entry, row_times
 from duidd.core.kernels.tape import Arrays, Tape
-from duidd.core.kernels.vector_math import Vector, add_to, dot
+from duidd.core.kernels.vector_math import Vector, add_to, dot, load_ahead, store_ahead
 from duidd.core.kernels.vector_types import LANES
 from duidd.core.observation import LEAST_ERROR, LEAST_GAIN
 
@@ -33,10 +33,11 @@ def _prepare(given: Group, f: int, r: int, c: int, inverse: np.ndarray, residual
     gram, noise, matched, mean, variance = given
     sigma = load(noise, (f, c))
     for u in range(len(inverse)):
+        prefetch(variance, (f + 1, u, r))
         for v in range(len(inverse)):
             store(inverse, (u, v, 0), load(gram, (f, u, v, c)) * load(variance, (f, v, r)))
         store(inverse, (u, u, 0), real(load(inverse, (u, u, 0))) + sigma)
-        store(residual, (u, 0), load(matched, (f, u, r)) - row_times(gram[f], u, c, mean[f], r))
+        store(residual, (u, 0), load_ahead(matched, (f, u, r)) - row_times(gram[f], u, c, mean[f], r))
     invert(inverse, sigma)
     return sigma
 
@@ -61,12 +62,12 @@ def _equalize(
             sigma = _prepare(given, f, r, c, inverse, residual)
             for u in range(size):
                 gain = maximum(real(product_entry(inverse, 0, gram[f], c, u, u)), LEAST_GAIN)
-                store(
+                store_ahead(
                     estimate,
                     (f, u, r),
-                    load(mean, (f, u, r)) + row_times(inverse, u, 0, residual, 0) * (1 / gain),
+                    load_ahead(mean, (f, u, r)) + row_times(inverse, u, 0, residual, 0) * (1 / gain),
                 )
-                store(
+                store_ahead(
                     precision, (f, u, r), gain / maximum(sigma * real(load(inverse, (u, u, 0))), LEAST_ERROR)
                 )
 
