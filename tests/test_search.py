@@ -7,9 +7,13 @@ from support import QUICK_STUDY, SMALL, bench, mlflow_client
 
 import duidd
 from duidd.core.pattern import parse_pattern
+from duidd.core.weights import Weights, as_lists
 from duidd.plugins.detectors.mmse_pic import MmsePic
 from duidd.registry.discovery import installed
+from duidd.studies.search.budgets import thinned_front
+from duidd.studies.search.evaluation import Task, try_pattern
 from duidd.studies.search.features import warm_start
+from duidd.studies.search.records import Trial
 from duidd.studies.search.settings import Study
 from duidd.studies.search.space import Space
 
@@ -152,3 +156,31 @@ def test_a_warm_start_stretches_like_steps_alone():
     assert values["stage1.decoder.mu"] == pytest.approx([0, 0.1, 0.2])
     assert [values[f"stage{stage}.detector.zeta"] for stage in (2, 3)] == [0.5, 0.5]
     assert [values[f"stage{stage}.decoder.gamma"] for stage in (2, 3)] == pytest.approx([1, 0.7])
+
+
+def test_thinning_drops_what_a_budget_would_not_miss():
+    points = {
+        "best": (-3.0, 9000, 12),
+        "nearly the best": (-2.99, 8900, 12),
+        "middle": (-2.0, 5000, 6),
+        "beaten": (-1.9, 6000, 8),
+        "cheapest": (0.0, 1000, 2),
+    }
+    trials = [Trial(0, name, "complete", *point, 0, 1) for name, point in points.items()]
+    assert [each.pattern for each in thinned_front(trials, 9)] == [
+        name for name in points if name != "beaten"
+    ]
+    assert [each.pattern for each in thinned_front(trials, 3)] == ["best", "middle", "cheapest"]
+    assert [each.pattern for each in thinned_front(trials, 1)] == ["best"]
+
+
+@pytest.mark.parametrize(("scale", "borrowed"), [(0.8, True), (3.0, False)])
+def test_borrowed_weights_are_kept_only_if_they_help(scale, borrowed):
+    """Plain min-sum overstates its messages, so a smaller scale helps and a larger one harms."""
+    setup, pattern = bench(), "lmmse ldpc:8[rule=normalized,scale=1.2]"
+    cold = as_lists(setup.receiver(pattern).starting_values())
+    donor = Weights(pattern, cold | {"stage1.decoder.scale": [scale] * 8})
+    study = Study(steps=0, frames=4000, target_bler=0.1)
+    outcome = try_pattern(setup, Task(study, pattern, donor, 0.0))
+    assert outcome.state == "complete"
+    assert (as_lists(outcome.values) != cold) == borrowed

@@ -79,6 +79,16 @@ def test_divergence_keeps_good_weights_and_says_so(cli, rate):
     assert abs(json.loads(Path("w.json").read_text())["parameters"]["stage2.exchange.delta"]) < 5
 
 
+def test_wandering_training_leaves_a_receiver_no_worse():
+    pattern = "lmmse ldpc:6[schedule=layered,rule=offset] mmse_pic ldpc:6[schedule=layered,rule=offset]"
+    weights = duidd.train(SMALL, pattern, steps=60, learning_rate=0.06).weights
+    before, after = (
+        duidd.simulate(SMALL, ebno=1, frames=4000, early_exit=False, **receiver).points[0]
+        for receiver in ({"pattern": pattern}, {"weights": weights})
+    )
+    assert after.bler_low < before.bler_high
+
+
 def test_compare(cli):
     run_id = duidd.train(SMALL, TWO_STAGES, steps=5, out="=1+1 $a_b$ & <i>.json").run_id
     duidd.train(SMALL | {"antennas": 8}, "lmmse ldpc:3", steps=5, out="wide.json")

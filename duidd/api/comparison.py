@@ -43,7 +43,7 @@ class Comparison:
 
 
 def _table(receivers: list[Performance], gains: list[Estimate | None]) -> Table:
-    def figures(estimate: Estimate | None) -> list[Cell]:
+    def cells(estimate: Estimate | None) -> list[Cell]:
         return [round(value, 3) for value in vars(estimate).values()] if estimate else [None] * 3
 
     header = [
@@ -60,8 +60,8 @@ def _table(receivers: list[Performance], gains: list[Estimate | None]) -> Table:
         [
             each.label,
             each.pattern,
-            *figures(each.threshold),
-            *figures(gained),
+            *cells(each.threshold),
+            *cells(gained),
             each.detector_mults,
             each.decoder_iterations,
         ]
