@@ -14,6 +14,7 @@ from duidd.core.kernels.simd import (
     count_from,
     flip,
     high_product,
+    load,
     make_complex,
     splat_word,
     sqrt,
@@ -60,19 +61,25 @@ def fill_words(seed: int, stream: int, first_frame: int, out: np.ndarray) -> Non
                 store(out, (frame, place // GROUP, word, place % GROUP), vectors[word])
 
 
-@kernel
 def fill_normal(seed: int, stream: int, first_frame: int, out: np.ndarray) -> None:
     """out: complex planes [frame, row, 2, whole vectors]."""
-    frames, rows, _, width = out.shape
+    groups = -(-out.shape[-1] // (2 * GROUP))
+    _fill_normal(seed, stream, first_frame, np.empty((2, groups * 2 * GROUP), np.uint32), out)
+
+
+@kernel
+def _fill_normal(seed: int, stream: int, first_frame: int, words: np.ndarray, out: np.ndarray) -> None:
+    """`words` holds a row's radial and angular numbers."""
+    (frames, rows, _, width), groups = out.shape, words.shape[1] // (2 * GROUP)
     for frame in range(frames):
-        place = 0
         for row in range(rows):
-            for start in range(0, width, 2 * GROUP):
-                for lane in range(0, GROUP, LANES):
-                    a, b, c, d = _philox(seed, stream, first_frame + frame, place + lane)
-                    first, second = _box_muller(a, b), _box_muller(c, d)
-                    if start + lane < width:
-                        store_ahead(out, (frame, row, start + lane), first)
-                    if start + lane + GROUP < width:
-                        store_ahead(out, (frame, row, start + lane + GROUP), second)
-                place += GROUP
+            # Two short loops, since the processor cannot overlap the turns of one long one.
+            for place in range(0, groups * GROUP, LANES):
+                a, b, c, d = _philox(seed, stream, first_frame + frame, row * groups * GROUP + place)
+                at = place + place // GROUP * GROUP
+                store(words, (0, at), a)
+                store(words, (1, at), b)
+                store(words, (0, at + GROUP), c)
+                store(words, (1, at + GROUP), d)
+            for at in range(0, width, LANES):
+                store_ahead(out, (frame, row, at), _box_muller(load(words, (0, at)), load(words, (1, at))))
