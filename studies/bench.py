@@ -20,8 +20,8 @@ from duidd.core.weights import Weights, as_lists
 from duidd.registry.discovery import BY_CALL, installed
 from duidd.studies.workspace import Workspace, digest
 
-_BATCH_BYTES = 2**26  # enough to hide Python's share; more only leaves the caches
-_ALL_THREADS_BYTES = 2**29
+_BATCH_BYTES = 2**26  # with under half, threads queue for Python; over twice gains nothing
+_ALL_BATCHES_BYTES = 2**29
 
 
 @dataclass(frozen=True)
@@ -52,10 +52,11 @@ class Bench:
         floats += 6 * places * shape.users * (shape.antennas + shape.users)
         if self.engine == "tensorflow":  # it has its own threads, and keeps far more for each frame
             iterations = receiver.cost().decoder_iterations if training else 1
-            return max(1, min(40, _ALL_THREADS_BYTES // (4 * floats * (8 + iterations)))), 1
-        frames = max(1, _BATCH_BYTES // (4 * floats))
+            return max(1, min(40, _ALL_BATCHES_BYTES // (4 * floats * (8 + iterations)))), 1
+        share = min(max(_ALL_BATCHES_BYTES // self.threads, _BATCH_BYTES // 2), 2 * _BATCH_BYTES)
+        frames = max(1, (_BATCH_BYTES if training else share) // (4 * floats))  # gradients round by batch
         frames -= frames % 10 if frames > 10 else 0  # TensorFlow definitions among kernels take ten at a time
-        return min(frames, 1000), max(1, min(self.threads, _ALL_THREADS_BYTES // (8 * floats * frames) + 1))
+        return min(frames, 1000), max(1, min(self.threads, _ALL_BATCHES_BYTES // (4 * floats * frames)))
 
     def _blocks(self, receiver: Receiver) -> list[type[Block]]:
         choices = self.scenario.code, self.scenario.channel, self.scenario.csi

@@ -104,7 +104,11 @@ class Simulator:
 
     def _pieces(self, ebno_db: float, start: int, stop: int) -> Iterator[Counts]:
         size, threads = self.bench.batching(self.receiver)
-        size = self.batch or size
+        if self.batch:
+            size = self.batch
+        elif threads > 1:  # even shares, so that no thread ends a short run alone
+            batches = threads * math.ceil((stop - start) / (size * threads))
+            size = min(size, 10 * math.ceil((stop - start) / (batches * 10)))
         if self.workers is None:
             return thread_map(functools.partial(self._batch, ebno_db), spans(start, stop, size), threads)
         settings = str(self.receiver.pattern), self.values, self.seed, self.purpose, self.early_exit
