@@ -33,9 +33,10 @@ def baseline(scenario):
 
 
 def shipped(prefix):
-    found = shipped_weights().items()
     return {
-        name: read_performance(weights.origin["result"]) for name, weights in found if name.startswith(prefix)
+        name: read_performance(weights.origin["result"])
+        for name, weights in shipped_weights().items()
+        if name.startswith(prefix) and not weights.origin.get("superseded")
     }
 
 
@@ -74,8 +75,8 @@ def searched(scenario):
 
 
 def ablation(scenario=SCENARIOS[0], frames=10_000):
-    best = f"{scenario}-best"
-    winner, layered = shipped(best)[best].pattern, with_decoder(BASELINE, OFFSET)
+    ((best, result),) = shipped(f"{scenario}-best").items()
+    winner, layered = result.pattern, with_decoder(BASELINE, OFFSET)
     cases = {
         "baseline pattern, flooding min-sum, untrained": {"pattern": BASELINE},
         "… layered": {"pattern": with_decoder(BASELINE, "[schedule=layered]")},
@@ -95,7 +96,7 @@ def transfer(frames=5000):
     rows = []
     for trained_on, other in (SCENARIOS, SCENARIOS[::-1]):
         reference = baseline(other)
-        for name in (f"{trained_on}-best", f"{trained_on}-cheap"):
+        for name in shipped(f"{trained_on}-best") | shipped(f"{trained_on}-cheap"):
             moved = measure(other, frames, weights=name)
             rows.append([name, other, str(moved.threshold), str(gain(moved, reference))])
     show(["receiver", "run on", "Eb/N0 (dB)", "gain on that channel's baseline (dB)"], rows)

@@ -112,3 +112,11 @@ def test_shipped_receivers(cli):
             "rayleigh-8x4", weights=name, ebno=listed[name]["ebno_at_target"], frames=4000, seed=2
         ).points
         assert point.bler_low < 0.01 < point.bler_high
+
+
+def test_no_shipped_receiver_leans_on_early_exit():
+    for each in duidd.receivers().receivers:
+        if each.scenario == "rayleigh-8x4" and not each.superseded:
+            settings = {"ebno": each.ebno_at_target, "frames": 300, "seed": 2, "early_exit": False}
+            (point,) = duidd.simulate(each.scenario, weights=each.name, **settings).points
+            assert point.bler < 0.03, each.name

@@ -38,6 +38,7 @@ class ShippedReceiver:
     detector_mults: int
     decoder_iterations: int
     command: str
+    superseded: bool = False  # by a later run of its study
 
 
 @dataclass(frozen=True)
@@ -99,6 +100,7 @@ def receivers(**common: Unpack[Common]) -> Receivers:
                 weights.pattern,
                 **{key: weights.origin["result"][key] for key in keys},
                 command=weights.origin["command"],
+                superseded=weights.origin.get("superseded", False),
             )
             for name, weights in shipped_weights().items()
         ]

@@ -96,8 +96,10 @@ def _receivers(result: Any) -> None:
     rows = [
         [each.name, f"{each.ebno_at_target:+.2f}", each.detector_mults, each.decoder_iterations, each.pattern]
         for each in result.receivers
+        if not each.superseded
     ]
     print_table(["name", "dB at 1% BLER", "mults", "iterations", "pattern"], rows)
+    print(f"{len(result.receivers) - len(rows)} superseded receivers still load; --json lists them")
 
 
 @command(app, "ui", "Open the MLflow UI on this workspace.")
