@@ -1,5 +1,6 @@
 """The tables and plots of docs/results.md that go beyond `duidd reproduce`, from the shipped receivers."""
 
+import argparse
 import re
 from pathlib import Path
 
@@ -16,6 +17,19 @@ from duidd.studies.simulation.threshold import find_threshold
 
 OFFSET = "[schedule=layered,rule=offset]"
 GUESS_DB = dict(zip(SCENARIOS, (-2, 5), strict=True))
+PAPER_BLOCKS = {  # the studies' best patterns, and their neighbours
+    "rayleigh-8x4": [
+        "(loco_pic ldpc:4)*3",
+        "loco_pic ldpc:3 loco_pic ldpc:4 loco_pic ldpc:4",
+        "loco_pic ldpc:3 loco_pic ldpc:4 loco_pic ldpc:3",
+        "(loco_pic ldpc:3)*3",
+    ],
+    "raytraced-16x4": [
+        "loco_pic ldpc:4 mmse_pic ldpc:8",
+        "loco_pic ldpc:5 mmse_pic ldpc:6",
+        "loco_pic ldpc:5 mmse_pic ldpc:4",
+    ],
+}
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
@@ -48,21 +62,41 @@ def with_decoder(pattern, options):
     return re.sub(r"(ldpc:\d+)(\[.*?\])?", rf"\1{options}", pattern)
 
 
-def searched(scenario):
-    reference, genie = baseline(scenario), measure(scenario, 5000, f"genie ldpc:24{OFFSET}")
-    found = {name: each for name, each in shipped(scenario).items() if "-duidd-" not in name}
+def show_against(reference, results):
     rows = [
         [
-            name.removeprefix(f"{scenario}-"),
+            name,
             with_decoder(each.pattern, ""),
             each.detector_mults,
             each.decoder_iterations,
             str(each.threshold),
             str(gain(each, reference)),
         ]
-        for name, each in {"baseline": reference, **found, "genie bound": genie}.items()
+        for name, each in results
     ]
     show(["receiver", "pattern", "mults", "iterations", "Eb/N0 (dB)", "gain (dB)"], rows)
+
+
+def searched():
+    for scenario in SCENARIOS:
+        reference, genie = baseline(scenario), measure(scenario, 5000, f"genie ldpc:24{OFFSET}")
+        found = {
+            name.removeprefix(f"{scenario}-"): each
+            for name, each in shipped(scenario).items()
+            if "-duidd-" not in name
+        }
+        show_against(reference, {"baseline": reference, **found, "genie bound": genie}.items())
+        draw_front(scenario, genie)
+
+
+def paper_blocks():
+    """With the baseline's own recipe, since flooding min-sum gains from a longer training than a study's."""
+    for scenario, patterns in PAPER_BLOCKS.items():
+        trained = (duidd.train(scenario, pattern, recipe="paper").weights for pattern in patterns)
+        show_against(baseline(scenario), [(scenario, measure(scenario, 100_000, weights=w)) for w in trained])
+
+
+def draw_front(scenario, genie):
     front, paper = (list(shipped(f"{scenario}-{kind}").values()) for kind in ("front", "duidd"))
     figure = front_figure(front, paper, [], TARGET_BLER)
     for axes in figure.axes:
@@ -103,7 +137,9 @@ def transfer(frames=5000):
 
 
 if __name__ == "__main__":
-    for each in SCENARIOS:
-        searched(each)
-    ablation()
-    transfer()
+    parts = {part.__name__: part for part in (searched, paper_blocks, ablation, transfer)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=parts)
+    only = parser.parse_args().only
+    for part in [parts[only]] if only else parts.values():
+        part()
