@@ -2,22 +2,25 @@
 
 import json
 import os
+import statistics
 import subprocess
 import sys
 
 import duidd
 
-BASE = {"pattern": "lmmse ldpc:6 mmse_pic ldpc:6", "frames": 2000, "set": {}}
+# Each job takes seconds, so that loading the kernels is a small part of it.
+BASE = {"pattern": "lmmse ldpc:6 mmse_pic ldpc:6", "frames": 20_000, "set": {}}
 WIDE = {"users": 16, "bits_per_symbol": 8}
 CASES = {
     "8×4, 16-QAM": {},
-    "10 × frames": {"frames": 20_000},
-    "10 × block length": {"set": {"subcarriers": 600, "code.k": 8000}, "frames": 200},
-    "10 × stages": {"pattern": "lmmse ldpc:6 (mmse_pic ldpc:6)*19", "frames": 200},
-    "32×16, 256-QAM": {"set": WIDE | {"antennas": 32}, "frames": 200},
-    "64×16, 256-QAM": {"set": WIDE | {"antennas": 64}, "frames": 200},
+    "10 × frames": {"frames": 200_000},
+    "10 × block length": {"set": {"subcarriers": 600, "code.k": 8000}, "frames": 2000},
+    "10 × stages": {"pattern": "lmmse ldpc:6 (mmse_pic ldpc:6)*19", "frames": 2000},
+    "32×16, 256-QAM": {"set": WIDE | {"antennas": 32}, "frames": 2000},
+    "64×16, 256-QAM": {"set": WIDE | {"antennas": 64}, "frames": 2000},
 }
 OPERATIONS_AN_EDGE = 10
+ROUNDS = 3
 
 
 def measure(case):
@@ -50,8 +53,11 @@ def measure(case):
 
 
 if __name__ == "__main__":
-    results = {name: measure(BASE | case) for name, case in CASES.items()}
-    base = next(iter(results.values()))
+    rounds = [{name: measure(BASE | case) for name, case in CASES.items()} for _ in range(ROUNDS)]
+    base = next(iter(CASES))
     print("| job | time a frame | operations a frame | peak MB |\n|---|---|---|---|")
-    for name, (seconds, operations, megabytes) in results.items():
-        print(f"| {name} | {seconds / base[0]:.1f}× | {operations / base[1]:.1f}× | {megabytes:.0f} |")
+    for name in CASES:
+        time, operations = (
+            statistics.median(each[name][column] / each[base][column] for each in rounds) for column in (0, 1)
+        )
+        print(f"| {name} | {time:.1f}× | {operations:.1f}× | {max(each[name][2] for each in rounds):.0f} |")
