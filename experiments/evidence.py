@@ -15,6 +15,7 @@ from duidd.studies.shipped import shipped_weights
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
 
+FRAMES = 100_000
 OFFSET = "[schedule=layered,rule=offset]"
 GUESS_DB = dict(zip(SCENARIOS, (-2, 5), strict=True))
 PAPER_BLOCKS = {  # the studies' best patterns, and their neighbours
@@ -33,17 +34,17 @@ PAPER_BLOCKS = {  # the studies' best patterns, and their neighbours
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
-def measure(scenario, frames, pattern=None, weights=None, seed=0):
+def measure(scenario, pattern=None, weights=None, seed=0):
     context = Context({})
     bench = context.bench(scenario)
     receiver, values = context.receiver(bench, pattern, weights)
     simulator = Simulator(bench, receiver, values, seed, stored=True)
-    found = find_threshold(simulator, TARGET_BLER, Stopping.exactly(frames), GUESS_DB[scenario])
+    found = find_threshold(simulator, TARGET_BLER, Stopping.exactly(FRAMES), GUESS_DB[scenario])
     return performance(str(weights or pattern), receiver, weights is not None, *found)
 
 
 def baseline(scenario):
-    return measure(scenario, 100_000, weights=f"{scenario}-duidd-mmse-pic-2x6")
+    return measure(scenario, weights=f"{scenario}-duidd-mmse-pic-2x6")
 
 
 def shipped(prefix):
@@ -79,7 +80,7 @@ def show_against(reference, results):
 
 def searched():
     for scenario in SCENARIOS:
-        reference, genie = baseline(scenario), measure(scenario, 5000, f"genie ldpc:24{OFFSET}")
+        reference, genie = baseline(scenario), measure(scenario, f"genie ldpc:24{OFFSET}")
         found = {
             name.removeprefix(f"{scenario}-"): each
             for name, each in shipped(scenario).items()
@@ -93,7 +94,7 @@ def paper_blocks():
     """With the baseline's own recipe, since flooding min-sum gains from a longer training than a study's."""
     for scenario, patterns in PAPER_BLOCKS.items():
         trained = (duidd.train(scenario, pattern, recipe="paper").weights for pattern in patterns)
-        show_against(baseline(scenario), [(scenario, measure(scenario, 100_000, weights=w)) for w in trained])
+        show_against(baseline(scenario), [(scenario, measure(scenario, weights=w)) for w in trained])
 
 
 def draw_front(scenario, genie):
@@ -108,7 +109,7 @@ def draw_front(scenario, genie):
     plots.save(figure, IMAGES / f"{scenario}-front").with_suffix(".pdf").unlink()
 
 
-def ablation(scenario=SCENARIOS[0], frames=10_000):
+def ablation(scenario=SCENARIOS[0]):
     ((best, result),) = shipped(f"{scenario}-best").items()
     winner, layered = result.pattern, with_decoder(BASELINE, OFFSET)
     cases = {
@@ -122,16 +123,16 @@ def ablation(scenario=SCENARIOS[0], frames=10_000):
     }
     show(
         ["receiver (seed 1)", "Eb/N0 (dB)"],
-        [[label, str(measure(scenario, frames, seed=1, **case).threshold)] for label, case in cases.items()],
+        [[label, str(measure(scenario, seed=1, **case).threshold)] for label, case in cases.items()],
     )
 
 
-def transfer(frames=5000):
+def transfer():
     rows = []
     for trained_on, other in (SCENARIOS, SCENARIOS[::-1]):
         reference = baseline(other)
         for name in shipped(f"{trained_on}-best") | shipped(f"{trained_on}-cheap"):
-            moved = measure(other, frames, weights=name)
+            moved = measure(other, weights=name)
             rows.append([name, other, str(moved.threshold), str(gain(moved, reference))])
     show(["receiver", "run on", "Eb/N0 (dB)", "gain on that channel's baseline (dB)"], rows)
 
