@@ -91,7 +91,7 @@ def searched():
 
 
 def paper_blocks():
-    """With the baseline's own recipe, since flooding min-sum gains from a longer training than a study's."""
+    """With the baseline's own recipe, so that only the pattern differs."""
     for scenario, patterns in PAPER_BLOCKS.items():
         trained = (duidd.train(scenario, pattern, recipe="paper").weights for pattern in patterns)
         show_against(baseline(scenario), [(scenario, measure(scenario, weights=w)) for w in trained])
