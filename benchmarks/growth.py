@@ -24,7 +24,7 @@ ROUNDS = 3
 
 
 def measure(case):
-    """Seconds, operations and peak megabytes."""
+    """Seconds a frame, and peak megabytes."""
     flags = [
         f"--pattern={case['pattern']}",
         f"--frames={case['frames']}",
@@ -44,20 +44,24 @@ def measure(case):
     process = subprocess.Popen(command + flags, stdout=subprocess.PIPE)
     seconds = json.load(process.stdout)["points"][0]["seconds"]
     megabytes = os.wait4(process.pid, 0)[2].ru_maxrss / 1000
+    return seconds / case["frames"], megabytes
+
+
+def operations(case):
     cost = duidd.cost("rayleigh-8x4", case["pattern"], overrides=case["set"])
-    operations = (
+    return (
         cost.detector_mults * case["set"].get("subcarriers", 60)
         + OPERATIONS_AN_EDGE * cost.decoder_edge_updates
     )
-    return seconds / case["frames"], operations, megabytes
 
 
 if __name__ == "__main__":
     rounds = [{name: measure(BASE | case) for name, case in CASES.items()} for _ in range(ROUNDS)]
-    base = next(iter(CASES))
+    base, base_operations = next(iter(CASES)), operations(BASE)
     print("| job | time a frame | operations a frame | peak MB |\n|---|---|---|---|")
-    for name in CASES:
-        time, operations = (
-            statistics.median(each[name][column] / each[base][column] for each in rounds) for column in (0, 1)
+    for name, case in CASES.items():
+        time = statistics.median(each[name][0] / each[base][0] for each in rounds)
+        megabytes = max(each[name][1] for each in rounds)
+        print(
+            f"| {name} | {time:.1f}× | {operations(BASE | case) / base_operations:.1f}× | {megabytes:.0f} |"
         )
-        print(f"| {name} | {time:.1f}× | {operations:.1f}× | {max(each[name][2] for each in rounds):.0f} |")
