@@ -2,7 +2,6 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
-COMPILED := $(VENV)/.compiled
 
 .PHONY: run test lint benchmark setup clean
 
@@ -24,16 +23,11 @@ lint: setup
 benchmark: setup
 	$(BIN)/python benchmarks/speed.py
 
-setup: $(INSTALLED) $(COMPILED)
+setup: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[raytracing,dev]"
-	touch $@
-
-# Numba notices a change in a kernel's own file only, not in the helpers that it inlines.
-$(COMPILED): $(wildcard core/kernels/*.py plugins/*/kernels/*.py) | $(INSTALLED)
-	find core plugins -name '*.nb[ic]' -delete
 	touch $@
 
 clean:

@@ -32,6 +32,10 @@ class Block(ABC):
         self.options = options
         self.link = link
 
+    def input_files(self) -> list[Path]:
+        """The files that its results depend on. By default, those that its options name."""
+        return [value for _, value in self.options if isinstance(value, Path)]
+
     @classmethod
     def example_options(cls, folder: Path) -> dict[str, Any]:
         """Options for `duidd plugins check`, if the defaults will not do. Files may go in `folder`."""
@@ -54,7 +58,10 @@ class ChannelSource(Block):
     """Where channels come from. Keep the constructor quick: load on the first `draw`."""
 
     kind = "channel"
-    power_control: ClassVar[bool] = True  # have the link scale each user to a mean |h|² of 1
+    power_control: bool = (
+        True  # scale each user to a mean |h|² of 1 in each frame; a scenario may override it
+    )
+    _prescaled: ClassVar[bool] = False  # `draw` applies `power_control` itself
 
     @property
     def time_varying(self) -> bool:

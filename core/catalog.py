@@ -1,10 +1,13 @@
 """Blocks by name. The registry fills a catalog; everything else only reads one."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from duidd.core.blocks import Block
 from duidd.core.errors import InputError, unknown
 from duidd.core.files.text import fold
+
+Defaults = Mapping[str, Mapping[str, Any]]  # each option's default, by the name of its step
 
 STEP_KINDS = ("detector", "exchange", "decoder")
 KINDS = (*STEP_KINDS, "code", "channel", "estimator", "loss")
@@ -18,6 +21,7 @@ def namespace(kind: str) -> tuple[str, ...]:
 class Catalog:
     def __init__(self) -> None:
         self._blocks: list[type[Block]] = []
+        self.first_release: Defaults = {}  # its blocks: what files that record no defaults were written for
 
     def add(self, block: type[Block]) -> None:
         self._blocks.append(block)

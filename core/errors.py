@@ -22,11 +22,18 @@ def shorten(value: object, most: int = 60) -> str:
     return text if len(text) <= most else text[:most] + "…"
 
 
-def unknown(what: str, name: str, known: Iterable[str]) -> str:
-    """A message for a name that does not exist, with the nearest one that does."""
+def unknown(what: str, name: str, known: Iterable[str], elsewhere: Iterable[tuple[str, str]] = ()) -> str:
+    """A message for a name that does not exist, with the nearest one that does, here or `elsewhere`."""
     choices = sorted(known)
-    nearest = difflib.get_close_matches(name[:100].lower(), choices, n=1, cutoff=0.5)
-    hint = f"; did you mean '{nearest[0]}'?" if nearest else "."
+    advice: dict[str, str] = {}
+    for other, words in elsewhere:
+        advice[other] = f"{advice[other]} or {words}" if other in advice else words
+    advice |= {choice: f"'{choice}'" for choice in choices}
+    typed = name[:100].lower()
+    nearest = difflib.get_close_matches(typed, advice, 1, 0.8) or difflib.get_close_matches(
+        typed, choices, 1, 0.5
+    )
+    hint = f"; did you mean {advice[nearest[0]]}?" if nearest else "."
     listed = ", ".join(choices[:30]) + (", …" if len(choices) > 30 else "")
     return f"unknown {what} {shorten(name)}{hint} Known: {listed or 'none'}"
 

@@ -11,9 +11,31 @@ from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
 
+from duidd.core.errors import DuiddError
+
 Tensor = Any  # a tf.Tensor; naming the real type would import TensorFlow
 
 _importing = threading.RLock()
+_forked_from_tensorflow = False
+
+
+def _note_fork() -> None:
+    global _forked_from_tensorflow
+    context = getattr(sys.modules.get("tensorflow.python.eager.context"), "_context", None)
+    _forked_from_tensorflow = bool(getattr(context, "_initialized", False))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def require_usable_tensorflow() -> None:
+    """Its threads do not survive a fork, and it would wait for them for ever."""
+    if _forked_from_tensorflow:
+        raise DuiddError(
+            "TensorFlow cannot run in a process that was forked after it started; "
+            "use multiprocessing.get_context('spawn'), or workers=N"
+        )
 
 
 def set_library_defaults() -> None:
@@ -53,6 +75,7 @@ def import_sionna(submodule: str) -> Any:
     """Import `sionna.<submodule>` alone. A plain import also loads the ray tracer, which needs LLVM."""
     with _importing:
         if submodule.startswith("phy"):
+            require_usable_tensorflow()
             import_tensorflow()
         if "sionna" not in sys.modules:
             spec = importlib.util.find_spec("sionna")

@@ -1,5 +1,8 @@
 """The largest input that is accepted. Each is checked before anything of that size is allocated."""
 
+import contextlib
+from pathlib import Path
+
 PATTERN_CHARACTERS = 10_000
 PATTERN_NESTING = 8
 PATTERN_STEPS = 128
@@ -20,3 +23,17 @@ CHANNEL_ROWS = 2**25  # single-user channels in a set
 TEXT_FILE_BYTES = 32 * 2**20
 ARRAY_IN_MEMORY_BYTES = 2**31  # an array that must be read whole: captures, .npz, .mat before v7.3
 ARRAY_ON_DISK_BYTES = 2**37  # an array that is read in pieces: HDF5, .npy
+
+
+def memory_available() -> int:
+    """Bytes that this process can still take, within the machine, its container and its `ulimit`."""
+    import psutil
+
+    process, free = psutil.Process(), [psutil.virtual_memory().available]
+    with contextlib.suppress(AttributeError):  # on Linux alone
+        if (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+            free.append(cap - process.memory_info().vms)
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            free.append(int(Path("/sys/fs/cgroup", name).read_text()) - process.memory_info().rss)
+    return max(0, min(free))

@@ -24,6 +24,8 @@ class Link:
         self.scenario = scenario
         shape = scenario.shape(cache_dir)
         self.channel: ChannelSource = scenario.channel.build(shape)
+        if scenario.power_control is not None:
+            self.channel.power_control = scenario.power_control
         self.shape = dataclasses.replace(shape, time_varying=self.channel.time_varying)
         self.code: Code = scenario.code.build(self.shape)
         self.estimator: Estimator = scenario.csi.build(self.shape, self.frequency_covariance)
@@ -83,7 +85,8 @@ class Link:
         self._require_channel_shape(h, random.frames, self.shape.symbols, self.channel.name)
         if not layout.all_finite(h.view(np.float32)):
             raise NumericalError(f"the channel '{self.channel.name}' returned NaN or infinity")
-        return normalized(h, axes=(2, 3, 4)) if self.channel.power_control else h
+        scaled_here = self.channel.power_control and not self.channel._prescaled
+        return normalized(h, axes=(2, 3, 4)) if scaled_here else h
 
     def _pilots(self, h: np.ndarray, n0: np.ndarray, random: FrameRandom) -> np.ndarray:
         pilots = self.estimator.pilots

@@ -1,17 +1,19 @@
 """Validated settings: the base class of every block's options, and its error messages."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 
 import pydantic
 
 from duidd.core.errors import InputError, shorten, unknown
-from duidd.core.files.text import fold, plain
+from duidd.core.files.numbers import number_type, read_number
+from duidd.core.files.text import fold
 
 
 class Options(pydantic.BaseModel):
-    """Frozen, with no unknown keys and no NaN. Letter case does not matter in a `Literal`."""
+    """Frozen, with no unknown keys and no NaN. Numbers and `Literal` words are read as people type them."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
@@ -19,14 +21,26 @@ class Options(pydantic.BaseModel):
     @classmethod
     def _as_typed(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
         annotation = cls.model_fields[info.field_name or ""].annotation
-        types = (annotation, *get_args(annotation))
-        if isinstance(value, bool) and bool not in types and (int in types or float in types):
-            raise ValueError("a number is needed")
-        if isinstance(value, str) and get_origin(annotation) is Literal:
-            return next((word for word in get_args(annotation) if fold(str(word)) == fold(value)), value)
-        if isinstance(value, str) and (int in types or float in types):
-            return plain(value)
+        if (kind := number_type(annotation)) and isinstance(value, str | bool):
+            return read_number(value, whole=kind is int)
+        choices = [each for each in (annotation, *get_args(annotation)) if get_origin(each) is Literal]
+        if isinstance(value, str):
+            words = (word for choice in choices for word in get_args(choice) if _bare(word) == _bare(value))
+            return min(words, key=lambda word: fold(str(word)) != fold(value), default=value)
+        if isinstance(value, list | tuple) and (kind := _item_type(annotation)):
+            return [read_number(item, whole=kind is int) for item in value]
         return value
+
+
+def _bare(word: object) -> str:
+    """`sum-product`, `Sum Product` and `sumproduct` are one word, and so are British and American endings."""
+    return re.sub(r"[_\s]", "", fold(str(word))).replace("ised", "ized")
+
+
+def _item_type(annotation: Any) -> type | None:
+    inner = next((each for each in (annotation, *get_args(annotation)) if get_origin(each) is tuple), None)
+    kinds = {number_type(each) for each in get_args(inner) if each is not ...}
+    return kinds.pop() if len(kinds) == 1 else None
 
 
 def _anchored(path: Path, info: pydantic.ValidationInfo) -> Path:
@@ -43,8 +57,17 @@ FilePath = Annotated[Path, pydantic.AfterValidator(_anchored)]
 Model = TypeVar("Model", bound=pydantic.BaseModel)
 
 
-def validate(model: type[Model], values: Mapping[str, Any], where: str, folder: Path = Path()) -> Model:
-    """Build `model`, or raise one message that names the key at fault."""
+def validate(
+    model: type[Model],
+    values: Mapping[str, Any],
+    where: str,
+    folder: Path = Path(),
+    elsewhere: Iterable[tuple[str, str]] = (),
+) -> Model:
+    """Build `model`, or raise one message that names the key at fault.
+
+    `elsewhere` has the keys of other tables, each with the words that suggest it.
+    """
     try:
         return model.model_validate(dict(values), context={"folder": folder})
     except pydantic.ValidationError as error:
@@ -54,7 +77,7 @@ def validate(model: type[Model], values: Mapping[str, Any], where: str, folder: 
     if fault["type"] == "extra_forbidden":
         for part in fault["loc"][:-1]:
             model = model.model_fields[str(part)].annotation  # type: ignore[assignment]
-        raise InputError(f"{where}: {unknown('key', str(fault['loc'][-1]), model.model_fields)}")
+        raise InputError(f"{where}: {unknown('key', str(fault['loc'][-1]), model.model_fields, elsewhere)}")
     if fault["type"] == "missing":
         raise InputError(f"{where}: '{key}' is required")
     reason = fault["msg"].removeprefix("Value error, ")

@@ -1,9 +1,10 @@
 """A pattern: steps with their plugins and options, grouped into stages."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-from duidd.core.catalog import STEP_KINDS, Catalog
+from duidd.core.catalog import STEP_KINDS, Catalog, Defaults
 from duidd.core.errors import InputError
 from duidd.core.options import Options, validate
 from duidd.core.steps import Step
@@ -13,7 +14,7 @@ DEFAULT_EXCHANGE = "linear"
 
 
 def _spell(value: Any) -> str:
-    return str(value).lower() if isinstance(value, bool) else str(value)
+    return str(value).lower() if isinstance(value, bool) or value is None else str(value)
 
 
 @dataclass(frozen=True)
@@ -52,11 +53,23 @@ class Pattern:
         return " ".join(text for text in map(str, self.steps()) if text != DEFAULT_EXCHANGE)
 
 
-def resolve(word: Word, catalog: Catalog) -> StepSpec:
+def defaults_of(steps: Iterable[StepSpec]) -> Defaults:
+    """What the canonical spelling leaves out. Stored beside it, it outlives a change of a default."""
+    found: dict[str, dict[str, Any]] = {}
+    for step in steps:
+        spelled = step.options.model_dump(exclude_defaults=True)
+        left_out = step.options.model_dump(mode="json", exclude=set(spelled))
+        found.setdefault(step.block.name, {}).update(left_out)
+    return {name: options for name, options in found.items() if options}
+
+
+def resolve(word: Word, catalog: Catalog, defaults: Defaults | None = None) -> StepSpec:
     block = cast(type[Step], catalog.find(word.name, STEP_KINDS))
     if word.iterations is not None and block.default_iterations is None:
         raise InputError(f"'{block.name}' takes no iteration count")
-    options = validate(block.Options, word.options, f"'{block.name}'")
+    stored = (defaults or {}).get(block.name, {})
+    kept = {key: value for key, value in stored.items() if key in block.Options.model_fields}
+    options = validate(block.Options, kept | word.options, f"'{block.name}'")
     return StepSpec(block, options, word.iterations or block.default_iterations)
 
 
@@ -80,12 +93,13 @@ def _append(stages: list[StageSpec], step: StepSpec, catalog: Catalog) -> None:
         stages[-1] = replace(stages[-1], decoder=step)
 
 
-def parse_pattern(text: str, catalog: Catalog) -> Pattern:
+def parse_pattern(text: str, catalog: Catalog, defaults: Defaults | None = None) -> Pattern:
+    """`defaults` are those under which a stored pattern was written."""
     stages: list[StageSpec] = []
     words = read_words(text)
     for word in words:
         try:
-            _append(stages, resolve(word, catalog), catalog)
+            _append(stages, resolve(word, catalog, defaults), catalog)
         except InputError as error:
             raise mistake(text, word.column, str(error)) from None
     if not stages[-1].decoder:

@@ -33,3 +33,13 @@ def progress(description: str, total: float | None, done: float = 0) -> Iterator
         task = bars.add_task(escape(description), total=total, completed=done)
         stack.callback(bars.remove_task, task)
         yield lambda amount: bars.advance(task, amount)
+
+
+@contextlib.contextmanager
+def notices_muted() -> Iterator[None]:
+    level = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(level)

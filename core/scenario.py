@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -69,6 +69,12 @@ class Settings(Options):
         return self
 
 
+class AnyChannel(Options):
+    """The options of every channel, whatever its plugin."""
+
+    power_control: bool | None = Field(None, description="scale each user to a mean |h|² of 1 in each frame")
+
+
 @dataclass(frozen=True)
 class Choice:
     """A plugin and its options."""
@@ -79,8 +85,9 @@ class Choice:
     def build(self, *context: Any) -> Any:
         return self.block(self.options, *context)
 
-    def describe(self) -> dict[str, Any]:
-        return {"name": self.block.name, **self.options.model_dump(mode="json", exclude_none=True)}
+    def describe(self, paths: bool) -> dict[str, Any]:
+        hidden = {} if paths else {key: "a file" for key, value in self.options if isinstance(value, Path)}
+        return {"name": self.block.name, **self.options.model_dump(mode="json", exclude_none=True), **hidden}
 
 
 @dataclass(frozen=True)
@@ -90,13 +97,17 @@ class Scenario:
     code: Choice
     channel: Choice
     csi: Choice
+    power_control: bool | None = None  # None: as the channel has it
 
     def shape(self, cache_dir: Path) -> LinkShape:
         return LinkShape(**self.settings.model_dump(exclude={*_TABLES, "training_ebno"}), cache_dir=cache_dir)
 
-    def describe(self) -> dict[str, Any]:
-        """Every key with its value, defaults included. `make_scenario` reads it back."""
-        return self.settings.model_dump(mode="json") | {key: getattr(self, key).describe() for key in _TABLES}
+    def describe(self, paths: bool = True) -> dict[str, Any]:
+        """Every key with its value, defaults included. With `paths`, `make_scenario` reads it back."""
+        tables = {key: getattr(self, key).describe(paths) for key in _TABLES}
+        if self.power_control is not None:
+            tables["channel"]["power_control"] = self.power_control
+        return self.settings.model_dump(mode="json") | tables
 
     def files(self) -> list[Path]:
         options = [value for key in _TABLES for _, value in getattr(self, key).options]
@@ -109,6 +120,19 @@ def _as_table(key: str, value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"'{key}' must be a plugin's name or a table, not {shorten(value)}")
     return {"name": _TABLES[key][1]} | value
+
+
+def scenario_keys(catalog: Catalog, prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Every key that a scenario can hold, with the words that suggest it for a key in the wrong table."""
+    yield from (
+        (key, f"'{prefix}{key}'" + ", above the tables" * (not prefix)) for key in Settings.model_fields
+    )
+    yield "power_control", f"'{prefix}channel.power_control'"
+    for key, (kind, _) in _TABLES.items():
+        blocks = [block for block in catalog if block.kind == kind]
+        for option in {option for block in blocks for option in block.Options.model_fields}:
+            owners = ", ".join(block.name for block in blocks if option in block.Options.model_fields)
+            yield option, f"'{prefix}{key}.{option}' (an option of {owners})"
 
 
 def make_scenario(
@@ -128,18 +152,23 @@ def make_scenario(
                 {option: value} if option else value if isinstance(value, dict) else {"name": value}
             )
 
-    settings, choices = validate(Settings, values, f"scenario {name}"), {}
+    settings = validate(Settings, values, f"scenario {name}", elsewhere=scenario_keys(catalog))
+    choices: dict[str, Any] = {}
     for key, table in tables.items():
         old_name = fold(str(table.pop("name")))
         block = catalog.find(str(changes[key].pop("name", old_name)), (_TABLES[key][0],))
-        kept = table if block.name == old_name else {}
+        kept = {
+            option: table[option] for option in table if block.name == old_name or option == "power_control"
+        }
         for option, value in changes[key].items():  # a path on the command line is relative to the shell
             field = block.Options.model_fields.get(option)
             is_path = field is not None and "Path" in str(field.annotation)
             kept[option] = Path(str(value)).expanduser().absolute() if is_path else value
-        choices[key] = Choice(
-            block, validate(block.Options, kept, f"scenario {name}, {key} '{block.name}'", folder)
-        )
+        where = f"scenario {name}, {key} '{block.name}'"
+        if key == "channel" and "power_control" in kept.keys() - block.Options.model_fields.keys():
+            asked = validate(AnyChannel, {"power_control": kept.pop("power_control")}, where).power_control
+            choices["power_control"] = None if asked is block.power_control else asked  # type: ignore[attr-defined]
+        choices[key] = Choice(block, validate(block.Options, kept, where, folder, scenario_keys(catalog)))
     return Scenario(name, settings, **choices)
 
 

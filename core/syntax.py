@@ -12,7 +12,7 @@ from duidd.core.errors import InputError
 from duidd.core.files.text import fold, plain
 
 _NAME = r"[A-Za-z][A-Za-z0-9_-]*"
-VALUE = r"[A-Za-z0-9_.+-]+"
+VALUE = r"[A-Za-z0-9_.+%/-]+"
 _WINDOW = 50  # characters shown on either side of a mistake
 
 

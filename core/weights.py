@@ -1,14 +1,16 @@
 """Weights files: a pattern and the values of its parameters, as JSON."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from duidd.core.catalog import Catalog
 from duidd.core.errors import InputError, shorten, unknown
 from duidd.core.files import atomic
 from duidd.core.files.text import read_json, require_format
+from duidd.core.pattern import defaults_of, parse_pattern
 from duidd.core.progress import log
 from duidd.core.receiver import ETA, Receiver, Values
 from duidd.core.steps import Parameter
@@ -41,6 +43,15 @@ class Weights:
                 )
         require_format(table.pop("format"), FORMAT, path)
         return cls(table.pop("pattern"), table.pop("parameters"), table, str(path))
+
+    def restated(self, catalog: Catalog) -> "Weights":
+        """With the pattern in today's spelling, which differs if a default has changed since it was saved."""
+        stored = self.origin.get("defaults", catalog.first_release)
+        if not (isinstance(stored, dict) and all(isinstance(each, dict) for each in stored.values())):
+            raise InputError(f"{self.source}: 'defaults' must hold a table of options for each step")
+        pattern = parse_pattern(self.pattern, catalog, stored)
+        origin = self.origin | {"defaults": defaults_of(pattern.steps())}
+        return replace(self, pattern=str(pattern), origin=origin)
 
     def content(self) -> dict[str, Any]:
         return {"format": FORMAT, "pattern": self.pattern, "parameters": self.parameters, **self.origin}

@@ -1,7 +1,22 @@
 """The built-in blocks, a folder for each kind. They register as any other package's do."""
 
+from typing import Any
+
 from duidd.core import Block
 from duidd.registry.hooks import hookimpl
+
+# The first release's blocks, and the defaults that its files took for granted. Never change this table.
+FIRST_RELEASE: dict[str, dict[str, Any]] = {
+    "ldpc": {"schedule": "flooding", "order": "reverse", "rule": "minsum", "per_layer": False},
+    "ml": {"method": "exact"},
+    "kbest": {"k": 16},
+    **{name: {} for name in ("lmmse", "mmse_pic", "loco_pic", "mf_pic", "genie", "block_pic", "ep")},
+    **{
+        name: {}
+        for name in ("linear", "extrinsic", "dense", "nr", "alist", "perfect", "ls", "bce", "logsumexp")
+    },
+    **{name: {} for name in ("rayleigh", "awgn", "file", "raytraced", "umi", "uma", "rma", "cdl", "tdl")},
+}
 
 
 @hookimpl

@@ -1,13 +1,14 @@
 """Finding blocks: entry points, plugin files, and classes registered by a call."""
 
+import contextlib
 import functools
-import hashlib
 import importlib.metadata
+import importlib.util
 import inspect
 import re
 import sys
 import traceback
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any, TypeVar
@@ -16,25 +17,30 @@ import pluggy
 
 from duidd.core.blocks import Block
 from duidd.core.catalog import KINDS, Catalog, namespace
+from duidd.core.engines import definitions
 from duidd.core.errors import InputError, shorten
 from duidd.core.files.text import read_text
 from duidd.core.options import Options
 from duidd.core.progress import log
+from duidd.core.provenance import Sources, files_of
 from duidd.registry import hooks
+from duidd.registry.live_code import live_digest
 
 AnyBlock = TypeVar("AnyBlock", bound=type[Block])
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a block comes from. A file's version is a digest of its text."""
+    """Where a block comes from. A file's version is the start of its `code`."""
 
     distribution: str
     version: str
-    source: str | None = None  # a plugin file's text, which is what a remote worker receives
+    code: str = ""  # the digest of its sources outside this package, as they were loaded
+    files: tuple[Path, ...] = ()  # a plugin file, then all that it needs: what a remote worker receives
 
 
-BY_CALL = Origin("duidd.register", "unversioned")
+BY_CALL = "duidd.register"
+_folders: list[str] = []  # of plugin files, which were added to `sys.path`
 
 
 class Registry(Catalog):
@@ -44,17 +50,22 @@ class Registry(Catalog):
         self.problems: list[str] = []  # what could not be loaded
 
     def load_entry_points(self) -> None:
-        """A package that fails is reported and skipped. Built-ins go first, so they win any clash."""
+        """A package that fails is reported and skipped. Built-ins go first."""
         entries = importlib.metadata.entry_points(group=hooks.PROJECT)
         for entry in sorted(
             entries, key=lambda entry: (_distribution(entry) != hooks.PROJECT, _distribution(entry))
         ):
             origin = Origin(_distribution(entry), entry.dist.version if entry.dist else "unknown")
             try:
-                blocks = _offered(entry.load())
+                blocks = _offered(loaded := entry.load())
             except (Exception, SystemExit) as error:
                 self._report(f"the package '{origin.distribution}' failed to load: {_describe(error)}")
                 continue
+            if origin.distribution == hooks.PROJECT:
+                self.first_release = loaded.FIRST_RELEASE
+            else:
+                modules = {entry.module, *(getattr(block, "__module__", "") for block in blocks)}
+                origin = replace(origin, code=Sources(files_of(modules)).digest)
             for block in blocks:
                 try:
                     self.admit(block, origin)
@@ -62,15 +73,17 @@ class Registry(Catalog):
                     self._report(f"{error}; it is left out")
 
     def load_file(self, path: Path) -> None:
-        self.load_source(path.name, read_text(path), str(path.resolve()))
-
-    def load_source(self, name: str, source: str, filename: str | None = None) -> None:
-        """Run a plugin file that the user named, and admit its blocks."""
-        origin = Origin(name, hashlib.sha256(source.encode()).hexdigest()[:12], source)
+        """Run a plugin file that the user named, and admit its blocks. It may import the files beside it."""
+        source, name, path = read_text(path), path.name, path.resolve()
+        importlib.invalidate_caches()
+        sources = Sources([path], path.parent)
+        origin = Origin(name, sources.digest[:12], sources.digest, (path, *sorted(sources.files - {path})))
         if origin in self.origins.values():
             return
         module = sys.modules[f"duidd_plugin_{origin.version}"] = ModuleType(f"duidd_plugin_{origin.version}")
-        module.__file__ = filename or name
+        module.__file__ = str(path)
+        _forget_helpers(sources)
+        sys.path.insert(0, str(path.parent))
         try:
             exec(compile(source, module.__file__, "exec"), vars(module))  # noqa: S102
             blocks = _offered(module)
@@ -78,27 +91,42 @@ class Registry(Catalog):
             raise InputError(
                 f"the plugin file {name} failed to load: {_describe(error, module.__file__)}"
             ) from None
+        finally:
+            sys.path.remove(str(path.parent))
+            _keep_importable(str(path.parent))
         if not blocks:
             raise InputError(f"the plugin file {name} defines no block class with a `name`")
         for block in blocks:
             self.admit(block, origin)
 
     def admit(self, block: Any, origin: Origin) -> None:
-        """Add `block`. A notebook cell or a file that is run again replaces its own earlier class."""
+        """Add `block`. A notebook cell or a file that is run again replaces its own earlier class.
+
+        A built-in that is newer than the first release gives way, so that no release takes a user's name.
+        """
         _require_well_formed(block, origin.distribution)
         for rival in self.matching(block.name, namespace(block.kind)):
-            if rival is not block and self.origins[rival].distribution != origin.distribution:
+            owner = self.origins[rival].distribution
+            if owner == hooks.PROJECT != origin.distribution and rival.name not in self.first_release:
+                log.info("'%s' from '%s' takes the place of the built-in", block.name, origin.distribution)
+            elif rival is not block and owner != origin.distribution:
                 raise InputError(
                     f"the name '{block.name}' from '{origin.distribution}' is already taken by a "
-                    f"{rival.kind} "
-                    f"from '{self.origins[rival].distribution}'"
+                    f"{rival.kind} from '{owner}'"
                 )
-            if rival is not block and self.origins[rival] == origin and origin != BY_CALL:
+            elif rival is not block and self.origins[rival] == origin and owner != BY_CALL:
                 raise InputError(f"'{origin.distribution}' has two blocks with the name '{block.name}'")
             self._blocks.remove(rival)
             del self.origins[rival]
         self.add(block)
         self.origins[block] = origin
+
+    def refresh(self) -> None:
+        """Look again at the classes that were registered by a call, whose globals may have changed."""
+        for block, origin in self.origins.items():
+            if origin.distribution == BY_CALL and (code := live_digest(block)) != origin.code:
+                self.origins[block] = replace(origin, code=code)
+                definitions.forget(block)
 
     def _report(self, problem: str) -> None:
         self.problems.append(problem)
@@ -114,6 +142,24 @@ def _describe(error: BaseException, filename: str | None = None) -> str:
         frame.lineno for frame in traceback.extract_tb(error.__traceback__) if frame.filename == filename
     ]
     return f"{type(error).__name__}: {error}" + (f" (line {lines[-1]})" if lines else "")
+
+
+def _keep_importable(folder: str) -> None:
+    """For imports inside methods. Plugins' folders come last, newest first, so that they hide no library."""
+    if folder in _folders or folder not in sys.path:
+        others = [entry for entry in sys.path if entry not in _folders]
+        _folders[:] = dict.fromkeys([folder, *_folders])
+        sys.path[:] = others + _folders
+
+
+def _forget_helpers(sources: Sources) -> None:
+    """Have the user's own modules imported anew, so that what runs is what was digested."""
+    for name, path in sources.modules.items():
+        if "-packages" in str(path):
+            continue
+        sys.modules.pop(name, None)
+        with contextlib.suppress(OSError):  # Python overlooks an edit that keeps the size and the second
+            Path(importlib.util.cache_from_source(str(path))).unlink()
 
 
 def _offered(plugin: Any) -> list[Any]:
@@ -154,5 +200,5 @@ def installed() -> Registry:
 
 def register(block: AnyBlock) -> AnyBlock:
     """Make a block class usable by its name in this process. Works as a decorator."""
-    installed().admit(block, BY_CALL)
+    installed().admit(block, Origin(BY_CALL, "unversioned"))
     return block

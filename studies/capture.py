@@ -6,8 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.errors import InputError
-from duidd.core.files.arrays import StoredArray, list_arrays
+from duidd.core.files.arrays import list_arrays, parts_along
+from duidd.core.files.stored import StoredArray
 from duidd.core.kernels import layout
+from duidd.core.limits import memory_available
 from duidd.core.progress import log, progress
 from duidd.core.receiver import Receiver, Values
 from duidd.core.samples import Samples, channel_planes, error_planes
@@ -37,6 +39,9 @@ def _shaped(name: str, array: StoredArray, sizes: dict[str, int]) -> np.ndarray:
     """Axes of length 1 may come and go, as they do in MATLAB."""
     allowed = [tuple(sizes[axis] for axis in axes) for axes in _AXES[name]]
     found = [size for size in array.shape if size != 1]
+    paired = any([size for size in (*shape, 2) if size != 1] == found for shape in allowed)
+    if paired and name in ("y", "h") and array.shape[-1] == 2 and not array.is_complex():
+        array, found = parts_along(array, len(array.shape) - 1), found[:-1]
     shape = next((shape for shape in allowed if [size for size in shape if size != 1] == found), None)
     if shape is None and not (name == "n0" and not found):
         needed = " or ".join(
@@ -60,9 +65,18 @@ def _shaped(name: str, array: StoredArray, sizes: dict[str, int]) -> np.ndarray:
     return values
 
 
-def read_capture(path: Path, link: LinkShape) -> Capture:
+def output_bytes(receiver: Receiver) -> int:
+    """What `receive_capture` returns for each frame."""
+    link = receiver.link
+    return link.shape.users * (5 * link.code.k + 4 * link.shape.n * (2 * len(receiver.stages) - 1))
+
+
+def read_capture(path: Path, link: LinkShape, frame_output_bytes: int = 0) -> Capture:
     stored = list_arrays(path)
-    arrays = {name.lower(): array for name, array in stored.items()} | stored
+    arrays = {
+        name.lower().rpartition(".")[2]: array for name, array in stored.items()
+    }  # a struct's fields too
+    arrays |= {name.lower(): array for name, array in stored.items()} | stored
     for name in ("y", "h", "n0"):
         if name not in arrays:
             raise InputError(
@@ -72,6 +86,13 @@ def read_capture(path: Path, link: LinkShape) -> Capture:
     frames = (*arrays["y"].shape, 1)[0]
     if frames == 0:
         raise InputError(f"{path}: 'y' has no frames")
+    needed = frames * frame_output_bytes + sum(2 * arrays[name].bytes for name in _AXES if name in arrays)
+    if needed > (free := memory_available()):
+        raise InputError(
+            f"{path}: its {frames:,} frames and their LLRs need {needed / 2**30:,.1f} GiB of memory, and "
+            f"{free / 2**30:.1f} GiB are free; split the capture into parts of "
+            f"{frames * free // needed:,} frames"
+        )
     sizes = {"frame": frames, "data symbol": link.data_symbols, "subcarrier": link.subcarriers}
     sizes |= {"antenna": link.antennas, "user": link.users}
     return Capture(**{name: _shaped(name, arrays[name], sizes) for name in _AXES if name in arrays})
@@ -113,9 +134,12 @@ def receive_capture(
         return arrays
 
     size, threads = bench.batching(receiver)
-    parts = []
+    starts, whole = range(0, len(capture.y), size), dict[str, np.ndarray]()
     with progress("receiving", len(capture.y)) as advance:
-        for part in thread_map(receive, range(0, len(capture.y), size), threads):
-            parts.append(part)
+        for start, part in zip(starts, thread_map(receive, starts, threads), strict=True):
+            for name, array in part.items():
+                if name not in whole:
+                    whole[name] = np.empty((len(capture.y), *array.shape[1:]), array.dtype)
+                whole[name][start : start + size] = array
             advance(size)
-    return {name: np.concatenate([part.pop(name) for part in parts]) for name in list(parts[0])}
+    return whole

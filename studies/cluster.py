@@ -1,7 +1,7 @@
 """Dask workers. Results come back by value, so workers need no shared disk."""
 
 import contextlib
-import functools
+import importlib
 import itertools
 import logging
 import tempfile
@@ -11,103 +11,149 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from duidd.core import limits
+from duidd.core import limits, provenance
 from duidd.core.blocks import Block
 from duidd.core.engines import choose_engine
 from duidd.core.errors import DuiddError, InputError, require_range
 from duidd.core.progress import log
-from duidd.registry.discovery import BY_CALL, installed, register
+from duidd.core.provenance import OWN_CODE
+from duidd.registry.discovery import BY_CALL, Origin, installed
 from duidd.studies.bench import Bench
 from duidd.studies.scenarios import load_scenario
 from duidd.studies.secrets import scrubbed
 from duidd.studies.workspace import Workspace
 
 _SHIPPED_BYTES = 2**30  # a larger file must be at the same path on every worker
-_benches: dict[str, Callable[[], Bench]] = {}  # in a worker, by the name of the driver's kit
+_WHOLE_WORKER = {"duidd": 1}  # a task uses all of a worker's threads, and Dask knows that only as a resource
 
 
 @dataclass
 class Kit:
-    """What a worker needs to rebuild the driver's bench. Dask gives it to each worker, late ones included."""
+    """What a worker needs to rebuild the driver's bench, and the stamps that it must then arrive at."""
 
-    name: str
     scenario: dict[str, Any]
     engine: str
-    sources: dict[str, str]  # plugin files by name
-    classes: list[type[Block]]  # blocks that were registered by a call
+    plugin_files: list[Path]
+    classes: dict[type[Block], Origin]  # blocks that were registered by a call
+    stamps: dict[tuple[str, str], str]  # of the plugins' code, by kind and name
+    link_stamp: str
     workspace: Path | None = None  # for workers on the driver's own machine
-    files: dict[str, bytes] = field(default_factory=dict)  # the scenario's, by their path on the driver
+    files: dict[Path, bytes] = field(default_factory=dict)  # by their path on the driver
     cached: dict[str, bytes] = field(default_factory=dict)  # channel sets, by name
 
     def unpack(self, folder: Path, threads: int) -> Bench:
-        for name, source in self.sources.items():
-            installed().load_source(name, source)
-        for block in self.classes:
-            register(block)
         workspace = Workspace(self.workspace or folder)
         for name, content in self.cached.items():
             (workspace.folder("cache") / name).write_bytes(content)
-        moved = {}
-        for number, (path, content) in enumerate(self.files.items()):
-            moved[path] = workspace.folder(str(number)) / Path(path).name
-            moved[path].write_bytes(content)
+        moved = {path: folder.joinpath("files", *path.parts[1:]) for path in self.files}  # as a tree
+        for path, target in moved.items():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_bytes(self.files[path])
+        for path in self.plugin_files:
+            installed().load_file(moved.get(path, path))
+        for block, origin in self.classes.items():
+            installed().admit(block, origin)
+        for (kind, name), code in self.stamps.items():
+            if [installed().origins[block].code for block in installed().matching(name, (kind,))] != [code]:
+                raise InputError(f"it lacks the {kind} '{name}', or has another version of it or its imports")
         scenario = {
-            key: {option: moved.get(str(value), value) for option, value in table.items()}
+            key: {option: moved.get(Path(str(value)), value) for option, value in table.items()}
             if isinstance(table, dict)
             else table
             for key, table in self.scenario.items()
         }
-        return Bench(load_scenario(scenario), workspace, choose_engine(self.engine), threads)
+        bench = Bench(load_scenario(scenario), workspace, choose_engine(self.engine), threads)
+        if bench.link_stamp != self.link_stamp:
+            raise InputError("its copy of a file of the scenario differs")
+        return bench
 
 
-def _pack(bench: Bench, local: bool) -> Kit:
-    origins = installed().origins
-    sources = {origin.distribution: origin.source for origin in origins.values() if origin.source is not None}
-    classes = [block for block, origin in origins.items() if origin == BY_CALL]
-    kit = Kit(f"duidd-{uuid.uuid4().hex}", bench.scenario.describe(), bench.engine, sources, classes)
+def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
+    link_blocks = bench.link_blocks
+    blocks: list[type[Block]] = [*(type(block) for block in link_blocks), *steps]
+    origins = {block: installed().origins[block] for block in blocks}
+    kit = Kit(
+        bench.scenario.describe(),
+        bench.engine,
+        list(dict.fromkeys(origin.files[0] for origin in origins.values() if origin.files)),
+        {block: origin for block, origin in origins.items() if origin.distribution == BY_CALL},
+        {(block.kind, block.name): origin.code for block, origin in origins.items()},
+        bench.link_stamp,
+    )
     bench.link.channel.prepare()
     if local:
         kit.workspace = bench.workspace.root
         return kit
-    for path in bench.scenario.files():
+    needed = [path for origin in origins.values() for path in origin.files]
+    for path in needed + [path for block in link_blocks for path in block.input_files()]:
         if path.is_file() and path.stat().st_size <= _SHIPPED_BYTES:
-            kit.files[str(path)] = path.read_bytes()
+            kit.files[path] = path.read_bytes()
         else:
             log.warning("%s is not sent to the workers; they must have it at the same path", path)
     kit.cached = {path.name: path.read_bytes() for path in bench.link.channel.cache_files()}
     return kit
 
 
-def _receive(kit: Kit, worker: Any, threads: int | None) -> tempfile.TemporaryDirectory[str]:
-    folder = tempfile.TemporaryDirectory(dir=worker.local_directory)
-    _benches[kit.name] = functools.cache(
-        lambda: kit.unpack(Path(folder.name), threads or worker.state.nthreads)
-    )
-    return folder
+def _delivery(kit: Kit, threads: int | None) -> Any:
+    """The plugin that Dask gives to each worker, late ones included.
 
+    It travels by value and keeps the kit sealed, so it works even where duidd is another release or absent.
+    """
+    import cloudpickle
+    import distributed
 
-def _release(name: str) -> None:
-    del _benches[name]
+    sealed, own_code, home = cloudpickle.dumps(kit), OWN_CODE, provenance.__name__
 
+    class Delivery(distributed.WorkerPlugin):
+        bench = None
 
-def _call(name: str, function: Callable[..., Any], *arguments: Any) -> Any:
-    from distributed import get_worker
+        async def setup(self, worker: Any) -> None:
+            self.worker, self.folder = worker, tempfile.TemporaryDirectory(dir=worker.local_directory)
+            await worker.set_resources(**_WHOLE_WORKER)
 
-    with get_worker().plugins[name].lock:  # a task uses all of its worker's threads
-        return function(_benches[name](), *arguments)
+        def teardown(self, worker: Any) -> None:
+            self.folder.cleanup()
+
+        def run(self, call: bytes) -> tuple[str | None, Any]:
+            """Why this worker cannot be trusted, or else the call's result."""
+            try:
+                if getattr(importlib.import_module(home), "OWN_CODE", None) != own_code:
+                    raise ImportError
+                cores = threads or self.worker.state.nthreads
+                self.bench = self.bench or cloudpickle.loads(sealed).unpack(Path(self.folder.name), cores)
+            except (ImportError, ValueError) as error:
+                cause = error if isinstance(error, ValueError) else "it lacks duidd, or has another version"
+                return f"the worker {self.worker.address} cannot stand in for this machine: {cause}", None
+            function, arguments = cloudpickle.loads(call)
+            return None, function(self.bench, *arguments)
+
+    return Delivery()
 
 
 @dataclass(frozen=True)
 class Workers:
     client: Any
-    kit_name: str
+    plugin_name: str
 
     def slots(self) -> int:
         return max(1, len(self.client.nthreads()))
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        """A future of `function(bench, *arguments)`. Dask runs it again elsewhere if its worker dies."""
-        return self.client.submit(functools.partial(_call, self.kit_name, function, *arguments), pure=False)
+        """A future of `function(bench, *arguments)`, for `result`. If its worker dies, it runs elsewhere."""
+        import cloudpickle
+        from distributed import get_worker
+
+        name, call = self.plugin_name, cloudpickle.dumps((function, arguments))
+        return self.client.submit(
+            lambda: get_worker().plugins[name].run(call), pure=False, resources=_WHOLE_WORKER
+        )
+
+    @staticmethod
+    def result(answer: tuple[str | None, Any]) -> Any:
+        refusal, result = answer
+        if refusal:
+            raise InputError(f"{refusal}. Install the same code there, and restart it")
+        return result
 
 
 def run_all(
@@ -136,7 +182,7 @@ def run_all(
             distributed.wait(list(running), timeout=5, return_when="FIRST_COMPLETED")
         for future in [future for future in running if future.done()]:
             try:
-                result = future.result()
+                result = workers.result(future.result())
             except distributed.KilledWorker as error:
                 if lost is None:
                     raise
@@ -145,30 +191,22 @@ def run_all(
 
 
 @contextlib.contextmanager
-def connect(bench: Bench, count: int | None, scheduler: str | None) -> Iterator[Workers | None]:
-    """Start `count` workers on loopback, or join a scheduler. With neither, the work stays here."""
+def connect(
+    bench: Bench, count: int | None, scheduler: str | None, steps: Iterable[type[Block]] = ()
+) -> Iterator[Workers | None]:
+    """Start `count` workers on loopback, or join a scheduler. With neither, the work stays here.
+
+    `steps` are the plugins that tasks may use, beside the scenario's and the built-in ones.
+    """
     require_range("workers", count, 1, limits.THREADS)
     if count and scheduler:
         raise InputError("give either a number of workers or a scheduler, not both")
     if not (count or scheduler):
         yield None
         return
-    import threading
-
     import distributed
 
-    class Delivery(distributed.WorkerPlugin):
-        def __init__(self, kit: Kit, threads: int | None) -> None:
-            self.kit, self.threads = kit, threads
-
-        def setup(self, worker: Any) -> None:
-            self.folder, self.lock = _receive(self.kit, worker, self.threads), threading.Lock()
-
-        def teardown(self, worker: Any) -> None:
-            _release(self.kit.name)
-            self.folder.cleanup()
-
-    kit = _pack(bench, local=not scheduler)
+    kit, name = _pack(bench, steps, local=not scheduler), f"duidd-{uuid.uuid4().hex}"
     with contextlib.ExitStack() as stack:
         address = scheduler or stack.enter_context(
             distributed.LocalCluster(
@@ -187,11 +225,11 @@ def connect(bench: Bench, count: int | None, scheduler: str | None) -> Iterator[
             raise InputError(scrubbed(f"cannot reach the Dask scheduler {scheduler}: {error}")) from None
         if not client.nthreads():
             log.info("waiting for the cluster's first worker")
-        client.register_plugin(Delivery(kit, count and max(1, bench.threads // count)), name=kit.name)
+        client.register_plugin(_delivery(kit, count and max(1, bench.threads // count)), name=name)
         try:
-            yield Workers(client, kit.name)
+            yield Workers(client, name)
         except distributed.KilledWorker as error:
             raise DuiddError(f"a task killed several workers in turn: {error}") from None
         finally:
             with contextlib.suppress(Exception):
-                client.unregister_worker_plugin(kit.name)
+                client.unregister_worker_plugin(name)

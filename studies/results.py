@@ -4,8 +4,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from duidd.core.receiver import Receiver
+from duidd.studies.simulation.crossing import Estimate, figures
 from duidd.studies.simulation.statistics import Point
-from duidd.studies.simulation.threshold import Estimate, figures
 
 
 @dataclass(frozen=True)

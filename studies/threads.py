@@ -45,6 +45,10 @@ def _pool(threads: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, thread_name_prefix="duidd")
 
 
+if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of its threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
 def spans(start: int, stop: int, size: int) -> Iterator[range]:
     """The frames start … stop − 1, `size` at a time."""
     return (range(first, min(first + size, stop)) for first in range(start, stop, size))

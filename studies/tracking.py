@@ -1,15 +1,13 @@
 """MLflow. Tracking never costs a result: when it fails, it says so and the work goes on."""
 
-import contextlib
 import functools
-import logging
 import os
 import platform
 import re
 import tempfile
 import time
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,8 +15,6 @@ from typing import Any
 import numpy as np
 
 from duidd.core.errors import InputError
-from duidd.core.files import atomic
-from duidd.core.lazy import set_library_defaults
 from duidd.core.progress import log
 from duidd.core.receiver import Receiver
 from duidd.core.scenario import flatten
@@ -26,111 +22,152 @@ from duidd.core.weights import Weights
 from duidd.studies.bench import Bench
 from duidd.studies.results import Performance
 from duidd.studies.secrets import note_secrets, scrubbed
+from duidd.studies.tracking_store import DATABASE, Store, open_store
 from duidd.studies.training.recipes import Recipe
 from duidd.studies.training.trainer import Trained
-from duidd.studies.workspace import Workspace, sqlite_url
+from duidd.studies.workspace import Workspace
 
-EXPERIMENT = "duidd"
 WEIGHTS = "weights.json"
 _LIBRARIES = ("duidd", "numpy", "numba", "tensorflow", "sionna-no-rt", "optuna", "mlflow")
-_KIND = {"mlflow.experimentKind": "custom_model_development"}  # or the UI opens on its language-model views
 _LONGEST_VALUE = 6000
 _THRESHOLD_KEYS = ("ebno_at_target", "ebno_low", "ebno_high")
-_IMPATIENCE = {"MAX_RETRIES": "1", "TIMEOUT": "20", "BACKOFF_FACTOR": "0"}  # the defaults wait for minutes
+_ELSEWHERE = "RESOURCE_DOES_NOT_EXIST"
+_OUR_FAULT = ("INVALID_PARAMETER_VALUE", _ELSEWHERE)  # the server itself is well
+Call = tuple[str, tuple[Any, ...], dict[str, Any]]  # a method of the client, and what follows the run's id
 
 
 def is_run_id(text: object) -> bool:
     return re.fullmatch(r"[0-9a-f]{32}", str(text)) is not None
 
 
-def _client(uri: str) -> Any:
-    set_library_defaults()
-    os.environ.setdefault("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", "true")
-    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")
-    for key, value in _IMPATIENCE.items():
-        os.environ.setdefault(f"MLFLOW_HTTP_REQUEST_{key}", value)
-    import mlflow
-
-    for name in ("mlflow", "alembic", "urllib3"):  # their messages quote the URI
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    return mlflow.MlflowClient(uri)
+def _key(text: str) -> str:
+    """MLflow refuses a whole batch for one key with a character that it does not like."""
+    parts = re.sub(r"[^\w\-. /]", "_", text)[:240].split("/")
+    return "/".join(part if part.strip(".") else "_" for part in parts).replace("..", "._")
 
 
-def local_store(workspace: Workspace) -> str:
-    """The URI of the workspace's database, which is first built aside so that a kill cannot leave half."""
-    import filelock
+@dataclass
+class _Journal:
+    """All that an open run has sent to a server, to be sent again to the workspace if the server fails."""
 
-    path = workspace.folder() / "mlflow.db"
-    with filelock.FileLock(path.with_name(".mlflow.lock")):
-        if not path.exists():
-            with atomic.replacing(path) as partial:
-                client = _client(sqlite_url(partial))
-                client.create_experiment(EXPERIMENT, (workspace.root / "artifacts").as_uri(), _KIND)
-                client._tracking_client.store.engine.dispose()
-    return sqlite_url(path)
+    name: str
+    tags: dict[str, str]
+    calls: list[Call] = field(default_factory=list)
 
 
 class Tracker:
     def __init__(self, workspace: Workspace, uri: str | None) -> None:
-        self._workspace, self._uri = workspace, uri or os.environ.get("MLFLOW_TRACKING_URI")
+        self._workspace, self._uri = workspace, str(uri or os.environ.get("MLFLOW_TRACKING_URI") or "")
         self._warned = False
+        self._journals: dict[str, _Journal] = {}
+        self.moved: dict[str, str] = {}  # the workspace's run for each one that was begun on the server
         note_secrets(self._uri)
 
-    def _open(self, uri: str) -> tuple[Any, str]:
-        client = _client(uri)
-        if client.get_experiment_by_name(EXPERIMENT) is None:
-            location = None if uri.startswith("http") else (self._workspace.root / "artifacts").as_uri()
-            with contextlib.suppress(Exception):  # another command may have just made it
-                client.create_experiment(EXPERIMENT, location, _KIND)
-        experiment = client.get_experiment_by_name(EXPERIMENT)
-        if experiment.lifecycle_stage == "deleted":
-            client.restore_experiment(experiment.experiment_id)
-        return client, experiment.experiment_id
-
     @functools.cached_property
-    def _connection(self) -> tuple[Any, str]:
+    def _store(self) -> Store | Exception:
+        """A failure is kept too, so that it is waited for only once."""
+        root = self._workspace.folder()
         if self._uri:
             try:
-                return self._open(self._uri)
+                return open_store(self._uri, root / "artifacts")
             except Exception as error:
-                problem = f"cannot use the tracking server {self._uri} ({type(error).__name__})"
-                log.warning("%s; logging to the workspace instead", scrubbed(problem))
-        return self._open(local_store(self._workspace))
-
-    def call(self, method: str, *arguments: Any, **named: Any) -> Any:
-        """A method of MLflow's client. None if it fails."""
+                self._leave_server(error)
         try:
-            return getattr(self._connection[0], method)(*arguments, **named)
+            return open_store(str(root / DATABASE), root / "artifacts")
         except Exception as error:
+            return error
+
+    def _leave_server(self, error: Exception) -> None:
+        problem = f"cannot use the tracking server {self._uri} ({_reason(error)})"
+        log.warning("%s; logging to the workspace instead", scrubbed(problem))
+        self._uri = ""
+
+    def _attempt(self, action: Callable[[Store], Any]) -> Any:
+        """None if it fails. A server that fails is left for good, and its open runs move to the workspace."""
+        store = self._store
+        try:
+            if isinstance(store, Exception):
+                raise store
+            return action(store)
+        except Exception as error:
+            if self._uri and getattr(error, "error_code", None) not in _OUR_FAULT:
+                self._leave_server(error)
+                del self._store
+                self._replay()
+                return self._attempt(action)
+            if getattr(error, "error_code", None) == _ELSEWHERE:  # a study's earlier run, in another store
+                return None
             if not self._warned:
-                log.warning("MLflow failed (%s); results are still saved as files", scrubbed(error)[:200])
+                log.warning("MLflow failed (%s); results are still saved as files", _reason(error))
             self._warned = True
             return None
 
+    def _replay(self) -> None:
+        journals, self._journals = self._journals, {}
+        for old, journal in journals.items():  # parents come first
+            if new := self._create(journal):
+                self.moved[old] = new
+                for method, arguments, named in journal.calls:
+                    self.call(new, method, *arguments, **named)
+
+    def _create(self, journal: _Journal) -> str | None:
+        def create(store: Store) -> str:
+            tags = {key: self.moved.get(value, value) for key, value in journal.tags.items()}
+            return store.client.create_run(store.experiment_id, tags=tags, run_name=journal.name).info.run_id
+
+        return self._attempt(create)
+
+    def call(self, run_id: str, method: str, *arguments: Any, **named: Any) -> None:
+        """A method of MLflow's client, on a run."""
+        self._attempt(
+            lambda store: getattr(store.client, method)(self.moved.get(run_id, run_id), *arguments, **named)
+        )
+        if method == "set_terminated":
+            self._journals.pop(run_id, None)
+        elif run_id in self._journals:
+            self._journals[run_id].calls.append((method, arguments, named))
+
     def start(self, name: str, command: str, parent: "Run | None" = None, resume: str | None = None) -> "Run":
-        if resume and (old := self._find(resume)) and old.info.lifecycle_stage == "active":
-            self.call("update_run", resume, status="RUNNING")
-            return Run(self, resume)
         tags = {"command": command, "version.python": platform.python_version()}
         tags |= {f"version.{library}": _version(library) for library in _LIBRARIES}
         tags |= {"mlflow.parentRunId": parent.id} if parent and parent.id else {}
-        if self.call("get_experiment_by_name", EXPERIMENT) is None:
-            return Run(self, None)
-        created = self.call("create_run", self._connection[1], tags=tags, run_name=name[:240])
-        return Run(self, created and created.info.run_id)
-
-    def _find(self, run_id: str) -> Any:
-        with contextlib.suppress(Exception):
-            return self._connection[0].get_run(run_id)
+        journal = _Journal(name[:240], tags)
+        resumed = resume and self._attempt(functools.partial(_resume, resume))
+        run_id = resume if resumed else self._create(journal)
+        if run_id and self._uri:
+            self._journals[run_id] = journal
+        return Run(self, run_id)
 
     def weights(self, run_id: str) -> Weights:
+        where = scrubbed(self._uri or self._workspace.root)
+        if isinstance(store := self._store, Exception):
+            raise InputError(f"cannot read the runs of {where}: {_reason(store)}")
         with tempfile.TemporaryDirectory() as folder:
             try:
-                path = self._connection[0].download_artifacts(run_id, WEIGHTS, folder)
-            except Exception:
-                where = scrubbed(self._uri or self._workspace.root)
-                raise InputError(f"{where} has no run {run_id} with weights") from None
-            return Weights.load(Path(path))
+                path = store.client.download_artifacts(run_id, WEIGHTS, folder)
+            except Exception as error:
+                raise InputError(f"{where} has no run {run_id} with weights ({_reason(error)})") from None
+            return replace(Weights.load(Path(path)), source=f"run {run_id}")
+
+
+def _resume(run_id: str, store: Store) -> bool:
+    try:
+        active = store.client.get_run(run_id).info.lifecycle_stage == "active"
+    except Exception as error:
+        if getattr(error, "error_code", None) in _OUR_FAULT:
+            return False
+        raise
+    if active:
+        store.client.update_run(run_id, status="RUNNING")
+    return active
+
+
+def _reason(error: Exception) -> str:
+    if "schema" in str(error).lower():
+        return (
+            "its database has another MLflow version's schema; back it up, then run `mlflow db upgrade` on it"
+        )
+    return scrubbed(f"{type(error).__name__}: {error}").splitlines()[0][:200]
 
 
 @functools.cache
@@ -154,7 +191,11 @@ class Run:
     """As a context, it ends as FINISHED, FAILED or, after Ctrl-C, KILLED."""
 
     def __init__(self, tracker: Tracker, run_id: str | None) -> None:
-        self._tracker, self.id = tracker, run_id
+        self._tracker, self._id = tracker, run_id
+
+    @property
+    def id(self) -> str | None:
+        return self._id and self._tracker.moved.get(self._id, self._id)
 
     def __enter__(self) -> "Run":
         return self
@@ -164,19 +205,19 @@ class Run:
 
     def _call(self, method: str, *arguments: Any, **named: Any) -> None:
         if self.id:
-            self._tracker.call(method, self.id, *arguments, **named)
+            self._tracker.call(self.id, method, *arguments, **named)
 
     def end(self, status: str) -> None:
         self._call("set_terminated", status)
 
     def tag(self, key: str, value: object) -> None:
-        self._call("set_tag", key, scrubbed(value)[:_LONGEST_VALUE])
+        self._call("set_tag", _key(key), scrubbed(value)[:_LONGEST_VALUE])
 
     def settings(self, table: Mapping[str, Any]) -> None:
         if self.id:
             from mlflow.entities import Param
 
-            given = {key: str(value) for key, value in flatten(table).items() if value is not None}
+            given = {_key(key): scrubbed(value) for key, value in flatten(table).items() if value is not None}
             self._call(
                 "log_batch", params=[Param(key, value[:_LONGEST_VALUE]) for key, value in given.items()]
             )
@@ -187,7 +228,7 @@ class Run:
 
             now = int(time.time() * 1000)
             entries = [
-                Metric(key, float(value), now, step)
+                Metric(_key(key), float(value), now, step)
                 for step, values in by_step.items()
                 for key, value in values.items()
                 if value is not None and np.isfinite(value)

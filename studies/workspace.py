@@ -1,26 +1,15 @@
 """The folder under which everything is written."""
 
-import hashlib
-import json
 import os
 import re
 import time
 import uuid
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 from duidd.core.errors import InputError, shorten
-
-
-def digest(content: Any) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()[:20]
-
-
-def fingerprint(path: Path) -> str:
-    """Tells one input file from another without reading gigabytes, and survives a copy."""
-    with path.open("rb") as file:
-        return f"{path.stat().st_size} bytes, {hashlib.sha256(file.read(2**26)).hexdigest()[:12]}"
 
 
 @dataclass(frozen=True)
@@ -60,3 +49,12 @@ def sqlite_url(path: Path) -> str:
     from sqlalchemy import URL
 
     return URL.create("sqlite", database=str(path)).render_as_string()
+
+
+def sqlite_path(store: str, file_name: str) -> Path | None:
+    """The database behind a store that is given as a plain path: a file, or `file_name` in a folder."""
+    if "://" in store and not store.startswith("file:"):
+        return None
+    text = url2pathname(urlsplit(store).path) if store.startswith("file:") else store
+    path = Path(os.path.abspath(os.path.expanduser(text)))
+    return path / file_name if path.is_dir() or not (path.suffix or path.is_file()) else path

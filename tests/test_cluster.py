@@ -3,14 +3,18 @@
 import os
 import signal
 import subprocess
+import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 from support import (
     QUICK_STUDY,
     SMALL,
     TWO_STAGES,
     answers,
+    bench,
     complex_normal,
     counts,
     free_port,
@@ -19,6 +23,7 @@ from support import (
 )
 
 import duidd
+from duidd.studies import cluster
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 # The first worker to meet it removes the driver's files, and dies in the middle of its trial.
@@ -89,3 +94,47 @@ def test_local_workers_count_the_same_frames():
     assert counts(duidd.simulate(SMALL, TWO_STAGES, workers=2, **settings)) == counts(
         duidd.simulate(SMALL, TWO_STAGES, **settings)
     )
+
+
+def test_a_worker_with_other_code_is_refused_and_a_task_takes_a_whole_worker(monkeypatch):
+    import distributed
+
+    setup = bench()
+    with distributed.LocalCluster(
+        n_workers=24,
+        threads_per_worker=8,
+        processes=False,
+        host="127.0.0.1",
+        protocol="tcp",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    ) as workers:
+
+        def where(bench, task):
+            time.sleep(3 * (task % 24 == 0) + 0.5)
+            return distributed.get_worker().address, time.monotonic()
+
+        with cluster.connect(setup, None, workers.scheduler_address) as pool:
+            ends = dict(cluster.run_all(setup, pool, where, range(48)))
+        for slow in (0, 24):  # nothing else ended on its worker while it ran
+            address, end = ends[slow]
+            assert [
+                task for task in ends if ends[task][0] == address and end - 3.4 < ends[task][1] <= end
+            ] == [slow]
+
+        settings = {"ebno": 0, "frames": 10, "scheduler": workers.scheduler_address, "workspace": "w"}
+        pack = cluster._pack
+        with monkeypatch.context() as patch:
+            patch.setattr(
+                cluster,
+                "_pack",
+                lambda *given, **named: replace(
+                    pack(*given, **named), stamps={("decoder", "ldpc"): "edited"}
+                ),
+            )
+            with pytest.raises(duidd.InputError, match="decoder 'ldpc', or has another version"):
+                duidd.simulate(SMALL, TWO_STAGES, **settings)
+        monkeypatch.setattr(cluster, "OWN_CODE", "another release")
+        with pytest.raises(duidd.InputError, match="lacks duidd, or has another version"):
+            duidd.simulate(SMALL, TWO_STAGES, **settings)
+    assert not list(Path("w").glob("counts/*"))

@@ -4,9 +4,9 @@ from support import SMALL, TWO_STAGES, counts
 
 import duidd
 from duidd.studies.paper.claims import verdict
+from duidd.studies.simulation.crossing import Estimate, crossing
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.statistics import Counts, bler_interval, summarize
-from duidd.studies.simulation.threshold import Estimate, crossing
 
 
 def simulate(**settings):

@@ -10,7 +10,7 @@ from duidd.core.blocks import Block
 from duidd.core.engines import definitions
 from duidd.core.kernels import layout
 from duidd.core.kernels.tape import Arrays, Tape
-from duidd.core.lazy import Tensor, tf
+from duidd.core.lazy import Tensor, require_usable_tensorflow, tf
 from duidd.core.observation import observe
 from duidd.core.shape import LinkShape
 from duidd.core.steps import Params
@@ -72,6 +72,7 @@ def _adjoint(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def call(tape: Tape, block: Block, function: Callable[..., Any], params: Params, *batched: Any) -> Any:
     """`function(block, params, *batched)`. Every array in `batched` and in the result has frames first."""
+    require_usable_tensorflow()
     link, frames = block.link, len(_arrays(batched)[0])
     size = max(1, min(_FRAMES, _SLICE_VALUES // (link.resource_elements * link.users * link.antennas)))
     slices = [np.arange(start, start + size) for start in range(0, frames, size)]

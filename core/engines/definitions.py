@@ -84,6 +84,13 @@ class _Compiled:
             return result
 
 
+def forget(block: type[Block]) -> None:
+    """Drop what was traced from a class that has since changed."""
+    with _lock:
+        for key in [key for key in _compiled if key[0] is block]:
+            del _compiled[key]
+
+
 def compiled(block: Block, function: Callable[..., Any], jit: bool = True) -> Callable[..., Any]:
     """`function(block, …)`, shared by equal blocks of all patterns."""
     key = (

@@ -8,15 +8,20 @@ import numpy as np
 from duidd.core.blocks import Block, Loss
 from duidd.core.engines import definitions
 from duidd.core.engines.base import Effort, Engine, Goal, not_finite
-from duidd.core.lazy import Tensor, tf
+from duidd.core.lazy import Tensor, require_usable_tensorflow, tf
 from duidd.core.linalg import abs2
 from duidd.core.observation import NOISE_FLOOR, TINY, Observation, observe
 from duidd.core.samples import Samples
+from duidd.core.shape import LinkShape
 from duidd.core.steps import Decoded, Decoder, Detector, Exchange, Params, StageLLRs
 
 
 class TensorFlowEngine(Engine):
     jit = True  # off for training: XLA compiles a gradient for longer than a short training runs
+
+    def __init__(self, link: LinkShape) -> None:
+        require_usable_tensorflow()
+        super().__init__(link)
 
     def _call(self, block: Block, function: Callable[..., Any], params: Params, *inputs: Any) -> Any:
         tensors = {name: tf.convert_to_tensor(value) for name, value in params.items()}

@@ -1,86 +1,110 @@
-"""The numeric arrays in a .mat, .npy, .npz or HDF5 file: shapes first, values only when asked for."""
+"""The numeric arrays in a file of NumPy, MATLAB, Octave or HDF5."""
 
-import contextlib
 import functools
-import math
+import re
 import zipfile
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
-from duidd.core import limits
-from duidd.core.errors import InputError
+from duidd.core.errors import InputError, unknown
+from duidd.core.files import hdf5, matlab
+from duidd.core.files.stored import Index, StoredArray, Tree, in_memory, leaves, reading
 
-Index = tuple[slice, ...]
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
-_MATLAB_NUMBERS = {"double", "single"} | {
-    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
-}
+_PARTS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
 
 
-@dataclass(frozen=True)
-class StoredArray:
-    """Axes are as the program that saved it showed them: MATLAB v7.3's reversal is undone."""
-
-    path: Path
-    name: str
-    shape: tuple[int, ...]
-    item_bytes: int
-    in_pieces: bool  # a part can be read without loading the whole
-    _read: Callable[[Index], np.ndarray]
-    attributes: dict[str, Any] = field(default_factory=dict)
-
-    def require_within(self, most: int) -> None:
-        if (size := math.prod(self.shape) * self.item_bytes) > most:
-            hint = (
-                "" if self.in_pieces else "; a larger channel set can be saved as HDF5, .npy or MATLAB v7.3"
-            )
-            raise InputError(
-                f"{self.path}: '{self.name}' of shape {self.shape} takes {size / 2**30:,.1f} GiB, "
-                f"over the limit of {most / 2**30:g} GiB{hint}"
-            )
-
-    def read(self, index: Index = ()) -> np.ndarray:
-        self.require_within(
-            limits.ARRAY_ON_DISK_BYTES if index and self.in_pieces else limits.ARRAY_IN_MEMORY_BYTES
-        )
-        with _reading(self.path):
-            return self._read(index)
-
-    def is_complex(self) -> bool:
-        return np.iscomplexobj(self.read((slice(1),) * len(self.shape)))
+def _read_tree(path: Path) -> Tree:
+    """The format is told by the content, not by the file's name. None if it is none of them."""
+    with path.open("rb") as file:
+        head = file.read(520)
+    if _HDF5_MARK in (head[:8], head[512:]):
+        return hdf5.read_hdf5(path, matlab=head.startswith(b"MATLAB"))
+    if head.startswith(b"\x93NUMPY"):
+        return {path.stem: _read_npy(path)}
+    if head.startswith(b"PK"):
+        return _read_npz(path)
+    if head.startswith(b"Octave-1-") or (head.startswith(b"\x1f\x8b") and path.suffix.lower() != ".npz"):
+        raise InputError(f"{path} is gzipped or in Octave's own binary format; unpack it, or use save -v7")
+    if re.search(rb"# name: \w+\s+# type: ", head):
+        return matlab.read_octave_text(path)
+    is_v4 = path.suffix.lower() == ".mat" and len(head) > 20 and head[1:4] == bytes(3)
+    return matlab.read_mat(path) if is_v4 or head[126:128] in (b"IM", b"MI") else None
 
 
-@contextlib.contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except InputError:
-        raise
-    except Exception as error:  # each library has its own errors for a damaged file
-        reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
-        raise InputError(f"cannot read {path}: {reason}") from None
+def find_arrays(path: Path) -> dict[str, StoredArray] | None:
+    """By name, with real and imaginary parts also joined. None for a file of another kind."""
+    with reading(path):
+        if (tree := _read_tree(path)) is None:
+            return None
+        arrays = {array.name: array for array in leaves(tree)}
+    return arrays | {array.name: array for array in _joined(arrays) if array.name not in arrays}
 
 
 def list_arrays(path: Path) -> dict[str, StoredArray]:
-    """The format is told by the content, not by the file's name."""
-    with _reading(path):
-        with path.open("rb") as file:
-            head = file.read(520)
-        if _HDF5_MARK in (head[:8], head[512:]):
-            found = list(_in_hdf5(path, matlab=head.startswith(b"MATLAB")))
-        elif head.startswith(b"\x93NUMPY"):
-            found = list(_in_npy(path))
-        elif head.startswith(b"PK"):
-            found = list(_in_npz(path))
-        elif head[126:128] in (b"IM", b"MI"):
-            found = list(_in_mat(path))
-        else:
-            raise InputError(f"{path} is not a MATLAB (v5 to v7.3), .npy, .npz or HDF5 file")
-    return {array.name: array for array in found}
+    if (arrays := find_arrays(path)) is None:
+        raise InputError(f"{path} is not a MATLAB, Octave, .npy, .npz or HDF5 file")
+    return arrays
+
+
+def named_array(arrays: dict[str, StoredArray], name: str, path: Path) -> StoredArray:
+    """In any letter case, and with `/` or `.` between a group and its member."""
+
+    def spelling(text: str) -> str:
+        return re.sub(r"\{[:,]+\}|\([:,]+\)", "", text).strip().lstrip("/").replace("/", ".")
+
+    matches = [key for key in arrays if spelling(key) == spelling(name)] or [
+        key for key in arrays if spelling(key).lower() == spelling(name).lower()
+    ]
+    inside = [key for key in arrays if key.lower().startswith(spelling(name).lower() + ".")]
+    matches = matches or [key for key in inside if len(inside) == 1 or arrays[key].is_complex()]
+    if len(matches) != 1:
+        raise InputError(f"{path}: {unknown('variable', name, inside or arrays)}")
+    return arrays[matches[0]]
+
+
+def _joined(arrays: dict[str, StoredArray]) -> Iterator[StoredArray]:
+    """`H_real` with `H_imag` as `H`, and likewise `Hr`, `realH` or `H.re`."""
+    lowered = {name.lower(): array for name, array in arrays.items()}
+    for name, real in arrays.items():
+        for word, partner in _PARTS:
+            for found in re.finditer(word, name.lower()):
+                before, after = name[: found.start()], name[found.end() :]
+                imag = lowered.get(f"{before}{partner}{after}".lower())
+                apart = len(word) > 1 or not (before[-1:].isalpha() and after[:1].isalpha())
+                if (
+                    apart
+                    and imag
+                    and imag.shape == real.shape
+                    and not (real.is_complex() or imag.is_complex())
+                ):
+                    whole = re.sub(r"([_.])[_.]", r"\1", before + after).strip("_.") or "h"
+                    yield replace(
+                        real,
+                        name=whole,
+                        item_bytes=2 * real.item_bytes,
+                        _read=functools.partial(_read_parts, real, imag),
+                        attributes=real.attributes | {"parts": (name, imag.name)},
+                    )
+
+
+def _read_parts(real: StoredArray, imag: StoredArray, index: Index) -> np.ndarray:
+    return real.read(index) + np.complex64(1j) * imag.read(index)
+
+
+def parts_along(array: StoredArray, axis: int) -> StoredArray:
+    """A real array whose `axis` holds the real and the imaginary part, as a complex one."""
+
+    def read(index: Index) -> np.ndarray:
+        real, imag = np.moveaxis(array.read((*index[:axis], slice(2), *index[axis:])), axis, 0)
+        return real + np.complex64(1j) * imag
+
+    shape = array.shape[:axis] + array.shape[axis + 1 :]
+    return replace(array, shape=shape, item_bytes=2 * array.item_bytes, _read=read)
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
@@ -91,10 +115,10 @@ def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     return shape, dtype
 
 
-def _in_npy(path: Path) -> Iterator[StoredArray]:
+def _read_npy(path: Path) -> StoredArray:
     with path.open("rb") as file:
         shape, dtype = _npy_header(file)
-    if dtype.kind not in "iufc":
+    if dtype.kind not in "biufc":
         content = (
             "Python objects, which only pickle could load" if dtype.hasobject else f"values of type {dtype}"
         )
@@ -103,73 +127,29 @@ def _in_npy(path: Path) -> Iterator[StoredArray]:
     def read(index: Index) -> np.ndarray:
         return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[index])
 
-    yield StoredArray(path, path.stem, shape, dtype.itemsize, True, read)
+    return StoredArray(path, "", shape, dtype.itemsize, True, read)
 
 
-def _whole(load: Callable[[str], np.ndarray], name: str) -> Callable[[Index], np.ndarray]:
-    return lambda index: np.asarray(load(name)[index])
-
-
-def _in_npz(path: Path) -> Iterator[StoredArray]:
-    @functools.lru_cache(maxsize=1)
+def _read_npz(path: Path) -> Tree:
+    @functools.lru_cache(maxsize=2)  # a real and an imaginary part
     def load(name: str) -> np.ndarray:
         with np.load(path, allow_pickle=False) as archive:
             return archive[name]
 
+    def read(name: str, index: Index) -> np.ndarray:
+        return np.asarray(load(name)[index])
+
+    tree = {}
     with zipfile.ZipFile(path) as archive:
-        for member in (member for member in archive.namelist() if member.endswith(".npy")):
-            with archive.open(member) as file:
+        if {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
+            import scipy.sparse
+
+            return {path.stem: in_memory(path, scipy.sparse.load_npz(path))}
+        for name in (member[:-4] for member in archive.namelist() if member.endswith(".npy")):
+            with archive.open(f"{name}.npy") as file:
                 shape, dtype = _npy_header(file)
-            if dtype.kind in "iufc":
-                yield StoredArray(path, member[:-4], shape, dtype.itemsize, False, _whole(load, member[:-4]))
-
-
-def _in_mat(path: Path) -> Iterator[StoredArray]:
-    import scipy.io
-
-    @functools.lru_cache(maxsize=1)
-    def load(name: str) -> np.ndarray:
-        return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
-
-    for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
-        if kind in _MATLAB_NUMBERS:
-            yield StoredArray(path, name, shape, 8 if kind == "single" else 16, False, _whole(load, name))
-
-
-def _in_hdf5(path: Path, matlab: bool) -> Iterator[StoredArray]:
-    import h5py
-
-    def read(name: str, reverse: bool, index: Index) -> np.ndarray:
-        with h5py.File(path, "r", locking=False) as file:
-            values = np.asarray(file[name][index[::-1] if reverse else index])
-        if values.dtype.names:
-            real, imag = sorted(values.dtype.names, key=lambda part: not part.lower().startswith("r"))
-            joined = np.empty(values.shape, np.result_type(values.dtype[real], np.complex64))
-            joined.real, joined.imag = values[real], values[imag]
-            values = joined
-        return values.T if reverse else values
-
-    with h5py.File(path, "r", locking=False) as file:
-        names: list[str] = []
-        file.visit(names.append)
-        for name in names:
-            item = file[name]
-            if (
-                not isinstance(item, h5py.Dataset)
-                or name.startswith("#")
-                or item.shape is None
-                or item.external
-            ):
-                continue
-            attributes = {key: _text(value) for key, value in (*file.attrs.items(), *item.attrs.items())}
-            is_pair = sorted(part[0].lower() for part in item.dtype.names or ()) == ["i", "r"]
-            if (is_pair or item.dtype.kind in "iufc") and attributes.get(
-                "MATLAB_class", "double"
-            ) in _MATLAB_NUMBERS:
-                reverse = matlab or "MATLAB_class" in attributes
-                reader, shape = functools.partial(read, name, reverse), item.shape[:: -1 if reverse else 1]
-                yield StoredArray(path, name, shape, item.dtype.itemsize, True, reader, attributes)
-
-
-def _text(value: Any) -> Any:
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
+            if dtype.kind in "biufc":
+                tree[name] = StoredArray(
+                    path, "", shape, dtype.itemsize, False, functools.partial(read, name)
+                )
+    return tree

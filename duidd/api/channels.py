@@ -11,7 +11,9 @@ from duidd.api.common import Common, Context
 from duidd.core.errors import InputError
 from duidd.core.files import atomic
 from duidd.core.files.arrays import list_arrays
+from duidd.core.files.formats import output_format, write_arrays
 from duidd.core.link import normalized
+from duidd.core.progress import notices_muted
 from duidd.core.randomness import FrameRandom, Purpose
 from duidd.studies.reports import channel_plots, plots
 from duidd.studies.scenarios import PRESETS, ScenarioLike
@@ -44,6 +46,7 @@ class ChannelSummary:
     left_out: int | None = None
     training: int | None = None
     evaluation: int | None = None
+    power_control: bool = True  # each user is scaled to a mean |h|² of 1 in each frame
 
 
 def channels_trace(
@@ -56,10 +59,11 @@ def channels_trace(
         raise InputError(f"the channel '{channel.name}' has no set to compute")
     path = Path(out).expanduser() if out else context.workspace.new_folder("channels") / "channels.h5"
     atomic.require_writable(path)
+    suffix = output_format(path, ".h5", ".hdf5", ".npz", ".mat", ".npy")
     channel.prepare()
-    with atomic.replacing(path) as partial:
-        shutil.copyfile(channel.cache_files()[0], partial)
-    stored, gains_db = list_arrays(path), channel.facts()["gains_db"]
+    cached, gains_db = channel.cache_files()[0], channel.facts()["gains_db"]
+    stored = list_arrays(cached)
+    _export(cached, path, suffix)
     if not stored.keys() >= set(_MAP_ARRAYS):
         return TracedChannels(str(path), len(gains_db), None, None)
     arrays = {name: stored[name].read() for name in _MAP_ARRAYS}
@@ -67,6 +71,24 @@ def channels_trace(
         channel_plots.coverage_map(arrays, gains_db), path.with_name(f"{path.stem}-coverage.png")
     )
     return TracedChannels(str(path), len(gains_db), len(arrays["no_path"]), str(plot))
+
+
+def _export(cached: Path, path: Path, suffix: str) -> None:
+    """Other formats than HDF5 have no attributes, so there the variable's name tells its axes."""
+    arrays = (
+        {}
+        if suffix in (".h5", ".hdf5")
+        else {name: each.read() for name, each in list_arrays(cached).items()}
+    )
+    if suffix in (".npz", ".mat"):
+        h = arrays.pop("h")
+        write_arrays(path, {"H_Freq_set" if h.ndim == 3 else "H_Time_Freq_set": h, **arrays})
+        return
+    with atomic.replacing(path) as partial, partial.open("wb") as file, cached.open("rb") as source:
+        if suffix == ".npy":
+            np.save(file, arrays["h"], allow_pickle=False)
+        else:
+            shutil.copyfileobj(source, file)
 
 
 def _spread(values: np.ndarray) -> dict[str, float]:
@@ -88,8 +110,16 @@ def channels_show(
         and str(source).lower() not in PRESETS
         and Path(source).suffix.lower() != ".toml"
     ):
-        source = {"channel": {"name": "file", "path": source}, "antennas": 1, "users": 1, "subcarriers": 2}
-        extent = context.bench(source).link.channel.extent()
+        source = {
+            "channel": {"name": "file", "path": source},
+            "antennas": 1,
+            "users": 1,
+            "subcarriers": 2,
+            "data_symbols": 3,
+            "bits_per_symbol": 8,
+        }
+        with notices_muted():  # the link that is built next gives them
+            extent = context.bench(source).link.channel.extent()
         source |= {key: min(extent[key], most) for key, most in _SHOWN.items()}
     link = context.bench(source).link
     facts, gains_db, conditions = link.channel.facts(), [], []
@@ -104,7 +134,11 @@ def channels_show(
         channel_plots.distributions(gains, np.ravel(conditions), title),
         context.workspace.new_folder("channels") / "channels",
     )
-    facts |= {"antennas": link.shape.antennas, "users": link.shape.users}
+    facts |= {
+        "antennas": link.shape.antennas,
+        "users": link.shape.users,
+        "power_control": link.channel.power_control,
+    }
     return ChannelSummary(
         **facts,
         gain_db=_spread(gains),

@@ -8,7 +8,9 @@ from typing import Any, TypedDict
 from duidd.core import limits
 from duidd.core.engines import choose_engine
 from duidd.core.errors import InputError, require_range, unknown
+from duidd.core.pattern import parse_pattern
 from duidd.core.progress import log
+from duidd.core.provenance import PACKAGE
 from duidd.core.receiver import Receiver, Values
 from duidd.core.scenario import Scenario, differences
 from duidd.core.weights import Weights
@@ -40,6 +42,7 @@ class Context:
         files = common.get("plugins") or ()
         for path in [files] if isinstance(files, str | Path) else files:
             installed().load_file(Path(path).expanduser())
+        installed().refresh()
         self.overrides = dict(common.get("overrides") or {})
         self.workspace = Workspace.at(common.get("workspace"))
         self.tracker = Tracker(self.workspace, common.get("tracking_uri"))
@@ -51,6 +54,11 @@ class Context:
 
     def weights(self, source: str | Path) -> Weights:
         """From a file, a shipped receiver's name or a run's id, in that order."""
+        weights = self._stored_weights(source).restated(installed())
+        _compare_plugins(weights)
+        return weights
+
+    def _stored_weights(self, source: str | Path) -> Weights:
         name, shipped = str(source), shipped_paths()
         if os.path.exists(os.path.expanduser(name)) or Path(name).suffix or len(Path(name).parts) > 1:
             return Weights.load(Path(os.path.expanduser(name)))
@@ -78,6 +86,23 @@ class Context:
         if isinstance(trained_on, dict) and (changed := differences(trained_on, bench.scenario.describe())):
             log.info("these weights come from another scenario (%s)", "; ".join(changed[:4]))
         return receiver, values
+
+
+def _compare_plugins(weights: Weights) -> None:
+    """A name may have changed hands since the weights were trained, and its code may have been edited."""
+    recorded = weights.origin.get("plugins")
+    if not isinstance(recorded, dict):
+        return
+    for block in dict.fromkeys(step.block for step in parse_pattern(weights.pattern, installed()).steps()):
+        origin = installed().origins[block]
+        owner, _, version = str(recorded.get(f"{block.kind}.{block.name}", "")).rpartition(" ")
+        if owner and (owner == PACKAGE) != (origin.distribution == PACKAGE):
+            raise InputError(
+                f"{weights.source} was trained with the '{block.name}' from '{owner}', but that name now "
+                f"means the one from '{origin.distribution}'; load the plugin that it was trained with"
+            )
+        if owner not in ("", PACKAGE) and version != origin.version:
+            log.warning("%s was trained with another version of '%s'", weights.source, block.name)
 
 
 def check_seed(seed: int) -> None:

@@ -15,17 +15,21 @@ import numpy as np
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.errors import DuiddError, InputError, require_range
 from duidd.core.files import atomic
+from duidd.core.files.formats import output_format
+from duidd.core.files.numbers import numbers_as_typed
 from duidd.core.lazy import set_library_defaults
 from duidd.core.progress import log
 from duidd.core.scenario import differences
 from duidd.core.weights import Weights, as_lists
-from duidd.studies.reports import plots
+from duidd.studies.reports import plots, tables
 from duidd.studies.reports.tables import Cell, Table
 from duidd.studies.results import Performance, gain, performance
 from duidd.studies.scenarios import DEFAULT_SCENARIO, ScenarioLike
+from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.simulator import Simulator
-from duidd.studies.simulation.threshold import Estimate, trace_curve
-from duidd.studies.tracking import WEIGHTS, local_store
+from duidd.studies.simulation.threshold import trace_curve
+from duidd.studies.tracking import WEIGHTS
+from duidd.studies.tracking_store import DATABASE, local_store
 
 
 @dataclass(frozen=True)
@@ -75,11 +79,12 @@ def _resolve(context: Context, source: str | Path) -> tuple[str, Weights]:
     name = str(source)
     for folder in (context.workspace.root / "studies" / Path(name).name, Path(name)):
         if not os.path.isfile(name) and os.path.isfile(folder / WEIGHTS):
-            return folder.name, Weights.load(folder / WEIGHTS)
+            return folder.name, context.weights(folder / WEIGHTS)
     label = name if Path(name).name == WEIGHTS or not os.path.isfile(name) else Path(name).stem
     return label, context.weights(source)
 
 
+@numbers_as_typed
 def compare(
     sources: Sequence[str | Path],
     *,
@@ -102,6 +107,7 @@ def compare(
         raise InputError("give at least one run, study or weights file")
     for path in filter(None, (csv, latex)):
         atomic.require_writable(Path(path))
+        output_format(Path(path), *tables.SUFFIXES)
     recorded = [weights.origin.get("scenario") for _, weights in named]
     fallback = next((each for each in recorded if isinstance(each, dict)), DEFAULT_SCENARIO)
     warnings, simulators = [], list[Simulator]()
@@ -133,12 +139,13 @@ def compare(
     }
     folder, table = context.workspace.new_folder("compare"), _table(receivers, gains)
     paths = Path(csv or folder / "table.csv"), Path(latex or folder / "table.tex")
-    atomic.write_text(paths[0], table.csv())
-    atomic.write_text(paths[1], table.latex())
+    for path, usual in zip(paths, (".csv", ".tex"), strict=True):
+        atomic.write_text(path, table.written_as(output_format(path, usual, *tables.SUFFIXES)))
     plot = plots.save(plots.bler_figure(receivers, "", target_bler), folder / "bler")
     return Comparison(receivers, gains, parameters, target_bler, warnings, str(plot), *map(str, paths))
 
 
+@numbers_as_typed
 def ui(*, host: str = "127.0.0.1", port: int = 5000, **common: Unpack[Common]) -> None:
     """Serve the MLflow UI on this workspace, until interrupted."""
     import psutil
@@ -158,7 +165,7 @@ def ui(*, host: str = "127.0.0.1", port: int = 5000, **common: Unpack[Common]) -
         "mlflow",
         "server",
         "--backend-store-uri",
-        local_store(workspace),
+        local_store(workspace.folder() / DATABASE),
         "--workers",
         "1",
     ]

@@ -6,6 +6,7 @@ from typing import Unpack
 from duidd.api.common import Common, Context, check_seed
 from duidd.core.errors import InputError
 from duidd.core.files import atomic
+from duidd.core.files.numbers import numbers_as_typed
 from duidd.core.progress import log
 from duidd.studies.cluster import connect
 from duidd.studies.paper import claims, experiment, figures
@@ -46,6 +47,7 @@ class Receivers:
     receivers: list[ShippedReceiver]
 
 
+@numbers_as_typed
 def reproduce(
     *,
     quick: bool = False,

@@ -6,10 +6,11 @@ from pathlib import Path
 from typing import Any, Literal, Unpack, cast, get_args, get_origin
 
 from duidd.api.common import Common, Context
-from duidd.core.blocks import Block
+from duidd.core.blocks import Block, ChannelSource
 from duidd.core.catalog import KINDS, STEP_KINDS, Catalog
 from duidd.core.errors import InputError
 from duidd.core.link import Link
+from duidd.core.scenario import AnyChannel
 from duidd.core.steps import Place, Step
 from duidd.core.syntax import Word, read_words
 from duidd.registry.conformance import Check, check_block
@@ -64,7 +65,7 @@ def _takes(annotation: Any) -> str:
 
 
 def _describe(block: type[Block], link: Link | None = None) -> PluginInfo:
-    options = {
+    options: dict[str, dict[str, Any]] = {
         key: {
             "takes": _takes(field.annotation),
             "default": "required"
@@ -74,6 +75,11 @@ def _describe(block: type[Block], link: Link | None = None) -> PluginInfo:
         }
         for key, field in block.Options.model_fields.items()
     }
+    if issubclass(block, ChannelSource):
+        meaning = AnyChannel.model_fields["power_control"].description
+        options.setdefault(
+            "power_control", {"takes": "bool", "default": str(block.power_control), "meaning": meaning}
+        )
     parameters: list[str] = []
     if link and block.kind in STEP_KINDS:
         step = cast(type[Step], block)

@@ -9,16 +9,18 @@ from typing import Any, Unpack
 from duidd.api.common import Common, Context
 from duidd.core.errors import DuiddError, InputError
 from duidd.core.files import atomic
+from duidd.core.files.numbers import numbers_as_typed
 from duidd.core.weights import Weights
+from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import connect
 from duidd.studies.results import Performance, gain
 from duidd.studies.scenarios import ScenarioLike
+from duidd.studies.search.definition import Definition
 from duidd.studies.search.records import Trial, pareto_front
 from duidd.studies.search.settings import Study, load_study
 from duidd.studies.search.space import Space
 from duidd.studies.tracking import WEIGHTS
-from duidd.studies.workspace import digest, fingerprint
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ def _command(scenario: ScenarioLike, given: dict[str, Any], overrides: dict[str,
     return shlex.join(words)
 
 
+@numbers_as_typed
 def search(
     scenario: ScenarioLike,
     *,
@@ -87,36 +90,32 @@ def search(
     given = {key: value for key, value in locals().items() if key in Study.model_fields}
     from duidd.studies.reports.study_page import write_report
     from duidd.studies.search.driver import Driver
-    from duidd.studies.search.sampler import PatternSampler
-    from duidd.studies.search.storage import open_study
+    from duidd.studies.search.storage import open_study, study_name
 
     context = Context(common)
     loaded, settings = load_study(scenario, given, context.overrides)
     bench = context.bench(loaded)
-    space, seeds = Space(settings, bench.link), _seeds(bench, settings)
-    definition: dict[str, Any] = {
-        "scenario": loaded.describe(),
-        "space": space.describe(),
-        "budget": asdict(settings.budget),
-    }
-    definition |= settings.model_dump(include={"mode", "target_bler", "seed", "steps"}) | {
-        "frames": settings.ranking_frames
-    }
-    definition["files"] = {path.name: fingerprint(path) for path in loaded.files()}
-    name = f"search-{digest(definition)[:8]}" if settings.study is None else settings.study
-    folder, chooser = context.workspace.study(name), PatternSampler(space, settings)
-    space.require_room()
+    asked, seeds = Definition.asked(bench, settings), _seeds(bench, settings)
+    storage = None if storage is None else str(storage)
+    Space(settings, bench.link, asked.steps).require_room()
+    folder = context.workspace.study(name := study_name(asked, storage))
     bench.link.channel.prepare()
     context.workspace.folder("studies", name)
     with (
-        open_study(name, folder, storage, definition, chooser) as ledger,
+        open_study(name, folder, storage, asked) as (definition, chooser, ledger),
         context.tracker.start(name, "search", resume=ledger.study.user_attrs.get("run_id")) as parent,
     ):
+        if parent.id != ledger.study.user_attrs.get("run_id"):  # a run's parameters cannot change
+            parent.settings(definition.settings())
         ledger.study.set_user_attr("run_id", parent.id)
-        parent.settings(definition)
-        with connect(bench, workers, scheduler) as pool:
+        known = [
+            bench.receiver(text).pattern
+            for text in [*seeds, *(each.pattern for each in ledger.trials.values())]
+        ]
+        steps = [*definition.steps, *(step for pattern in known for step in pattern.steps())]
+        with connect(bench, workers, scheduler, (step.block for step in steps)) as pool:
             command = _command(scenario, given, context.overrides)
-            driver = Driver(bench, settings, space, chooser, ledger, pool, context.tracker, parent, command)
+            driver = Driver(bench, settings, chooser, ledger, pool, context.tracker, parent, command)
             driver.explore(seeds)
             measured = driver.conclude()
         if not measured:
@@ -142,7 +141,7 @@ def search(
             parent.id,
         )
         atomic.write_json(folder / "results.json", asdict(result))
-        best = Weights.load(Path(result.best.weights or ""))
+        best = Weights.load(Path(result.best.weights or "")).restated(installed())
         best.save(folder / WEIGHTS)
         parent.tag("best_pattern", best.pattern)
         parent.weights(best)

@@ -12,15 +12,19 @@ from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.cost import ReceiverCost
 from duidd.core.errors import InputError, require_range
 from duidd.core.files import atomic
-from duidd.studies.capture import read_capture, receive_capture
+from duidd.core.files.formats import ARRAY_SUFFIXES, output_format, write_arrays
+from duidd.core.files.numbers import numbers_as_typed
+from duidd.core.progress import log
+from duidd.studies.capture import output_bytes, read_capture, receive_capture
 from duidd.studies.cluster import connect
 from duidd.studies.reports import plots
 from duidd.studies.results import performance
 from duidd.studies.scenarios import ScenarioLike
+from duidd.studies.simulation.crossing import crossing
 from duidd.studies.simulation.grid import parse_ebno
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.statistics import Point
-from duidd.studies.simulation.threshold import crossing, trace_curve
+from duidd.studies.simulation.threshold import trace_curve
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Received:
     arrays: dict[str, np.ndarray] = field(repr=False, metadata={"json": False})
 
 
+@numbers_as_typed
 def simulate(
     scenario: ScenarioLike,
     pattern: str | None = None,
@@ -72,12 +77,15 @@ def simulate(
     require_range("batch", batch, 1, 10_000)
     grid, bench = None if ebno is None else parse_ebno(ebno), context.bench(scenario)
     receiver, values = context.receiver(bench, pattern, weights)
+    if batch and batch > (most := bench.most_frames(receiver)):
+        log.warning("a batch of %d frames would not fit in memory, so it is cut to %d", batch, most)
+        batch = most
     if plot is not None:
-        if Path(plot).suffix.lower() not in (".png", ".pdf"):
-            raise InputError(f"plot must end in .png or .pdf, not {plot}")
+        if Path(plot).suffix.lower() not in plots.SUFFIXES:
+            raise InputError(f"plot must end in {', '.join(plots.SUFFIXES)}, not {plot}")
         atomic.require_writable(Path(plot))
     with contextlib.ExitStack() as stack:
-        pool = stack.enter_context(connect(bench, workers, scheduler))
+        pool = stack.enter_context(connect(bench, workers, scheduler, map(type, receiver.steps)))
         tracked = track or common.get("tracking_uri")
         run = (
             stack.enter_context(context.tracker.start(str(receiver.pattern), "simulate")) if tracked else None
@@ -89,7 +97,7 @@ def simulate(
             threshold, points = trace_curve(simulator, target_bler, stopping)
         else:
             points = [simulator.point(ebno_db, stopping) for ebno_db in grid]
-            threshold = crossing(points, target_bler)
+            threshold = crossing(points, target_bler, advise=True)
         found = performance(str(receiver.pattern), receiver, weights is not None, threshold, points)
         drawn = (
             None
@@ -142,14 +150,14 @@ def receive(
     context, capture = Context(common), Path(capture).expanduser()
     bench = context.bench(scenario)
     receiver, values = context.receiver(bench, pattern, weights)
-    given = read_capture(capture, bench.link.shape)
+    given = read_capture(capture, bench.link.shape, output_bytes(receiver))
     if out is not None:
         out = Path(out).expanduser()
         atomic.require_writable(out)
+        output_format(out, *ARRAY_SUFFIXES)
         if out.exists() and out.samefile(capture):
             raise InputError(f"{out} is the capture itself; give the output another name")
     arrays = receive_capture(bench, receiver, values, given)
     if out is not None:
-        with atomic.replacing(out) as partial, partial.open("wb") as file:
-            np.savez(file, allow_pickle=False, **arrays)
+        write_arrays(out, arrays)
     return Received(str(receiver.pattern), len(given.y), str(out) if out else None, arrays)

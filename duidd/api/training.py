@@ -8,6 +8,8 @@ from typing import Any, Unpack
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.errors import DuiddError
 from duidd.core.files import atomic
+from duidd.core.files.formats import output_format
+from duidd.core.files.numbers import numbers_as_typed
 from duidd.core.progress import log
 from duidd.core.weights import Weights
 from duidd.studies.paper.receivers import BASELINE, GENIE
@@ -57,24 +59,22 @@ def _train(trainer: Trainer, run: Run, out: Path) -> tuple[Trained, Weights]:
         "seed": trainer.seed,
         "diverged": trained.diverged,
     }
-    weights = bench.weights(
-        receiver, trained.values, **origin, plugins=bench.plugin_versions(receiver), run_id=run.id
-    )
+    weights = bench.weights(receiver, trained.values, **origin, run_id=run.id)
     try:
         weights.save(out)
     except OSError as error:
         kept = "Repeat the command to resume from its checkpoint"
-        if not (checkpoint and checkpoint.exists()):
+        if not checkpoint.exists():
             kept = f"They are: {json.dumps(weights.content())}"
         raise DuiddError(f"cannot write the weights to {out}: {error.strerror}. {kept}") from None
     finally:
         run.training(trained, trainer.recipe, trainer.seed)
         run.weights(weights)
-    if checkpoint:
-        checkpoint.unlink(missing_ok=True)
+    checkpoint.unlink(missing_ok=True)
     return trained, weights
 
 
+@numbers_as_typed
 def train(
     scenario: ScenarioLike,
     pattern: str | None = None,
@@ -96,6 +96,7 @@ def train(
     trainer = Trainer(bench, receiver, chosen, seed, start)
     path = Path(out).expanduser() if out else context.workspace.new_folder("train") / WEIGHTS
     atomic.require_writable(path)
+    output_format(path, ".json")
     bench.link.channel.prepare()
     with context.tracker.start(str(receiver.pattern), "train") as tracked:
         trained, saved = _train(trainer, tracked, path)
@@ -103,6 +104,7 @@ def train(
     return Training(saved.pattern, str(path), saved.parameters, *work, tracked.id)
 
 
+@numbers_as_typed
 def run(
     scenario: ScenarioLike = DEFAULT_SCENARIO,
     pattern: str = BASELINE,

@@ -12,6 +12,7 @@ import duidd
 from duidd.cli.flags import FLAGS
 
 _COMMON = ("overrides", "workspace", "engine", "threads", "plugins", "tracking_uri", "json")
+_NUMBERS = {int: "INTEGER", float: "NUMBER"}  # passed on as text: the functions read them
 Printer = Callable[[Any], None]
 
 
@@ -47,8 +48,9 @@ def _parameter(name: str, default: Any, positional: bool) -> inspect.Parameter:
             help=flag.help, metavar=name.upper() if default is inspect.Parameter.empty else None
         )
     else:
-        info = typer.Option(_spelling(name), help=flag.help)
-    kind = flag.kind | None if default is None else flag.kind
+        info = typer.Option(_spelling(name), help=flag.help, metavar=_NUMBERS.get(flag.kind))
+    kind = str if flag.kind in _NUMBERS else flag.kind
+    kind = kind | None if default is None else kind
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=default, annotation=Annotated[kind, info]
     )

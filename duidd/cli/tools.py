@@ -63,6 +63,10 @@ def _describe(result: Any) -> None:
 
     print_lines(variable=result.variable, shape=tuple(result.shape), axes=",".join(result.axes))
     print_lines(left_out=result.left_out, for_training=result.training, for_evaluation=result.evaluation)
+    scaling = (
+        "each user is scaled to a mean |h|² of 1 in each frame; channel.power_control=false turns that off"
+    )
+    print_lines(power_control=scaling if result.power_control else "off")
     print(f"gain (dB): {spread(result.gain_db)}")
     print(f"condition number at {result.antennas} × {result.users}: {spread(result.condition_number)}")
     print_lines(plot=result.plot)

@@ -10,7 +10,7 @@ from duidd.plugins.channels.sets.sources import FiniteSource
 
 
 class ChannelFile(FiniteSource):
-    """Channels from a MATLAB, .npy, .npz or HDF5 file."""
+    """Channels from a MATLAB, Octave, .npy, .npz or HDF5 file."""
 
     name = "file"
 
@@ -18,7 +18,7 @@ class ChannelFile(FiniteSource):
         path: FilePath
         variable: str | None = pydantic.Field(None, description="the array's name, if the file leaves doubt")
         axes: str | None = pydantic.Field(
-            None, description="such as position,antenna,subcarrier or draw,antenna,user"
+            None, description="such as position,antenna,subcarrier; or sionna, quadriga or deepmimo"
         )
 
         @pydantic.field_validator("axes", mode="before")

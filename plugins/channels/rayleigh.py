@@ -4,7 +4,11 @@ from duidd.core import ChannelSource, FrameRandom
 
 
 class Rayleigh(ChannelSource):
-    """Independent Rayleigh fading, flat and constant over a frame."""
+    """Flat Rayleigh fading, with each user scaled to a mean |h|² of 1 in each frame.
+
+    That power control is the paper's. It removes deep fades, so a plain Rayleigh link, such as Sionna's,
+    needs `power_control = false`. Antennas and users are independent, and constant over a frame.
+    """
 
     name = "rayleigh"
 

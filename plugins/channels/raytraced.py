@@ -1,19 +1,23 @@
-import hashlib
+import contextlib
 import importlib.util
 import json
+import os
 import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any, Literal
+from xml.etree import ElementTree
 
 import numpy as np
 import pydantic
 
 from duidd.core import DuiddError, FilePath, InputError, LinkShape
 from duidd.core.progress import progress
+from duidd.plugins.channels.sets.set_file import frequencies
 from duidd.plugins.channels.sets.sources import ComputedSource
 
+_TRACER = Path(__file__).with_name("tracer.py")
 _DEFAULT_SCENE = "munich"
 _MUNICH = {"base_station": (8.5, 21.0, 45.0), "area": (-200.0, 200.0, -180.0, 220.0)}  # a mast on a roof
 
@@ -54,9 +58,17 @@ class RayTraced(ComputedSource):
         if options.area and not (options.area[0] < options.area[1] and options.area[2] < options.area[3]):
             raise InputError(f"area = {list(options.area)} must be [x from, x to, y from, y to], each rising")
 
+    def input_files(self) -> list[Path]:
+        return _scene_files(self.options.path) if self.options.path else []
+
     def origin(self) -> dict[str, Any]:
-        path = self.options.path  # by content, so that a worker with a copy finds the same set
-        return super().origin() | {"path": path and hashlib.sha256(path.read_bytes()).hexdigest()}
+        return super().origin() | {"path": self.options.path and "a scene"}  # known by content, as a copy is
+
+    def programs(self) -> list[Path]:
+        return [*super().programs(), _TRACER]
+
+    def computed_as_first_released(self) -> bool:
+        return type(self) is RayTraced and not self.options.path
 
     def compute(self) -> dict[str, np.ndarray]:
         """In a process of its own: the tracer's LLVM must not meet TensorFlow's or Numba's."""
@@ -70,7 +82,7 @@ class RayTraced(ComputedSource):
                 "'raytraced' needs the ray tracer; install it with: pip install 'duidd[raytracing]'"
             )
         job = self.options.model_dump(mode="json") | {"antennas": self.link.antennas}
-        job |= {"carrier_hz": self.link.carrier_hz, "frequencies": self.frequencies().tolist()}
+        job |= {"carrier_hz": self.link.carrier_hz, "frequencies": frequencies(self.link).tolist()}
         if job["scene"] == _DEFAULT_SCENE and not (job["path"] or job["base_station"]):
             job |= {key: job[key] or value for key, value in _MUNICH.items()}
         with (
@@ -81,7 +93,7 @@ class RayTraced(ComputedSource):
             command = [
                 sys.executable,
                 "-P",
-                str(Path(__file__).with_name("tracer.py")),
+                str(_TRACER),
                 json.dumps(job),
                 str(result),
             ]
@@ -100,6 +112,23 @@ class RayTraced(ComputedSource):
                 raise _failure(tracer.returncode, errors.read())
             with np.load(result, allow_pickle=False) as arrays:
                 return dict(arrays)
+
+
+def _scene_files(scene: Path) -> list[Path]:
+    """A Mitsuba scene, with the meshes, textures and further scenes that it names."""
+    found, folders = [scene], [scene.parent]
+    for path in found:
+        with contextlib.suppress(ElementTree.ParseError, OSError):  # the tracer will say what is wrong
+            for element in ElementTree.parse(path).iter() if path == scene or path.suffix == ".xml" else ():
+                if element.tag == "path":
+                    folders.append(path.parent / element.get("value", ""))
+                    continue
+                name = element.get("filename") or element.get("value", "")
+                places = (Path(os.path.normpath(folder / name)) for folder in (path.parent, *folders))
+                found += [
+                    place for place in dict.fromkeys(places) if os.path.isfile(place) and place not in found
+                ]
+    return found
 
 
 def _failure(status: int, errors: str) -> DuiddError:

@@ -10,6 +10,7 @@ import pydantic
 
 from duidd.core.lazy import import_sionna, tf
 from duidd.core.progress import progress
+from duidd.plugins.channels.sets.set_file import frequencies
 from duidd.plugins.channels.sets.sources import ComputedSource
 
 _SYMBOL_WITH_PREFIX = 15 / 14  # in units of 1 / (subcarrier spacing)
@@ -27,6 +28,9 @@ class _Model(ComputedSource):
     def time_varying(self) -> bool:
         return self.options.speed > 0
 
+    def computed_as_first_released(self) -> bool:
+        return type(self).__module__ == __name__
+
     @abstractmethod
     def build(self, models: Any) -> Impulses: ...
 
@@ -42,7 +46,7 @@ class _Model(ComputedSource):
         with progress(f"drawing {self.name} channels", total) as advance:
             for _ in range(0, total, batch):
                 gains, delays = impulses(batch, symbols, link.subcarrier_spacing_hz / _SYMBOL_WITH_PREFIX)
-                h = to_frequency(tf.constant(self.frequencies(), tf.float32), gains, delays)
+                h = to_frequency(tf.constant(frequencies(link), tf.float32), gains, delays)
                 parts.append(h.numpy()[:, 0, : link.antennas, 0, 0])
                 advance(batch)
         h = np.concatenate(parts)[:total]
@@ -153,6 +157,19 @@ class Tdl(_Model):
 
     class Options(_Profile):
         pass
+
+    def computed_as_first_released(self) -> bool:
+        return super().computed_as_first_released() and self.options.model not in "DE"
+
+    def compute(self) -> dict[str, np.ndarray]:
+        """Sionna gives the line of sight one phase on all antennas, which puts every user in one
+        direction.
+        """
+        h = super().compute()["h"]
+        if self.options.model not in "DE":
+            return {"h": h}
+        phases = np.random.RandomState(self.options.seed).uniform(0, 2 * np.pi, h.shape[:2])
+        return {"h": (h.T * np.exp(1j * phases).T).T}
 
     def build(self, models: Any) -> Impulses:
         options, link = self.options, self.link

@@ -1,30 +1,71 @@
 import functools
+import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pydantic
 
 from duidd import core
 from duidd.core import Code, FilePath, InputError, LinkShape, TannerGraph, limits
-from duidd.core.files.text import read_text
-from duidd.plugins.codes.alist_format import parse_alist
+from duidd.core.files.text import plain
 from duidd.plugins.codes.kernels.xor_program import XorProgram
+from duidd.plugins.codes.matrix_file import Matrix, read_matrix
 
 _MOST_ELIMINATION_BITS = 2**38  # a few seconds of XORs
 _MOST_ENCODER_TERMS = 2**26
 
 
 class Alist(Code):
-    """Any parity-check matrix, from an alist file. Rows may be dependent and columns in any order."""
+    """Any parity-check matrix: an alist, a quasi-cyclic base matrix, or a dense or sparse array.
+
+    Rows may be dependent and columns in any order.
+    """
 
     name = "alist"
 
     class Options(core.Options):
         path: FilePath
+        variable: str | None = pydantic.Field(None, description="the matrix's name, if the file leaves doubt")
+        lifting: int | None = pydantic.Field(
+            None, ge=1, le=limits.BLOCK_LENGTH, description="Z of a base matrix"
+        )
+        punctured: tuple[int, ...] | None = pydantic.Field(
+            None, description="bits that are not sent, counting from 0: a list, or ranges such as '0-15,40'"
+        )
+
+        @pydantic.field_validator("punctured", mode="before")
+        @classmethod
+        def _columns(cls, value: Any) -> Any:
+            items = (
+                value
+                if isinstance(value, list | tuple)
+                else re.split(r"[,\s]+", plain(str(value)).strip("[]() "))
+            )
+            spans = [
+                re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", str(item).strip()) for item in items if item != ""
+            ]
+            if value is not None and not all(
+                span and int(span[1]) <= int(span[2] or span[1]) for span in spans
+            ):
+                raise ValueError("give bits counting from 0, or ranges such as 0-15 that hold both ends")
+            bits = {bit for span in spans if span for bit in range(int(span[1]), int(span[2] or span[1]) + 1)}
+            return sorted(bits) or None
 
     def __init__(self, options: Any, link: LinkShape) -> None:
         super().__init__(options, link)
-        self.graph, self._program = _construct(read_text(options.path), str(options.path), link)
+        matrix = read_matrix(
+            options.path, options.variable, options.lifting, link.n + len(options.punctured or ())
+        )
+        matrix = replace(matrix, punctured=options.punctured or matrix.punctured)
+        if max(matrix.punctured, default=0) >= matrix.n:
+            raise InputError(
+                f"{options.path} has the bits 0 to {matrix.n - 1}, so {max(matrix.punctured)} cannot be "
+                "punctured"
+            )
+        _require_fit(matrix.n - len(matrix.punctured), str(options.path), link)
+        self.graph, self._program = _construct(matrix, str(options.path))
         self.k = len(self.graph.info)
 
     @classmethod
@@ -53,6 +94,7 @@ def _require_fit(n: int, source: str, link: LinkShape) -> None:
         if n % (bits * symbols) == 0 and n // (bits * symbols) <= limits.SUBCARRIERS
     ]
     problem = f"{source} has n = {n}, but subcarriers × data_symbols × bits_per_symbol = {link.n}"
+    problem += f" (set code.punctured if {n - link.n} bits are not sent)" * (0 < n - link.n <= n // 4)
     if not grids:
         raise InputError(
             f"{problem}, and no grid holds {n} bits; the nearest that fits is n = {n + 2 - n % 2}"
@@ -67,9 +109,13 @@ def _require_fit(n: int, source: str, link: LinkShape) -> None:
 
 
 @functools.lru_cache(maxsize=4)
-def _construct(text: str, source: str, link: LinkShape) -> tuple[TannerGraph, XorProgram]:
-    n, rows = parse_alist(text, source)
-    _require_fit(n, source, link)
+def _construct(matrix: Matrix, source: str) -> tuple[TannerGraph, XorProgram]:
+    n, z = matrix.n, matrix.lifting
+    rows = (
+        [column * z + (check + shift) % z for column, shift in row]
+        for row in matrix.rows
+        for check in range(z)
+    )
     too_dense = InputError(f"{source} is over the limit for building an encoder; put its parity columns last")
     echelon: dict[int, int] = {}  # rows as bit masks, by their last column
     budget = _MOST_ELIMINATION_BITS
@@ -93,6 +139,6 @@ def _construct(text: str, source: str, link: LinkShape) -> tuple[TannerGraph, Xo
         octets = np.frombuffer(echelon[last].to_bytes(last // 8 + 1, "little"), np.uint8)
         return np.flatnonzero(np.unpackbits(octets, bitorder="little"))[:-1].astype(np.uint32)
 
-    parity, sent = sorted(echelon), np.arange(n)
-    graph = TannerGraph([[(column, 0) for column in row] for row in rows], n, sent, np.delete(sent, parity))
+    parity, sent = sorted(echelon), np.delete(np.arange(n), list(matrix.punctured))
+    graph = TannerGraph(matrix.rows, matrix.columns, sent, np.delete(np.arange(n), parity), z)
     return graph, XorProgram(n, graph.info, parity, [earlier_columns(last) for last in parity], sent)

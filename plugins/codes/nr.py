@@ -1,6 +1,5 @@
 import collections
 import functools
-from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -24,16 +23,6 @@ class NrLdpc(Code):
             None, description="k/n, such as 0.5 or '1/2'; 0.5 unless k is given"
         )
         k: int | None = pydantic.Field(None, description="information bits, in place of the rate")
-
-        @pydantic.field_validator("rate", mode="before")
-        @classmethod
-        def _fraction(cls, value: Any) -> Any:
-            top, _, bottom = str(value).replace(" ", "").partition("/")
-            return (
-                float(Fraction(int(top), int(bottom)))
-                if top.isdecimal() and bottom.strip("0").isdecimal()
-                else value
-            )
 
         @pydantic.model_validator(mode="after")
         def _one_of_them(self) -> Any:

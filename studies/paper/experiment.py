@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 from duidd.core.progress import log
+from duidd.core.provenance import digest
 from duidd.core.weights import Weights
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers, run_all
@@ -15,7 +16,6 @@ from duidd.studies.simulation.threshold import trace_curve
 from duidd.studies.tracking import Run, Tracker
 from duidd.studies.training.recipes import RECIPES, Recipe
 from duidd.studies.training.trainer import Trained, Trainer
-from duidd.studies.workspace import digest
 
 
 @dataclass(frozen=True)
@@ -55,13 +55,15 @@ def measure_all(
 ) -> dict[PaperReceiver, Performance]:
     """Each receiver's weights file in `folder` also holds its results, which is what a second run reads."""
     paths = {which: folder / f"{bench.scenario.name}-{which.name}.json" for which in ALL}
-    task = digest([bench.scenario.describe(), asdict(spent)])
+    task = digest([bench.scenario.describe(paths=False), bench.link_stamp, asdict(spent)])
     done = {which: Weights.load(path).origin for which, path in paths.items() if path.exists()}
     results = {
         which: read_performance(origin["result"])
         for which, origin in done.items()
         if origin.get("task") == task
     }
+    if results:
+        log.info("reusing %d stored results, from the same code and data", len(results))
     missing = [which for which in ALL if which not in results]
     for which, (measured, trained) in run_all(bench, workers, functools.partial(_measure, spent), missing):
         receiver = bench.receiver(which.pattern)

@@ -12,6 +12,7 @@ from duidd.studies.results import Performance
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vP<>X"
+SUFFIXES = (".png", ".pdf", ".svg", ".eps")
 EBNO = "$E_b/N_0$ (dB)"
 
 
@@ -47,17 +48,19 @@ def threshold_label(target: float) -> str:
 
 
 def save(figure: Any, path: Path) -> Path:
-    """Write `path` as PNG and as PDF, and return the first."""
+    """Write `path`, as a PNG unless it ends in another of `SUFFIXES`, with a PNG and a PDF beside it."""
     import matplotlib
 
-    for suffix in (".pdf", ".png"):
+    asked = path if path.suffix.lower() in SUFFIXES else path.with_suffix(".png")
+    copies = {suffix: path.with_suffix(suffix) for suffix in (".pdf", ".png")}
+    for target in (copies | {asked.suffix.lower(): asked}).values():
         with (
             matplotlib.rc_context({"pdf.fonttype": 42}),
-            atomic.replacing(path.with_suffix(suffix)) as partial,
+            atomic.replacing(target) as partial,
             warnings.catch_warnings(action="ignore"),
         ):  # a glyph that the font lacks
-            figure.savefig(partial, dpi=150)
-    return path.with_suffix(".png")
+            figure.savefig(partial, dpi=150, format=target.suffix[1:].lower())
+    return asked
 
 
 def draw_curves(axes: Any, curves: Sequence[Performance], target: float, colours: Iterable[int]) -> list[Any]:

@@ -20,9 +20,9 @@ from duidd.studies.bench import Bench
 from duidd.studies.paper.receivers import DETECTORS, family
 from duidd.studies.reports import plots
 from duidd.studies.results import Performance, performance, read_performance
+from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.records import Trial, pareto_front, ranked
 from duidd.studies.search.settings import Study
-from duidd.studies.search.storage import Ledger
 from duidd.studies.shipped import shipped_weights
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
@@ -137,9 +137,8 @@ def _progress_figure(trials: Sequence[Trial], target: float) -> Any:
 def _importance(ledger: Ledger) -> dict[str, float]:
     """Optuna's fANOVA over what every measured trial has in common, pruned trials included."""
     scratch, rows = optuna.create_study(), []
-    frozen = {trial.number: trial.params for trial in ledger.study.get_trials(deepcopy=False)}
     for trial in ranked(ledger.trials.values()):
-        if params := frozen[trial.number]:
+        if params := ledger.parameters[trial.number]:
             described = {
                 "stages": trial.stages,
                 "decoder iterations": trial.decoder_iterations,

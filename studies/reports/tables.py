@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 Cell = str | int | float | None
+SUFFIXES = (".csv", ".tsv", ".tex", ".md")
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -36,9 +37,16 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
 
-    def csv(self) -> str:
+    def written_as(self, suffix: str) -> str:
+        if suffix in (".csv", ".tsv"):
+            return self.csv("," if suffix == ".csv" else "\t")
+        return self.latex() if suffix == ".tex" else self.markdown()
+
+    def csv(self, delimiter: str = ",") -> str:
         text = io.StringIO()
-        csv.writer(text).writerows([map(_spreadsheet, row) for row in (self.header, *self.rows)])
+        csv.writer(text, delimiter=delimiter).writerows(
+            [map(_spreadsheet, row) for row in (self.header, *self.rows)]
+        )
         return text.getvalue()
 
     def latex(self) -> str:

@@ -4,12 +4,9 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from pathlib import Path
+from typing import Any
 
-from duidd.core.pattern import parse_pattern
 from duidd.core.progress import log, progress
-from duidd.core.weights import Weights
-from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers, run_all
 from duidd.studies.results import Performance, performance, read_performance
@@ -17,11 +14,10 @@ from duidd.studies.search import evaluation
 from duidd.studies.search.budgets import thinned_front
 from duidd.studies.search.evaluation import Outcome, Task
 from duidd.studies.search.features import distance, features_of
+from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.records import Trial, ranked, rival
 from duidd.studies.search.sampler import PatternSampler
 from duidd.studies.search.settings import Study
-from duidd.studies.search.space import Space
-from duidd.studies.search.storage import Ledger
 from duidd.studies.tracking import Run, Tracker
 
 _MOST_ATTEMPTS = 4
@@ -32,7 +28,6 @@ _FINALISTS = {"best": 3, "pareto": 10}
 class Driver:
     bench: Bench
     study: Study
-    space: Space
     sampler: PatternSampler
     ledger: Ledger
     workers: Workers | None
@@ -47,7 +42,16 @@ class Driver:
     def explore(self, seeds: list[str]) -> None:
         finished = sum(trial.state != "running" for trial in self.trials)
         if self.trials:
-            log.info("resuming after %d finished trials", finished)
+            log.info("resuming after %d finished trials", finished + len(self.ledger.stale))
+        if stale := self.ledger.stale.values():
+            lost = sum(trial.state == "complete" and not trial.weights for trial in stale)
+            log.warning(
+                "%d trials are measured again: %s",
+                len(stale),
+                "their weights are not in this workspace, or their code or data has changed"
+                if lost
+                else "the code or the data that measured them has changed",
+            )
         self._active: dict[str, Trial] = {}
         try:
             with progress("trials", self.study.trials, finished) as advance:
@@ -67,35 +71,47 @@ class Driver:
     def _tasks(self, seeds: list[str]) -> Iterator[Task]:
         """Asked for one at a time, so each builds on all that has finished."""
         deadline = time.monotonic() + (self.study.timeout or math.inf)
-        for trial in [trial for trial in self.trials if trial.state == "running"]:
-            yield from self._start(trial)
+        promising = [
+            trial.number for trial in ranked(self.ledger.stale.values())
+        ]  # first, to prune the others
+        for number in dict.fromkeys([*promising, *self.ledger.trials]):
+            if self.ledger.trials[number].state == "running":
+                yield from self._start(self.ledger.trials[number])
         while len(self.trials) < self.study.trials and (time.monotonic() < deadline or not self.trials):
             tried = {trial.pattern for trial in self.trials}
-            if pattern := next((seed for seed in seeds if seed not in tried), None):
-                candidate = self.space.candidate(parse_pattern(pattern, installed()))
-            elif candidate := self.sampler.propose(self.trials):
-                pattern = str(self.space.pattern(candidate))
-            else:
+            pattern = next((seed for seed in seeds if seed not in tried), None)
+            if pattern is None and (candidate := self.sampler.propose(self.trials)):
+                pattern = str(self.sampler.space.pattern(candidate))
+            if pattern is None:
                 log.info("all %d patterns within the budget have been tried", len(tried))
                 return
-            record = Trial(0, pattern, "running", None, **asdict(self.bench.receiver(pattern).cost()))
-            yield from self._start(self.ledger.begin(candidate, record))
+            number, cost = max(self.ledger.trials, default=-1) + 1, self.bench.receiver(pattern).cost()
+            yield from self._start(Trial(number, pattern, "running", None, **asdict(cost)))
 
     def _start(self, trial: Trial) -> Iterator[Task]:
-        run = self.tracker.start(f"trial {trial.number}", "search", self.parent, resume=trial.run_id)
+        receiver, earlier = self.bench.receiver(trial.pattern), self.ledger.stale.get(trial.number)
+        trial = self.ledger.begin(self.sampler.space.candidate(receiver.pattern), trial)
+        if earlier:  # its run cannot change its parameters
+            Run(self.tracker, earlier.run_id).tag("state", "superseded")
+        run = self.tracker.start(
+            f"trial {trial.number}", "search", self.parent, None if earlier else trial.run_id
+        )
         trial = self.ledger.update(replace(trial, run_id=run.id))
         if self.ledger.attempt(trial.number) > _MOST_ATTEMPTS:
             self._record(trial, Outcome("failed", "the process died during this trial, again and again"))
+            return
+        if not self.study.budget.allows(receiver.cost()):
+            self._record(trial, Outcome("pruned", "its cost is now over the budget"))
             return
         self._active[trial.pattern] = trial
         finished = [each for each in self.trials if each.state == "complete" and each.weights]
         own = features_of(trial)
         nearest = min(finished, key=lambda each: distance(own, features_of(each)), default=None)
-        donor = Weights.load(Path(nearest.weights)) if nearest and nearest.weights else None
-        guess = nearest.ebno_at_target if nearest else None
-        yield Task(
-            self.study, trial.pattern, donor, guess or 0, rival(finished, trial, self.study.mode == "pareto")
-        )
+        nearest = earlier if earlier and earlier.weights else nearest
+        donor, guess = (self.ledger.weights(nearest), nearest.ebno_at_target) if nearest else (None, None)
+        beat = rival(finished, trial, self.study.mode == "pareto")
+        trained = earlier is not None and nearest is earlier and earlier.state == "complete"
+        yield Task(self.study, trial.pattern, donor, guess or 0, beat, trained)
 
     def _record(self, trial: Trial, outcome: Outcome) -> None:
         """Optuna is told last, so a kill in between repeats the trial and leaves no half of it."""
@@ -103,8 +119,12 @@ class Driver:
         run.receiver(self.bench, receiver)
         run.settings({"trial": trial.number})
         if outcome.values is not None:
+            earlier = self.ledger.weights(trial)
+            steps = (
+                outcome.trained.steps if outcome.trained else earlier.origin.get("steps", 0) if earlier else 0
+            )
             weights = self.bench.weights(
-                receiver, outcome.values, steps=outcome.trained.steps if outcome.trained else 0
+                receiver, outcome.values, steps=steps, **self.ledger.marks(trial.number)
             )
             weights.save(self.ledger.weights_path(trial.number))
             run.weights(weights)
@@ -117,7 +137,12 @@ class Driver:
         figure = outcome.threshold.value if outcome.threshold else None
         self.ledger.update(
             replace(
-                trial, state=outcome.state, ebno_at_target=figure, seconds=outcome.seconds, note=outcome.note
+                trial,
+                state=outcome.state,
+                ebno_at_target=figure,
+                seconds=outcome.seconds,
+                note=outcome.note,
+                run_id=run.id,
             )
         )
         shown = "" if figure is None else f"{figure:+.2f} dB"
@@ -136,41 +161,54 @@ class Driver:
         return complete[:count] if self.study.mode == "best" else thinned_front(complete, count)
 
     def conclude(self) -> list[Performance]:
-        """The finalists' figures on fresh frames, best first. Those of an earlier run are kept."""
-        effort = {"steps": self.study.final_steps, "frames": self.study.reporting_frames}
+        """The finalists' figures on fresh frames, best first.
+
+        Those of an earlier run are kept while they hold.
+        """
         chosen = {trial.pattern: trial for trial in self._choose_finalists()}
-        paths = {
-            pattern: self.ledger.weights_path(trial.number, final=True) for pattern, trial in chosen.items()
-        }
-
-        def stored(pattern: str) -> Performance | None:
-            origin = Weights.load(paths[pattern]).origin if paths[pattern].exists() else {}
-            return read_performance(origin["result"]) if effort.items() <= origin.items() else None
-
-        tasks = [
-            Task(self.study, pattern, Weights.load(Path(trial.weights or "")), trial.ebno_at_target or 0)
-            for pattern, trial in chosen.items()
-            if not stored(pattern)
-        ]
+        tasks = [self._final_task(trial) for trial in chosen.values() if not self._final_result(trial)]
+        if len(tasks) < len(chosen):
+            log.info("reusing %d finalists' results, from the same code and data", len(chosen) - len(tasks))
         for task, result in run_all(self.bench, self.workers, evaluation.try_finalist, tasks, lost=str):
             if isinstance(result, str):
                 log.warning("the finalist '%s' failed: %s", task.pattern, result)
                 continue
-            measured, values = result
-            receiver, trial = self.bench.receiver(task.pattern), chosen[task.pattern]
+            (measured, values), trial = result, chosen[task.pattern]
+            receiver = self.bench.receiver(task.pattern)
             measured = replace(measured, label=f"trial {trial.number}")
             origin = {
                 "command": self.command,
                 "target_bler": self.study.target_bler,
                 "result": asdict(measured),
             }
-            weights = self.bench.weights(receiver, values, **effort, **origin)
-            weights.save(paths[task.pattern])
+            weights = self.bench.weights(receiver, values, **self._final_marks(trial), **origin)
+            weights.save(self.ledger.weights_path(trial.number, final=True))
             Run(self.tracker, trial.run_id).finalist(weights, measured)
             log.info("finalist %s dB  %s", measured.threshold, task.pattern)
-        return ranked(
-            replace(found, weights=str(paths[pattern])) for pattern in chosen if (found := stored(pattern))
+        return ranked(filter(None, map(self._final_result, chosen.values())))
+
+    def _final_marks(self, trial: Trial) -> dict[str, Any]:
+        effort = {"steps": self.study.final_steps, "frames": self.study.reporting_frames}
+        return (
+            effort
+            | self.ledger.marks(trial.number)
+            | {"stamp": self.bench.stamp(self.bench.receiver(trial.pattern))}
         )
+
+    def _final_result(self, trial: Trial) -> Performance | None:
+        stored = self.ledger.weights(trial, final=True)
+        if stored is None or not self._final_marks(trial).items() <= stored.origin.items():
+            return None
+        return replace(
+            read_performance(stored.origin["result"]), pattern=trial.pattern, weights=stored.source
+        )
+
+    def _final_task(self, trial: Trial) -> Task:
+        """Weights that have had their long training are only measured again."""
+        stored, guess = self.ledger.weights(trial, final=True), trial.ebno_at_target or 0
+        if stored and stored.origin.get("steps") == self.study.final_steps:
+            return Task(self.study, trial.pattern, stored, guess, trained=True)
+        return Task(self.study, trial.pattern, self.ledger.weights(trial), guess)
 
 
 def _lost(error: Exception) -> Outcome:

@@ -13,8 +13,9 @@ from duidd.studies.bench import Bench
 from duidd.studies.results import Performance, performance
 from duidd.studies.search.features import warm_start
 from duidd.studies.search.settings import Study
+from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.simulator import Simulator, Stopping
-from duidd.studies.simulation.threshold import Estimate, find_threshold
+from duidd.studies.simulation.threshold import find_threshold
 from duidd.studies.training.recipes import RECIPES, Recipe
 from duidd.studies.training.trainer import Trained, Trainer
 
@@ -30,6 +31,7 @@ class Task:
     donor: Weights | None  # the nearest finished pattern; for a finalist, its own trial
     guess_db: float
     rival_db: float | None = None
+    trained: bool = False  # the donor is this very pattern after its training, which is only measured again
 
 
 @dataclass(frozen=True)
@@ -63,12 +65,12 @@ def _rank(bench: Bench, task: Task) -> Outcome:
 
     def look(simulator: Simulator, divisor: int, guess_db: float) -> Estimate | None:
         frames = max(study.ranking_frames // divisor, min(study.ranking_frames, round(3 / study.target_bler)))
-        return find_threshold(simulator, study.target_bler, Stopping.exactly(frames), guess_db)[0]
+        return find_threshold(simulator, study.target_bler, Stopping.exactly(frames), guess_db, rough=True)[0]
 
     def behind(threshold: Estimate | None, margin: float) -> bool:
         return threshold is None or (task.rival_db is not None and threshold.value > task.rival_db + margin)
 
-    current, trained = simulator(receiver.starting_values()), None
+    current, trained = simulator(values if task.trained else receiver.starting_values()), None
     threshold = look(current, _FIRST_LOOK, task.guess_db)
     if as_lists(values) != as_lists(current.values):
         # Borrowed values must earn their place, or drift passes from trial to trial. Without early exit,
@@ -84,7 +86,7 @@ def _rank(bench: Bench, task: Task) -> Outcome:
             threshold,
             current.values,
         )
-    if study.steps and receiver.parameters:
+    if study.steps and receiver.parameters and not task.trained:
         trainer = Trainer(bench, receiver, recipe_for(study.steps), study.seed, current.values)
         trained = trainer.train()
         current = simulator(trained.values)
@@ -109,16 +111,16 @@ def try_pattern(bench: Bench, task: Task) -> Outcome:
 
 def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values] | str:
     """Longer training, then frames that no choice was based on. A failure comes back as its message."""
-    study, (receiver, values), trained = task.study, _prepare(bench, task), None
+    study, (receiver, values) = task.study, _prepare(bench, task)
+    trains = bool(study.final_steps and receiver.parameters)
     try:
-        if study.final_steps and receiver.parameters:
+        if trains and not task.trained:
             trainer = Trainer(bench, receiver, recipe_for(study.final_steps), study.seed, values)
-            trained = trainer.train(trainer.checkpoint_path())
-            values = trained.values
+            values = trainer.train(trainer.checkpoint_path()).values
         simulator = Simulator(bench, receiver, values, study.seed, stored=True)
         measured = find_threshold(
             simulator, study.target_bler, Stopping.exactly(study.reporting_frames), task.guess_db
         )
     except Exception as error:
         return f"{type(error).__name__}: {error}"
-    return performance(task.pattern, receiver, trained is not None, *measured), values
+    return performance(task.pattern, receiver, trains, *measured), values

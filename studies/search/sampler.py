@@ -30,12 +30,12 @@ class PatternSampler(optuna.samplers.BaseSampler):
     """
 
     def __init__(self, space: Space, study: Study) -> None:
-        self._space, self._study = space, study
+        self.space, self._study = space, study
         self._chosen: dict[str, tuple[Any, Any]] = {}
 
     def propose(self, trials: Sequence[Trial]) -> Candidate | None:
         """None once every pattern of the space has been tried."""
-        space, generator = self._space, random.Random(f"{self._study.seed} {len(trials)}")
+        space, generator = self.space, random.Random(f"{self._study.seed} {len(trials)}")
         tried = {trial.pattern for trial in trials}
         measured = ranked(trials)
         modelled = self._study.sampler == "model" and len(measured) >= _RANDOM_TRIALS
@@ -75,8 +75,8 @@ class PatternSampler(optuna.samplers.BaseSampler):
         figures = np.array(
             [worst + 1 if each.ebno_at_target is None else each.ebno_at_target for each in known]
         )
-        costs = [self._space.cost(candidate) for candidate in pool]
-        rows = [*map(features_of, known), *map(features, map(self._space.pattern, pool), costs)]
+        costs = [self.space.cost(candidate) for candidate in pool]
+        rows = [*map(features_of, known), *map(features, map(self.space.pattern, pool), costs)]
         x = DictVectorizer(sparse=False).fit_transform(rows)
         x -= x[: len(known)].mean(axis=0)
         kernel = (
@@ -97,7 +97,7 @@ class PatternSampler(optuna.samplers.BaseSampler):
 
     def ask(self, study: optuna.Study, candidate: Candidate | None) -> optuna.Trial:
         """A new trial with the candidate's parameters; a pattern from outside the space has none."""
-        self._chosen = self._space.parameters(candidate) if candidate else {}
+        self._chosen = self.space.parameters(candidate) if candidate else {}
         return study.ask(
             {
                 name: optuna.distributions.IntDistribution(choices[0], choices[-1])

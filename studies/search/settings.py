@@ -13,7 +13,8 @@ from duidd.core.cost import ReceiverCost
 from duidd.core.errors import InputError
 from duidd.core.files.text import read_toml, require_format
 from duidd.core.options import Options, validate
-from duidd.core.scenario import Scenario, flatten
+from duidd.core.scenario import Scenario, flatten, scenario_keys
+from duidd.registry.discovery import installed
 from duidd.studies.scenarios import ScenarioLike, load_scenario, locate
 
 FORMAT = 1
@@ -96,9 +97,16 @@ def load_study(
         return load_scenario(source, overrides), validate(Study, given, "search")
     require_format(table.pop("format", FORMAT), FORMAT, path)
     scenario, changes = table.pop("scenario", None), table.pop("set", {})
-    study = validate(Study, {"study": path.stem} | table | given, f"study {path}")
+    study = validate(
+        Study,
+        {"study": path.stem} | table | given,
+        f"study {path}",
+        elsewhere=scenario_keys(installed(), "set."),
+    )
     if not isinstance(scenario, str | dict) or not isinstance(changes, dict):
         raise InputError(f"study {path}: 'scenario' must be a preset, a path or a table, and 'set' a table")
+    if misplaced := sorted(changes.keys() & Study.model_fields.keys()):
+        raise InputError(f"study {path}: '{misplaced[0]}' belongs to the study; move it above [set]")
     changes = {key: _beside(path, key, value) for key, value in flatten(changes).items()}
     return load_scenario(scenario, changes | dict(overrides), path.parent), study
 

@@ -52,23 +52,29 @@ def _variants(word: Word, link: Link, named: bool) -> list[StepSpec]:
     return found
 
 
+def named_words(study: Study) -> list[Word]:
+    text = study.blocks or ""
+    return read_words(text if "[" in text else text.replace(", ", " ")) if text else []
+
+
+def offered_steps(study: Study, link: Link) -> list[StepSpec]:
+    """Those that the study names, and every installed one of the kinds that it leaves open."""
+    named = named_words(study)
+    steps = [step for word in named for step in _variants(word, link, named=True)]
+    for block in cast(list[type[Step]], [block for block in installed() if block.kind in STEP_KINDS]):
+        is_open = all(installed().find(word.name, STEP_KINDS).kind != block.kind for word in named)
+        if is_open and block.searched_by_default and not getattr(block, "oracle", False):
+            steps += _variants(Word(block.name, None, {}, 0), link, named=False)
+    return steps
+
+
 class Space:
-    def __init__(self, study: Study, link: Link) -> None:
+    def __init__(self, study: Study, link: Link, steps: Sequence[StepSpec] | None = None) -> None:
         self._link, self.budget, self._least = link, study.budget, study.min_iterations
         self._spends_all = (
             0.8 if study.mode == "best" else 0.2
         )  # the chance that a sample uses every iteration
-        named = (
-            read_words(study.blocks.replace(", ", " ") if "[" not in study.blocks else study.blocks)
-            if study.blocks
-            else []
-        )
-        steps = [step for word in named for step in _variants(word, link, named=True)]
-        for block in cast(list[type[Step]], [block for block in installed() if block.kind in STEP_KINDS]):
-            is_open = all(installed().find(word.name, STEP_KINDS).kind != block.kind for word in named)
-            if is_open and block.searched_by_default and not getattr(block, "oracle", False):
-                steps += _variants(Word(block.name, None, {}, 0), link, named=False)
-        distinct = sorted({str(step): step for step in steps}.items())
+        distinct = sorted({str(step): step for step in steps or offered_steps(study, link)}.items())
         self.detectors, self.exchanges, self.decoders = (
             [step for _, step in distinct if step.block.kind == kind] for kind in STEP_KINDS
         )
@@ -76,9 +82,7 @@ class Space:
 
     def describe(self) -> dict[str, Any]:
         lists = {"detectors": self.detectors, "exchanges": self.exchanges, "decoders": self.decoders}
-        return {kind: [str(step) for step in steps] for kind, steps in lists.items()} | {
-            "min_iterations": self._least
-        }
+        return {kind: [str(step) for step in steps] for kind, steps in lists.items()}
 
     def pattern(self, candidate: Candidate) -> Pattern:
         decoder = self.decoders[candidate.decoder]

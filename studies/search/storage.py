@@ -1,128 +1,84 @@
-"""A study on disk: Optuna holds the trials, and the study's folder their weights."""
+"""Creating a study, or finding and resuming it."""
 
 import contextlib
-import json
-import os
+import uuid
 from collections.abc import Iterator
-from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import filelock
 import optuna
-from optuna.trial import TrialState
 
 from duidd.core.errors import InputError
 from duidd.core.files import atomic
-from duidd.core.files.text import require_format
-from duidd.core.scenario import differences
-from duidd.studies.search.records import Trial
+from duidd.core.progress import log
+from duidd.studies.search.definition import Definition
+from duidd.studies.search.lease import Lease
+from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.sampler import PatternSampler
-from duidd.studies.search.space import Candidate
+from duidd.studies.search.space import Space
 from duidd.studies.secrets import note_secrets, scrubbed
-from duidd.studies.workspace import sqlite_url
+from duidd.studies.workspace import sqlite_path, sqlite_url
 
-FORMAT = 1
-_STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
-
-
-class Ledger:
-    """The driver's view of the trials. Each Optuna trial carries its `Trial` as the attribute `record`."""
-
-    def __init__(self, study: optuna.Study, sampler: PatternSampler, folder: Path) -> None:
-        self.study, self._sampler, self.folder = study, sampler, folder
-        self.trials: dict[int, Trial] = {}
-        self._open: dict[int, optuna.Trial] = {}
-        for frozen in study.get_trials(deepcopy=False):
-            running = frozen.state == TrialState.RUNNING
-            if "record" not in frozen.user_attrs:  # killed before it had a pattern
-                if running:
-                    study.tell(frozen.number, state=TrialState.FAIL)
-                continue
-            record = Trial(**frozen.user_attrs["record"])
-            self.trials[frozen.number] = (
-                replace(record, state="running") if running else self._located(record)
-            )
-            if running:
-                self._open[frozen.number] = optuna.Trial(study, frozen._trial_id)
-
-    def weights_path(self, number: int, final: bool = False) -> Path:
-        return self.folder / ("finalists" if final else "trials") / f"{number}.json"
-
-    def _located(self, record: Trial) -> Trial:
-        """Paths are not stored, so a workspace can be moved."""
-        path = self.weights_path(record.number)
-        return replace(record, weights=str(path) if path.exists() else None)
-
-    def begin(self, candidate: Candidate | None, record: Trial) -> Trial:
-        trial = self._sampler.ask(self.study, candidate)
-        self._open[trial.number] = trial
-        return self.update(replace(record, number=trial.number))
-
-    def attempt(self, number: int, change: int = 1) -> int:
-        """Count a start of this trial, so that one which kills the process is not started for ever."""
-        trial = self._open[number]
-        trial.set_user_attr("attempts", count := trial.user_attrs.get("attempts", 0) + change)
-        return int(count)
-
-    def update(self, record: Trial) -> Trial:
-        self._open[record.number].set_user_attr("record", asdict(replace(record, weights=None)))
-        if record.state != "running":
-            figures = [record.ebno_at_target, record.detector_mults, record.decoder_iterations]
-            values: Any = figures[: len(self.study.directions)] if record.state == "complete" else None
-            self.study.tell(self._open.pop(record.number), values, _STATES[record.state])
-        self.trials[record.number] = record = self._located(record)
-        return record
+_DATABASE = "optuna.db"
 
 
-def _storage(folder: Path, url: str | None) -> optuna.storages.RDBStorage:
-    if url:
-        note_secrets(url)
-        try:
-            return optuna.storages.RDBStorage(url)
-        except Exception as error:
-            raise InputError(
-                scrubbed(f"cannot open the storage {url}: {error.__cause__ or error}".splitlines()[0])
-            ) from None
-    path = folder / "optuna.db"
-    if not path.exists():
-        with atomic.replacing(path) as partial:
-            optuna.storages.RDBStorage(sqlite_url(partial)).engine.dispose()
-    return optuna.storages.RDBStorage(sqlite_url(path))
+def _storage(place: str) -> optuna.storages.RDBStorage:
+    """`place` is a URL or a path. A new file is first built aside, so that a kill cannot leave half."""
+    note_secrets(place)
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        path = sqlite_path(place, _DATABASE)
+        if path and not path.exists():
+            with atomic.replacing(path) as partial:
+                optuna.storages.RDBStorage(sqlite_url(partial)).engine.dispose()
+        return optuna.storages.RDBStorage(sqlite_url(path) if path else place)
+    except Exception as error:
+        problem = f"cannot open the storage {place}: {error.__cause__ or error}"
+        raise InputError(scrubbed(problem).splitlines()[0]) from None
+
+
+def study_name(asked: Definition, storage: str | None) -> str:
+    """Its own or, if it has none, that of the unnamed study which the same settings began."""
+    if asked.study.study is not None:
+        return asked.study.study
+    files = sorted((asked.bench.workspace.root / "studies").glob(f"search-*/{_DATABASE}"))
+    for place in [storage] if storage else map(str, files):
+        with contextlib.nullcontext() if storage else contextlib.suppress(InputError):
+            for found in _storage(place).get_all_studies():
+                with contextlib.suppress(InputError):
+                    if found.study_name.startswith("search-") and "duidd" in found.user_attrs:
+                        asked.resumed(found.user_attrs["duidd"], found.study_name)
+                        return found.study_name
+    return asked.name
 
 
 @contextlib.contextmanager
 def open_study(
-    name: str, folder: Path, url: str | None, definition: dict[str, Any], sampler: PatternSampler
-) -> Iterator[Ledger]:
-    """Create or resume. `definition` is all that must stay the same for trials to be comparable."""
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    folder.mkdir(parents=True, exist_ok=True)
+    name: str, folder: Path, storage: str | None, asked: Definition
+) -> Iterator[tuple[Definition, PatternSampler, Ledger]]:
+    """Create or resume. The definition that is yielded has the space that the study began with."""
     with contextlib.ExitStack() as stack:
         try:
-            stack.enter_context(filelock.FileLock(os.path.join(folder, ".lock"), timeout=0))
+            stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
         except filelock.Timeout:
             raise InputError(f"the study '{name}' is running in another process") from None
-        directions: Any = ["minimize"] * (3 if definition["mode"] == "pareto" else 1)
+        directions: Any = ["minimize"] * (3 if asked.study.mode == "pareto" else 1)
+        database = _storage(storage or str(folder / _DATABASE))
         study = optuna.create_study(
-            storage=_storage(folder, url),
-            study_name=name,
-            sampler=sampler,
-            directions=directions,
-            load_if_exists=True,
+            storage=database, study_name=name, directions=directions, load_if_exists=True
         )
-        definition = json.loads(json.dumps(definition))
-        if "duidd" not in study.user_attrs:
-            if study.trials:
-                raise InputError(
-                    f"the storage has a study '{name}' that duidd did not make; choose another name"
-                )
-            study.set_user_attr("duidd", {"format": FORMAT, **definition})
-        stored = dict(study.user_attrs["duidd"])
-        require_format(stored.pop("format"), FORMAT, f"the study '{name}'")
-        if changed := differences(stored, definition):
-            raise InputError(
-                f"the study '{name}' cannot resume, because these differ: "
-                f"{'; '.join(changed)}. Restore them, or give a new --study name"
-            )
-        yield Ledger(study, sampler, folder)
+        if "duidd" not in study.user_attrs and study.trials:
+            raise InputError(f"the storage has a study '{name}' that duidd did not make; choose another name")
+        lease = stack.enter_context(Lease(study).held())
+        definition = asked.resumed(study.user_attrs["duidd"], name) if study.trials else asked
+        if newer := sorted({str(step) for step in asked.steps} - {str(step) for step in definition.steps}):
+            log.info("the study keeps the space that it began with, without %s", ", ".join(newer))
+        if "id" not in study.user_attrs:
+            study.set_user_attr("id", uuid.uuid4().hex)
+        study.sampler = sampler = PatternSampler(
+            Space(asked.study, asked.bench.link, definition.steps), asked.study
+        )
+        ledger = Ledger(study, sampler, folder, asked.bench, lease)
+        study.set_user_attr("duidd", definition.stored())
+        yield definition, sampler, ledger

@@ -7,6 +7,7 @@ from numbers import Real
 from duidd.core import limits
 from duidd.core.errors import InputError, require_range, shorten
 from duidd.core.files.text import plain
+from duidd.core.progress import log
 
 _NUMBER = re.compile(r"[+-]?(\d{1,20}\.?\d{0,20}|\.\d{1,20})(e[+-]?\d{1,2})?", re.ASCII)
 _FORMS = "give values such as -2,-1 or start:stop:step such as -3:1:0.5"
@@ -19,11 +20,17 @@ def _expand(item: str) -> list[float]:
     if len(parts) == 1:
         return [float(item)]
     start, stop, step = map(float, parts)
+    as_matlab = f"for MATLAB's start:step:stop, write {parts[0]}:{parts[2]}:{parts[1]}"
+    matlab_count = int((step - start) / stop + 1e-9) + 1 if stop and (step - start) / stop >= 1 else 0
     if step == 0 or (stop - start) / step < 0:
-        raise InputError(f"ebno: the step of {shorten(item)} does not lead from start to stop; {_FORMS}")
+        advice = as_matlab if matlab_count else _FORMS
+        raise InputError(f"ebno: the step of {shorten(item)} does not lead from start to stop; {advice}")
     count = int((stop - start) / step + 1e-9) + 1
     if count > limits.EBNO_POINTS:
         raise InputError(f"ebno: {shorten(item)} is over the limit of {limits.EBNO_POINTS:,} points")
+    if matlab_count > count:
+        last = start + (count - 1) * step
+        log.warning("ebno: %s is read as start:stop:step, and so ends at %g dB; %s", item, last, as_matlab)
     return [start + index * step for index in range(count)]
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from duidd.core.kernels import transmit
-from duidd.core.progress import progress
+from duidd.core.progress import log, progress
 from duidd.core.randomness import Purpose
 from duidd.core.receiver import Receiver, Values
 from duidd.core.weights import as_lists
@@ -49,6 +49,7 @@ class Simulator:
     batch: int | None = None  # frames at a time; by default what suits the cache
     _tallies: dict[float, Tally] = field(default_factory=dict, init=False)
     _compiled: bool = field(default=False, init=False)
+    _said_reused: bool = field(default=False, init=False)
 
     def point(self, ebno_db: float, stopping: Stopping, decided_against: float | None = None) -> Point:
         """Rounds depend on the counts alone, so the result does not depend on the machine.
@@ -69,6 +70,9 @@ class Simulator:
         """Over frames 0 … frames − 1, of which only those not counted before are simulated."""
         tally = self._tally(ebno_db)
         total, interim = tally.longest(frames), None
+        if total.frames in tally.stored_frames and not self._said_reused:
+            log.info("reusing stored counts of '%s', from the same code and data", self.receiver.pattern)
+            self._said_reused = True
         if total.frames == frames:
             return total
         if not (self._compiled or self.workers):
@@ -113,7 +117,8 @@ class Simulator:
             return thread_map(functools.partial(self._batch, ebno_db), spans(start, stop, size), threads)
         settings = str(self.receiver.pattern), self.values, self.seed, self.purpose, self.early_exit
         submit = functools.partial(self.workers.submit, _count_remotely, settings, ebno_db)
-        return ordered(submit, spans(start, stop, size * _BATCHES_A_REMOTE_TASK), 2 * self.workers.slots())
+        tasks = spans(start, stop, size * _BATCHES_A_REMOTE_TASK)
+        return map(self.workers.result, ordered(submit, tasks, 2 * self.workers.slots()))
 
     def _batch(self, ebno_db: float, span: range) -> Counts:
         count = len(span)

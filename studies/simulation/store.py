@@ -8,8 +8,8 @@ from duidd.core.errors import InputError
 from duidd.core.files import atomic
 from duidd.core.files.text import read_json, require_format
 from duidd.core.progress import log
+from duidd.core.provenance import digest
 from duidd.studies.simulation.statistics import Counts
-from duidd.studies.workspace import digest
 
 FORMAT = 1
 
@@ -26,6 +26,7 @@ class Tally:
                 self._prefixes |= {counts.frames: counts for counts in read_counts(self._path)}
             except (InputError, KeyError, TypeError) as error:
                 log.warning("counting this point afresh: %s", error)
+        self.stored_frames = set(self._prefixes) - {0}  # the prefixes that an earlier command counted
 
     def longest(self, most: int) -> Counts:
         return self._prefixes[max(frames for frames in self._prefixes if frames <= most)]

@@ -2,70 +2,15 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable
 
+from duidd.studies.simulation.crossing import SEARCHED_DB, Estimate, crossing
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.statistics import Point
 
-SEARCHED_DB = (-40.0, 60.0)
 _FINEST_SPACING, _SPACING, _WIDEST_SPACING = 1 / 32, 0.5, 2.0
-_FLATTEST, _STEEPEST = (
-    1.35,
-    4,
-)  # BLER ratios across a bracket: flatter hides the slope, steeper hides the bend
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A figure in dB and its 95% interval."""
-
-    value: float
-    low: float
-    high: float
-
-    def __sub__(self, other: "Estimate") -> "Estimate":
-        """Errors are added as if independent. Shared frames correlate them, so this errs on the wide side."""
-        value = self.value - other.value
-        below = math.hypot(self.value - self.low, other.high - other.value)
-        return Estimate(
-            value, value - below, value + math.hypot(self.high - self.value, other.value - other.low)
-        )
-
-    def __str__(self) -> str:
-        return f"{self.value:+.2f} [{self.low:+.2f}, {self.high:+.2f}]"
-
-
-def figures(estimate: Estimate | None) -> tuple[float | None, float | None, float | None]:
-    """As three fields of a result."""
-    return (estimate.value, estimate.low, estimate.high) if estimate else (None, None, None)
-
-
-def crossing(points: Iterable[Point], target: float) -> Estimate | None:
-    """Log-linear interpolation between the last two points with errors that bracket `target`.
-
-    The points share frames, so their intervals are taken to move together, and the slope turns the
-    interval of the BLER into one of Eb/N0.
-    """
-    measured = sorted((point for point in points if point.block_errors), key=lambda point: point.ebno_db)
-    brackets = [
-        (a, b) for a, b in itertools.pairwise(measured) if a.bler >= target >= b.bler and a.bler > b.bler
-    ]
-    if not brackets:
-        return None
-    left, right = brackets[-1]
-    fall, width = math.log(left.bler / right.bler), right.ebno_db - left.ebno_db
-    share = math.log(left.bler / target) / fall
-
-    def shifted(at_left: float, at_right: float) -> float:
-        excess = (1 - share) * math.log(at_left / left.bler) + share * math.log(at_right / right.bler)
-        return left.ebno_db + width * (share + excess / fall)
-
-    return Estimate(
-        left.ebno_db + width * share,
-        shifted(left.bler_low, right.bler_low),
-        shifted(left.bler_high, right.bler_high),
-    )
+_FLATTEST, _STEEPEST = 1.35, 4  # BLER ratios across a bracket: flatter hides the slope, steeper the bend
+_WIDENINGS = 3
 
 
 def _bracket(above: Callable[[float], bool], start: float, step: float) -> tuple[float, float] | None:
@@ -86,9 +31,12 @@ def _bracket(above: Callable[[float], bool], start: float, step: float) -> tuple
 
 
 def find_threshold(
-    simulator: Simulator, target: float, stopping: Stopping, guess: float = 0
+    simulator: Simulator, target: float, stopping: Stopping, guess: float = 0, rough: bool = False
 ) -> tuple[Estimate | None, list[Point]]:
-    """Bracket the target with few frames, then measure the bracket to `stopping`. Also gives those points."""
+    """Bracket the target with few frames, then measure the bracket to `stopping`. Also gives those points.
+
+    Where the interval reaches well past them, a point is added there, unless a `rough` interval will do.
+    """
     glance = Stopping(0.3, min(100, stopping.min_frames), min(stopping.max_frames, math.ceil(20 / target)))
     points: dict[float, Point] = {}
 
@@ -116,8 +64,13 @@ def find_threshold(
         bracket = _bracket(seems_above, bracket[0] // step * step, step)
     if bracket:
         _bracket(is_above, bracket[0], step)
-    found = sorted(points.values(), key=lambda point: point.ebno_db)
-    return crossing(found, target), found
+    for widening in range(0 if rough else _WIDENINGS):
+        if (estimate := crossing(points.values(), target)) is None:
+            break
+        for end, outward, bound in ((min(points), -1, estimate.low), (max(points), 1, estimate.high)):
+            if outward * (bound - end) > step / 2:
+                is_above(end + outward * step * 2**widening)
+    return crossing(points.values(), target), sorted(points.values(), key=lambda point: point.ebno_db)
 
 
 def trace_curve(
@@ -128,7 +81,8 @@ def trace_curve(
     rough = Stopping(max(stopping.precision, 0.25), 200, min(stopping.max_frames, math.ceil(150 / target)))
     if threshold is None:
         return None, bracket or [simulator.point(float(ebno_db), rough) for ebno_db in range(-10, 41, 10)]
-    points, step = list(bracket), min(2 * (bracket[1].ebno_db - bracket[0].ebno_db), _WIDEST_SPACING)
+    spacing = min(b.ebno_db - a.ebno_db for a, b in itertools.pairwise(bracket))
+    points, step = list(bracket), min(2 * spacing, _WIDEST_SPACING)
     while points[0].bler < min(20 * target, 0.9) and len(points) < 10:
         points.insert(0, simulator.point(points[0].ebno_db - step, rough))
     while (

@@ -12,6 +12,7 @@ from duidd.core.blocks import Loss
 from duidd.core.errors import InputError, NumericalError
 from duidd.core.options import validate
 from duidd.core.progress import log, progress
+from duidd.core.provenance import digest
 from duidd.core.randomness import Purpose
 from duidd.core.receiver import Receiver, Values
 from duidd.core.weights import as_lists
@@ -22,7 +23,6 @@ from duidd.studies.simulation.threshold import find_threshold
 from duidd.studies.threads import spans, thread_map
 from duidd.studies.training.recipes import Recipe
 from duidd.studies.training.state import State
-from duidd.studies.workspace import digest
 
 _SHARD = 20  # frames whose gradient one thread takes; fixed, so that sums do not depend on the threads
 _RECORDS = 100
@@ -97,13 +97,11 @@ class Trainer:
             kept_share=share,
         )
 
-    def checkpoint_path(self) -> Path | None:
+    def checkpoint_path(self) -> Path:
         """A file that belongs to exactly this training."""
-        identity = self.bench.identity(self.receiver, map(type, self._losses.values()))
+        identity = self.bench.identity(self.receiver, self._losses.values())
         task = [identity, asdict(self.recipe), self.seed, as_lists(self.start)]
-        return (
-            None if identity is None else self.bench.workspace.root / "checkpoints" / f"{digest(task)}.json"
-        )
+        return self.bench.workspace.root / "checkpoints" / f"{digest(task)}.json"
 
     def _simulator(self, values: Values) -> Simulator:
         return Simulator(self.bench, self.receiver, values, self.seed, Purpose.TUNE)
@@ -114,7 +112,9 @@ class Trainer:
             return fallback
         simulator, ends = self._simulator(self.start), [0.0]
         for bler in _WATERFALL_BLER:
-            threshold, _ = find_threshold(simulator, bler, Stopping.exactly(round(10 / bler)), ends[-1])
+            threshold, _ = find_threshold(
+                simulator, bler, Stopping.exactly(round(10 / bler)), ends[-1], rough=True
+            )
             if threshold is None:
                 log.warning("this receiver does not cross %g BLER; training at %g to %g dB", bler, *fallback)
                 return fallback

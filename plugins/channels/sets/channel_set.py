@@ -1,5 +1,6 @@
 """A finite set of channels, split into a training and an evaluation part."""
 
+import functools
 import math
 import tempfile
 import threading
@@ -9,7 +10,7 @@ import numpy as np
 
 from duidd.core import FrameRandom, InputError, LinkShape, limits
 from duidd.core.progress import log, progress
-from duidd.plugins.channels.sets.axes import AXES, LabelledArray
+from duidd.plugins.channels.sets.axes import LabelledArray
 
 _PIECE_BYTES = 2**25
 _IN_MEMORY_BYTES = 2**28  # a larger set is copied to a temporary file, a row after a row
@@ -31,7 +32,6 @@ class ChannelSet:
         self._units, self._members = source.size(source.unit), source.size("user")
         self._row_shape = tuple(self._used.values())
         self._row_bytes = 8 * math.prod(self._row_shape)
-        source.array.require_within(limits.ARRAY_ON_DISK_BYTES)
         if (
             self._units * self._members > limits.CHANNEL_ROWS
             or self._members * self._row_bytes > _IN_MEMORY_BYTES
@@ -43,18 +43,12 @@ class ChannelSet:
         for axis, size in self._used.items():
             if size < source.size(axis):
                 log.info("%s: using the first %d of %d %ss", self._name, size, source.size(axis), axis)
+        for place, (label, size) in enumerate(zip(source.axes, source.array.shape, strict=False)):
+            if label is None and size > 1:
+                log.info("%s: using the first of the %d entries of axis %d", self._name, size, place + 1)
         self._lock = threading.Lock()
         self._rows, self._gains_db = self._load()
         self._split(evaluation_share)
-
-    def _piece(self, start: int, stop: int) -> np.ndarray:
-        """complex128 [row, antenna, symbol, subcarrier] of the units start … stop − 1."""
-        source = self._source
-        ranges = {axis: slice(size) for axis, size in self._used.items()} | {source.unit: slice(start, stop)}
-        axes = source.axes[: len(source.array.shape)]
-        values = source.array.read(tuple(ranges.get(axis or "", slice(None)) for axis in axes))
-        order = sorted(range(len(axes)), key=lambda place: AXES.index(axes[place] or AXES[0]))
-        return values.transpose(order).astype(complex, order="C").reshape(-1, *self._row_shape)
 
     def _load(self) -> tuple[np.ndarray | IO[bytes], np.ndarray]:
         count = self._units * self._members
@@ -72,7 +66,7 @@ class ChannelSet:
         )
         with progress(f"reading {self._name}", self._units) as advance, np.errstate(all="ignore"):
             for start in range(0, self._units, step):
-                piece = self._piece(start, start + step)
+                piece = self._source.rows(start, start + step, self._used)
                 parts = piece.view(float).reshape(len(piece), -1)
                 peak = np.abs(parts).max(axis=1)
                 parts /= peak[:, None]  # first, so that no scale overflows when squared
@@ -108,13 +102,26 @@ class ChannelSet:
         held_out = min(max(round(evaluation_share * len(units)), least), len(units) - least)
         self.training, self.evaluation = units[held_out:], units[:held_out]
 
-    def draw(self, random: FrameRandom) -> np.ndarray:
+    @functools.cached_property
+    def _amplitudes(self) -> np.ndarray:
+        """Of each row without power control: the users keep their differences, and the set's mean
+        |h|² is 1.
+        """
+        gains_db = np.where(np.isfinite(self._gains_db), self._gains_db, np.nan).astype(float)
+        powers = 10 ** ((gains_db - np.nanmax(gains_db)) / 10)
+        return np.sqrt(powers / np.nanmean(powers)).astype(np.float32)
+
+    def draw(self, random: FrameRandom, power_control: bool) -> np.ndarray:
         part, users = self.evaluation if random.held_out else self.training, self._link.users
         if self._source.unit == "position":
             chosen = part[random.distinct(len(part), users)]
         else:
             draws = part[random.distinct(len(part), 1)]
             chosen = draws * self._members + self._order[draws, random.distinct(self._counts[draws], users)]
+        h = self._fetch(chosen)
+        return h if power_control else h * self._amplitudes[chosen][..., None, None, None]
+
+    def _fetch(self, chosen: np.ndarray) -> np.ndarray:
         if isinstance(self._rows, np.ndarray):
             return self._rows[chosen]
         h = np.empty((chosen.size, *self._row_shape), np.complex64)

@@ -7,11 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core import LinkShape
 from duidd.core.files import atomic
 
 FORMAT = 1
 FORMAT_KEY = "duidd_format"
 VARIABLE = "h"
+# Names that say their axes, for formats without attributes. The first is that of the paper's authors.
+NAMED_AXES = {
+    "H_Freq_set": "position,antenna,subcarrier",
+    "H_Time_Freq_set": "position,antenna,symbol,subcarrier",
+}
+
+
+def frequencies(link: LinkShape) -> np.ndarray:
+    """Of the subcarriers, from the carrier."""
+    return (np.arange(link.subcarriers) - link.subcarriers // 2) * link.subcarrier_spacing_hz
 
 
 def write_set(path: Path, h: np.ndarray, origin: Mapping[str, Any], **extras: np.ndarray) -> None:

@@ -1,7 +1,9 @@
 """Base classes of the channel sources that draw from a finite set."""
 
+import functools
 import hashlib
 import json
+import shutil
 import threading
 from abc import abstractmethod
 from dataclasses import asdict
@@ -13,14 +15,16 @@ import pydantic
 
 from duidd import core
 from duidd.core import ChannelSource, FrameRandom, InputError, LinkShape, limits
+from duidd.core.files import atomic
 from duidd.core.progress import log
+from duidd.core.provenance import Sources, files_digest, files_of
 from duidd.plugins.channels.sets import set_file
 from duidd.plugins.channels.sets.axes import LabelledArray, open_channels
 from duidd.plugins.channels.sets.channel_set import ChannelSet
 
 
 class FiniteSource(ChannelSource):
-    power_control = False  # the set has scaled its rows already
+    _prescaled = True
 
     class Options(core.Options):
         evaluation_share: float = pydantic.Field(0.5, gt=0, lt=1, description="of the set, never trained on")
@@ -43,7 +47,7 @@ class FiniteSource(ChannelSource):
         self._loaded()
 
     def draw(self, random: FrameRandom) -> np.ndarray:
-        return self._loaded().draw(random)
+        return self._loaded().draw(random, self.power_control)
 
     def facts(self) -> dict[str, Any]:
         return self._loaded().facts()
@@ -93,14 +97,35 @@ class ComputedSource(FiniteSource):
             **self.options.model_dump(mode="json", exclude={"evaluation_share"}),
         }
 
-    def frequencies(self) -> np.ndarray:
-        return (
-            np.arange(self.link.subcarriers) - self.link.subcarriers // 2
-        ) * self.link.subcarrier_spacing_hz
+    def programs(self) -> list[Path]:
+        """The files of the code that computes the set."""
+        return files_of([type(self).__module__])
+
+    def computed_as_first_released(self) -> bool:
+        """Whether a set that the first release cached, with no code in its name, holds what
+        `compute` gives.
+        """
+        return False
+
+    @functools.cached_property
+    def _cache_file(self) -> Path:
+        key = hashlib.sha256(json.dumps(self.origin(), sort_keys=True).encode()).hexdigest()[:16]
+        code = files_digest([*Sources(self.programs()).files, *self.input_files()])
+        return self.link.cache_dir / f"{self.name}-{key}-{code[:8]}.h5"
 
     def cache_files(self) -> list[Path]:
-        key = hashlib.sha256(json.dumps(self.origin(), sort_keys=True).encode()).hexdigest()[:16]
-        return [self.link.cache_dir / f"{self.name}-{key}.h5"]
+        return [self._cache_file]
+
+    def _fill(self, path: Path) -> None:
+        settings = path.stem.rpartition("-")[0]
+        unstamped, others = path.with_stem(settings), list(path.parent.glob(f"{settings}-*.h5"))
+        if unstamped.exists() and self.computed_as_first_released() and not others:
+            with atomic.replacing(path) as partial:
+                shutil.copyfile(unstamped, partial)
+            return
+        log.info("computing %d '%s' channels, once for this workspace", self.options.positions, self.name)
+        arrays = self.compute()
+        set_file.write_set(path, arrays.pop("h"), self.origin(), **arrays)
 
     def open(self) -> LabelledArray:
         import filelock
@@ -110,11 +135,5 @@ class ComputedSource(FiniteSource):
             path.parent.mkdir(parents=True, exist_ok=True)
             with filelock.FileLock(path.with_suffix(".lock")):  # a second command waits, then reads
                 if not path.exists():
-                    log.info(
-                        "computing %d '%s' channels, once for this workspace",
-                        self.options.positions,
-                        self.name,
-                    )
-                    arrays = self.compute()
-                    set_file.write_set(path, arrays.pop("h"), self.origin(), **arrays)
+                    self._fill(path)
         return open_channels(path, None, None, self.link)

@@ -1,0 +1,124 @@
+"""What a study is: all that must stay the same for its trials to be comparable."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from duidd.core.errors import InputError
+from duidd.core.files.text import require_format
+from duidd.core.pattern import StepSpec, defaults_of, resolve
+from duidd.core.provenance import PACKAGE, digest
+from duidd.core.scenario import differences
+from duidd.core.syntax import read_words
+from duidd.registry.discovery import installed
+from duidd.studies.bench import Bench
+from duidd.studies.scenarios import load_scenario
+from duidd.studies.search.settings import Study
+from duidd.studies.search.space import named_words, offered_steps
+
+FORMAT = 2
+_LISTS = {"detector": "detectors", "exchange": "exchanges", "decoder": "decoders"}
+
+
+def _fingerprint(path: Path) -> str:
+    """Tells one input file from another. A change further in is caught by the trials' stamps."""
+    if not path.is_file():
+        return "not a file"
+    with path.open("rb") as file:
+        return f"{path.stat().st_size} bytes, {hashlib.sha256(file.read(2**26)).hexdigest()[:12]}"
+
+
+def _spelled(steps: list[StepSpec]) -> dict[str, list[str]]:
+    return {
+        key: sorted({str(step) for step in steps if step.block.kind == kind}) for kind, key in _LISTS.items()
+    }
+
+
+@dataclass(frozen=True)
+class Definition:
+    bench: Bench
+    study: Study
+    steps: list[StepSpec]  # the space's
+
+    @classmethod
+    def asked(cls, bench: Bench, study: Study) -> "Definition":
+        return cls(bench, study, offered_steps(study, bench.link))
+
+    def settings(self) -> dict[str, Any]:
+        study, scenario = self.study, self.bench.scenario
+        table = {
+            "scenario": scenario.describe(),
+            "space": _spelled(self.steps) | {"min_iterations": study.min_iterations},
+            "budget": asdict(study.budget),
+            **study.model_dump(include={"mode", "target_bler", "seed", "steps"}),
+            "frames": study.ranking_frames,
+            "files": {path.name: _fingerprint(path) for path in scenario.files()},
+        }
+        return json.loads(json.dumps(table))
+
+    def stored(self) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            **self.settings(),
+            "blocks": self._words,
+            "defaults": defaults_of(self.steps),
+        }
+
+    @property
+    def _words(self) -> list[str]:
+        return sorted(
+            {
+                f"{word.name}:{word.iterations}{sorted(word.options.items())}"
+                for word in named_words(self.study)
+            }
+        )
+
+    @property
+    def name(self) -> str:
+        """For a study that was given none."""
+        return f"search-{digest(_portable(self.settings()))[:8]}"
+
+    def resumed(self, stored: dict[str, Any], name: str) -> "Definition":
+        """With the space that the stored study began with. A real difference is refused."""
+        require_format(stored.get("format"), FORMAT, f"the study '{name}'")
+        try:
+            defaults = stored.get("defaults", installed().first_release)
+            texts = [text for key in _LISTS.values() for text in stored["space"].get(key, ())]
+            begun = [resolve(read_words(text)[0], installed(), defaults) for text in texts]
+            then = {key: stored[key] for key in self.settings()} | {
+                "space": stored["space"] | _spelled(begun)
+            }
+            then = _portable(then)
+        except InputError as error:
+            raise InputError(f"the study '{name}' needs a plugin that it began with: {error}") from None
+        same_request = stored.get("blocks") == self._words
+        today = (
+            begun
+            if same_request
+            else [step for step in self.steps if not self._came_later(step, stored, begun)]
+        )
+        if changed := differences(then, _portable(Definition(self.bench, self.study, today).settings())):
+            raise InputError(
+                f"the study '{name}' cannot resume, because these differ: "
+                f"{'; '.join(changed)}. Restore them, or give a new --study name"
+            )
+        return Definition(self.bench, self.study, begun)
+
+    def _came_later(self, step: StepSpec, stored: dict[str, Any], begun: list[StepSpec]) -> bool:
+        """Format 1 does not say what was asked for. What its release did not offer cannot have been."""
+        if "blocks" in stored or step in begun:
+            return False
+        first = installed().first_release.get(step.block.name)
+        if first is None or installed().origins[step.block].distribution != PACKAGE:
+            return all(word.name != step.block.name for word in named_words(self.study))
+        typed = {key for word in named_words(self.study) for key in word.options}
+        return not step.options.model_dump(exclude_defaults=True).keys() <= first.keys() | typed
+
+
+def _portable(settings: dict[str, Any]) -> dict[str, Any]:
+    """Without the places of files, and with keys that were added since at their defaults."""
+    scenario = load_scenario(settings["scenario"]).describe(paths=False)
+    budget = {key: cap for key, cap in settings["budget"].items() if cap is not None}
+    return settings | {"scenario": scenario, "budget": budget, "files": sorted(settings["files"].values())}
