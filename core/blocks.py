@@ -58,9 +58,7 @@ class ChannelSource(Block):
     """Where channels come from. Keep the constructor quick: load on the first `draw`."""
 
     kind = "channel"
-    power_control: bool = (
-        True  # scale each user to a mean |h|² of 1 in each frame; a scenario may override it
-    )
+    power_control: bool = True  # scale each user to a mean |h|² of 1 in each frame; a scenario may override
     _prescaled: ClassVar[bool] = False  # `draw` applies `power_control` itself
 
     @property

@@ -12,18 +12,19 @@ from typing import Any, TypeVar
 import threadpoolctl
 
 from duidd.core import limits
-from duidd.core.errors import InputError, require_range, shorten
+from duidd.core.errors import require_range
+from duidd.core.files.numbers import read_argument
 
 Result = TypeVar("Result")
+_VARIABLES = ("DUIDD_THREADS", "NUMBA_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
 
-def thread_count(asked: int | None) -> int:
-    for variable in ("DUIDD_THREADS", "NUMBA_NUM_THREADS"):
-        if asked is None and (text := os.environ.get(variable, "").strip()):
-            if not (text.isascii() and text.isdigit() and len(text) < 10):
-                raise InputError(f"{variable} must be a whole number, not {shorten(text)}")
-            asked = int(text)
+def thread_count(given: int | str | None) -> int:
+    sources = {"threads": given} | {name: os.environ.get(name, "").strip() for name in _VARIABLES}
+    asked = next(
+        (read_argument(*item, whole=True) for item in sources.items() if item[1] not in (None, "")), None
+    )
     require_range("threads", asked, 1, limits.THREADS)
     return asked or (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

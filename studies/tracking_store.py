@@ -6,6 +6,7 @@ import logging
 import os
 import re
 import sqlite3
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -70,6 +71,8 @@ def _follow_move(path: Path, artifacts: str) -> None:
                     "instr(artifact_uri, ?) = 1",
                     (artifacts, len(old) + 1, old + "/"),
                 )
+                remembered = sys.modules.get("mlflow.tracking._tracking_service.utils")
+                getattr(remembered, "_artifact_repos_cache", {}).clear()
 
 
 def open_store(place: str, artifacts: Path) -> Store:

@@ -104,6 +104,7 @@ def test_a_worker_with_other_code_is_refused_and_a_task_takes_a_whole_worker(mon
         n_workers=24,
         threads_per_worker=8,
         processes=False,
+        memory_limit=0,  # they share this process, and would pause at its size
         host="127.0.0.1",
         protocol="tcp",
         dashboard_address=None,

@@ -84,12 +84,13 @@ def test_checkpoint_format_1():
     assert np.array_equal(state.vector, state.history[-1]["vector"])
 
 
-def test_study_format_1_resumes():
-    folder = Path("workspace/studies/study-1")
-    shutil.copytree(FIXTURES / "study-1", folder)
+@pytest.mark.parametrize("name", ["study-1", "study-2"])
+def test_a_study_of_each_format_resumes(name):
+    folder = Path("workspace/studies", name)
+    shutil.copytree(FIXTURES / name, folder)
     with closing(sqlite3.connect(folder / "optuna.db")) as database:
         database.executescript((folder / "optuna.sql").read_text())
-    result = duidd.search(folder / "study-1.toml", trials=3, workspace="workspace")
+    result = duidd.search(folder / f"{name}.toml", trials=3, workspace="workspace")
     assert [trial.pattern for trial in result.trials[:2]] == [TWO_STAGES, "lmmse ldpc:6"]
     assert result.trials[0].weights
     assert len(result.trials) == 3

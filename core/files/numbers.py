@@ -53,6 +53,13 @@ def read_number(value: Any, whole: bool) -> Any:
     raise ValueError("a finite number is needed")
 
 
+def read_argument(name: str, value: Any, whole: bool) -> Any:
+    try:
+        return read_number(value, whole)
+    except ValueError as error:
+        raise InputError(f"{name} = {shorten(value)}: {error}") from None
+
+
 def number_type(annotation: Any) -> type | None:
     """`int` or `float`, if the annotation allows nothing else but None."""
     options = typing.get_args(annotation) if typing.get_origin(annotation) in _UNIONS else (annotation,)
@@ -70,10 +77,7 @@ def numbers_as_typed(function: Callable[Arguments, Result]) -> Callable[Argument
     def reading(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
         for name, value in named.items():
             if kinds.get(name) and value is not None:
-                try:
-                    named[name] = read_number(value, whole=kinds[name] is int)
-                except ValueError as error:
-                    raise InputError(f"{name} = {shorten(value)}: {error}") from None
+                named[name] = read_argument(name, value, whole=kinds[name] is int)
         return function(*arguments, **named)
 
     return reading

@@ -11,7 +11,7 @@ class Flag(NamedTuple):
 
 FLAGS = {
     "scenario": Flag(str, "A preset (rayleigh-8x4, raytraced-16x4) or a TOML file."),
-    "capture": Flag(str, "An .npz or .mat file with y, h, n0 and optionally err_var."),
+    "capture": Flag(str, "An .npz, .mat or .h5 file with y, h, n0 and optionally err_var."),
     "pattern": Flag(str, "The receiver, such as 'lmmse ldpc:6 mmse_pic ldpc:6'."),
     "weights": Flag(str, "A weights file, a shipped receiver's name or a run's id."),
     "ebno": Flag(str, "Eb/N0 in dB, as -2,-1 or -3:1:0.5. Without it, a curve around the target BLER."),
@@ -28,7 +28,7 @@ FLAGS = {
     "workers": Flag(int, "Start this many local Dask workers."),
     "scheduler": Flag(str, "Join the Dask cluster at this address. It must be a trusted one."),
     "as_printed": Flag(bool, "Count as the paper's Table I does, sign slip included."),
-    "out": Flag(str, "The file to write."),
+    "out": Flag(str, "The file to write, in the format that its name says."),
     "recipe": Flag(str, "fast or paper."),
     "steps": Flag(int, "Training steps, in place of the recipe's."),
     "learning_rate": Flag(float, "In place of the recipe's."),
@@ -45,7 +45,7 @@ FLAGS = {
     "folder": Flag(str, "Where to create the package."),
     "source": Flag(str, "A channel file, a preset or a scenario file."),
     "variable": Flag(str, "The array's name, if the file leaves doubt."),
-    "axes": Flag(str, "Such as position,antenna,subcarrier or antenna,user,draw."),
+    "axes": Flag(str, "Such as position,antenna,subcarrier; or sionna, quadriga or deepmimo."),
     "study": Flag(str, "The study's name. The same name resumes it."),
     "mode": Flag(str, "best: the lowest Eb/N0 within the budget. pareto: its front against the costs."),
     "max_detector_mults": Flag(int, "Budget: real multiplications a coherence block."),
@@ -58,7 +58,7 @@ FLAGS = {
     "timeout": Flag(float, "Start no new trial after this many seconds."),
     "finalists": Flag(int, "How many patterns get long training and fresh frames."),
     "sampler": Flag(str, "model or random."),
-    "storage": Flag(str, "An Optuna storage URL, in place of the workspace's file."),
+    "storage": Flag(str, "An Optuna storage's URL or path, in place of the workspace's file."),
     "overrides": Flag(
         list[str], "Override a scenario key: key=value, with dots for tables. Repeatable.", "--set"
     ),
@@ -66,6 +66,6 @@ FLAGS = {
     "engine": Flag(str, "auto, kernels or tensorflow."),
     "threads": Flag(int, "By default every core, or DUIDD_THREADS."),
     "plugins": Flag(list[str], "A Python file with plugins. Repeatable.", "--plugin"),
-    "tracking_uri": Flag(str, "An MLflow server, in place of the workspace's store."),
+    "tracking_uri": Flag(str, "An MLflow server or path, in place of the workspace's store."),
     "json": Flag(bool, "Print one JSON object."),
 }

@@ -1,6 +1,4 @@
-"""Parity-check matrices as people have them: alists, quasi-cyclic base matrices, and dense or
-sparse arrays.
-"""
+"""Parity-check matrices as people have them: alists, quasi-cyclic base matrices, dense or sparse arrays."""
 
 import io
 import re
@@ -80,9 +78,7 @@ def _table(text: str) -> list[list[int]]:
 
 
 def _with_header(table: list[list[int]], lifting: int | None, source: str) -> Matrix:
-    """Columns, rows and Z; then the shifts; then, as AFF3CT has it, perhaps a 1 for each column
-    that is sent.
-    """
+    """Columns, rows and Z; then the shifts; then, as AFF3CT has it, perhaps a 1 for each sent column."""
     (height, _), stated, body = sorted(table[0][:2]), table[0][2], table[1:]
     if (
         len(set(map(len, body))) > 1

@@ -71,9 +71,7 @@ class Driver:
     def _tasks(self, seeds: list[str]) -> Iterator[Task]:
         """Asked for one at a time, so each builds on all that has finished."""
         deadline = time.monotonic() + (self.study.timeout or math.inf)
-        promising = [
-            trial.number for trial in ranked(self.ledger.stale.values())
-        ]  # first, to prune the others
+        promising = [trial.number for trial in ranked(self.ledger.stale.values())]  # first, to prune others
         for number in dict.fromkeys([*promising, *self.ledger.trials]):
             if self.ledger.trials[number].state == "running":
                 yield from self._start(self.ledger.trials[number])

@@ -23,8 +23,7 @@ _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed
 
 
 class Ledger:
-    """An Optuna trial carries the `record`, the `stamp` of its code and data, and a `token` that its files
-    repeat.
+    """An Optuna trial carries the `record`, the `stamp` of its code and data, and its files' `token`.
 
     Optuna cannot change a finished trial, so one that is measured again gets a new Optuna trial whose record
     has the old number.
@@ -77,8 +76,7 @@ class Ledger:
             if not ours:
                 raise InputError(
                     f"{self.folder} holds the weights of another study of this name, which this storage "
-                    "does not "
-                    "know; give the --storage that it began with, or a new --study name"
+                    "does not know; give the --storage that it began with, or a new --study name"
                 )
 
     def weights_path(self, number: int, final: bool = False) -> Path:

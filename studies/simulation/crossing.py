@@ -59,8 +59,7 @@ def crossing(points: Iterable[Point], target: float, advise: bool = False) -> Es
     if advise and bend > _NOTICEABLE_DB:
         log.warning(
             "the points at %g and %g dB are far apart, so the Eb/N0 at the target may be %.2f dB off, "
-            "which its "
-            "interval includes; add points near %.1f dB, or leave out the list",
+            "which its interval includes; add points near %.1f dB, or leave out the list",
             *(left.ebno_db, right.ebno_db, bend, value),
         )
     slope = _least_slope([point for point in measured if target / 5 < point.bler < 5 * target], left, right)

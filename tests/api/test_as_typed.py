@@ -113,3 +113,9 @@ def test_a_forked_child_does_not_hang(engine):
     fork.Process(target=simulated, args=(queue := fork.Queue(), engine), daemon=True).start()
     found = queue.get(timeout=60)
     assert found == expected if engine == "kernels" else "spawn" in found
+
+
+def test_threads_are_read_as_any_number_is(cli):
+    flags = ["simulate", "small.toml", "--pattern=lmmse ldpc:1", "--ebno=0", "--frames=10"]
+    assert cli(*flags, "--threads=1e0", "--json").json["points"][0]["frames"] == 10
+    assert "threads = '1.5'" in cli(*flags, "--threads=1.5", status=2).err

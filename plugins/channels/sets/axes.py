@@ -100,8 +100,7 @@ def parse_axes(text: str) -> tuple[str, ...]:
     ) < len(named):
         raise InputError(
             f"axes = '{','.join(axes)}' must name position and antenna, or draw, antenna and user, once "
-            "each; "
-            "subcarrier, symbol, part and other may join them"
+            "each; subcarrier, symbol, part and other may join them"
         )
     return axes
 
@@ -196,9 +195,7 @@ def _orders(array: StoredArray) -> Iterator[tuple[str, ...]]:
 
 
 def _only_fit(array: StoredArray, positions: int | None, link: LinkShape) -> LabelledArray:
-    """Where several orders fit, the scenario's exact sizes or the file's own coordinates may single
-    one out.
-    """
+    """Where several orders fit, the scenario's exact sizes or the file's coordinates may single one out."""
     fitting = {
         ",".join(order): each for order in _orders(array) if not (each := _label(array, order)).misfit(link)
     }

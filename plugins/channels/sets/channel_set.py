@@ -104,9 +104,7 @@ class ChannelSet:
 
     @functools.cached_property
     def _amplitudes(self) -> np.ndarray:
-        """Of each row without power control: the users keep their differences, and the set's mean
-        |h|² is 1.
-        """
+        """Without power control the users keep their differences, and the set's mean |h|² is 1."""
         gains_db = np.where(np.isfinite(self._gains_db), self._gains_db, np.nan).astype(float)
         powers = 10 ** ((gains_db - np.nanmax(gains_db)) / 10)
         return np.sqrt(powers / np.nanmean(powers)).astype(np.float32)
