@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 
-.PHONY: run test lint benchmark setup clean
+.PHONY: run test quick lint benchmark setup clean
 
 run: setup
 	$(BIN)/duidd run
@@ -11,10 +11,10 @@ run: setup
 test: setup
 	$(BIN)/pytest -n 2 --dist worksteal
 
-# mypy and import-linter do not follow the package-dir mapping, so they read links in the installed shape.
+quick: setup
+	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow"
+
 lint: setup
-	rm -rf .typing && mkdir -p .typing/duidd
-	ln -s $(addprefix ../../,$(filter-out %__pycache__,$(wildcard duidd/*)) core plugins registry studies) .typing/duidd/
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	cd .typing && $(abspath $(BIN))/mypy --config-file ../pyproject.toml -p duidd
@@ -23,7 +23,11 @@ lint: setup
 benchmark: setup
 	$(BIN)/python benchmarks/speed.py
 
+# Editors, mypy and import-linter do not follow the package-dir mapping, so they read links in the installed shape.
 setup: $(INSTALLED)
+	@mkdir -p .typing/duidd && find .typing/duidd -type l ! -exec test -e {} \; -delete
+	@for part in $(filter-out %__pycache__,$(wildcard duidd/*)) core plugins registry studies; do \
+		test -e .typing/duidd/$${part##*/} || ln -s ../../$$part .typing/duidd/; done
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)

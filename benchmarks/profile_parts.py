@@ -15,7 +15,7 @@ PARTS = {
         "kernels/mix",
     ),
     "random numbers": ("philox",),
-    "encoding, mapping, channel, counting": ("xor_program", "transmit"),
+    "encoding, mapping, channel, counting": ("codes/kernels", "transmit", "counting"),
 }
 
 

@@ -1,31 +1,41 @@
 """The interfaces and helpers that plugins are written against.
 
-The design, in reading order:
-
-| file | holds |
-|---|---|
-| `blocks.py`, `steps.py` | the kinds of plugin |
-| `syntax.py`, `pattern.py` | from a line of text to stages |
-| `scenario.py`, `link.py` | from settings and a seed to received samples |
-| `receiver.py` | the graph builder |
-| `engines/` | evaluation and gradients, by TensorFlow or by kernels |
+Its rooms, each of which imports only those before it: `support`, `vectors`, `maths`, `interfaces`,
+`patterns`, `link`, `graph` and `engines`. Start reading at `graph/receiver.py`.
 
 The names exported here are public. The modules themselves are not.
 """
 
-from duidd.core.blocks import Block, ChannelSource, Code, Estimator, Loss
-from duidd.core.cost import Cost
-from duidd.core.errors import DuiddError, InputError, NumericalError
-from duidd.core.lazy import Tensor, tf
-from duidd.core.linalg import abs2, diagonal, inverse, matvec, scale, solve
-from duidd.core.observation import Observation, mmse_filter
-from duidd.core.options import FilePath, Options
-from duidd.core.qam import constellation, demap, moments
-from duidd.core.randomness import FrameRandom
-from duidd.core.shape import LinkShape
-from duidd.core.sionna_adapter import SionnaDetector
-from duidd.core.steps import Decoded, Decoder, Detector, Exchange, Parameter, Params, Place, StageLLRs
-from duidd.core.tanner import TannerGraph
+from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.channel import ChannelSource
+from duidd.core.interfaces.code import Code
+from duidd.core.interfaces.cost import Cost
+from duidd.core.interfaces.decoder import Decoded, Decoder
+from duidd.core.interfaces.detector import Detector
+from duidd.core.interfaces.detector_work import DetectorWork
+from duidd.core.interfaces.estimator import Estimator
+from duidd.core.interfaces.exchange import Exchange, StageLLRs
+from duidd.core.interfaces.loss import Loss
+from duidd.core.interfaces.observation import Observation
+from duidd.core.interfaces.randomness import FrameRandom
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.interfaces.sionna_detector import SionnaDetector
+from duidd.core.interfaces.step import Parameter, Params, Place
+from duidd.core.maths.filters import matched_filter, mmse_filter
+from duidd.core.maths.linalg import abs2, diagonal, inverse, matvec, scale, solve
+from duidd.core.maths.qam import (
+    axis_demap,
+    axis_moments,
+    axis_posterior,
+    bit_table,
+    constellation,
+    demap,
+    moments,
+)
+from duidd.core.maths.tanner import TannerGraph
+from duidd.core.support.errors import DuiddError, InputError, NumericalError
+from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.options import FilePath, Options
 
 __all__ = [
     "Block",
@@ -35,6 +45,7 @@ __all__ = [
     "Decoded",
     "Decoder",
     "Detector",
+    "DetectorWork",
     "DuiddError",
     "Estimator",
     "Exchange",
@@ -54,10 +65,15 @@ __all__ = [
     "TannerGraph",
     "Tensor",
     "abs2",
+    "axis_demap",
+    "axis_moments",
+    "axis_posterior",
+    "bit_table",
     "constellation",
     "demap",
     "diagonal",
     "inverse",
+    "matched_filter",
     "matvec",
     "mmse_filter",
     "moments",

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from duidd.api.search import search
     from duidd.api.simulation import cost, receive, simulate
     from duidd.api.training import run, train
-    from duidd.core.errors import DuiddError, InputError, NumericalError
+    from duidd.core.support.errors import DuiddError, InputError, NumericalError
     from duidd.registry.discovery import register
 
 _HOMES = {
@@ -26,7 +26,7 @@ _HOMES = {
     "api.search": ("search",),
     "api.simulation": ("cost", "receive", "simulate"),
     "api.training": ("run", "train"),
-    "core.errors": ("DuiddError", "InputError", "NumericalError"),
+    "core.support.errors": ("DuiddError", "InputError", "NumericalError"),
     "registry.discovery": ("register",),
 }
 __all__ = [

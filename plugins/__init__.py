@@ -1,5 +1,6 @@
 """The built-in blocks, a folder for each kind. They register as any other package's do."""
 
+import importlib
 from typing import Any
 
 from duidd.core import Block
@@ -30,6 +31,8 @@ def duidd_blocks() -> list[type[Block]]:
     from duidd.plugins.exchanges import dense, extrinsic, linear
     from duidd.plugins.losses import bce, logsumexp
 
+    for kind in ("codes", "decoders", "detectors", "exchanges", "losses"):
+        importlib.import_module(f"{__name__}.{kind}.kernels.attached")
     return [
         *(lmmse.Lmmse, mmse_pic.MmsePic, loco_pic.LocoPic, mf_pic.MfPic, mf_pic.Genie, block_pic.BlockPic),
         *(ep.ExpectationPropagation, ml.MaximumLikelihood, kbest.KBest),

@@ -15,14 +15,14 @@ from typing import Any, TypeVar
 
 import pluggy
 
-from duidd.core.blocks import Block
-from duidd.core.catalog import KINDS, Catalog, namespace
-from duidd.core.engines import definitions
-from duidd.core.errors import InputError, shorten
-from duidd.core.files.text import read_text
-from duidd.core.options import Options
-from duidd.core.progress import log
-from duidd.core.provenance import Sources, files_of
+from duidd.core.engines.tensorflow import definitions
+from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.catalog import KINDS, Catalog, namespace
+from duidd.core.support.errors import InputError, shorten
+from duidd.core.support.files.text import read_text
+from duidd.core.support.options import Options
+from duidd.core.support.progress import log
+from duidd.core.support.provenance import Sources, files_of
 from duidd.registry import hooks
 from duidd.registry.live_code import live_digest
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import pluggy
 
-from duidd.core.blocks import Block
+from duidd.core.interfaces.block import Block
 
 PROJECT = "duidd"  # also the name of the entry-point group
 hookimpl = pluggy.HookimplMarker(PROJECT)

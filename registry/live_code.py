@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from duidd.core.provenance import PACKAGE, Sources, data_files, digest, file_digest
+from duidd.core.support.provenance import PACKAGE, Sources, data_files, digest, file_digest
 
 _PROCESS = uuid.uuid4().hex
 _BOOKKEEPING = {

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import jinja2
 
-from duidd.core.catalog import KINDS, Catalog, namespace
-from duidd.core.errors import InputError, shorten, unknown
-from duidd.core.files import atomic
-from duidd.core.files.text import fold
+from duidd.core.interfaces.catalog import KINDS, Catalog, namespace
+from duidd.core.support.errors import InputError, shorten, unknown
+from duidd.core.support.files import atomic
+from duidd.core.support.files.text import fold
 
 
 def write_package(kind: str, name: str, parent: Path, catalog: Catalog) -> tuple[Path, Path]:

@@ -5,16 +5,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from duidd.core.blocks import Block
 from duidd.core.engines import ENGINES
-from duidd.core.engines.base import Engine
-from duidd.core.limits import memory_available
-from duidd.core.link import Link
-from duidd.core.pattern import defaults_of, parse_pattern
-from duidd.core.provenance import OWN_CODE, digest, files_digest
-from duidd.core.receiver import Receiver, Values
-from duidd.core.scenario import Scenario
-from duidd.core.weights import Weights, as_lists
+from duidd.core.graph.engine import Engine
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.weights import Weights, as_lists
+from duidd.core.interfaces.block import Block
+from duidd.core.link.link import Link
+from duidd.core.link.scenario import Scenario
+from duidd.core.patterns.pattern import defaults_of, parse_pattern
+from duidd.core.support.limits import memory_available
+from duidd.core.support.provenance import OWN_CODE, digest, files_digest
 from duidd.registry.discovery import installed
 from duidd.studies.workspace import Workspace
 

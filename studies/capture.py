@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duidd.core.errors import InputError
-from duidd.core.files.arrays import list_arrays, parts_along
-from duidd.core.files.stored import StoredArray
-from duidd.core.kernels import layout
-from duidd.core.limits import memory_available
-from duidd.core.progress import log, progress
-from duidd.core.receiver import Receiver, Values
-from duidd.core.samples import Samples, channel_planes, error_planes
-from duidd.core.shape import LinkShape
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.link.samples import Samples
+from duidd.core.support.errors import InputError
+from duidd.core.support.files.arrays import list_arrays, parts_along
+from duidd.core.support.files.stored import StoredArray
+from duidd.core.support.limits import memory_available
+from duidd.core.support.progress import log, progress
 from duidd.studies.bench import Bench
 from duidd.studies.threads import thread_map
 
@@ -103,13 +103,11 @@ def _samples(capture: Capture, rows: slice, link: LinkShape) -> Samples:
     y, h = capture.y[rows].astype(complex), capture.h[rows].astype(complex)
     h = h if h.ndim == 5 else h[:, None]
     scale = np.ldexp(1.0, -np.frexp(np.abs(h).max(axis=(1, 2, 3, 4)))[1])
-    planes, grid = channel_planes((h.T * scale).T.transpose(0, 4, 3, 1, 2), link)
-    y = (y.T * scale).T.transpose(0, 3, 1, 2).reshape(len(y), link.antennas, -1)
-    error = None
+    y, h = ((each.T * scale).T.astype(np.complex64) for each in (y, h))
+    n0, err_var = (capture.n0[rows] * scale**2).astype(np.float32), None
     if capture.err_var is not None:
-        error = error_planes((capture.err_var[rows].T * scale**2).T.swapaxes(1, 2), planes.shape[-1])
-    n0 = (capture.n0[rows] * scale**2).astype(np.float32)
-    return Samples(link, layout.complex_planes(y, layout.padded(y.shape[-1])), planes, grid, n0, error)
+        err_var = (capture.err_var[rows].T * scale**2).T[:, None].astype(np.float32)
+    return Samples(link, y, h, n0, err_var)
 
 
 def receive_capture(
@@ -119,18 +117,16 @@ def receive_capture(
         log.info("the capture has no err_var, so its channel is taken as exact")
 
     def receive(start: int) -> dict[str, np.ndarray]:
-        engine = bench.new_engine()
-        reception = receiver.run(
-            engine, _samples(capture, slice(start, start + size), bench.link.shape), values, trace=True
-        )
+        samples = _samples(capture, slice(start, start + size), bench.link.shape)
+        reception = receiver.run(bench.new_engine(), samples, values, trace=True)
         arrays = {
             "info_llr": np.asarray(reception.info),
             "info_bits": (np.asarray(reception.info) > 0).astype(np.uint8),
         }
         for number, stage in enumerate(reception.history, 1):
-            arrays[f"stage{number}.detector_llr"] = engine.natural_llr(stage.extrinsic)
+            arrays[f"stage{number}.detector_llr"] = stage.extrinsic
             if number < len(reception.history):
-                arrays[f"stage{number}.decoder_llr"] = engine.natural_llr(stage.posterior)
+                arrays[f"stage{number}.decoder_llr"] = stage.posterior
         return arrays
 
     size, threads = bench.batching(receiver)

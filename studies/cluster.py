@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from duidd.core import limits, provenance
-from duidd.core.blocks import Block
 from duidd.core.engines import choose_engine
-from duidd.core.errors import DuiddError, InputError, require_range
-from duidd.core.progress import log
-from duidd.core.provenance import OWN_CODE
+from duidd.core.interfaces.block import Block
+from duidd.core.support import limits, provenance
+from duidd.core.support.errors import DuiddError, InputError, require_range
+from duidd.core.support.progress import log
+from duidd.core.support.provenance import OWN_CODE
 from duidd.registry.discovery import BY_CALL, Origin, installed
 from duidd.studies.bench import Bench
 from duidd.studies.scenarios import load_scenario

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from duidd.core.receiver import Receiver
+from duidd.core.graph.receiver import Receiver
 from duidd.studies.simulation.crossing import Estimate, figures
 from duidd.studies.simulation.statistics import Point
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from duidd.core.errors import InputError, unknown
-from duidd.core.files.text import fold, read_toml
-from duidd.core.scenario import Scenario, make_scenario
+from duidd.core.link.scenario import Scenario, make_scenario
+from duidd.core.support.errors import InputError, unknown
+from duidd.core.support.files.text import fold, read_toml
 from duidd.registry.discovery import installed
 
 DEFAULT_SCENARIO = "rayleigh-8x4"

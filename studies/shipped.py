@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from duidd.core.weights import Weights
+from duidd.core.graph.weights import Weights
 
 FOLDER = Path(__file__).parent / "receivers"
 

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 
 import threadpoolctl
 
-from duidd.core import limits
-from duidd.core.errors import require_range
-from duidd.core.files.numbers import read_argument
+from duidd.core.support import limits
+from duidd.core.support.errors import require_range
+from duidd.core.support.files.numbers import read_argument
 
 Result = TypeVar("Result")
 _VARIABLES = ("DUIDD_THREADS", "NUMBA_NUM_THREADS")

@@ -14,11 +14,11 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.errors import InputError
-from duidd.core.progress import log
-from duidd.core.receiver import Receiver
-from duidd.core.scenario import flatten
-from duidd.core.weights import Weights
+from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.weights import Weights
+from duidd.core.link.scenario import flatten
+from duidd.core.support.errors import InputError
+from duidd.core.support.progress import log
 from duidd.studies.bench import Bench
 from duidd.studies.results import Performance
 from duidd.studies.secrets import note_secrets, scrubbed

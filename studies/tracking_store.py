@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from duidd.core.files import atomic
-from duidd.core.lazy import set_library_defaults
+from duidd.core.support.files import atomic
+from duidd.core.support.lazy import set_library_defaults
 from duidd.studies.workspace import sqlite_path, sqlite_url
 
 EXPERIMENT = "duidd"

@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 from urllib.request import url2pathname
 
-from duidd.core.errors import InputError, shorten
+from duidd.core.support.errors import InputError, shorten
 
 
 @dataclass(frozen=True)

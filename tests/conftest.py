@@ -5,7 +5,7 @@ import pytest
 from support import SMALL_TOML
 
 from duidd.cli import main
-from duidd.core.lazy import set_library_defaults
+from duidd.core.support.lazy import set_library_defaults
 from duidd.registry.discovery import installed
 
 set_library_defaults()

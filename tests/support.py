@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 from duidd.api.common import Context
-from duidd.core.randomness import Purpose
+from duidd.core.interfaces.randomness import Purpose
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = Path(os.environ.get("DUIDD_REFERENCE", ROOT.parent / "shared" / "reference"))

@@ -4,12 +4,12 @@ import functools
 import sys
 from ctypes import CDLL
 
-from duidd.core.engines.base import Engine
-from duidd.core.engines.kernel_engine import KernelEngine
-from duidd.core.engines.tensorflow_engine import TensorFlowEngine
-from duidd.core.errors import InputError, unknown
-from duidd.core.files.text import fold
-from duidd.core.lazy import tf
+from duidd.core.engines.kernels.engine import KernelEngine
+from duidd.core.engines.tensorflow.engine import TensorFlowEngine
+from duidd.core.graph.engine import Engine
+from duidd.core.support.errors import InputError, unknown
+from duidd.core.support.files.text import fold
+from duidd.core.support.lazy import tf
 
 ENGINES: dict[str, type[Engine]] = {"kernels": KernelEngine, "tensorflow": TensorFlowEngine}
 

@@ -8,13 +8,13 @@ from typing import Unpack
 import numpy as np
 
 from duidd.api.common import Common, Context
-from duidd.core.errors import InputError
-from duidd.core.files import atomic
-from duidd.core.files.arrays import list_arrays
-from duidd.core.files.formats import output_format, write_arrays
-from duidd.core.link import normalized
-from duidd.core.progress import notices_muted
-from duidd.core.randomness import FrameRandom, Purpose
+from duidd.core.interfaces.randomness import FrameRandom, Purpose
+from duidd.core.link.link import normalized
+from duidd.core.support.errors import InputError
+from duidd.core.support.files import atomic
+from duidd.core.support.files.arrays import list_arrays
+from duidd.core.support.files.formats import output_format, write_arrays
+from duidd.core.support.progress import notices_muted
 from duidd.studies.reports import channel_plots, plots
 from duidd.studies.scenarios import PRESETS, ScenarioLike
 

@@ -5,15 +5,16 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
-from duidd.core import limits
 from duidd.core.engines import choose_engine
-from duidd.core.errors import InputError, require_range, unknown
-from duidd.core.pattern import parse_pattern
-from duidd.core.progress import log
-from duidd.core.provenance import PACKAGE
-from duidd.core.receiver import Receiver, Values
-from duidd.core.scenario import Scenario, differences
-from duidd.core.weights import Weights
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.weights import Weights
+from duidd.core.link.scenario import Scenario, differences
+from duidd.core.patterns.pattern import parse_pattern
+from duidd.core.support import limits
+from duidd.core.support.errors import InputError, require_range, unknown
+from duidd.core.support.progress import log
+from duidd.core.support.provenance import PACKAGE
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.scenarios import ScenarioLike, load_scenario

@@ -13,14 +13,14 @@ from typing import Unpack
 import numpy as np
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
-from duidd.core.errors import DuiddError, InputError, require_range
-from duidd.core.files import atomic
-from duidd.core.files.formats import output_format
-from duidd.core.files.numbers import numbers_as_typed
-from duidd.core.lazy import set_library_defaults
-from duidd.core.progress import log
-from duidd.core.scenario import differences
-from duidd.core.weights import Weights, as_lists
+from duidd.core.graph.weights import Weights, as_lists
+from duidd.core.link.scenario import differences
+from duidd.core.support.errors import DuiddError, InputError, require_range
+from duidd.core.support.files import atomic
+from duidd.core.support.files.formats import output_format
+from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.core.support.lazy import set_library_defaults
+from duidd.core.support.progress import log
 from duidd.studies.reports import plots, tables
 from duidd.studies.reports.tables import Cell, Table
 from duidd.studies.results import Performance, gain, performance

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Unpack
 
 from duidd.api.common import Common, Context, check_seed
-from duidd.core.errors import InputError
-from duidd.core.files import atomic
-from duidd.core.files.numbers import numbers_as_typed
-from duidd.core.progress import log
+from duidd.core.support.errors import InputError
+from duidd.core.support.files import atomic
+from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.core.support.progress import log
 from duidd.studies.cluster import connect
 from duidd.studies.paper import claims, experiment, figures
 from duidd.studies.paper.claims import Claim

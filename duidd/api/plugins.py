@@ -6,13 +6,14 @@ from pathlib import Path
 from typing import Any, Literal, Unpack, cast, get_args, get_origin
 
 from duidd.api.common import Common, Context
-from duidd.core.blocks import Block, ChannelSource
-from duidd.core.catalog import KINDS, STEP_KINDS, Catalog
-from duidd.core.errors import InputError
-from duidd.core.link import Link
-from duidd.core.scenario import AnyChannel
-from duidd.core.steps import Place, Step
-from duidd.core.syntax import Word, read_words
+from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.catalog import KINDS, STEP_KINDS, Catalog
+from duidd.core.interfaces.channel import ChannelSource
+from duidd.core.interfaces.step import Place, Step
+from duidd.core.link.link import Link
+from duidd.core.link.scenario import AnyChannel
+from duidd.core.patterns.syntax import Word, read_words
+from duidd.core.support.errors import InputError
 from duidd.registry.conformance import Check, check_block
 from duidd.registry.conformance.subject import uses_kernel
 from duidd.registry.discovery import installed

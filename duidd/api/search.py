@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from duidd.api.common import Common, Context
-from duidd.core.errors import DuiddError, InputError
-from duidd.core.files import atomic
-from duidd.core.files.numbers import numbers_as_typed
-from duidd.core.weights import Weights
+from duidd.core.graph.weights import Weights
+from duidd.core.support.errors import DuiddError, InputError
+from duidd.core.support.files import atomic
+from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import connect

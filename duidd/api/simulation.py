@@ -9,12 +9,12 @@ from typing import Unpack
 import numpy as np
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
-from duidd.core.cost import ReceiverCost
-from duidd.core.errors import InputError, require_range
-from duidd.core.files import atomic
-from duidd.core.files.formats import ARRAY_SUFFIXES, output_format, write_arrays
-from duidd.core.files.numbers import numbers_as_typed
-from duidd.core.progress import log
+from duidd.core.graph.costs import ReceiverCost
+from duidd.core.support.errors import InputError, require_range
+from duidd.core.support.files import atomic
+from duidd.core.support.files.formats import ARRAY_SUFFIXES, output_format, write_arrays
+from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.core.support.progress import log
 from duidd.studies.capture import output_bytes, read_capture, receive_capture
 from duidd.studies.cluster import connect
 from duidd.studies.reports import plots

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
-from duidd.core.errors import DuiddError
-from duidd.core.files import atomic
-from duidd.core.files.formats import output_format
-from duidd.core.files.numbers import numbers_as_typed
-from duidd.core.progress import log
-from duidd.core.weights import Weights
+from duidd.core.graph.weights import Weights
+from duidd.core.support.errors import DuiddError
+from duidd.core.support.files import atomic
+from duidd.core.support.files.formats import output_format
+from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.core.support.progress import log
 from duidd.studies.paper.receivers import BASELINE, GENIE
 from duidd.studies.reports import plots
 from duidd.studies.results import Performance, performance

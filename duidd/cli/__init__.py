@@ -46,7 +46,7 @@ def main(arguments: list[str] | None = None) -> None:
     except Exception as error:
         if os.environ.get("DUIDD_TRACEBACK"):
             raise
-        from duidd.core.errors import DuiddError, InputError
+        from duidd.core.support.errors import DuiddError, InputError
 
         if isinstance(error, DuiddError | OSError):
             _say(f"error: {error}")

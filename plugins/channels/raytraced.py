@@ -13,7 +13,6 @@ import numpy as np
 import pydantic
 
 from duidd.core import DuiddError, FilePath, InputError, LinkShape
-from duidd.core.progress import progress
 from duidd.plugins.channels.sets.set_file import frequencies
 from duidd.plugins.channels.sets.sources import ComputedSource
 
@@ -99,7 +98,7 @@ class RayTraced(ComputedSource):
             ]
             with (
                 subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as tracer,
-                progress("ray tracing", self.options.positions) as advance,
+                self.progress("ray tracing", self.options.positions) as advance,
             ):
                 try:
                     for line in tracer.stdout or ():

@@ -8,8 +8,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pydantic
 
-from duidd.core.lazy import import_sionna, tf
-from duidd.core.progress import progress
+from duidd.core import tf
 from duidd.plugins.channels.sets.set_file import frequencies
 from duidd.plugins.channels.sets.sources import ComputedSource
 
@@ -36,14 +35,14 @@ class _Model(ComputedSource):
 
     def compute(self) -> dict[str, np.ndarray]:
         link, total = self.link, self.options.positions
-        import_sionna("phy").config.seed = self.options.seed
+        self.sionna("phy").config.seed = self.options.seed
         impulses, to_frequency = (
-            self.build(import_sionna("phy.channel.tr38901")),
-            import_sionna("phy.channel").cir_to_ofdm_channel,
+            self.build(self.sionna("phy.channel.tr38901")),
+            self.sionna("phy.channel").cir_to_ofdm_channel,
         )
         symbols = link.symbols if self.time_varying else 1
         batch, parts = max(1, min(total, _BATCH_ANTENNA_SYMBOLS // (link.antennas * symbols))), []
-        with progress(f"drawing {self.name} channels", total) as advance:
+        with self.progress(f"drawing {self.name} channels", total) as advance:
             for _ in range(0, total, batch):
                 gains, delays = impulses(batch, symbols, link.subcarrier_spacing_hz / _SYMBOL_WITH_PREFIX)
                 h = to_frequency(tf.constant(frequencies(link), tf.float32), gains, delays)
@@ -94,7 +93,7 @@ class _Cell(_WithArray):
         speed, indoor = self.options.speed, self.options.indoor_probability
 
         def impulses(positions: int, symbols: int, rate: float) -> Any:
-            topology = import_sionna("phy.channel").gen_single_sector_topology(
+            topology = self.sionna("phy.channel").gen_single_sector_topology(
                 positions,
                 1,
                 self.name,
@@ -162,9 +161,7 @@ class Tdl(_Model):
         return super().computed_as_first_released() and self.options.model not in "DE"
 
     def compute(self) -> dict[str, np.ndarray]:
-        """Sionna gives the line of sight one phase on all antennas, which puts every user in one
-        direction.
-        """
+        """Sionna gives the line of sight one phase on all antennas, so all users have one direction."""
         h = super().compute()["h"]
         if self.options.model not in "DE":
             return {"h": h}

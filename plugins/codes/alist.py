@@ -1,5 +1,4 @@
 import functools
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,16 +7,16 @@ import numpy as np
 import pydantic
 
 from duidd import core
-from duidd.core import Code, FilePath, InputError, LinkShape, TannerGraph, limits
-from duidd.core.files.text import plain
-from duidd.plugins.codes.kernels.xor_program import XorProgram
+from duidd.core import FilePath, InputError, LinkShape, TannerGraph
+from duidd.plugins.codes.lengths import LONGEST, parse_bits, require_fit
 from duidd.plugins.codes.matrix_file import Matrix, read_matrix
+from duidd.plugins.codes.xor_program import XorCode, XorProgram
 
 _MOST_ELIMINATION_BITS = 2**38  # a few seconds of XORs
 _MOST_ENCODER_TERMS = 2**26
 
 
-class Alist(Code):
+class Alist(XorCode):
     """Any parity-check matrix: an alist, a quasi-cyclic base matrix, or a dense or sparse array.
 
     Rows may be dependent and columns in any order.
@@ -28,9 +27,7 @@ class Alist(Code):
     class Options(core.Options):
         path: FilePath
         variable: str | None = pydantic.Field(None, description="the matrix's name, if the file leaves doubt")
-        lifting: int | None = pydantic.Field(
-            None, ge=1, le=limits.BLOCK_LENGTH, description="Z of a base matrix"
-        )
+        lifting: int | None = pydantic.Field(None, ge=1, le=LONGEST, description="Z of a base matrix")
         punctured: tuple[int, ...] | None = pydantic.Field(
             None, description="bits that are not sent, counting from 0: a list, or ranges such as '0-15,40'"
         )
@@ -38,20 +35,7 @@ class Alist(Code):
         @pydantic.field_validator("punctured", mode="before")
         @classmethod
         def _columns(cls, value: Any) -> Any:
-            items = (
-                value
-                if isinstance(value, list | tuple)
-                else re.split(r"[,\s]+", plain(str(value)).strip("[]() "))
-            )
-            spans = [
-                re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", str(item).strip()) for item in items if item != ""
-            ]
-            if value is not None and not all(
-                span and int(span[1]) <= int(span[2] or span[1]) for span in spans
-            ):
-                raise ValueError("give bits counting from 0, or ranges such as 0-15 that hold both ends")
-            bits = {bit for span in spans if span for bit in range(int(span[1]), int(span[2] or span[1]) + 1)}
-            return sorted(bits) or None
+            return None if value is None else parse_bits(value)
 
     def __init__(self, options: Any, link: LinkShape) -> None:
         super().__init__(options, link)
@@ -64,8 +48,8 @@ class Alist(Code):
                 f"{options.path} has the bits 0 to {matrix.n - 1}, so {max(matrix.punctured)} cannot be "
                 "punctured"
             )
-        _require_fit(matrix.n - len(matrix.punctured), str(options.path), link)
-        self.graph, self._program = _construct(matrix, str(options.path))
+        require_fit(matrix.n - len(matrix.punctured), str(options.path), link)
+        self.graph, self.program = _construct(matrix, str(options.path))
         self.k = len(self.graph.info)
 
     @classmethod
@@ -79,33 +63,6 @@ class Alist(Code):
             "\n".join(["192 96", "1 2", "1 " * 192, "2 " * 96, *columns, *rows])
         )
         return {"path": folder / "example.alist"}
-
-    def encode(self, info_bits: np.ndarray) -> np.ndarray:
-        return self._program.encode(info_bits)
-
-
-def _require_fit(n: int, source: str, link: LinkShape) -> None:
-    if n == link.n:
-        return
-    grids = [
-        (bits, symbols, n // (bits * symbols))
-        for bits in (2, 4, 6, 8)
-        for symbols in range(1, limits.DATA_SYMBOLS + 1)
-        if n % (bits * symbols) == 0 and n // (bits * symbols) <= limits.SUBCARRIERS
-    ]
-    problem = f"{source} has n = {n}, but subcarriers × data_symbols × bits_per_symbol = {link.n}"
-    problem += f" (set code.punctured if {n - link.n} bits are not sent)" * (0 < n - link.n <= n // 4)
-    if not grids:
-        raise InputError(
-            f"{problem}, and no grid holds {n} bits; the nearest that fits is n = {n + 2 - n % 2}"
-        )
-    bits, symbols, subcarriers = min(
-        grids, key=lambda grid: (abs(grid[0] - link.bits_per_symbol), abs(grid[1] - link.data_symbols))
-    )
-    raise InputError(
-        f"{problem}; the nearest valid is subcarriers = {subcarriers}, data_symbols = {symbols}, "
-        f"bits_per_symbol = {bits}"
-    )
 
 
 @functools.lru_cache(maxsize=4)
@@ -141,4 +98,4 @@ def _construct(matrix: Matrix, source: str) -> tuple[TannerGraph, XorProgram]:
 
     parity, sent = sorted(echelon), np.delete(np.arange(n), list(matrix.punctured))
     graph = TannerGraph(matrix.rows, matrix.columns, sent, np.delete(np.arange(n), parity), z)
-    return graph, XorProgram(n, graph.info, parity, [earlier_columns(last) for last in parity], sent)
+    return graph, XorProgram.of(graph, parity, [earlier_columns(last) for last in parity])

@@ -3,9 +3,10 @@
 import re
 from collections.abc import Iterator
 
-from duidd.core import InputError, limits
-from duidd.core.errors import shorten
-from duidd.core.files.text import plain
+from duidd.core import InputError
+from duidd.core.support import limits
+from duidd.core.support.errors import shorten
+from duidd.core.support.files.text import plain
 
 
 class _Lines:

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core import InputError, limits
-from duidd.core.files.arrays import find_arrays, named_array
-from duidd.core.files.stored import StoredArray, reading
-from duidd.core.files.text import plain, read_text
-from duidd.core.progress import log
+from duidd.core import InputError
+from duidd.core.support import limits
+from duidd.core.support.files.arrays import find_arrays, named_array
+from duidd.core.support.files.stored import StoredArray, reading
+from duidd.core.support.files.text import plain, read_text
+from duidd.core.support.progress import log
 from duidd.plugins.codes.alist_format import parse_alist
 
 _LIFTING_NAMES = ("z", "zc", "lifting", "blocksize", "expansion")

@@ -6,14 +6,14 @@ import numpy as np
 import pydantic
 
 from duidd import core
-from duidd.core import Code, InputError, LinkShape, TannerGraph
+from duidd.core import InputError, LinkShape, TannerGraph
 from duidd.plugins.codes import nr_tables
-from duidd.plugins.codes.kernels.xor_program import XorProgram
+from duidd.plugins.codes.xor_program import XorCode, XorProgram
 
 _LONGEST = 3 * 8448
 
 
-class NrLdpc(Code):
+class NrLdpc(XorCode):
     """The 5G LDPC code, with rate matching and the bit interleaver of TS 38.212."""
 
     name = "nr"
@@ -36,10 +36,7 @@ class NrLdpc(Code):
         super().__init__(options, link)
         self.k = round(min(max(options.rate, -1e3), 1e3) * link.n) if options.k is None else options.k
         _require_valid(self.k, link)
-        self.graph, self._program = _construct(self.k, link.n, link.bits_per_symbol)
-
-    def encode(self, info_bits: np.ndarray) -> np.ndarray:
-        return self._program.encode(info_bits)
+        self.graph, self.program = _construct(self.k, link.n, link.bits_per_symbol)
 
 
 def _require_valid(k: int, link: LinkShape) -> None:
@@ -84,4 +81,4 @@ def _construct(k: int, n: int, bits_per_symbol: int) -> tuple[TannerGraph, XorPr
             targets += list(variables[:, new].reshape(z))
             sources += list(variables[:, ~new])
             known |= set(columns)
-    return graph, XorProgram(graph.variable_count, graph.info, targets, sources, sent)
+    return graph, XorProgram.of(graph, targets, sources)

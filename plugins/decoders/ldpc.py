@@ -4,16 +4,11 @@ import functools
 from collections.abc import Mapping
 from typing import Any, Literal
 
-import numpy as np
 import pydantic
 
 from duidd import core
-from duidd.core import Decoded, Decoder, Parameter, Params, Tensor
-from duidd.core.engines.base import Effort, Goal
-from duidd.core.kernels.tape import Tape
-from duidd.core.lazy import tf
+from duidd.core import Decoded, Decoder, Parameter, Params, Tensor, tf
 from duidd.plugins.decoders import message_passing
-from duidd.plugins.decoders.kernels import decode as kernels
 
 _TRAINED_BY_RULE = {"minsum": (), "normalized": ("scale",), "offset": ("scale", "offset"), "sumproduct": ()}
 _STARTS = {"normalized": {"scale": 0.8}, "offset": {"scale": 1.0, "offset": 0.4}}
@@ -93,10 +88,3 @@ class Ldpc(Decoder):
         )
         messages = None if state is None else params["gamma"] * state
         return message_passing.decode(graph, self._row_order, llr, messages, weights, **self._variant)
-
-    def decode_kernel(
-        self, tape: Tape, llr: np.ndarray, state: np.ndarray | None, params: Params, goal: Goal
-    ) -> tuple[Decoded, Effort]:
-        plan = kernels.plan_for(self.place.code.graph, self._row_order, self.link.bits_per_symbol)
-        weights = kernels.weight_table(tape, params)
-        return kernels.decode(tape, plan, llr, state, params.get("gamma"), weights, goal, **self._variant)

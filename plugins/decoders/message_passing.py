@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duidd.core import Decoded, TannerGraph, Tensor
-from duidd.core.lazy import tf
+from duidd.core import Decoded, TannerGraph, Tensor, tf
 
 FILLER_LLR = 1e4
 MIN_SUM_CLIP = 1000.0

@@ -4,7 +4,6 @@ import pydantic
 
 from duidd import core
 from duidd.core import Cost, InputError, LinkShape, Place, SionnaDetector
-from duidd.plugins.detectors import costs
 
 
 class KBest(SionnaDetector):
@@ -25,7 +24,7 @@ class KBest(SionnaDetector):
         return mimo.KBestDetector("bit", users, min(self.options.k, 2 ** (users * bits)), "qam", bits)
 
     def cost(self) -> Cost:
-        b, u, t, q = costs.sizes(self.link)
+        b, u, t, q = core.DetectorWork(self).sizes
         paths = [min(self.options.k, 2 ** (q * level)) for level in range(u)]
         tree = sum(count * (4 * level + 4 * 2**q) for level, count in enumerate(paths))
         return Cost(4 * b * u**2 + t * (4 * b * u + tree + u * q))

@@ -3,9 +3,7 @@ from typing import Any, Literal
 import numpy as np
 
 from duidd import core
-from duidd.core import Cost, Detector, InputError, LinkShape, Observation, Params, Place, Tensor, qam
-from duidd.core.lazy import tf
-from duidd.plugins.detectors import costs
+from duidd.core import Cost, Detector, InputError, LinkShape, Observation, Params, Place, Tensor, tf
 
 MOST_BITS = 12  # users × bits a symbol
 MOST_METRICS = 2**22  # hypotheses × resource elements
@@ -28,15 +26,15 @@ class MaximumLikelihood(Detector):
         if self._bits > MOST_BITS or 2**self._bits * link.resource_elements > MOST_METRICS:
             raise InputError(
                 f"'ml' would try 2^{self._bits} vectors on each of {link.resource_elements} resource "
-                "elements; its "
-                f"limits are users × bits_per_symbol ≤ {MOST_BITS} and {MOST_METRICS:,} vectors a frame"
+                f"elements; its limits are users × bits_per_symbol ≤ {MOST_BITS} "
+                f"and {MOST_METRICS:,} vectors a frame"
             )
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
         users, per_symbol = self.link.users, self.link.bits_per_symbol
-        bits = qam.bit_table(self._bits)
+        bits = core.bit_table(self._bits)
         labels = bits.reshape(-1, users, per_symbol) @ (1 << np.arange(per_symbol)[::-1])
-        vectors = qam.constellation(per_symbol)[labels]  # [hypothesis, user]
+        vectors = core.constellation(per_symbol)[labels]  # [hypothesis, user]
         pairs = (vectors.conj()[:, :, None] * vectors[:, None]).reshape(len(vectors), -1)
         gram = tf.reshape(observation.gram, [*observation.gram.shape[:-2], -1])
         clipped = tf.clip_by_value(tf.reshape(prior, [*prior.shape[:-2], -1]), -_PRIOR_CLIP, _PRIOR_CLIP)
@@ -55,5 +53,6 @@ class MaximumLikelihood(Detector):
         return tf.reshape(tf.stack(llrs, -1) - clipped, prior.shape)
 
     def cost(self) -> Cost:
-        _, u, t, _ = costs.sizes(self.link)
-        return Cost(2**self._bits * (u**2 + 2 * t * u), shared=costs.shared(self.link))
+        work = core.DetectorWork(self)
+        _, u, t, _ = work.sizes
+        return Cost(2**self._bits * (u**2 + 2 * t * u), shared=work.shared())

@@ -1,10 +1,6 @@
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from duidd.core import Cost, Exchange, Parameter, Params, StageLLRs, Tensor
-from duidd.core.kernels.mix import mix
-from duidd.core.kernels.tape import Tape
 
 
 class Dense(Exchange):
@@ -34,25 +30,6 @@ class Dense(Exchange):
     ) -> Tensor:
         earlier = sum(params["omega"][i] * stage.extrinsic for i, stage in enumerate(history))
         return params["delta"] * extrinsic + earlier - params["epsilon"] * prior
-
-    def prior_kernel(self, tape: Tape, history: Sequence[StageLLRs], params: Params) -> np.ndarray:
-        added = [(tape.pick(params["alpha"], i), stage.posterior) for i, stage in enumerate(history)]
-        return mix(
-            tape,
-            added,
-            [(tape.pick(params["beta"], i), stage.decoder_input) for i, stage in enumerate(history)],
-        )
-
-    def decoder_input_kernel(
-        self,
-        tape: Tape,
-        history: Sequence[StageLLRs],
-        prior: np.ndarray,
-        extrinsic: np.ndarray,
-        params: Params,
-    ) -> np.ndarray:
-        earlier = [(tape.pick(params["omega"], i), stage.extrinsic) for i, stage in enumerate(history)]
-        return mix(tape, [(params["delta"], extrinsic), *earlier], [(params["epsilon"], prior)])
 
     def cost(self) -> Cost:
         """The weights beyond the four of `linear`, which a detector's count already holds."""

@@ -1,10 +1,6 @@
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from duidd.core import Exchange, Parameter, Params, StageLLRs, Tensor
-from duidd.core.kernels.mix import mix
-from duidd.core.kernels.tape import Tape
 
 
 class Extrinsic(Exchange):
@@ -22,18 +18,3 @@ class Extrinsic(Exchange):
         self, history: Sequence[StageLLRs], prior: Tensor, extrinsic: Tensor, params: Params
     ) -> Tensor:
         return params["delta"] * extrinsic
-
-    def prior_kernel(self, tape: Tape, history: Sequence[StageLLRs], params: Params) -> np.ndarray:
-        return mix(
-            tape, [(params["alpha"], history[-1].posterior)], [(params["alpha"], history[-1].decoder_input)]
-        )
-
-    def decoder_input_kernel(
-        self,
-        tape: Tape,
-        history: Sequence[StageLLRs],
-        prior: np.ndarray,
-        extrinsic: np.ndarray,
-        params: Params,
-    ) -> np.ndarray:
-        return mix(tape, [(params["delta"], extrinsic)], [(np.zeros((), np.float32), extrinsic)])

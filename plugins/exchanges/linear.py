@@ -1,10 +1,6 @@
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from duidd.core import Exchange, Parameter, Params, StageLLRs, Tensor
-from duidd.core.kernels.mix import mix
-from duidd.core.kernels.tape import Tape
 
 
 class Linear(Exchange):
@@ -27,18 +23,3 @@ class Linear(Exchange):
         self, history: Sequence[StageLLRs], prior: Tensor, extrinsic: Tensor, params: Params
     ) -> Tensor:
         return params["delta"] * extrinsic - params["epsilon"] * prior
-
-    def prior_kernel(self, tape: Tape, history: Sequence[StageLLRs], params: Params) -> np.ndarray:
-        return mix(
-            tape, [(params["alpha"], history[-1].posterior)], [(params["beta"], history[-1].decoder_input)]
-        )
-
-    def decoder_input_kernel(
-        self,
-        tape: Tape,
-        history: Sequence[StageLLRs],
-        prior: np.ndarray,
-        extrinsic: np.ndarray,
-        params: Params,
-    ) -> np.ndarray:
-        return mix(tape, [(params["delta"], extrinsic)], [(params["epsilon"], prior)])

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from duidd.core.blocks import Block
-from duidd.core.catalog import STEP_KINDS, Catalog
-from duidd.core.errors import InputError
-from duidd.core.syntax import Word
+from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.catalog import STEP_KINDS, Catalog
+from duidd.core.patterns.syntax import Word
+from duidd.core.support.errors import InputError
 from duidd.registry.conformance import link_blocks, steps
 from duidd.registry.conformance.subject import Breach, Subject
 

@@ -4,10 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from duidd.core.engines import definitions
-from duidd.core.engines.kernel_engine import KernelEngine
-from duidd.core.errors import DuiddError, InputError, NumericalError
-from duidd.core.lazy import tf
+from duidd.core.engines.kernels.engine import KernelEngine
+from duidd.core.engines.tensorflow import definitions
+from duidd.core.support.errors import DuiddError, InputError, NumericalError
+from duidd.core.support.lazy import tf
 from duidd.registry.conformance.subject import Breach, Subject, draw, engines_agree, relative_error
 
 
@@ -27,13 +27,7 @@ def shapes(subject: Subject) -> None:
 def independence(subject: Subject) -> None:
     link = subject.link()
     together, alone = draw(link, 5.0), draw(link, 5.0, first_frame=2, frames=1)
-    if (
-        max(
-            relative_error(alone.natural_y()[0], together.natural_y()[2]),
-            relative_error(alone.natural_h()[0], together.natural_h()[2]),
-        )
-        > 1e-5
-    ):
+    if any(relative_error(getattr(alone, name)[0], getattr(together, name)[2]) > 1e-5 for name in "yh"):
         raise Breach(
             "a frame differs with its batch; treat frames apart, and take random numbers only from `random`"
         )
@@ -51,10 +45,8 @@ def finite(subject: Subject) -> None:
 def decodes(subject: Subject) -> None:
     link = subject.link()
     receiver, samples = subject.receiver(link), draw(link, 30.0)
-    reception = receiver.run(
-        engine := KernelEngine(link.shape), samples, receiver.starting_values(), trace=True
-    )
-    posterior = engine.natural_llr(reception.history[-1].posterior)
+    reception = receiver.run(KernelEngine(link.shape), samples, receiver.starting_values(), trace=True)
+    posterior = reception.history[-1].posterior
     if np.any((reception.info > 0) != samples.info_bits) or np.any((posterior > 0) != samples.code_bits):
         mend = (
             "make encode() satisfy `graph`, with `sent` and `info` in its order"

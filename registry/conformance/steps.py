@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.cost import Cost
-from duidd.core.engines import definitions
-from duidd.core.engines.tensorflow_engine import TensorFlowEngine
-from duidd.core.errors import DuiddError, InputError
-from duidd.core.lazy import Tensor, tf
-from duidd.core.link import Link
-from duidd.core.samples import Samples
-from duidd.core.steps import StageLLRs
+from duidd.core.engines.tensorflow import definitions
+from duidd.core.engines.tensorflow.engine import observation_of
+from duidd.core.interfaces.cost import Cost
+from duidd.core.interfaces.exchange import StageLLRs
+from duidd.core.link.link import Link
+from duidd.core.link.samples import Samples
+from duidd.core.support.errors import DuiddError, InputError
+from duidd.core.support.lazy import Tensor, tf
 from duidd.registry.conformance.subject import Breach, Subject, draw, engines_agree, nudged, relative_error
 
 
@@ -34,7 +34,7 @@ class _Trial:
             return definitions.detect(
                 step,
                 self.params,
-                TensorFlowEngine(step.link).observe(samples, None),
+                observation_of(samples),
                 0 * llr if blind else llr,
             )
         if step.kind == "decoder":
@@ -129,7 +129,8 @@ def independence(subject: Subject) -> None:
     link = subject.link()
     samples = draw(link, 3.0)
     mixed = draw(link, 12.0, first_frame=100)
-    mixed.y[0], mixed.h[0], mixed.n0[0] = samples.y[0], samples.h[0], samples.n0[0]
+    for name in ("y", "h", "n0"):
+        getattr(mixed, name)[0] = getattr(samples, name)[0]
     llr = _beliefs(samples, 2)
     for trial in _trials(subject, link):
         if (
@@ -159,7 +160,7 @@ def _hard_cases(subject: Subject) -> Iterator[tuple[str, Link, Samples]]:
         (0.0, 100.0), (("a silent user", 0), ("two equal users", 1))
     ):
         samples = draw(link, ebno_db)
-        samples.h[:, -1] = gain * samples.h[:, 0]
+        samples.h[..., -1] = gain * samples.h[..., 0]
         yield f"{ebno_db:g} dB with {what}", link, samples
 
 

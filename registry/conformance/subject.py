@@ -7,22 +7,23 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.blocks import Block
-from duidd.core.catalog import STEP_KINDS, Catalog
 from duidd.core.engines import ENGINES
-from duidd.core.engines.kernel_engine import has_kernel
-from duidd.core.link import Link
-from duidd.core.pattern import parse_pattern, resolve
-from duidd.core.randomness import Purpose
-from duidd.core.receiver import Receiver, Values
-from duidd.core.samples import Samples
-from duidd.core.scenario import make_scenario
-from duidd.core.syntax import Word
+from duidd.core.engines.kernels.transmit import received
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.interfaces.block import Block, has_kernel
+from duidd.core.interfaces.catalog import STEP_KINDS, Catalog
+from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.link import Link
+from duidd.core.link.samples import Samples
+from duidd.core.link.scenario import make_scenario
+from duidd.core.patterns.pattern import parse_pattern, resolve
+from duidd.core.patterns.syntax import Word
 
 FRAMES = 4
 _LINK = {"antennas": 4, "users": 2, "subcarriers": 12, "data_symbols": 4}
 _TABLE = {"code": "code", "channel": "channel", "estimator": "csi"}
-_METHOD = {"detector": "detect", "decoder": "decode", "exchange": "prior", "loss": "loss"}
+_METHOD = {"detector": "detect", "decoder": "decode", "exchange": "prior", "loss": "loss", "code": "encode"}
 # Each holds the block in an early and in a late stage.
 _PATTERNS = {
     "detector": "{0} ldpc:2 {0} ldpc:2",
@@ -86,7 +87,9 @@ class Subject:
 
 
 def draw(link: Link, ebno_db: float, first_frame: int = 0, frames: int = FRAMES) -> Samples:
-    return link.draw(0, Purpose.TUNE, first_frame, frames, ebno_db)
+    """With arrays that a check may change."""
+    samples = link.draw(0, Purpose.TUNE, first_frame, frames, ebno_db)
+    return replace(samples, y=received(samples), h=samples.h.copy())
 
 
 def nudged(receiver: Receiver) -> Values:

@@ -4,9 +4,9 @@ import functools
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
-from duidd.core.progress import log
-from duidd.core.provenance import digest
-from duidd.core.weights import Weights
+from duidd.core.graph.weights import Weights
+from duidd.core.support.progress import log
+from duidd.core.support.provenance import digest
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers, run_all
 from duidd.studies.paper.receivers import ALL, TARGET_BLER, PaperReceiver

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from duidd.core.files import atomic
+from duidd.core.support.files import atomic
 from duidd.studies.results import Performance
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.

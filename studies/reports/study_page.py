@@ -12,10 +12,10 @@ import jinja2
 import numpy as np
 import optuna
 
-from duidd.core.errors import InputError
-from duidd.core.files import atomic
-from duidd.core.randomness import Purpose
-from duidd.core.scenario import flatten
+from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.scenario import flatten
+from duidd.core.support.errors import InputError
+from duidd.core.support.files import atomic
 from duidd.studies.bench import Bench
 from duidd.studies.paper.receivers import DETECTORS, family
 from duidd.studies.reports import plots

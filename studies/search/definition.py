@@ -6,12 +6,12 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from duidd.core.errors import InputError
-from duidd.core.files.text import require_format
-from duidd.core.pattern import StepSpec, defaults_of, resolve
-from duidd.core.provenance import PACKAGE, digest
-from duidd.core.scenario import differences
-from duidd.core.syntax import read_words
+from duidd.core.link.scenario import differences
+from duidd.core.patterns.pattern import StepSpec, defaults_of, resolve
+from duidd.core.patterns.syntax import read_words
+from duidd.core.support.errors import InputError
+from duidd.core.support.files.text import require_format
+from duidd.core.support.provenance import PACKAGE, digest
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.scenarios import load_scenario

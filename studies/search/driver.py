@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from duidd.core.progress import log, progress
+from duidd.core.support.progress import log, progress
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers, run_all
 from duidd.studies.results import Performance, performance, read_performance

@@ -3,11 +3,12 @@
 import time
 from dataclasses import dataclass, replace
 
-from duidd.core.errors import NumericalError
-from duidd.core.pattern import parse_pattern
-from duidd.core.randomness import Purpose
-from duidd.core.receiver import Receiver, Values
-from duidd.core.weights import Weights, as_lists
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.weights import Weights, as_lists
+from duidd.core.interfaces.randomness import Purpose
+from duidd.core.patterns.pattern import parse_pattern
+from duidd.core.support.errors import NumericalError
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.results import Performance, performance

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from duidd.core.cost import ReceiverCost
-from duidd.core.pattern import Pattern, parse_pattern
-from duidd.core.receiver import Receiver, Values
+from duidd.core.graph.costs import ReceiverCost
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.patterns.pattern import Pattern, parse_pattern
 from duidd.registry.discovery import installed
 from duidd.studies.search.records import Trial
 

@@ -11,8 +11,8 @@ from typing import Any
 import optuna
 import psutil
 
-from duidd.core.errors import DuiddError, InputError
-from duidd.core.progress import log
+from duidd.core.support.errors import DuiddError, InputError
+from duidd.core.support.progress import log
 
 BEAT_SECONDS = 5.0
 _MISSED_BEATS = 4  # after which a driver on another machine counts as dead

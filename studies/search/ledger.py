@@ -8,10 +8,10 @@ from typing import Any
 import optuna
 from optuna.trial import FrozenTrial, TrialState
 
-from duidd.core.errors import InputError
-from duidd.core.pattern import defaults_of, parse_pattern
-from duidd.core.receiver import Receiver
-from duidd.core.weights import Weights
+from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.weights import Weights
+from duidd.core.patterns.pattern import defaults_of, parse_pattern
+from duidd.core.support.errors import InputError
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.search.lease import Lease

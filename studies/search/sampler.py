@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import optuna
 
-from duidd.core.pattern import parse_pattern
+from duidd.core.patterns.pattern import parse_pattern
 from duidd.registry.discovery import installed
 from duidd.studies.search.budgets import Budgets, softened
 from duidd.studies.search.features import features, features_of

@@ -8,12 +8,12 @@ from typing import Any, Literal
 import pydantic
 from pydantic import Field
 
-from duidd.core import limits
-from duidd.core.cost import ReceiverCost
-from duidd.core.errors import InputError
-from duidd.core.files.text import read_toml, require_format
-from duidd.core.options import Options, validate
-from duidd.core.scenario import Scenario, flatten, scenario_keys
+from duidd.core.graph.costs import ReceiverCost
+from duidd.core.link.scenario import Scenario, flatten, scenario_keys
+from duidd.core.support import limits
+from duidd.core.support.errors import InputError
+from duidd.core.support.files.text import read_toml, require_format
+from duidd.core.support.options import Options, validate
 from duidd.registry.discovery import installed
 from duidd.studies.scenarios import ScenarioLike, load_scenario, locate
 

@@ -8,15 +8,15 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
-from duidd.core import limits
-from duidd.core.catalog import STEP_KINDS
-from duidd.core.cost import ReceiverCost
-from duidd.core.errors import InputError
-from duidd.core.link import Link
-from duidd.core.pattern import Pattern, StageSpec, StepSpec, resolve
-from duidd.core.receiver import Receiver
-from duidd.core.steps import Place, Step
-from duidd.core.syntax import Word, read_words
+from duidd.core.graph.costs import ReceiverCost
+from duidd.core.graph.receiver import Receiver
+from duidd.core.interfaces.catalog import STEP_KINDS
+from duidd.core.interfaces.step import Place, Step
+from duidd.core.link.link import Link
+from duidd.core.patterns.pattern import Pattern, StageSpec, StepSpec, resolve
+from duidd.core.patterns.syntax import Word, read_words
+from duidd.core.support import limits
+from duidd.core.support.errors import InputError
 from duidd.registry.discovery import installed
 from duidd.studies.search.settings import Study
 

@@ -9,9 +9,9 @@ from typing import Any
 import filelock
 import optuna
 
-from duidd.core.errors import InputError
-from duidd.core.files import atomic
-from duidd.core.progress import log
+from duidd.core.support.errors import InputError
+from duidd.core.support.files import atomic
+from duidd.core.support.progress import log
 from duidd.studies.search.definition import Definition
 from duidd.studies.search.lease import Lease
 from duidd.studies.search.ledger import Ledger

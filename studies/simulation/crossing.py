@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from duidd.core.progress import log
+from duidd.core.support.progress import log
 from duidd.studies.simulation.statistics import Point
 
 SEARCHED_DB = (-40.0, 60.0)

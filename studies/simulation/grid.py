@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable
 from numbers import Real
 
-from duidd.core import limits
-from duidd.core.errors import InputError, require_range, shorten
-from duidd.core.files.text import plain
-from duidd.core.progress import log
+from duidd.core.support import limits
+from duidd.core.support.errors import InputError, require_range, shorten
+from duidd.core.support.files.text import plain
+from duidd.core.support.progress import log
 
 _NUMBER = re.compile(r"[+-]?(\d{1,20}\.?\d{0,20}|\.\d{1,20})(e[+-]?\d{1,2})?", re.ASCII)
 _FORMS = "give values such as -2,-1 or start:stop:step such as -3:1:0.5"

@@ -8,11 +8,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from duidd.core.kernels import transmit
-from duidd.core.progress import log, progress
-from duidd.core.randomness import Purpose
-from duidd.core.receiver import Receiver, Values
-from duidd.core.weights import as_lists
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.weights import as_lists
+from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.counting import bit_errors
+from duidd.core.support.progress import log, progress
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers
 from duidd.studies.simulation.statistics import Counts, Point, summarize
@@ -125,16 +126,10 @@ class Simulator:
         size = (
             count if self.bench.engine == "kernels" else self.batch or self.bench.batching(self.receiver)[0]
         )
-        samples = self.bench.link.draw(
-            self.seed, self.purpose, span.start, size, ebno_db
-        )  # one shape to trace
+        samples = self.bench.link.draw(self.seed, self.purpose, span.start, size, ebno_db)  # one shape
         reception = self.receiver.run(self.bench.new_engine(), samples, self.values, self.early_exit)
         assert samples.info_bits is not None
-        _, users, k = samples.info_bits.shape
-        wrong = np.empty(size * users, np.int32)
-        llr = np.ascontiguousarray(reception.info).reshape(-1, k)
-        transmit.count_bit_errors(llr, samples.info_bits.reshape(-1, k), wrong)
-        wrong = wrong.reshape(size, users)[:count]
+        wrong, (_, users, k) = bit_errors(reception.info, samples.info_bits)[:count], samples.info_bits.shape
         failed, blocks = np.count_nonzero(wrong, axis=1), count * users
         errors = int(failed.sum()), int(failed @ failed), int(wrong.sum())
         return Counts(count, blocks, blocks * k, *errors, reception.iterations * count / size)

@@ -4,11 +4,11 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from duidd.core.errors import InputError
-from duidd.core.files import atomic
-from duidd.core.files.text import read_json, require_format
-from duidd.core.progress import log
-from duidd.core.provenance import digest
+from duidd.core.support.errors import InputError
+from duidd.core.support.files import atomic
+from duidd.core.support.files.text import read_json, require_format
+from duidd.core.support.progress import log
+from duidd.core.support.provenance import digest
 from duidd.studies.simulation.statistics import Counts
 
 FORMAT = 1

@@ -3,9 +3,9 @@
 import math
 from dataclasses import dataclass, replace
 
-from duidd.core import limits
-from duidd.core.errors import InputError, require_range, unknown
-from duidd.core.files.text import fold
+from duidd.core.support import limits
+from duidd.core.support.errors import InputError, require_range, unknown
+from duidd.core.support.files.text import fold
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.files import atomic
-from duidd.core.files.text import read_json, require_format
-from duidd.core.progress import log
+from duidd.core.support.files import atomic
+from duidd.core.support.files.text import read_json, require_format
+from duidd.core.support.progress import log
 
 FORMAT = 1
 _DECAY, _SQUARE_DECAY, _EPSILON = 0.9, 0.999, 1e-7  # as in Keras, which the paper trained with

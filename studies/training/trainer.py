@@ -8,14 +8,15 @@ from typing import cast
 
 import numpy as np
 
-from duidd.core.blocks import Loss
-from duidd.core.errors import InputError, NumericalError
-from duidd.core.options import validate
-from duidd.core.progress import log, progress
-from duidd.core.provenance import digest
-from duidd.core.randomness import Purpose
-from duidd.core.receiver import Receiver, Values
-from duidd.core.weights import as_lists
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.weights import as_lists
+from duidd.core.interfaces.loss import Loss
+from duidd.core.interfaces.randomness import Purpose
+from duidd.core.support.errors import InputError, NumericalError
+from duidd.core.support.options import validate
+from duidd.core.support.progress import log, progress
+from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.simulation.simulator import Simulator, Stopping

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from support import SMALL, TWO_STAGES, bench, counts, draw
 
 import duidd
-from duidd.core.files.numbers import read_number
+from duidd.core.engines.kernels.transmit import received
+from duidd.core.support.files.numbers import read_number
 from duidd.studies import bench as benches
 from duidd.studies import capture
 
@@ -40,6 +41,7 @@ def test_whole_numbers_are_exact_and_nothing_else_is_raised(number, text):
         assert not text.isdigit()
 
 
+@pytest.mark.slow
 def test_flags_options_and_arguments(cli):
     flags = "--frames=1e2", "--target-bler=1%", "--set=code.rate=682.5/1024", "--set=carrier_hz=3,500,000,000"
     done = cli(*SIMULATE, *flags, "--pattern=lmmse ldpc:2[rule=Sum-Product]").json
@@ -68,7 +70,7 @@ def test_suggestions_look_inside_tables(cli):
 @pytest.fixture
 def recording():
     samples = draw(bench(), 15.0)
-    y, h = samples.natural_y(), np.repeat(samples.natural_h()[:, 0], 12, 1)
+    y, h = received(samples), np.repeat(samples.h[:, 0], 12, 1)
     scipy.io.savemat(
         "in.mat",
         {"rx": {"y": np.stack([y.real, y.imag], -1), "h_re": h.real, "h_im": h.imag, "n0": samples.n0}},
@@ -108,6 +110,7 @@ def simulated(queue=None, engine="kernels"):
 
 
 @pytest.mark.parametrize("engine", ["kernels", "tensorflow"])
+@pytest.mark.slow
 def test_a_forked_child_does_not_hang(engine):
     expected, fork = simulated(engine=engine), multiprocessing.get_context("fork")
     fork.Process(target=simulated, args=(queue := fork.Queue(), engine), daemon=True).start()

@@ -12,8 +12,8 @@ import scipy.io
 from support import ROOT, SMALL, bench, complex_normal
 
 import duidd
-from duidd.core.files.arrays import list_arrays
-from duidd.core.randomness import FrameRandom, Purpose
+from duidd.core.interfaces.randomness import FrameRandom, Purpose
+from duidd.core.support.files.arrays import list_arrays
 from duidd.plugins.channels.raytraced import RayTraced
 from duidd.plugins.channels.tr38901 import Tdl
 
@@ -124,13 +124,9 @@ def test_a_set_without_power_control_keeps_the_users_differences():
 
 def test_rayleigh_without_power_control_fades_as_theory_says():
     link = {"users": 1, "antennas": 1, "subcarriers": 12, "data_symbols": 4}
-    h = (
-        bench(link, **{"channel.power_control": "false"})
-        .link.draw(0, Purpose.EVALUATE, 0, 4000, 0.0)
-        .natural_h()
-    )
+    h = bench(link, **{"channel.power_control": "false"}).link.draw(0, Purpose.EVALUATE, 0, 4000, 0.0).h
     assert np.mean(np.abs(h) ** 2 < 0.1) == pytest.approx(1 - np.exp(-0.1), abs=0.015)
-    assert np.allclose(np.abs(bench(link).link.draw(0, Purpose.EVALUATE, 0, 9, 0.0).natural_h()), 1)
+    assert np.allclose(np.abs(bench(link).link.draw(0, Purpose.EVALUATE, 0, 9, 0.0).h), 1)
 
 
 @pytest.mark.parametrize("suffix", ["h5", "npz", "mat", "npy"])

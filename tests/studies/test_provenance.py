@@ -18,11 +18,12 @@ from support import QUICK_STUDY, ROOT, SMALL, complex_normal, counts
 
 import duidd
 from duidd import core, plugins
-from duidd.core import provenance
+from duidd.core.support import provenance
 from duidd.registry.discovery import installed
 from duidd.studies import bench
 from duidd.studies.search import lease
 
+pytestmark = pytest.mark.slow
 CHANNEL = """
 {imports}
 from duidd import core

@@ -10,6 +10,8 @@ import duidd
 from duidd.studies.tracking import Tracker
 from duidd.studies.workspace import Workspace
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_server_that_goes_silent_is_left_once_and_its_open_runs_move(monkeypatch):
     tracker, waits = Tracker(Workspace.at(None), "./server"), []

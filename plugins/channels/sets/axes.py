@@ -9,12 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from duidd.core import InputError, LinkShape, limits
-from duidd.core.errors import unknown
-from duidd.core.files.arrays import list_arrays, parts_along
-from duidd.core.files.stored import StoredArray
-from duidd.core.files.text import fold, require_format
-from duidd.core.progress import log
+from duidd.core import InputError, LinkShape
+from duidd.core.support import limits
+from duidd.core.support.errors import unknown
+from duidd.core.support.files.arrays import list_arrays, parts_along
+from duidd.core.support.files.stored import StoredArray
+from duidd.core.support.files.text import fold, require_format
+from duidd.core.support.progress import log
 from duidd.plugins.channels.sets import set_file, variables
 
 AXES = ("position", "draw", "user", "antenna", "symbol", "subcarrier")

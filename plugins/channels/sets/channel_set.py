@@ -8,8 +8,9 @@ from typing import IO, Any
 
 import numpy as np
 
-from duidd.core import FrameRandom, InputError, LinkShape, limits
-from duidd.core.progress import log, progress
+from duidd.core import FrameRandom, InputError, LinkShape
+from duidd.core.support import limits
+from duidd.core.support.progress import log, progress
 from duidd.plugins.channels.sets.axes import LabelledArray
 
 _PIECE_BYTES = 2**25

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core import LinkShape
-from duidd.core.files import atomic
+from duidd.core.support.files import atomic
 
 FORMAT = 1
 FORMAT_KEY = "duidd_format"

@@ -14,10 +14,12 @@ import numpy as np
 import pydantic
 
 from duidd import core
-from duidd.core import ChannelSource, FrameRandom, InputError, LinkShape, limits
-from duidd.core.files import atomic
-from duidd.core.progress import log
-from duidd.core.provenance import Sources, files_digest, files_of
+from duidd.core import ChannelSource, FrameRandom, InputError, LinkShape
+from duidd.core.support import limits
+from duidd.core.support.files import atomic
+from duidd.core.support.lazy import import_sionna
+from duidd.core.support.progress import log, progress
+from duidd.core.support.provenance import Sources, files_digest, files_of
 from duidd.plugins.channels.sets import set_file
 from duidd.plugins.channels.sets.axes import LabelledArray, open_channels
 from duidd.plugins.channels.sets.channel_set import ChannelSet
@@ -59,6 +61,8 @@ class ComputedSource(FiniteSource):
     class Options(FiniteSource.Options):
         positions: int = pydantic.Field(2000, ge=2, le=1_000_000, description="size of the set")
         seed: int = pydantic.Field(0, ge=0, lt=2**31, description="of the set, not of the frames")
+
+    progress, sionna = staticmethod(progress), staticmethod(import_sionna)  # for `compute`
 
     def __init__(self, options: Any, link: LinkShape) -> None:
         super().__init__(options, link)
@@ -102,9 +106,7 @@ class ComputedSource(FiniteSource):
         return files_of([type(self).__module__])
 
     def computed_as_first_released(self) -> bool:
-        """Whether a set that the first release cached, with no code in its name, holds what
-        `compute` gives.
-        """
+        """Whether a set that the first release cached, with no code in its name, is what `compute` gives."""
         return False
 
     @functools.cached_property

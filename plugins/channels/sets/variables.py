@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from duidd.core import InputError, LinkShape
-from duidd.core.files.arrays import named_array
-from duidd.core.files.stored import Index, StoredArray
-from duidd.core.progress import log
+from duidd.core.support.files.arrays import named_array
+from duidd.core.support.files.stored import Index, StoredArray
+from duidd.core.support.progress import log
 from duidd.plugins.channels.sets import set_file
 
 Arrays = dict[str, StoredArray]

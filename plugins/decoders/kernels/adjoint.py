@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from duidd.core.kernels.compiler import helper, inline, kernel
-from duidd.core.kernels.layout import all_zero
-from duidd.core.kernels.simd import (
+from duidd.core.vectors.arrays import all_zero
+from duidd.core.vectors.compiler import helper, inline, kernel
+from duidd.core.vectors.simd import (
     absolute,
     first_lanes,
     flip,
@@ -16,8 +16,8 @@ from duidd.core.kernels.simd import (
     total,
     where,
 )
-from duidd.core.kernels.vector_math import add_to
-from duidd.core.kernels.vector_types import LANES
+from duidd.core.vectors.vector_math import add_to
+from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.decoders.kernels import rings, rules
 from duidd.plugins.decoders.kernels.forward import start
 from duidd.plugins.decoders.kernels.iteration import MU, OFFSET, SCALE, XI, Work, iterate, place_of

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from duidd.core import Decoded, Params
-from duidd.core.engines.base import Effort, Goal
-from duidd.core.kernels import layout
-from duidd.core.kernels.tape import Arrays, Tape
-from duidd.core.kernels.vector_types import LANES
+from duidd.core.engines.kernels.attach import Effort, Goal
+from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.vectors import arrays
+from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.decoders.kernels import rules
 from duidd.plugins.decoders.kernels.adjoint import decode_adjoint
 from duidd.plugins.decoders.kernels.forward import decode_inner, decode_last
@@ -53,15 +53,15 @@ def weight_table(tape: Tape, params: Params) -> np.ndarray:
 def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -> Work:
     variables, edges, degree = len(plan.blank), len(plan.places) * LANES, int(plan.rows[:, 2].max())
     buffers = (
-        layout.empty(slots, variables),
-        layout.empty(slots + 1, variables),
+        arrays.empty(slots, variables),
+        arrays.empty(slots + 1, variables),
         np.arange(slots + 1),
-        layout.empty(slots + records, edges),
-        layout.empty(records, edges if settings[0] else variables) if records else layout.empty(1, 0),
-        layout.empty(degree * LANES),
+        arrays.empty(slots + records, edges),
+        arrays.empty(records, edges if settings[0] else variables) if records else arrays.empty(1, 0),
+        arrays.empty(degree * LANES),
         np.empty(degree, plan.places.dtype),
-        layout.zeros(variables),
-        layout.empty(rules.SCRATCH_ROWS, degree, LANES),
+        arrays.zeros(variables),
+        arrays.empty(rules.SCRATCH_ROWS, degree, LANES),
     )
     return Work._make(settings + buffers)
 
@@ -84,15 +84,15 @@ def decode(
 
     settings = layered, sum_product, weights, 0.0 if gamma is None else float(gamma)
     inputs = by_word(llr), by_word(state)
-    info = layout.empty(frames, users, int(plan.info[:, 2].sum()))
+    info = arrays.empty(frames, users, int(plan.info[:, 2].sum()))
     if goal.last:
         decoded = Decoded(None, info)
         effort = Effort(decode_last(plan, _work(plan, settings, 1), *inputs, goal.early_exit, by_word(info)))
     else:
         early_exit = goal.early_exit and plan.words == 1
         slots, settled = users if early_exit else 1, np.zeros(frames, bool)
-        next_state = layout.empty(frames, users, len(plan.places) * LANES // plan.words)
-        decoded = Decoded(layout.empty(*llr.shape), info, next_state)
+        next_state = arrays.empty(frames, users, len(plan.places) * LANES // plan.words)
+        decoded = Decoded(arrays.empty(*llr.shape), info, next_state)
         outputs, done = tuple(map(by_word, decoded)), np.zeros(slots, np.int64)
         spent = decode_inner(plan, _work(plan, settings, slots), *inputs, early_exit, outputs, done, settled)
         effort, kept = Effort(spent, settled), frames - np.count_nonzero(settled)
@@ -102,10 +102,10 @@ def decode(
     def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: _StateGradient | None) -> Any:
         work = _work(plan, settings, 1, records=len(weights))
         buffers = tuple(
-            layout.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages)
+            arrays.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages)
         )
-        d_llr, d_state = layout.zeros(*llr.shape), None if state is None else layout.empty(*state.shape)
-        d_weights = layout.zeros(*weights.shape, LANES)
+        d_llr, d_state = arrays.zeros(*llr.shape), None if state is None else arrays.empty(*state.shape)
+        d_weights = arrays.zeros(*weights.shape, LANES)
         outgoing = by_word(d_llr), by_word(d_state), d_weights
         filled = np.zeros(frames * users, bool)
         d_next = d_next or _StateGradient(None, filled)

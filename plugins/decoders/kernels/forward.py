@@ -2,17 +2,10 @@
 
 import numpy as np
 
-from duidd.core.kernels.compiler import helper, kernel
-from duidd.core.kernels.simd import (
-    first_lanes,
-    flip,
-    lane_bits,
-    load,
-    splat,
-    store,
-)
-from duidd.core.kernels.vector_math import add_to
-from duidd.core.kernels.vector_types import LANES
+from duidd.core.vectors.compiler import helper, kernel
+from duidd.core.vectors.simd import first_lanes, flip, lane_bits, load, splat, store
+from duidd.core.vectors.vector_math import add_to
+from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.decoders.kernels import rings
 from duidd.plugins.decoders.kernels.iteration import Work, iterate, place_of
 from duidd.plugins.decoders.kernels.plan import Plan
@@ -96,13 +89,13 @@ def decode_inner(
     """
     posterior, info, next_state = outputs
     iterations, slots, spent, kept = len(work.weights), len(done), 0, 0
-    arrays = llr, state, next_state, posterior
+    streamed = llr, state, next_state, posterior
     for group in range(0, len(llr), slots * plan.words):
         valid = early_exit
         for slot in range(slots):
             start(plan, work, llr, state, group + slot, slot)
             messages, paused, done[slot] = work.messages[slot], False, 0
-            soon = arrays, (group + slot + 1, group + slot + 1, kept + slot, kept + slot)
+            soon = streamed, (group + slot + 1, group + slot + 1, kept + slot, kept + slot)
             while done[slot] < iterations and not paused:
                 iterate(plan, work, done[slot], slot, messages, messages, work.records[0], soon)
                 done[slot] += 1
@@ -113,7 +106,7 @@ def decode_inner(
         for slot in range(slots):
             first, messages = group + slot, work.messages[slot]
             if not valid:
-                soon = arrays, (first + 1, first + 1, kept, kept)
+                soon = streamed, (first + 1, first + 1, kept, kept)
                 for j in range(done[slot], iterations):
                     iterate(plan, work, j, slot, messages, messages, work.records[0], soon)
                 done[slot] = iterations

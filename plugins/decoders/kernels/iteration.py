@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duidd.core.kernels.compiler import helper, inline
-from duidd.core.kernels.fixed_shapes import LOCAL_VECTORS, Sides, local_like
-from duidd.core.kernels.simd import (
+from duidd.core.vectors.compiler import helper, inline
+from duidd.core.vectors.fixed_shapes import LOCAL_VECTORS, Sides, local_like
+from duidd.core.vectors.simd import (
     absolute,
     as_floats,
     as_words,
@@ -21,8 +21,8 @@ from duidd.core.kernels.simd import (
     store,
     where,
 )
-from duidd.core.kernels.vector_math import add_to
-from duidd.core.kernels.vector_types import LANES
+from duidd.core.vectors.vector_math import add_to
+from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.decoders.kernels import rings, rules
 from duidd.plugins.decoders.kernels.plan import Plan
 from duidd.plugins.decoders.message_passing import MIN_SUM_CLIP

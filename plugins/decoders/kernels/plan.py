@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core import TannerGraph
-from duidd.core.kernels import layout
-from duidd.core.kernels.vector_types import LANES
+from duidd.core.vectors import arrays
+from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.decoders.message_passing import FILLER_LLR
 
 
@@ -43,7 +43,7 @@ def _runs(outside: np.ndarray, inside: np.ndarray, step: int) -> np.ndarray:
 def plan_for(graph: TannerGraph, order: tuple[int, ...], bits_per_symbol: int) -> Plan:
     words = 1 if graph.lifting >= LANES else LANES
     ring = graph.lifting * words
-    stride = layout.padded(ring + LANES) if words == 1 else ring
+    stride = arrays.padded(ring + LANES) if words == 1 else ring
 
     def place(variable: np.ndarray) -> np.ndarray:
         return variable // graph.lifting * stride + variable % graph.lifting * words
@@ -61,10 +61,10 @@ def plan_for(graph: TannerGraph, order: tuple[int, ...], bits_per_symbol: int) -
         spills += list(zip(columns * stride, beyond, strict=True))
         edges += starts.size
 
-    blank = layout.zeros(graph.columns * stride)
+    blank = arrays.zeros(graph.columns * stride)
     blank[place(graph.known_zero)[:, None] + np.arange(words)] = FILLER_LLR
     element, bit = np.divmod(np.arange(len(graph.sent)), bits_per_symbol)
-    in_planes = bit * layout.padded(len(graph.sent) // bits_per_symbol) + element
+    in_planes = bit * arrays.padded(len(graph.sent) // bits_per_symbol) + element
     return Plan(
         words,
         ring,

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from duidd.core.kernels.compiler import helper, inline
-from duidd.core.kernels.simd import first_lanes, load, store, where
-from duidd.core.kernels.vector_types import LANES
+from duidd.core.vectors.compiler import helper, inline
+from duidd.core.vectors.simd import first_lanes, load, store, where
+from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.decoders.kernels.plan import Plan
 
 

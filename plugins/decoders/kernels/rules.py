@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from duidd.core.kernels.compiler import helper, inline
-from duidd.core.kernels.simd import absolute, flip, load, maximum, minimum, splat, store, where
-from duidd.core.kernels.vector_math import Vector, exp, log
-from duidd.core.kernels.vector_types import LANES
+from duidd.core.vectors.compiler import helper, inline
+from duidd.core.vectors.simd import absolute, flip, load, maximum, minimum, splat, store, where
+from duidd.core.vectors.vector_math import Vector, exp, log
+from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.decoders.message_passing import SUM_PRODUCT_CLIP
 
 _LEAST_Q = math.exp(-SUM_PRODUCT_CLIP)

@@ -2,16 +2,15 @@
 
 import numpy as np
 
-from duidd.core import qam
-from duidd.core.kernels import layout
-from duidd.core.kernels.compiler import inline, kernel
-from duidd.core.kernels.simd import load, maximum, splat, store, total, where
-from duidd.core.kernels.tape import Arrays, Tape
-from duidd.core.kernels.vector_math import Vector, add_to, exp
-from duidd.core.kernels.vector_types import LANES
+from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.maths import qam
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import inline, kernel
+from duidd.core.vectors.simd import load, maximum, splat, store, total, where
+from duidd.core.vectors.vector_math import Vector, add_to, exp
+from duidd.core.vectors.vector_types import LANES
+from duidd.plugins.detectors.ep import LEAST_SITE_PRECISION, LEAST_VARIANCE
 
-LEAST_VARIANCE = 2e-6
-LEAST_SITE_PRECISION = 1e-3
 Group = tuple[np.ndarray, ...]
 
 
@@ -114,12 +113,12 @@ def _update_adjoint(
 def update(tape: Tape, *inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(estimate, precision, prior LLRs, site mean, site variance, damping) → the new mean and variance."""
     given, levels = inputs[:5], qam.axis_levels(inputs[2].shape[2])
-    settings = given, float(inputs[5]), levels, layout.empty(len(levels), LANES)
-    sites = layout.empty(*given[0].shape), layout.empty(*given[0].shape)
+    settings = given, float(inputs[5]), levels, arrays.empty(len(levels), LANES)
+    sites = arrays.empty(*given[0].shape), arrays.empty(*given[0].shape)
     _update(*settings, sites)
 
     def pullback(*incoming: np.ndarray) -> Arrays:
-        outgoing = tuple(layout.zeros(*array.shape) for array in given)
+        outgoing = tuple(arrays.zeros(*array.shape) for array in given)
         return *outgoing, np.array(_update_adjoint(*settings, sites, incoming, outgoing), np.float32)
 
     tape.record(inputs, sites, pullback)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from duidd.core.kernels import layout
-from duidd.core.kernels.compiler import inline, kernel
-from duidd.core.kernels.fixed_shapes import Sides, as_matrices, as_scratch_vectors, as_vectors, sides
-from duidd.core.kernels.frontend import KernelObservation
-from duidd.core.kernels.simd import load, maximum, splat, store, total
-from duidd.core.kernels.small_matrix import row_times
-from duidd.core.kernels.tape import Arrays, Tape
-from duidd.core.kernels.vector_math import Vector, add_to, dot, load_ahead, store_ahead
-from duidd.core.kernels.vector_types import LANES
-from duidd.core.observation import TINY
+from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.maths.filters import TINY
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import inline, kernel
+from duidd.core.vectors.fixed_shapes import Sides, as_matrices, as_scratch_vectors, as_vectors, sides
+from duidd.core.vectors.simd import load, maximum, splat, store, total
+from duidd.core.vectors.small_matrix import row_times
+from duidd.core.vectors.vector_math import Vector, add_to, dot, load_ahead, store_ahead
+from duidd.core.vectors.vector_types import LANES
 
 Group = tuple[np.ndarray, ...]
 
@@ -66,7 +66,7 @@ def _estimate_adjoint(
     (frames, _, _, width), users = d_estimate.shape, len(residual)
     d_zeta = splat(0)
     for f in range(frames):
-        if layout.all_zero(d_estimate, f, 1):
+        if arrays.all_zero(d_estimate, f, 1):
             d_mean[f : f + 1] = 0
             continue
         for r in range(0, width, LANES):
@@ -107,11 +107,11 @@ def estimate(
     inverse, gain = (gram[:0], no_gain) if zeta is None else observation.lmmse
     given = gram, noise, inverse, gain, matched, matched[:0] if mean is None else mean
     settings = sides(matched.shape[1]), given, observation.period, 0.0 if zeta is None else float(zeta)
-    result, vectors = layout.empty(*matched.shape), layout.empty(4, matched.shape[1], 2, LANES)
+    result, vectors = arrays.empty(*matched.shape), arrays.empty(4, matched.shape[1], 2, LANES)
     _estimate(*settings, result, vectors)
 
     def pullback(d_estimate: np.ndarray) -> Arrays:
-        outgoing = layout.empty(*given[-1].shape), layout.zeros(*noise.shape)
+        outgoing = arrays.empty(*given[-1].shape), arrays.zeros(*noise.shape)
         slope = no_gain if zeta is None else observation.gain_slope
         return *outgoing, np.array(
             _estimate_adjoint(*settings, slope, d_estimate, outgoing, vectors), np.float32

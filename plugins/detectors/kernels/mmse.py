@@ -6,9 +6,12 @@ precision μ/d, where d = σ²·diag(B).
 
 import numpy as np
 
-from duidd.core.kernels import layout
-from duidd.core.kernels.compiler import inline, kernel
-from duidd.core.kernels.fixed_shapes import (
+from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.maths.filters import LEAST_ERROR, LEAST_GAIN
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import inline, kernel
+from duidd.core.vectors.fixed_shapes import (
     Sides,
     as_matrices,
     as_scratch_matrices,
@@ -16,13 +19,10 @@ from duidd.core.kernels.fixed_shapes import (
     as_vectors,
     sides,
 )
-from duidd.core.kernels.frontend import KernelObservation
-from duidd.core.kernels.simd import load, maximum, prefetch, real, splat, store, where
-from duidd.core.kernels.small_matrix import invert, product_entry, row_times
-from duidd.core.kernels.tape import Arrays, Tape
-from duidd.core.kernels.vector_math import Vector, add_to, dot, load_ahead, store_ahead
-from duidd.core.kernels.vector_types import LANES
-from duidd.core.observation import LEAST_ERROR, LEAST_GAIN
+from duidd.core.vectors.simd import load, maximum, prefetch, real, splat, store, where
+from duidd.core.vectors.small_matrix import invert, product_entry, row_times
+from duidd.core.vectors.vector_math import Vector, add_to, dot, load_ahead, store_ahead
+from duidd.core.vectors.vector_types import LANES
 
 Group = tuple[np.ndarray, ...]
 
@@ -101,7 +101,7 @@ def _equalize_adjoint(
     )
     (frames, _, width), size = variance.shape, len(inverse)
     for f in range(frames):
-        if layout.all_zero(d_estimate, f, 1) and layout.all_zero(d_precision, f, 1):
+        if arrays.all_zero(d_estimate, f, 1) and arrays.all_zero(d_precision, f, 1):
             d_mean[f], d_variance[f] = 0, 0
             continue
         for r in range(0, width, LANES):
@@ -145,15 +145,15 @@ def equalize(
     size, parts = mean.shape[1], mean.shape[2:-1]
     gram = observation.gram if parts else observation.real_gram
     given = gram, observation.noise, observation.matched.reshape(mean.shape), mean, variance
-    scratch = layout.empty(2, size, size, *parts, LANES), layout.empty(4, size, *parts, LANES)
-    estimate, precision = layout.empty(*mean.shape), layout.empty(*variance.shape)
+    scratch = arrays.empty(2, size, size, *parts, LANES), arrays.empty(4, size, *parts, LANES)
+    estimate, precision = arrays.empty(*mean.shape), arrays.empty(*variance.shape)
     _equalize(sides(size), given, observation.period, estimate, precision, *scratch)
 
     def pullback(*incoming: np.ndarray) -> Arrays:
         outgoing = (
-            layout.empty(*mean.shape),
-            layout.empty(*variance.shape),
-            layout.zeros(*observation.noise.shape),
+            arrays.empty(*mean.shape),
+            arrays.empty(*variance.shape),
+            arrays.zeros(*observation.noise.shape),
         )
         _equalize_adjoint(sides(size), given, observation.period, incoming, outgoing, *scratch)
         return outgoing

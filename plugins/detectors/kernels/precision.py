@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from duidd.core.kernels import layout
-from duidd.core.kernels.compiler import inline, kernel
-from duidd.core.kernels.frontend import KernelObservation
-from duidd.core.kernels.simd import load, maximum, splat, store, total, where
-from duidd.core.kernels.tape import Arrays, Tape
-from duidd.core.kernels.vector_math import Vector, add_to, dot
-from duidd.core.kernels.vector_types import LANES
-from duidd.core.observation import LEAST_ERROR
+from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.maths.filters import LEAST_ERROR
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import inline, kernel
+from duidd.core.vectors.simd import load, maximum, splat, store, total, where
+from duidd.core.vectors.vector_math import Vector, add_to, dot
+from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.detectors.kernels.fixed_filter import Group, own_gain
 
 
@@ -38,11 +38,11 @@ def _of_lmmse_adjoint(
 
 def of_lmmse(tape: Tape, observation: KernelObservation) -> np.ndarray:
     frames, users, _, width = observation.matched.shape
-    given, precision = (observation.noise, *observation.lmmse), layout.empty(frames, users, width)
+    given, precision = (observation.noise, *observation.lmmse), arrays.empty(frames, users, width)
     _of_lmmse(given, observation.period, precision)
 
     def pullback(d_precision: np.ndarray) -> Arrays:
-        d_noise = layout.zeros(*observation.noise.shape)
+        d_noise = arrays.zeros(*observation.noise.shape)
         _of_lmmse_adjoint(given, observation.period, observation.gain_slope, d_precision, d_noise)
         return [d_noise]
 
@@ -102,11 +102,11 @@ def of_matched_filter(
     tape: Tape, observation: KernelObservation, variance: np.ndarray, kappa: np.ndarray
 ) -> np.ndarray:
     settings = (observation.gram, observation.noise, variance), observation.period, float(kappa)
-    precision = layout.empty(*variance.shape)
+    precision = arrays.empty(*variance.shape)
     _of_matched(*settings, precision)
 
     def pullback(d_precision: np.ndarray) -> Arrays:
-        outgoing = layout.zeros(*variance.shape), layout.zeros(*observation.noise.shape)
+        outgoing = arrays.zeros(*variance.shape), arrays.zeros(*observation.noise.shape)
         return *outgoing, np.array(_of_matched_adjoint(*settings, d_precision, outgoing), np.float32)
 
     tape.record([variance, observation.noise, kappa], [precision], pullback)

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from duidd.core.kernels import layout
-from duidd.core.kernels.compiler import inline, kernel
-from duidd.core.kernels.simd import (
+from duidd.core.engines.kernels.tape import Tape
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import inline, kernel
+from duidd.core.vectors.simd import (
     absolute,
     first_lanes,
     largest,
@@ -18,9 +19,8 @@ from duidd.core.kernels.simd import (
     total,
     where,
 )
-from duidd.core.kernels.tape import Tape
-from duidd.core.kernels.vector_math import Vector, exp, log
-from duidd.core.kernels.vector_types import LANES
+from duidd.core.vectors.vector_math import Vector, exp, log
+from duidd.core.vectors.vector_types import LANES
 
 # exp of less counts as zero, which lets the adjoints skip safe codewords. It is a thirtieth of the float32
 # rounding of one wrong bit's term.
@@ -76,7 +76,7 @@ def worst_of_bits(llr: np.ndarray, bits: np.ndarray, losses: np.ndarray, slopes:
 
 def block_losses(tape: Tape, function: Callable[..., None], llr: np.ndarray, bits: np.ndarray) -> np.ndarray:
     frames, users, k = llr.shape
-    losses, slopes = np.empty((frames, users), np.float32), layout.empty(frames * users, layout.padded(k))
+    losses, slopes = np.empty((frames, users), np.float32), arrays.empty(frames * users, arrays.padded(k))
     function(llr.reshape(-1, k), bits.reshape(-1, k), losses.reshape(-1), slopes)
     tape.record([llr], [losses], lambda d_losses: [slopes[:, :k].reshape(llr.shape) * d_losses[..., None]])
     return losses

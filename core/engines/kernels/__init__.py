@@ -1,0 +1,1 @@
+"""Running CPU kernels, and definitions among them."""

@@ -1,0 +1,31 @@
+"""What the kernel of each kind of block is given. It attaches itself to its class with `stands_in_for`.
+
+| method | the kernel takes, after the block and the tape | and gives |
+|---|---|---|
+| `detect` | a `KernelObservation`, the prior or None, the parameters | extrinsic LLRs |
+| `prior`, `decoder_input` | as the definition | LLRs |
+| `decode` | LLRs, the state or None, the parameters, a `Goal` | `Decoded` and an `Effort` |
+| `loss` | as the definition, with the bits as bytes | each block's loss |
+
+LLRs are bit planes (`layout.py`). A code's `encode` has no gradient, so it takes no tape.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from duidd.core.interfaces.block import stands_in_for
+
+__all__ = ["Effort", "Goal", "stands_in_for"]
+
+
+class Goal(NamedTuple):
+    """What a decoder's kernel may leave out."""
+
+    last: bool  # nothing follows: only the information LLRs are needed
+    early_exit: bool
+
+
+class Effort(NamedTuple):
+    iterations: float  # summed over the blocks
+    settled: np.ndarray | None = None  # [frame]: all checks hold; the posterior and the state leave it out

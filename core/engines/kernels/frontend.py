@@ -1,0 +1,94 @@
+"""The kernels of the work that all stages share; `observation.py` holds their results."""
+
+import numpy as np
+
+from duidd.core.maths.filters import LEAST_GAIN
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import kernel
+from duidd.core.vectors.fixed_shapes import Sides, as_vectors, sides
+from duidd.core.vectors.simd import conj, load, maximum, prefetch, real, splat, store
+from duidd.core.vectors.small_matrix import invert, product_entry
+from duidd.core.vectors.vector_math import add_to, store_ahead
+from duidd.core.vectors.vector_types import LANES
+
+
+@kernel
+def _gram(h: np.ndarray, gram: np.ndarray) -> None:
+    frames, users, antennas, _, width = h.shape
+    for f in range(frames):
+        for c in range(0, width, LANES):
+            for u in range(users):
+                for v in range(u + 1):
+                    entry = conj(load(h, (f, u, 0, c))) * load(h, (f, v, 0, c))
+                    for b in range(1, antennas):
+                        entry += conj(load(h, (f, u, b, c))) * load(h, (f, v, b, c))
+                    store(gram, (f, u, v, c), entry)
+                    store(gram, (f, v, u, c), conj(entry))
+                store(gram, (f, u, u, c), real(load(gram, (f, u, u, c))))
+
+
+@kernel
+def _matched(known: Sides, h: np.ndarray, period: int, y: np.ndarray, matched: np.ndarray) -> None:
+    frames, antennas, _, width = as_vectors(known, y).shape
+    for f in range(frames):
+        for r in range(0, width, LANES):
+            c = r % period
+            for b in range(antennas):
+                prefetch(y, (f + 1, b, r))
+            for u in range(h.shape[1]):
+                entry = conj(load(h, (f, u, 0, c))) * load(y, (f, 0, r))
+                for b in range(1, antennas):
+                    entry += conj(load(h, (f, u, b, c))) * load(y, (f, b, r))
+                store_ahead(matched, (f, u, r), entry)
+
+
+@kernel
+def _first_filter(
+    gram: np.ndarray, noise: np.ndarray, inverse: np.ndarray, gain: np.ndarray, work: np.ndarray
+) -> None:
+    frames, users, width = gain.shape
+    for f in range(frames):
+        for c in range(0, width, LANES):
+            for u in range(users):
+                for v in range(users):
+                    store(work, (u, v, 0), load(gram, (f, u, v, c)))
+                add_to(work, (u, u, 0, 0), load(noise, (f, c)))
+            invert(work, load(noise, (f, c)))
+            for u in range(users):
+                store(gain, (f, u, c), maximum(real(product_entry(work, 0, gram[f], c, u, u)), LEAST_GAIN))
+                for v in range(users):
+                    store(inverse, (f, u, v, c), load(work, (u, v, 0)))
+
+
+@kernel
+def _gain_slope(gram: np.ndarray, inverse: np.ndarray, slope: np.ndarray) -> None:
+    frames, users, width = slope.shape
+    for f, u in np.ndindex(frames, users):
+        for c in range(0, width, LANES):
+            entry = splat(0)
+            for v in range(users):
+                entry += real(load(inverse, (f, u, v, c)) * product_entry(inverse[f], c, gram[f], c, v, u))
+            store(slope, (f, u, c), entry)
+
+
+def gram_and_matched(h: np.ndarray, period: int, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    frames, users, antennas, _, width = h.shape
+    gram, matched = arrays.empty(frames, users, users, 2, width), arrays.empty(frames, users, 2, y.shape[-1])
+    _gram(h, gram)
+    _matched(sides(antennas), h, period, y, matched)
+    return gram, matched
+
+
+def first_filter(gram: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """M = (G + noise·I)⁻¹ and the gain Re diag(M·G)."""
+    frames, users, _, _, width = gram.shape
+    inverse, gain = arrays.empty(*gram.shape), arrays.empty(frames, users, width)
+    _first_filter(gram, noise, inverse, gain, arrays.empty(users, users, 2, LANES))
+    return inverse, gain
+
+
+def gain_slope(gram: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    """How fast that gain falls with the noise: Re diag(M·M·G)."""
+    slope = arrays.empty(*gram.shape[:2], gram.shape[-1])
+    _gain_slope(gram, inverse, slope)
+    return slope

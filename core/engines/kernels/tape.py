@@ -1,0 +1,48 @@
+"""Reverse-mode differentiation across kernels.
+
+A kernel takes and returns NumPy arrays, and records a *pullback* that maps the gradients of its
+outputs to those of its inputs. Arrays are told apart by identity, so they are never changed in place.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+Arrays = Sequence[np.ndarray | None]
+
+
+class Tape:
+    def __init__(self, sources: Sequence[np.ndarray] = ()) -> None:
+        """It records what follows from `sources`, and nothing else."""
+        self.recording, self._sources = bool(sources), sources
+        self._moving = set(map(id, sources))
+        self._entries: list[tuple[Arrays, Arrays, Callable[..., Arrays]]] = []
+
+    def moves(self, array: object) -> bool:
+        """Whether `array` will need a gradient."""
+        return id(array) in self._moving
+
+    def record(self, inputs: Arrays, outputs: Arrays, pullback: Callable[..., Arrays]) -> None:
+        """`pullback` gets a gradient for each output (None if unused) and returns one for each input."""
+        if self.recording and any(map(self.moves, inputs)):
+            self._entries.append((inputs, outputs, pullback))
+            self._moving.update(id(array) for array in outputs if array is not None)
+
+    def pick(self, vector: np.ndarray, index: int) -> np.ndarray:
+        """One entry of a parameter, as a scalar that gradients flow through."""
+        entry = np.array(vector[index])
+        self.record([vector], [entry], lambda gradient: [gradient * (np.arange(len(vector)) == index)])
+        return entry
+
+    def gradients(self, output: np.ndarray, seed: np.ndarray) -> list[np.ndarray]:
+        """The gradient of sum(output · seed) for each source. This uses up the tape."""
+        found = {id(output): seed}
+        while self._entries:
+            inputs, outputs, pullback = self._entries.pop()
+            incoming = [found.pop(id(array), None) for array in outputs]
+            if all(gradient is None for gradient in incoming):
+                continue
+            for array, gradient in zip(inputs, pullback(*incoming), strict=True):
+                if self.moves(array) and gradient is not None:
+                    found[id(array)] = found[id(array)] + gradient if id(array) in found else gradient
+        return [np.asarray(found.get(id(array), np.zeros_like(array)), np.float32) for array in self._sources]

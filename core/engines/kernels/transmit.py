@@ -1,0 +1,80 @@
+"""Bits to symbols, and symbols through the channel."""
+
+import functools
+
+import numpy as np
+
+from duidd.core.engines.kernels import layout
+from duidd.core.link.samples import Samples, Transmission
+from duidd.core.maths import qam
+from duidd.core.vectors import arrays, philox
+from duidd.core.vectors.compiler import kernel
+from duidd.core.vectors.fixed_shapes import Sides, as_vectors, sides
+from duidd.core.vectors.simd import load, prefetch, store
+from duidd.core.vectors.vector_math import load_ahead
+from duidd.core.vectors.vector_types import LANES
+
+_points = functools.cache(qam.constellation)
+
+
+@kernel
+def _modulate(bits: np.ndarray, places: tuple[int, ...], points: np.ndarray, symbols: np.ndarray) -> None:
+    """Numba compiles for each length of the tuple `places`, which unrolls the loop over a label's bits."""
+    count = len(places)
+    elements = bits.shape[1] // count
+    for word in range(len(bits)):
+        sent, real, imag = bits[word], symbols[word, 0], symbols[word, 1]
+        for element in range(elements):
+            label = 0
+            for bit in range(count):
+                label += (sent[np.uint64(count * element + bit)] & 1) << (count - 1 - bit)
+            real[element], imag[element] = points[np.uint64(label)].real, points[np.uint64(label)].imag
+        real[elements:], imag[elements:] = 0, 0
+
+
+def modulate(bits: np.ndarray, bits_per_symbol: int) -> np.ndarray:
+    """uint8 [frame, user, n] → complex planes [frame, user, 2, element]."""
+    frames, users, n = bits.shape
+    symbols = arrays.empty(frames * users, 2, arrays.padded(n // bits_per_symbol))
+    _modulate(bits.reshape(-1, n), tuple(range(bits_per_symbol)), _points(bits_per_symbol), symbols)
+    return symbols.reshape(frames, users, 2, -1)
+
+
+@kernel
+def _propagate(
+    known: Sides, symbols: np.ndarray, h: np.ndarray, period: int, deviation: np.ndarray, y: np.ndarray
+) -> None:
+    """y ← h·symbols + deviation·y, where y comes in as noise of unit variance."""
+    (frames, antennas, _, width), symbols = y.shape, as_vectors(known, symbols)
+    for f in range(frames):
+        for r in range(0, width, LANES):
+            c = r % period
+            for u in range(symbols.shape[1]):
+                prefetch(symbols, (f + 1, u, r))
+            for b in range(antennas):
+                sample = load_ahead(y, (f, b, r)) * deviation[f]
+                for u in range(symbols.shape[1]):
+                    sample += load(h, (f, u, b, c)) * load(symbols, (f, u, r))
+                store(y, (f, b, r), sample)
+
+
+def received_planes(samples: Samples, believed: np.ndarray | None = None) -> np.ndarray:
+    """y as [frame, antenna, 2, element]. `believed` is the planes of `samples.h`, if they are at hand."""
+    link, sent = samples.link, samples.y
+    width = arrays.padded(link.resource_elements)
+    if not isinstance(sent, Transmission):
+        return layout.complex_planes(np.moveaxis(sent, 3, 1).reshape(len(sent), link.antennas, -1), width)
+    h = believed if believed is not None and sent.h is samples.h else layout.channel_planes(sent.h)
+    y, period = arrays.empty(samples.frames, link.antennas, 2, width), sent.h.shape[1] * sent.h.shape[2]
+    philox.fill_normal(*sent.noise_key, y)
+    _propagate(sides(link.users), modulate(sent.bits, link.bits_per_symbol), h, period, sent.deviation, y)
+    return y
+
+
+def received(samples: Samples) -> np.ndarray:
+    """y as [frame, symbol, subcarrier, antenna]."""
+    if not isinstance(samples.y, Transmission):
+        return samples.y
+    return layout.natural_complex(
+        received_planes(samples), (samples.link.data_symbols, samples.link.subcarriers)
+    )

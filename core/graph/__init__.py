@@ -1,0 +1,1 @@
+"""A pattern as one differentiable receiver, with its parameters, weights and costs."""

@@ -1,0 +1,56 @@
+"""What every plugin has in common. An LLR is log P(1)/P(0) throughout."""
+
+import functools
+from abc import ABC
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar, TypeVar
+
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.support import options as settings
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class Block(ABC):
+    """A plugin: a `name`, its `Options`, and the methods of its kind."""
+
+    kind: ClassVar[str]
+    name: ClassVar[str]
+    Options: ClassVar[type[settings.Options]] = settings.Options
+    jit: ClassVar[bool] = True  # compile the TensorFlow definition with XLA
+
+    def __init__(self, options: Any, link: LinkShape) -> None:
+        self.options = options
+        self.link = link
+
+    def input_files(self) -> list[Path]:
+        """The files that its results depend on. By default, those that its options name."""
+        return [value for _, value in self.options if isinstance(value, Path)]
+
+    @classmethod
+    def example_options(cls, folder: Path) -> dict[str, Any]:
+        """Options for `duidd plugins check`, if the defaults will not do. Files may go in `folder`."""
+        return {}
+
+
+@functools.cache
+def has_kernel(block: type[Block], method: str) -> bool:
+    """A kernel stands in only for the definition of its own class, not for a subclass's new one."""
+    nearest = next(vars(base) for base in block.__mro__ if {method, f"{method}_kernel"} & vars(base).keys())
+    return f"{method}_kernel" in nearest
+
+
+def kernel_of(block: Block, method: str) -> Callable[..., Any] | None:
+    return getattr(block, f"{method}_kernel") if has_kernel(type(block), method) else None
+
+
+def stands_in_for(block: type[Block], method: str) -> Callable[[Function], Function]:
+    """Attach a CPU kernel to a block's class. It takes the block first, as a method does."""
+
+    def attach(function: Function) -> Function:
+        setattr(block, f"{method}_kernel", function)
+        has_kernel.cache_clear()
+        return function
+
+    return attach

@@ -1,0 +1,45 @@
+"""Channel sources."""
+
+from abc import abstractmethod
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.randomness import FrameRandom
+
+
+class ChannelSource(Block):
+    """Where channels come from. Keep the constructor quick: load on the first `draw`."""
+
+    kind = "channel"
+    power_control: bool = True  # scale each user to a mean |h|² of 1 in each frame; a scenario may override
+    _prescaled: ClassVar[bool] = False  # `draw` applies `power_control` itself
+
+    @property
+    def time_varying(self) -> bool:
+        return False
+
+    @abstractmethod
+    def draw(self, random: FrameRandom) -> np.ndarray:
+        """complex [frame, user, antenna, link.symbols or 1, subcarrier or 1], from `random` alone."""
+
+    def frequency_covariance(self) -> np.ndarray | None:
+        """E[h hᴴ] across subcarriers, if known. Otherwise the link measures it on training channels."""
+        return None
+
+    def prepare(self) -> None:
+        """Do any slow one-time work now, so that it is not timed and workers receive its result."""
+
+    def cache_files(self) -> list[Path]:
+        """Files in `link.cache_dir` that a remote worker needs."""
+        return []
+
+    def extent(self) -> dict[str, int]:
+        """The most `antennas`, `users` and `subcarriers` that a finite set can serve."""
+        return {}
+
+    def facts(self) -> dict[str, Any]:
+        """What `duidd channels show` reports about a finite set."""
+        return {}

@@ -1,0 +1,30 @@
+"""Channel decoders."""
+
+from abc import abstractmethod
+from typing import NamedTuple
+
+from duidd.core.interfaces.cost import Cost
+from duidd.core.interfaces.step import Params, Step
+from duidd.core.support.lazy import Tensor
+
+
+class Decoded(NamedTuple):
+    """A decoder's result."""
+
+    posterior: Tensor  # [frame, user, n]
+    info: Tensor  # [frame, user, k]
+    state: Tensor | None = None  # [frame, …]
+
+
+class Decoder(Step):
+    """From LLRs of the transmitted bits to posteriors, on `place.code`."""
+
+    kind = "decoder"
+
+    @abstractmethod
+    def decode(self, llr: Tensor, state: Tensor | None, params: Params) -> Decoded:
+        """`llr` is [frame, user, n]. `state` is the previous decoder's if `place.has_state`, else None."""
+
+    def cost(self) -> Cost:
+        updates = self.place.iterations * self.link.users * self.place.code.graph.edge_count
+        return Cost(decoder_iterations=self.place.iterations, decoder_edge_updates=updates)

@@ -1,0 +1,31 @@
+"""Channel estimators."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.pilots import PilotLayout
+from duidd.core.interfaces.shape import LinkShape
+
+
+class Estimator(Block):
+    """Channel state from received pilots."""
+
+    kind = "estimator"
+    oracle: ClassVar[bool] = False  # the receiver is told the true channel, and `estimate` is never called
+
+    def __init__(self, options: Any, link: LinkShape, covariance: Callable[[], np.ndarray]) -> None:
+        super().__init__(options, link)
+        self.pilots = PilotLayout(link)
+        self.covariance = covariance  # gives the channel source's [subcarrier, subcarrier] covariance
+
+    @abstractmethod
+    def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """complex64 [frame, antenna, 4 pilot symbols, subcarrier] and N0 [frame] →
+
+        the channel [frame, user, antenna, data symbol or 1, subcarrier] and its error variance
+        [frame, user, subcarrier].
+        """

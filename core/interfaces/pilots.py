@@ -1,0 +1,45 @@
+"""Where the pilots are."""
+
+import math
+
+import numpy as np
+
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.support.errors import InputError
+
+
+class PilotLayout:
+    """Two adjacent pilot symbols early in the frame and two late (2, 3, 11 and 12 of 14).
+
+    The first `comb` users send in the first symbol of both pairs and the others in the second, each on
+    every `comb`-th subcarrier, with unit mean energy over the four symbols.
+    """
+
+    def __init__(self, link: LinkShape) -> None:
+        self.comb = max(2, math.ceil(link.users / 2))
+        self.value = math.sqrt(2 * self.comb)
+        before, after = min(2, link.data_symbols // 2), min(1, (link.data_symbols - 1) // 2)
+        late = link.symbols - after - 2
+        self.pilot_symbols = np.array([before, before + 1, late, late + 1])
+        self.data_symbols = np.delete(np.arange(link.symbols), self.pilot_symbols)
+        self._link = link
+
+    def require_room(self) -> None:
+        needed = min(self.comb, self._link.users)
+        if self._link.subcarriers < needed:
+            raise InputError(f"pilots for {self._link.users} users need at least {needed} subcarriers")
+
+    def slots(self, user: int) -> slice:
+        """The user's two symbols, among the four pilot symbols."""
+        return slice(user // self.comb, None, 2)
+
+    def subcarriers(self, user: int) -> slice:
+        return slice(user % self.comb, None, self.comb)
+
+    def time_weights(self, user: int) -> np.ndarray:
+        """[data symbol or 1, 2]: the two pilots' mean, or the line through them if the channel moves."""
+        if not self._link.time_varying:
+            return np.full((1, 2), 0.5, np.float32)
+        early, late = self.pilot_symbols[self.slots(user)]
+        share = (self.data_symbols - early) / (late - early)
+        return np.stack([1 - share, share], -1).astype(np.float32)

@@ -1,1 +1,0 @@
-"""Vectorised CPU kernels that every block shares, and the tools to write more."""

@@ -1,0 +1,39 @@
+"""A batch of frames as it reaches a receiver. Axes marked `*` have length 1 where nothing changes."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from duidd.core.interfaces.shape import LinkShape
+
+
+class Transmission(NamedTuple):
+    """y = h·x + noise, stated and not yet worked out, so that an engine can do that in its own layout."""
+
+    bits: np.ndarray  # uint8 [frame, stream, n]
+    h: np.ndarray  # the true channel, with the axes of `Samples.h`
+    deviation: np.ndarray  # of the noise, [frame]
+    noise_key: tuple[int, int, int]  # Philox's seed, stream and first frame
+
+
+@dataclass(frozen=True)
+class Samples:
+    link: LinkShape
+    y: np.ndarray | Transmission  # [frame, symbol, subcarrier, antenna]
+    h: np.ndarray  # [frame, symbol*, subcarrier*, antenna, stream]: what the receiver believes
+    n0: np.ndarray  # [frame]
+    err_var: np.ndarray | None = None  # [frame, symbol*, subcarrier*, stream]; None if h is exact
+    info_bits: np.ndarray | None = None  # uint8 [frame, user, k]
+    code_bits: np.ndarray | None = None  # uint8 [frame, code block, n]
+
+    @property
+    def frames(self) -> int:
+        return len(self.n0)
+
+
+def on_grid(h: np.ndarray, link: LinkShape, err_var: np.ndarray | None = None) -> np.ndarray:
+    """A channel that changes in time, or whose error changes in frequency, is given on every subcarrier."""
+    if h.shape[1] == 1 and (err_var is None or err_var.shape[2] == 1):
+        return h
+    return np.broadcast_to(h, (*h.shape[:2], link.subcarriers, *h.shape[3:]))

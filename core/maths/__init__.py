@@ -1,0 +1,1 @@
+"""The differentiable helpers that definitions are written with."""

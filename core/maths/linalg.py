@@ -1,0 +1,58 @@
+"""Differentiable algebra for very many small matrices, real or complex, with broadcasting.
+
+`tf.linalg` loops over the matrices. These functions work on all of them at once, entry by entry.
+"""
+
+from duidd.core.support.lazy import Tensor, tf
+
+
+def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
+    """[…, M, N] times […, N]."""
+    columns = zip(tf.unstack(matrix, axis=-1), tf.unstack(vector, axis=-1), strict=True)
+    terms = [column * entry[..., None] for column, entry in columns]
+    return sum(terms[1:], terms[0])
+
+
+def scale(values: Tensor, factor: Tensor) -> Tensor:
+    """Real or complex `values` times a real `factor`."""
+    if not values.dtype.is_complex:
+        return values * factor
+    return tf.complex(tf.math.real(values) * factor, tf.math.imag(values) * factor)
+
+
+def abs2(values: Tensor) -> Tensor:
+    """|values|², with a finite gradient at zero."""
+    return tf.square(tf.math.real(values)) + tf.square(tf.math.imag(values))
+
+
+def diagonal(matrix: Tensor) -> Tensor:
+    """The real part of the diagonal of […, N, N]."""
+    return tf.reduce_sum(tf.math.real(matrix) * tf.eye(matrix.shape[-1]), -1)
+
+
+def product_diagonal(left: Tensor, right: Tensor) -> Tensor:
+    """The real part of the diagonal of `left @ right`."""
+    return tf.reduce_sum(tf.math.real(left * tf.linalg.matrix_transpose(right)), -1)
+
+
+def inverse(matrix: Tensor, least_pivot: float = 1e-12) -> Tensor:
+    """The inverse of […, N, N], by Gauss-Jordan elimination without pivoting.
+
+    The matrix must be positive definite up to a scaling of its columns, as G·diag(ν) + I is. Rounding
+    cannot take a pivot below `least_pivot`.
+    """
+    size = matrix.shape[-1]
+    eye = tf.eye(size, dtype=matrix.dtype)
+    work = tf.transpose(tf.reshape(matrix, [-1, size, size]), [1, 2, 0])  # [N, N, matrices]
+    for k in range(size):
+        here = eye[k][:, None]
+        pivot = tf.maximum(tf.math.real(work[k, k]), least_pivot)
+        row = scale(work[k] * (1 - here) + here, 1 / pivot)
+        column = work[:, k] * (1 - here) - here
+        work = work * ((1 - here)[:, None] * (1 - here)[None]) - column[:, None] * row[None]
+    return tf.reshape(tf.transpose(work, [2, 0, 1]), tf.shape(matrix))
+
+
+def solve(matrix: Tensor, vector: Tensor) -> Tensor:
+    """`inverse(matrix)` times `vector`."""
+    return matvec(inverse(matrix), vector)

@@ -1,0 +1,107 @@
+"""A pattern: steps with their plugins and options, grouped into stages."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+from duidd.core.interfaces.catalog import STEP_KINDS, Catalog, Defaults
+from duidd.core.interfaces.step import Step
+from duidd.core.patterns.syntax import Word, mistake, read_words
+from duidd.core.support.errors import InputError
+from duidd.core.support.options import Options, validate
+
+DEFAULT_EXCHANGE = "linear"
+
+
+def _spell(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) or value is None else str(value)
+
+
+@dataclass(frozen=True)
+class StepSpec:
+    block: type[Step]
+    options: Options
+    iterations: int | None
+
+    def __str__(self) -> str:
+        changed = self.options.model_dump(mode="json", exclude_defaults=True)
+        options = ",".join(f"{key}={_spell(value)}" for key, value in changed.items())
+        count = "" if self.iterations is None else f":{self.iterations}"
+        return self.block.name + count + (f"[{options}]" if options else "")
+
+
+@dataclass(frozen=True)
+class StageSpec:
+    exchange: StepSpec | None = None
+    detector: StepSpec | None = None
+    decoder: StepSpec | None = None
+
+    def steps(self) -> list[StepSpec]:
+        return [step for step in (self.exchange, self.detector, self.decoder) if step]
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """`str` gives the canonical spelling: repeats written out, defaults left out, options as declared."""
+
+    stages: tuple[StageSpec, ...]
+
+    def steps(self) -> list[StepSpec]:
+        return [step for stage in self.stages for step in stage.steps()]
+
+    def __str__(self) -> str:
+        return " ".join(text for text in map(str, self.steps()) if text != DEFAULT_EXCHANGE)
+
+
+def defaults_of(steps: Iterable[StepSpec]) -> Defaults:
+    """What the canonical spelling leaves out. Stored beside it, it outlives a change of a default."""
+    found: dict[str, dict[str, Any]] = {}
+    for step in steps:
+        spelled = step.options.model_dump(exclude_defaults=True)
+        left_out = step.options.model_dump(mode="json", exclude=set(spelled))
+        found.setdefault(step.block.name, {}).update(left_out)
+    return {name: options for name, options in found.items() if options}
+
+
+def resolve(word: Word, catalog: Catalog, defaults: Defaults | None = None) -> StepSpec:
+    block = cast(type[Step], catalog.find(word.name, STEP_KINDS))
+    if word.iterations is not None and block.default_iterations is None:
+        raise InputError(f"'{block.name}' takes no iteration count")
+    stored = (defaults or {}).get(block.name, {})
+    kept = {key: value for key, value in stored.items() if key in block.Options.model_fields}
+    options = validate(block.Options, kept | word.options, f"'{block.name}'")
+    return StepSpec(block, options, word.iterations or block.default_iterations)
+
+
+def _append(stages: list[StageSpec], step: StepSpec, catalog: Catalog) -> None:
+    kind = step.block.kind
+    if not stages and kind != "detector":
+        raise InputError(f"a pattern opens with a detector, not with the {kind} '{step.block.name}'")
+    awaits_detector = bool(stages and stages[-1].exchange and not stages[-1].detector)
+    if awaits_detector and kind != "detector":
+        raise InputError(f"a detector must follow the exchange '{stages[-1].exchange}'")
+    if kind == "exchange":
+        stages.append(StageSpec(exchange=step))
+    elif awaits_detector:
+        stages[-1] = replace(stages[-1], detector=step)
+    elif kind == "detector":
+        exchange = resolve(Word(DEFAULT_EXCHANGE, None, {}, 0), catalog) if stages else None
+        stages.append(StageSpec(exchange, step))
+    elif stages[-1].decoder:
+        stages.append(StageSpec(decoder=step))
+    else:
+        stages[-1] = replace(stages[-1], decoder=step)
+
+
+def parse_pattern(text: str, catalog: Catalog, defaults: Defaults | None = None) -> Pattern:
+    """`defaults` are those under which a stored pattern was written."""
+    stages: list[StageSpec] = []
+    words = read_words(text)
+    for word in words:
+        try:
+            _append(stages, resolve(word, catalog, defaults), catalog)
+        except InputError as error:
+            raise mistake(text, word.column, str(error)) from None
+    if not stages[-1].decoder:
+        raise mistake(text, words[-1].column, "a pattern ends with a decoder")
+    return Pattern(tuple(stages))

@@ -1,0 +1,1 @@
+"""Errors, limits, lazy imports, progress, digests, options, and reading and writing files."""

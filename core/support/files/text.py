@@ -1,0 +1,110 @@
+"""Text files as editors and operating systems save them."""
+
+import codecs
+import json
+import re
+import tomllib
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+from duidd.core.support import limits
+from duidd.core.support.errors import InputError, shorten
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys("−–‑", "-")
+    | dict.fromkeys("\u00a0\u202f\u2009\u3000", " ")
+    | dict.fromkeys("\u200b\ufeff", "")
+    | dict.fromkeys("“”„", '"')
+    | dict.fromkeys("‘’", "'")
+)
+
+
+def plain(text: str) -> str:
+    """Undo what word processors do to minus signs, spaces and quotes."""
+    return text.translate(_TYPOGRAPHY)
+
+
+def fold(name: str) -> str:
+    """The one spelling of a key or a plugin's name."""
+    return plain(name).strip().lower().replace("-", "_")
+
+
+def decode(data: bytes, source: str) -> str:
+    """Text with Unix line ends, from UTF-8, UTF-16 or UTF-32."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
+    except UnicodeDecodeError:
+        raise InputError(f"{source} is not a text file") from None
+    lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff").rstrip("\x1a"))
+    for index, line in enumerate(lines):
+        if stray := re.search("[\udc80-\udcff]", line):
+            before = line[: stray.start()]
+            # A legacy code page cannot be guessed, but in a comment it does not matter.
+            if "#" not in before or before.partition("#")[0].count('"') % 2:
+                raise InputError(f"{source}, line {index + 1}: not UTF-8 or UTF-16 text; save it as UTF-8")
+            lines[index] = before
+    return "\n".join(lines)
+
+
+def read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(limits.TEXT_FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if len(data) > limits.TEXT_FILE_BYTES:
+        raise InputError(f"{path} is over the limit of {limits.TEXT_FILE_BYTES >> 20} MB for a text file")
+    return decode(data, str(path))
+
+
+def unique_keys(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
+    """A table with folded keys. A key given twice is refused, since one of its values would be lost."""
+    table: dict[str, Any] = {}
+    for key, value in pairs:
+        if fold(key) in table:
+            raise InputError(f"the key {shorten(fold(key))} is given twice")
+        table[fold(key)] = unique_keys(value.items()) if isinstance(value, dict) else value
+    return table
+
+
+def _read_table(path: Path, language: str, parse: Callable[[str], Any]) -> dict[str, Any]:
+    text = read_text(path)
+    try:
+        try:
+            table = parse(text)
+        except ValueError:
+            table = parse(plain(text))  # only now, so that a valid file's paths keep their characters
+    except (ValueError, RecursionError) as error:
+        hint = "; write paths with / or in single quotes" if "\\" in text and language == "TOML" else ""
+        raise InputError(f"{path} is not valid {language}: {error}{hint}") from None
+    if not isinstance(table, dict):
+        raise InputError(f"{path} must hold a {language} object")
+    if not table:
+        raise InputError(f"{path} is empty")
+    return table
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    return _read_table(path, "TOML", lambda text: unique_keys(tomllib.loads(text).items()))
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    return _read_table(path, "JSON", lambda text: json.loads(text, object_pairs_hook=unique_keys))
+
+
+def require_format(found: object, newest: int, source: object) -> None:
+    """Refuse a stored file whose version this release does not know."""
+    if isinstance(found, bool) or found not in range(1, newest + 1):
+        raise InputError(
+            f"{source}: format is {shorten(found)}, but this release reads format {newest} (a number)"
+        )

@@ -1,0 +1,1 @@
+"""The portable vector layer that every CPU kernel is written in."""

@@ -1,0 +1,52 @@
+"""How kernels are compiled."""
+
+import functools
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from duidd.core.support.provenance import digest, file_digest
+
+# Kernels release the GIL, so that threads work on different frames at once. They allocate nothing,
+# which lets Numba leave out reference counting.
+_FLAGS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _source_stamp(module: str) -> str:
+    """The kernel modules that `module` can reach, and the constants that they have imported."""
+    found, waiting = {}, [module, __name__]
+    while waiting:
+        if (name := waiting.pop()) in found or name not in sys.modules:
+            continue
+        names = vars(sys.modules[name])
+        constants = {key: value for key, value in names.items() if isinstance(value, int | float)}
+        found[name] = file_digest(Path(names.get("__file__") or "")), constants
+        homes = (getattr(value, "__module__", getattr(value, "__name__", "")) for value in names.values())
+        waiting += [home for home in homes if re.search(r"\.(kernels|vectors)\.", str(home))]
+    return digest(found)
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile an entry point on first use, and cache it on disk if there is a place for that."""
+    try:
+        compiled = numba.njit(cache=True, **_FLAGS)(function)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        return numba.njit(**_FLAGS)(function)
+    if index := getattr(getattr(compiled, "_cache", None), "_cache_file", None):
+        index._source_stamp = _source_stamp(function.__module__)  # Numba's own overlooks inlined helpers
+    return compiled
+
+
+def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, **_FLAGS)(function)
+
+
+def inline(function: Callable[..., Any]) -> Callable[..., Any]:
+    """As `helper`, for a function of the innermost loops."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function)

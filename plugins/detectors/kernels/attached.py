@@ -1,0 +1,95 @@
+"""Each built-in detector as a chain of kernels. A prior of None is zero."""
+
+import numpy as np
+
+from duidd.core import Params
+from duidd.core.engines.kernels import qam
+from duidd.core.engines.kernels.attach import stands_in_for
+from duidd.core.engines.kernels.mix import ONE
+from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.tape import Tape
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.vectors import arrays
+from duidd.plugins.detectors.block_pic import BlockPic
+from duidd.plugins.detectors.ep import ExpectationPropagation
+from duidd.plugins.detectors.kernels import ep_sites, fixed_filter, mmse, precision
+from duidd.plugins.detectors.lmmse import Lmmse
+from duidd.plugins.detectors.loco_pic import LocoPic
+from duidd.plugins.detectors.mf_pic import MfPic
+from duidd.plugins.detectors.mmse_pic import MmsePic
+
+Prior = np.ndarray | None
+
+
+def _opening(tape: Tape, seen: KernelObservation, zeta: np.ndarray = ONE) -> np.ndarray:
+    """Detection with no prior, by ζ times the LMMSE filter and 1 − ζ times the matched filter."""
+    estimate = fixed_filter.estimate(tape, seen, None, zeta)
+    return qam.demap(tape, estimate, precision.of_lmmse(tape, seen), seen.link.bits_per_symbol)
+
+
+def _cancelling(
+    tape: Tape, seen: KernelObservation, prior: np.ndarray, zeta: np.ndarray | None, kappa: np.ndarray
+) -> np.ndarray:
+    mean, variance = qam.moments(tape, prior)
+    estimate = fixed_filter.estimate(tape, seen, mean, zeta)
+    return qam.demap(tape, estimate, precision.of_matched_filter(tape, seen, variance, kappa), prior.shape[2])
+
+
+def _over_symbols(planes: np.ndarray, link: LinkShape) -> np.ndarray:
+    """Each element becomes the mean of its subcarrier. This map is its own adjoint."""
+    elements, averaged = link.resource_elements, arrays.zeros(*planes.shape)
+    grid = planes[..., :elements].reshape(*planes.shape[:2], link.data_symbols, -1)
+    averaged[..., :elements] = np.tile(grid.mean(axis=2), link.data_symbols)
+    return averaged
+
+
+@stands_in_for(Lmmse, "detect")
+def lmmse(block: Lmmse, tape: Tape, seen: KernelObservation, prior: Prior, params: Params) -> np.ndarray:
+    return _opening(tape, seen)
+
+
+@stands_in_for(MmsePic, "detect")
+def mmse_pic(block: MmsePic, tape: Tape, seen: KernelObservation, prior: Prior, params: Params) -> np.ndarray:
+    if prior is None:
+        return _opening(tape, seen)
+    return qam.demap(tape, *mmse.equalize(tape, seen, *qam.moments(tape, prior)), prior.shape[2])
+
+
+@stands_in_for(BlockPic, "detect")
+def block_pic(
+    block: BlockPic, tape: Tape, seen: KernelObservation, prior: Prior, params: Params
+) -> np.ndarray:
+    if prior is None:
+        return _opening(tape, seen)
+    mean, variance = qam.moments(tape, prior)
+    if block.link.coherence > 1:
+        each, variance = variance, _over_symbols(variance, block.link)
+        tape.record([each], [variance], lambda gradient: [_over_symbols(gradient, block.link)])
+    return qam.demap(tape, *mmse.equalize(tape, seen, mean, variance), prior.shape[2])
+
+
+@stands_in_for(LocoPic, "detect")
+def loco_pic(block: LocoPic, tape: Tape, seen: KernelObservation, prior: Prior, params: Params) -> np.ndarray:
+    if prior is None:
+        return _opening(tape, seen, params["zeta"])
+    return _cancelling(tape, seen, prior, params["zeta"], ONE)
+
+
+@stands_in_for(MfPic, "detect")
+def mf_pic(block: MfPic, tape: Tape, seen: KernelObservation, prior: Prior, params: Params) -> np.ndarray:
+    return _cancelling(
+        tape, seen, seen.blank_prior() if prior is None else prior, None, params.get("kappa", ONE)
+    )
+
+
+@stands_in_for(ExpectationPropagation, "detect")
+def ep(
+    block: ExpectationPropagation, tape: Tape, seen: KernelObservation, prior: Prior, params: Params
+) -> np.ndarray:
+    prior = seen.blank_prior() if prior is None else prior
+    sites = qam.moments(tape, prior, per_axis=True)
+    for iteration in range(block.place.iterations):
+        cavity = mmse.equalize(tape, seen, *sites)
+        if iteration < block.place.iterations - 1:
+            sites = ep_sites.update(tape, *cavity, prior, *sites, tape.pick(params["damping"], iteration))
+    return qam.demap(tape, *cavity, prior.shape[2])

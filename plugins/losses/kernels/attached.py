@@ -1,0 +1,20 @@
+"""Each built-in loss by its kernel."""
+
+import numpy as np
+
+from duidd.core import Loss
+from duidd.core.engines.kernels.attach import stands_in_for
+from duidd.core.engines.kernels.tape import Tape
+from duidd.plugins.losses.bce import BinaryCrossEntropy
+from duidd.plugins.losses.kernels.cross_entropy import block_losses, mean_of_bits, worst_of_bits
+from duidd.plugins.losses.logsumexp import LogSumExp
+
+
+@stands_in_for(BinaryCrossEntropy, "loss")
+def bce(block: Loss, tape: Tape, info_llr: np.ndarray, info_bits: np.ndarray) -> np.ndarray:
+    return block_losses(tape, mean_of_bits, info_llr, info_bits)
+
+
+@stands_in_for(LogSumExp, "loss")
+def logsumexp(block: Loss, tape: Tape, info_llr: np.ndarray, info_bits: np.ndarray) -> np.ndarray:
+    return block_losses(tape, worst_of_bits, info_llr, info_bits)

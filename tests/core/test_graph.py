@@ -1,0 +1,72 @@
+"""What flows through a receiver."""
+
+import numpy as np
+import pytest
+from support import TWO_STAGES, bench, draw, flat, relative_error
+
+from duidd.core.engines.kernels import frontend
+from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.patchwork import Patchwork
+from duidd.core.engines.kernels.tape import Tape
+from duidd.core.engines.tensorflow.engine import observation_of
+from duidd.core.link.streams import StreamMap
+from duidd.plugins.losses.bce import BinaryCrossEntropy
+
+
+@pytest.mark.parametrize("engine", ["kernels", pytest.param("tensorflow", marks=pytest.mark.slow)])
+def test_code_blocks_may_be_spread_over_the_streams(engine):
+    setup = bench(engine=engine)
+    straight = draw(setup, 12.0)
+    places = np.random.default_rng(0).permutation(2 * 192).reshape(2, 192)
+    setup.link.streams = StreamMap(places)
+    receiver, spread = setup.receiver(TWO_STAGES), draw(setup, 12.0)
+    values, loss = receiver.starting_values(), BinaryCrossEntropy(None, setup.link.shape)
+    assert np.array_equal(spread.y.bits, spread.code_bits.reshape(3, -1)[:, places])
+    for samples, decoded in ((spread, True), (straight, False)):
+        info = receiver.run(setup.new_engine(), samples, values, early_exit=True).info
+        assert np.array_equal(np.asarray(info) > 0, samples.info_bits) == decoded
+
+    def measure(step):
+        moved = values | {"stage2.exchange.alpha": np.float32(1 + step)}
+        return receiver.loss_and_gradient(setup.new_engine(), draw(setup, 0.0, 20), moved, loss)
+
+    slope = (measure(0.01)[0] - measure(-0.01)[0]) / 0.02
+    assert measure(0)[1]["stage2.exchange.alpha"] == pytest.approx(slope, rel=0.1)
+
+
+@pytest.mark.parametrize("link", [{}, {"csi": "ls", "users": 3}], ids=str)
+def test_a_definition_sees_the_work_of_the_kernels(link):
+    samples = draw(setup := bench(**link), 3.0)
+    found = KernelObservation.of(Tape(), samples, None).natural(Tape(), setup.receiver(TWO_STAGES).steps[0])
+    for ours, expected in zip(found, observation_of(samples), strict=True):
+        assert (ours.dtype, ours.shape) == (expected.numpy().dtype, tuple(expected.shape))
+        assert relative_error(ours, expected.numpy()) < 1e-5
+
+
+@pytest.mark.slow
+def test_derived_work_is_done_once(monkeypatch):
+    calls, setup = [], bench()
+    for name in ("gram_and_matched", "first_filter"):
+        real = getattr(frontend, name)
+        monkeypatch.setattr(frontend, name, lambda *given, real=real: calls.append(real) or real(*given))
+    receiver = setup.receiver("lmmse ldpc:3 ml ldpc:3 loco_pic ldpc:3 ml ldpc:3")
+    receiver.run(setup.new_engine(), draw(setup, 0.0, 10), receiver.starting_values(), early_exit=True)
+    assert len(calls) == len(set(calls)) == 2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_patchwork_reads_as_the_array_that_it_stands_for(seed):
+    generator, whole, patchwork = np.random.default_rng(seed), np.zeros((12, 5), np.float32), Patchwork()
+    for count in (12, 6, 4):
+        words, values = (
+            generator.permutation(12)[:count].reshape(-1, 2),
+            generator.random((count // 2, 2, 5), "f"),
+        )
+        whole[words], patchwork = values, patchwork | Patchwork.of(words, values)
+    sources, wanted = [values for _, values in patchwork.patches], generator.permutation(12)[:9].reshape(3, 3)
+    found = patchwork.take(tape := Tape(sources), wanted)
+    assert np.array_equal(found, whole[wanted])
+    gradients = dict(enumerate(tape.gradients(found, seed_values := generator.random(found.shape, "f"))))
+    assert flat(gradients) @ flat(dict(enumerate(sources))) == pytest.approx(
+        np.sum(found * seed_values), rel=1e-5
+    )

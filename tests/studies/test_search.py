@@ -1,0 +1,187 @@
+import itertools
+import random
+from pathlib import Path
+
+import pytest
+from support import QUICK_STUDY, SMALL, bench, mlflow_client
+
+import duidd
+from duidd.core.graph.weights import Weights, as_lists
+from duidd.core.patterns.pattern import parse_pattern
+from duidd.plugins.detectors.mmse_pic import MmsePic
+from duidd.registry.discovery import installed
+from duidd.studies.search.budgets import thinned_front
+from duidd.studies.search.evaluation import Task, try_pattern
+from duidd.studies.search.features import warm_start
+from duidd.studies.search.records import Trial
+from duidd.studies.search.settings import Study
+from duidd.studies.search.space import Space
+
+pytestmark = pytest.mark.slow
+NARROW = "lmmse mmse_pic mf_pic linear ldpc[schedule=flooding,rule=minsum]"
+
+
+@pytest.fixture(autouse=True)
+def study_file():
+    Path("study.toml").write_text(QUICK_STUDY)
+
+
+def test_the_space_equals_brute_force():
+    setup = bench()
+    space = Space(
+        Study(blocks=NARROW, max_decoder_iterations=4, max_stages=3, max_detector_mults=1300), setup.link
+    )
+    expected = set()
+    for stages in (1, 2, 3):
+        for detectors in itertools.product(["lmmse", "mf_pic"], *[["mmse_pic", "mf_pic"]] * (stages - 1)):
+            for counts in itertools.product(range(1, 5), repeat=stages):
+                pattern = " ".join(
+                    f"{name} ldpc:{count}" for name, count in zip(detectors, counts, strict=True)
+                )
+                if sum(counts) <= 4 and setup.receiver(pattern).cost().detector_mults <= 1300:
+                    expected.add(pattern)
+    assert 30 < len(expected) < 64
+    assert sorted(str(space.pattern(candidate)) for candidate in space) == sorted(expected)
+    generator = random.Random(0)
+    assert {str(space.pattern(space.sample(generator))) for _ in range(4000)} == expected
+
+
+def test_a_study_its_records_and_its_resumption(cli):
+    name = "o'brien & co"
+    flags = ["search", "study.toml", "--study", name, "--max-detector-mults=1300", "--json"]
+    first = cli(
+        *flags,
+        "--trials=4",
+        "--pattern=lmmse ldpc:2 linear mf_pic ldpc:2",
+        "--pattern=LMMSE ldpc:2 mf_pic ldpc:2",
+    ).json
+    result = cli(*flags, "--trials=11").json
+    assert result["trials"][:4] == first["trials"]
+    assert len({trial["pattern"] for trial in result["trials"]}) == len(result["trials"]) == 11
+    assert result["trials"][0]["pattern"] == "lmmse ldpc:2 mf_pic ldpc:2"
+    assert all(
+        trial["detector_mults"] <= 1300 and trial["decoder_iterations"] <= 6 for trial in result["trials"]
+    )
+
+    best = result["best"]
+    assert best["ebno_at_target"] not in [trial["ebno_at_target"] for trial in result["trials"]]
+    again = duidd.simulate(SMALL, weights=best["weights"], target_bler=0.1, frames=5000, seed=3)
+    assert again.ebno_low < best["ebno_high"] and best["ebno_low"] < again.ebno_high  # noqa: PT018
+    assert duidd.compare([name], frames=100, target_bler=0.1).receivers[0].pattern == best["pattern"]
+
+    client = mlflow_client()
+    children = client.search_runs(
+        [client.get_run(result["run_id"]).info.experiment_id],
+        f"tags.mlflow.parentRunId = '{result['run_id']}'",
+    )
+    assert sorted(run.data.params["pattern"] for run in children) == sorted(
+        trial["pattern"] for trial in result["trials"]
+    )
+    page = Path(result["report"]).read_text()
+    assert "o&#39;brien &amp;" in page
+    assert 'src="http' not in page
+    assert "antennas: 4 → 5" in cli(*flags, "--set=antennas=5", status=2).err
+    assert "space.detectors" in cli(*flags, "--blocks=lmmse", status=2).err
+
+
+def test_pareto_with_a_third_party_block_that_sometimes_fails():
+    @duidd.register
+    class Flaky(MmsePic):
+        name, search_options = "flaky", {"fails": (False, True)}
+
+        class Options(MmsePic.Options):
+            fails: bool = False
+
+        def detect_kernel(self, *arguments):
+            return super().detect_kernel(*arguments) * (float("nan") if self.options.fails else 1)
+
+    blocks = "lmmse flaky linear ldpc[schedule=layered,rule=offset]"
+    result = duidd.search(
+        "study.toml",
+        study="front",
+        mode="pareto",
+        blocks=blocks,
+        max_decoder_iterations=3,
+        max_stages=2,
+        trials=99,
+    )
+    assert len(result.trials) == 9
+    assert all((trial.state == "failed") == ("fails=true" in trial.pattern) for trial in result.trials)
+    assert len(result.front) > 1
+    for better, worse in itertools.combinations(result.front, 2):
+        assert (
+            worse.detector_mults < better.detector_mults
+            or worse.decoder_iterations < better.decoder_iterations
+        )
+
+
+def test_nothing_fits(cli):
+    message = cli("search", "rayleigh-8x4", "--max-detector-mults=100", status=2).err
+    assert "no pattern fits" in message
+    assert "mf_pic ldpc:1" in message
+
+
+@pytest.mark.parametrize(
+    "flag",
+    [
+        "--blocks=genie",
+        "--pattern=genie ldpc:1",
+        "--pattern=lmmse ldpc:99",
+        "--study=../up",
+        "--study=/tmp/x",
+        "--study=..",
+        "--trials=0",
+    ],
+)
+def test_refusals(cli, flag):
+    assert cli("search", "study.toml", flag, status=2).err.startswith("error: ")
+
+
+def test_a_time_budget_ends_the_study():
+    assert (
+        len(
+            duidd.search(
+                "study.toml", study="timed", trials=500, timeout=0.01, patterns=["lmmse ldpc:5"]
+            ).trials
+        )
+        == 1
+    )
+
+
+def test_a_warm_start_stretches_like_steps_alone():
+    donor = parse_pattern("lmmse ldpc:2 loco_pic ldpc:2", installed())
+    given = {"stage1.decoder.mu": [0, 0.2], "stage2.detector.zeta": 0.5, "stage2.decoder.gamma": 0.7}
+    values = warm_start(
+        bench().receiver("lmmse ldpc:3 loco_pic ldpc:2[rule=offset] loco_pic ldpc:1"), donor, given
+    )
+    assert values["stage1.decoder.mu"] == pytest.approx([0, 0.1, 0.2])
+    assert [values[f"stage{stage}.detector.zeta"] for stage in (2, 3)] == [0.5, 0.5]
+    assert [values[f"stage{stage}.decoder.gamma"] for stage in (2, 3)] == pytest.approx([1, 0.7])
+
+
+def test_thinning_drops_what_a_budget_would_not_miss():
+    points = {
+        "best": (-3.0, 9000, 12),
+        "nearly the best": (-2.99, 8900, 12),
+        "middle": (-2.0, 5000, 6),
+        "beaten": (-1.9, 6000, 8),
+        "cheapest": (0.0, 1000, 2),
+    }
+    trials = [Trial(0, name, "complete", *point, 0, 1) for name, point in points.items()]
+    assert [each.pattern for each in thinned_front(trials, 9)] == [
+        name for name in points if name != "beaten"
+    ]
+    assert [each.pattern for each in thinned_front(trials, 3)] == ["best", "middle", "cheapest"]
+    assert [each.pattern for each in thinned_front(trials, 1)] == ["best"]
+
+
+@pytest.mark.parametrize(("scale", "borrowed"), [(0.8, True), (3.0, False)])
+def test_borrowed_weights_are_kept_only_if_they_help(scale, borrowed):
+    """Plain min-sum overstates its messages, so a smaller scale helps and a larger one harms."""
+    setup, pattern = bench(), "lmmse ldpc:8[rule=normalized,scale=1.2]"
+    cold = as_lists(setup.receiver(pattern).starting_values())
+    donor = Weights(pattern, cold | {"stage1.decoder.scale": [scale] * 8})
+    study = Study(steps=0, frames=4000, target_bler=0.1)
+    outcome = try_pattern(setup, Task(study, pattern, donor, 0.0))
+    assert outcome.state == "complete"
+    assert (as_lists(outcome.values) != cold) == borrowed

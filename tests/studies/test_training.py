@@ -1,0 +1,118 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import SMALL, TWO_STAGES, mlflow_client
+
+import duidd
+from duidd.core import tf
+from duidd.studies.training.recipes import RECIPES
+from duidd.studies.training.state import State
+
+pytestmark = pytest.mark.slow
+
+
+def test_run_gains_and_logs_everything(cli):
+    result = cli(
+        "run", "small.toml", "--steps=150", "--target-bler=0.05", "--precision=0.05", "--genie", "--json"
+    ).json
+    trained, untrained, lmmse, genie = (each["ebno_at_target"] for each in result["receivers"])
+    assert genie < trained < untrained - 0.1 < lmmse
+    assert Path(result["plot"]).with_suffix(".pdf").read_bytes().startswith(b"%PDF")
+    client = mlflow_client()
+    run = client.get_run(result["run_id"])
+    assert run.info.status == "FINISHED"
+    assert (run.data.params["scenario.antennas"], run.data.params["recipe.name"]) == ("4", "fast")
+    assert run.data.params["plugin.decoder.ldpc"] == f"duidd {duidd.__version__}"
+    assert run.data.metrics["ebno_at_target"] == trained
+    for key, least in (("loss", 100), ("parameter/stage2.decoder.mu.6", 100), ("curve/bler", 4)):
+        assert len(client.get_metric_history(result["run_id"], key)) >= least
+    assert {"weights.json", "bler.png", "bler.pdf"} <= {
+        each.path for each in client.list_artifacts(result["run_id"])
+    }
+    by_id, by_file = (
+        duidd.simulate(SMALL, weights=source, ebno=0, frames=200, fresh=True).points[0]
+        for source in (result["run_id"], result["weights"])
+    )
+    assert by_id.bit_errors == by_file.bit_errors
+
+
+def test_threads_and_engines_train_alike():
+    one, three, definition = (
+        duidd.train(SMALL, TWO_STAGES, recipe="paper", steps=4, **settings).parameters
+        for settings in ({"threads": 1}, {"threads": 3}, {"engine": "tensorflow"})
+    )
+    assert one == three
+    assert one["stage2.exchange.delta"] != 1
+    assert all(np.allclose(one[name], definition[name], atol=2e-4) for name in one)
+
+
+def test_adam_matches_keras():
+    variable, optimizer = tf.Variable([1.0, -2.0]), tf.keras.optimizers.Adam(0.01)
+    state = State(variable.numpy(), np.zeros(2), np.zeros(2), (0, 0))
+    for gradient in np.random.default_rng(0).normal(size=(10, 2)).astype(np.float32):
+        optimizer.apply_gradients([(gradient, variable)])
+        state.descend(gradient, 0.01, -np.inf, np.inf)
+    assert np.allclose(state.vector, variable.numpy(), atol=1e-5)
+
+
+def test_the_paper_recipe():
+    paper = RECIPES["paper"]
+    assert [paper.loss_at(step) for step in (0, 2499, 2500, 4999)] == ["bce", "bce", "logsumexp", "logsumexp"]
+    assert (paper.rate_at(4000), paper.batch) == (1e-3, 40)
+
+
+@pytest.mark.parametrize("rate", ["30", "1e25"])
+def test_divergence_keeps_good_weights_and_says_so(cli, rate):
+    done = cli(
+        "train",
+        "small.toml",
+        "--pattern",
+        TWO_STAGES,
+        "--steps=20",
+        "--learning-rate",
+        rate,
+        "--out=w.json",
+        "--json",
+    )
+    assert done.json["diverged"]
+    assert "diverged" in done.err
+    assert abs(json.loads(Path("w.json").read_text())["parameters"]["stage2.exchange.delta"]) < 5
+
+
+def test_wandering_training_leaves_a_receiver_no_worse():
+    pattern = "lmmse ldpc:6[schedule=layered,rule=offset] mmse_pic ldpc:6[schedule=layered,rule=offset]"
+    weights = duidd.train(SMALL, pattern, steps=60, learning_rate=0.06).weights
+    before, after = (
+        duidd.simulate(SMALL, ebno=1, frames=4000, early_exit=False, **receiver).points[0]
+        for receiver in ({"pattern": pattern}, {"weights": weights})
+    )
+    assert after.bler_low < before.bler_high
+
+
+def test_compare(cli):
+    run_id = duidd.train(SMALL, TWO_STAGES, steps=5, out="=1+1 $a_b$ & <i>.json").run_id
+    duidd.train(SMALL | {"antennas": 8}, "lmmse ldpc:3", steps=5, out="wide.json")
+    done = cli(
+        "compare", "=1+1 $a_b$ & <i>.json", run_id, "wide.json", "--frames=500", "--target-bler=0.1", "--json"
+    )
+    assert done.json["gains"][1]["value"] == 0
+    assert done.json["gains"][2]["low"] > 1
+    assert "antennas: 4 → 8" in done.err
+    assert done.json["parameters"]["stage2.exchange.alpha"][2] is None
+    assert "\n'=1+1 $a_b$" in Path(done.json["csv"]).read_text()
+    assert r"\$a\_b\$ \& \textless{}i" in Path(done.json["latex"]).read_text()
+    assert "<i>" in cli("compare", "=1+1 $a_b$ & <i>.json", "--frames=500", "--target-bler=0.1").out
+
+
+def test_quick_reproduction_resumes(cli):
+    flags = [f"--set={key}={value}" for key, value in (SMALL | {"subcarriers": 4}).items()]
+    first, second = (
+        cli("reproduce", "--quick", "--scenario=rayleigh-8x4", *flags, "--json") for _ in range(2)
+    )
+    assert len(first.json["plots"]) == 3
+    assert first.json["claims"][1]["low_db"] > 0
+    assert second.json["claims"] == first.json["claims"]
+    assert "20/20" in first.err
+    assert "20/20" not in second.err
