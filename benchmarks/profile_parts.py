@@ -7,7 +7,7 @@ import duidd
 
 PATTERN, FRAMES = "lmmse ldpc:6 mmse_pic ldpc:6", 12_000
 PARTS = {
-    "decoder": ("decoders/kernels/forward",),
+    "decoder": ("decoding/forward",),
     "detectors, moments, demapping, exchange": (
         "detectors/kernels",
         "kernels/qam",

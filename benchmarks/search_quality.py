@@ -34,7 +34,7 @@ final_frames = {FRAMES}
 
 def main(folder):
     (path := folder / "quality.toml").write_text(STUDY)
-    scenario, study = load_study(path, {}, {})
+    (scenario,), study = load_study(path, {}, {})
     bench = Context({"workspace": folder}).bench(scenario)
 
     def score(pattern, frames, guess=0):
@@ -43,7 +43,7 @@ def main(folder):
         threshold, _ = find_threshold(simulator, study.target_bler, Stopping.exactly(frames), guess)
         return threshold.value if threshold else float("inf")
 
-    space = Space(study, bench.link)
+    space = Space(study, bench)
     table = {pattern: score(pattern, FRAMES) for pattern in (str(space.pattern(each)) for each in space)}
     cutoff = min(table.values()) + CONTENDERS_DB
     table |= {each: score(each, SCORING_FRAMES, value) for each, value in table.items() if value <= cutoff}

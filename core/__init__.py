@@ -15,9 +15,13 @@ from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.detector_work import DetectorWork
 from duidd.core.interfaces.estimator import Estimator
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
+from duidd.core.interfaces.grid import ChannelEstimate, Grid
 from duidd.core.interfaces.loss import Loss
+from duidd.core.interfaces.message_passing import MessagePassing, MessageWeights
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.randomness import FrameRandom
+from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.sionna_detector import SionnaDetector
 from duidd.core.interfaces.step import Parameter, Params, Place
@@ -31,6 +35,7 @@ from duidd.core.maths.qam import (
     constellation,
     demap,
     moments,
+    posterior,
 )
 from duidd.core.maths.tanner import TannerGraph
 from duidd.core.support.errors import DuiddError, InputError, NumericalError
@@ -39,6 +44,7 @@ from duidd.core.support.options import FilePath, Options
 
 __all__ = [
     "Block",
+    "ChannelEstimate",
     "ChannelSource",
     "Code",
     "Cost",
@@ -51,15 +57,20 @@ __all__ = [
     "Exchange",
     "FilePath",
     "FrameRandom",
+    "Grid",
     "InputError",
     "LinkShape",
     "Loss",
+    "MessagePassing",
+    "MessageWeights",
     "NumericalError",
     "Observation",
     "Options",
     "Parameter",
     "Params",
     "Place",
+    "Refiner",
+    "Scheduler",
     "SionnaDetector",
     "StageLLRs",
     "TannerGraph",
@@ -77,6 +88,7 @@ __all__ = [
     "matvec",
     "mmse_filter",
     "moments",
+    "posterior",
     "scale",
     "solve",
     "tf",

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from duidd.api.channels import channels_show, channels_trace
     from duidd.api.comparison import compare, ui
+    from duidd.api.layer import layer
     from duidd.api.paper import receivers, reproduce
     from duidd.api.plugins import plugins_check, plugins_list, plugins_new, plugins_show
     from duidd.api.search import search
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "api.channels": ("channels_show", "channels_trace"),
     "api.comparison": ("compare", "ui"),
+    "api.layer": ("layer",),
     "api.paper": ("receivers", "reproduce"),
     "api.plugins": ("plugins_check", "plugins_list", "plugins_new", "plugins_show"),
     "api.search": ("search",),
@@ -31,8 +33,8 @@ _HOMES = {
 }
 __all__ = [
     "DuiddError", "InputError", "NumericalError", "channels_show", "channels_trace", "compare", "cost",
-    "plugins_check", "plugins_list", "plugins_new", "plugins_show", "receive", "receivers", "register",
-    "reproduce", "run", "search", "simulate", "train", "ui",
+    "layer", "plugins_check", "plugins_list", "plugins_new", "plugins_show", "receive", "receivers",
+    "register", "reproduce", "run", "search", "simulate", "train", "ui",
 ]  # fmt: skip
 
 

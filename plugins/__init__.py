@@ -25,22 +25,36 @@ def duidd_blocks() -> list[type[Block]]:
     from duidd.plugins.channels import awgn, file, rayleigh, raytraced, tr38901
     from duidd.plugins.codes import alist, nr
     from duidd.plugins.decoders import ldpc
-    from duidd.plugins.detectors import block_pic, ep, kbest, lmmse, loco_pic, mf_pic, ml, mmse_pic
+    from duidd.plugins.detectors import (
+        block_pic,
+        ep,
+        kbest,
+        lama,
+        lmmse,
+        loco_pic,
+        mf_pic,
+        ml,
+        mmse_pic,
+        oamp,
+    )
     from duidd.plugins.estimators import linear as linear_estimators
     from duidd.plugins.estimators import perfect
     from duidd.plugins.exchanges import dense, extrinsic, linear
-    from duidd.plugins.losses import bce, logsumexp
+    from duidd.plugins.losses import bce, logsumexp, wrong_bits
+    from duidd.plugins.refiners import refine
+    from duidd.plugins.schedulers import parallel, serial
 
-    for kind in ("codes", "decoders", "detectors", "exchanges", "losses"):
+    for kind in ("codes", "decoders", "detectors", "exchanges", "losses", "refiners", "schedulers"):
         importlib.import_module(f"{__name__}.{kind}.kernels.attached")
     return [
         *(lmmse.Lmmse, mmse_pic.MmsePic, loco_pic.LocoPic, mf_pic.MfPic, mf_pic.Genie, block_pic.BlockPic),
-        *(ep.ExpectationPropagation, ml.MaximumLikelihood, kbest.KBest),
+        *(ep.ExpectationPropagation, ml.MaximumLikelihood, kbest.KBest, oamp.Oamp, lama.Lama),
+        *(refine.Refine, parallel.Parallel, serial.Serial),
         *(linear.Linear, extrinsic.Extrinsic, dense.Dense),
         ldpc.Ldpc,
         *(nr.NrLdpc, alist.Alist),
         *(rayleigh.Rayleigh, awgn.Awgn, file.ChannelFile, raytraced.RayTraced),
         *(tr38901.Umi, tr38901.Uma, tr38901.Rma, tr38901.Cdl, tr38901.Tdl),
         *(perfect.Perfect, linear_estimators.LeastSquares, linear_estimators.LmmseEstimator),
-        *(bce.BinaryCrossEntropy, logsumexp.LogSumExp),
+        *(bce.BinaryCrossEntropy, logsumexp.LogSumExp, wrong_bits.WrongBits),
     ]

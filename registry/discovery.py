@@ -23,6 +23,7 @@ from duidd.core.support.files.text import read_text
 from duidd.core.support.options import Options
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import Sources, files_of
+from duidd.core.support.seeding import seeded
 from duidd.registry import hooks
 from duidd.registry.live_code import live_digest
 
@@ -85,7 +86,8 @@ class Registry(Catalog):
         _forget_helpers(sources)
         sys.path.insert(0, str(path.parent))
         try:
-            exec(compile(source, module.__file__, "exec"), vars(module))  # noqa: S102
+            with seeded(0):  # a class may hold a Keras layer
+                exec(compile(source, module.__file__, "exec"), vars(module))  # noqa: S102
             blocks = _offered(module)
         except (Exception, SystemExit) as error:
             raise InputError(

@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 from duidd.core.engines import ENGINES
+from duidd.core.graph.costs import ReceiverCost
 from duidd.core.graph.engine import Engine
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
@@ -13,7 +14,7 @@ from duidd.core.graph.weights import Weights, as_lists
 from duidd.core.interfaces.block import Block
 from duidd.core.link.link import Link
 from duidd.core.link.scenario import Scenario
-from duidd.core.patterns.pattern import defaults_of, parse_pattern
+from duidd.core.patterns.pattern import Pattern, defaults_of, parse_pattern
 from duidd.core.support.limits import memory_available
 from duidd.core.support.provenance import OWN_CODE, digest, files_digest
 from duidd.registry.discovery import installed
@@ -29,10 +30,29 @@ class Bench:
     workspace: Workspace
     engine: str
     threads: int
+    others: tuple[Scenario, ...] = ()  # further scenarios that one receiver is to serve
 
     @functools.cached_property
     def link(self) -> Link:
         return Link(self.scenario, self.workspace.root / "cache")
+
+    @functools.cached_property
+    def each(self) -> list["Bench"]:
+        """A bench for each scenario."""
+        if not self.others:
+            return [self]
+        benches = [replace(self, scenario=scenario, others=()) for scenario in (self.scenario, *self.others)]
+        vars(benches[0])["link"] = self.link
+        return benches
+
+    def cost(self, pattern: Pattern) -> ReceiverCost:
+        """Each count at its largest over the scenarios."""
+        costs = [astuple(Receiver(pattern, bench.link).cost()) for bench in self.each]
+        return ReceiverCost(*map(max, zip(*costs, strict=True)))
+
+    def prepare(self) -> None:
+        for bench in self.each:
+            bench.link.channel.prepare()
 
     def new_engine(self) -> Engine:
         return ENGINES[self.engine](self.link.shape)
@@ -42,14 +62,15 @@ class Bench:
 
     def _frame_bytes(self, receiver: Receiver, training: bool) -> int:
         shape, stages = self.link.shape, len(receiver.stages)
-        places = shape.resource_elements if shape.time_varying else shape.subcarriers
+        places = shape.resource_elements if receiver.steps[-1].link.time_varying else shape.subcarriers
         floats = 2 * shape.resource_elements * (shape.antennas + 4 * shape.users)
         floats += shape.users * (
             4 * stages * shape.n + self.link.code.graph.edge_count * (stages if training else 1)
         )
-        floats += 6 * places * shape.users * (shape.antennas + shape.users)
+        estimates = 1 + sum(stage.refiner is not None for stage in receiver.stages) * (2 if training else 0.5)
+        floats += round(6 * estimates * places * shape.users * (shape.antennas + shape.users))
         if self.engine == "tensorflow":  # it keeps far more for each frame
-            floats *= 8 + (receiver.cost().decoder_iterations if training else 1)
+            floats *= 8 + (receiver.cost().latency_iterations if training else 1)
         return 4 * floats
 
     def batching(self, receiver: Receiver, training: bool = False) -> tuple[int, int]:
@@ -74,7 +95,8 @@ class Bench:
 
     @property
     def link_blocks(self) -> list[Block]:
-        return [self.link.code, self.link.channel, self.link.estimator]
+        links = [bench.link for bench in self.each]
+        return [block for link in links for block in (link.code, link.channel, link.estimator)]
 
     def stamp(self, receiver: Receiver, others: Iterable[Block] = ()) -> str:
         """The code and the data behind any result of `receiver` here."""

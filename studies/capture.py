@@ -1,17 +1,20 @@
 """A user's own samples through a receiver."""
 
+import contextlib
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
-from duidd.core.interfaces.shape import LinkShape
+from duidd.core.interfaces.shape import PILOT_SYMBOLS, LinkShape
 from duidd.core.link.samples import Samples
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.arrays import list_arrays, parts_along
-from duidd.core.support.files.stored import StoredArray
+from duidd.core.support.files.stored import StoredArray, in_memory
 from duidd.core.support.limits import memory_available
 from duidd.core.support.progress import log, progress
 from duidd.studies.bench import Bench
@@ -25,7 +28,9 @@ _AXES: dict[str, list[tuple[str, ...]]] = {
     ],
     "n0": [("frame",)],
     "err_var": [("frame", "subcarrier", "user")],
+    "y_pilots": [("frame", "pilot symbol", "subcarrier", "antenna")],
 }
+_IN_MEMORY = Path("the capture")
 
 
 class Capture(NamedTuple):
@@ -33,6 +38,7 @@ class Capture(NamedTuple):
     h: np.ndarray
     n0: np.ndarray
     err_var: np.ndarray | None = None
+    y_pilots: np.ndarray | None = None
 
 
 def _shaped(name: str, array: StoredArray, sizes: dict[str, int]) -> np.ndarray:
@@ -40,7 +46,7 @@ def _shaped(name: str, array: StoredArray, sizes: dict[str, int]) -> np.ndarray:
     allowed = [tuple(sizes[axis] for axis in axes) for axes in _AXES[name]]
     found = [size for size in array.shape if size != 1]
     paired = any([size for size in (*shape, 2) if size != 1] == found for shape in allowed)
-    if paired and name in ("y", "h") and array.shape[-1] == 2 and not array.is_complex():
+    if paired and name in ("y", "h", "y_pilots") and array.shape[-1] == 2 and not array.is_complex():
         array, found = parts_along(array, len(array.shape) - 1), found[:-1]
     shape = next((shape for shape in allowed if [size for size in shape if size != 1] == found), None)
     if shape is None and not (name == "n0" and not found):
@@ -65,18 +71,33 @@ def _shaped(name: str, array: StoredArray, sizes: dict[str, int]) -> np.ndarray:
     return values
 
 
-def output_bytes(receiver: Receiver) -> int:
+def _output_bytes(receiver: Receiver) -> int:
     """What `receive_capture` returns for each frame."""
     link = receiver.link
     return link.shape.users * (5 * link.code.k + 4 * link.shape.n * (2 * len(receiver.stages) - 1))
 
 
-def read_capture(path: Path, link: LinkShape, frame_output_bytes: int = 0) -> Capture:
-    stored = list_arrays(path)
-    arrays = {
-        name.lower().rpartition(".")[2]: array for name, array in stored.items()
-    }  # a struct's fields too
+def _in_memory(given: Mapping[str, Any]) -> dict[str, StoredArray]:
+    arrays = {}
+    for name in (name for name in given if str(name).lower() in _AXES and given[name] is not None):
+        with contextlib.suppress(ValueError, TypeError):
+            if (values := np.asarray(given[name])).dtype.kind in "iufc":
+                arrays[name] = replace(in_memory(_IN_MEMORY, values), name=name)
+                continue
+        raise InputError(f"{_IN_MEMORY}: '{name}' must be an array of numbers")
+    return arrays
+
+
+def read_capture(source: Path | Mapping[str, Any], receiver: Receiver) -> Capture:
+    """The pilots are read only for a receiver that uses them."""
+    path, stored = (
+        (source, list_arrays(source)) if isinstance(source, Path) else (_IN_MEMORY, _in_memory(source))
+    )
+    link, frame_output_bytes = receiver.link.shape, _output_bytes(receiver)
+    arrays = {name.lower().rpartition(".")[2]: each for name, each in stored.items()}  # a struct's too
     arrays |= {name.lower(): array for name, array in stored.items()} | stored
+    if not any(getattr(step, "uses_pilots", False) for step in receiver.steps):
+        arrays.pop("y_pilots", None)
     for name in ("y", "h", "n0"):
         if name not in arrays:
             raise InputError(
@@ -94,20 +115,28 @@ def read_capture(path: Path, link: LinkShape, frame_output_bytes: int = 0) -> Ca
             f"{frames * free // needed:,} frames"
         )
     sizes = {"frame": frames, "data symbol": link.data_symbols, "subcarrier": link.subcarriers}
-    sizes |= {"antenna": link.antennas, "user": link.users}
+    sizes |= {"antenna": link.antennas, "user": link.users, "pilot symbol": PILOT_SYMBOLS}
     return Capture(**{name: _shaped(name, arrays[name], sizes) for name in _AXES if name in arrays})
 
 
 def _samples(capture: Capture, rows: slice, link: LinkShape) -> Samples:
-    """Each frame is brought near unit gain, by a power of two so that no digit changes."""
-    y, h = capture.y[rows].astype(complex), capture.h[rows].astype(complex)
+    """A frame far from unit gain is brought near it, by a power of two so that no digit changes."""
+    h = capture.h[rows].astype(complex)
     h = h if h.ndim == 5 else h[:, None]
-    scale = np.ldexp(1.0, -np.frexp(np.abs(h).max(axis=(1, 2, 3, 4)))[1])
-    y, h = ((each.T * scale).T.astype(np.complex64) for each in (y, h))
-    n0, err_var = (capture.n0[rows] * scale**2).astype(np.float32), None
-    if capture.err_var is not None:
-        err_var = (capture.err_var[rows].T * scale**2).T[:, None].astype(np.float32)
-    return Samples(link, y, h, n0, err_var)
+    scale = np.ldexp(1.0, -4 * ((np.frexp(np.abs(h).mean(axis=(1, 2, 3, 4)))[1] + 2) // 4))
+
+    def scaled(values: Any, dtype: type, power: int = 1) -> Any:
+        return None if values is None else (values[rows].T * scale**power).T.astype(dtype, order="C")
+
+    err_var, pilots = scaled(capture.err_var, np.float32, 2), scaled(capture.y_pilots, np.complex64)
+    return Samples(
+        link,
+        scaled(capture.y, np.complex64),
+        scaled(capture.h, np.complex64).reshape(h.shape),
+        scaled(capture.n0, np.float32, 2),
+        None if err_var is None else err_var[:, None],
+        y_pilots=None if pilots is None else lambda: pilots,
+    )
 
 
 def receive_capture(

@@ -31,7 +31,7 @@ _WHOLE_WORKER = {"duidd": 1}  # a task uses all of a worker's threads, and Dask 
 class Kit:
     """What a worker needs to rebuild the driver's bench, and the stamps that it must then arrive at."""
 
-    scenario: dict[str, Any]
+    scenarios: list[dict[str, Any]]
     engine: str
     plugin_files: list[Path]
     classes: dict[type[Block], Origin]  # blocks that were registered by a call
@@ -56,16 +56,19 @@ class Kit:
         for (kind, name), code in self.stamps.items():
             if [installed().origins[block].code for block in installed().matching(name, (kind,))] != [code]:
                 raise InputError(f"it lacks the {kind} '{name}', or has another version of it or its imports")
-        scenario = {
-            key: {option: moved.get(Path(str(value)), value) for option, value in table.items()}
-            if isinstance(table, dict)
-            else table
-            for key, table in self.scenario.items()
-        }
-        bench = Bench(load_scenario(scenario), workspace, choose_engine(self.engine), threads)
+        first, *others = (load_scenario(_moved(scenario, moved)) for scenario in self.scenarios)
+        bench = Bench(first, workspace, choose_engine(self.engine), threads, tuple(others))
         if bench.link_stamp != self.link_stamp:
             raise InputError("its copy of a file of the scenario differs")
         return bench
+
+
+def _moved(scenario: dict[str, Any], places: dict[Path, Path]) -> dict[str, Any]:
+    tables = {key: table for key, table in scenario.items() if isinstance(table, dict)}
+    return scenario | {
+        key: {option: places.get(Path(str(value)), value) for option, value in table.items()}
+        for key, table in tables.items()
+    }
 
 
 def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
@@ -73,14 +76,14 @@ def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
     blocks: list[type[Block]] = [*(type(block) for block in link_blocks), *steps]
     origins = {block: installed().origins[block] for block in blocks}
     kit = Kit(
-        bench.scenario.describe(),
+        [each.scenario.describe() for each in bench.each],
         bench.engine,
         list(dict.fromkeys(origin.files[0] for origin in origins.values() if origin.files)),
         {block: origin for block, origin in origins.items() if origin.distribution == BY_CALL},
         {(block.kind, block.name): origin.code for block, origin in origins.items()},
         bench.link_stamp,
     )
-    bench.link.channel.prepare()
+    bench.prepare()
     if local:
         kit.workspace = bench.workspace.root
         return kit
@@ -90,7 +93,9 @@ def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
             kit.files[path] = path.read_bytes()
         else:
             log.warning("%s is not sent to the workers; they must have it at the same path", path)
-    kit.cached = {path.name: path.read_bytes() for path in bench.link.channel.cache_files()}
+    kit.cached = {
+        path.name: path.read_bytes() for each in bench.each for path in each.link.channel.cache_files()
+    }
     return kit
 
 

@@ -1,7 +1,9 @@
 """A receiver's measured performance, as every command reports it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from duidd.core.graph.receiver import Receiver
 from duidd.studies.simulation.crossing import Estimate, figures
@@ -24,6 +26,17 @@ class Performance:
     stages: int
     points: list[Point] = field(default_factory=list, repr=False)
     weights: str | None = None  # the file's path
+    decoder_operations: int | None = None  # these five are None in results that the first release stored
+    operations: int | None = None
+    latency_iterations: int | None = None
+    memory_bits: int | None = None
+    mean_operations: float | None = None  # at the threshold, with early exit
+    gain: Estimate | None = None  # on a study's baseline: the worst or the mean over its scenarios
+    thresholds: dict[str, Estimate] = field(default_factory=dict)  # on each of those scenarios
+
+    @property
+    def gain_db(self) -> float | None:
+        return self.gain.value if self.gain else None
 
     @property
     def threshold(self) -> Estimate | None:
@@ -35,14 +48,27 @@ class Performance:
 def performance(
     label: str, receiver: Receiver, trained: bool, threshold: Estimate | None, points: list[Point]
 ) -> Performance:
-    cost = receiver.cost()
-    costs = cost.detector_mults, cost.decoder_iterations, cost.decoder_edge_updates, cost.stages
-    return Performance(label, str(receiver.pattern), trained, *figures(threshold), *costs, points)
+    found = Performance(
+        label, str(receiver.pattern), trained, *figures(threshold), points=points, **asdict(receiver.cost())
+    )
+    return replace(found, mean_operations=mean_operations(threshold, points))
+
+
+def mean_operations(threshold: Estimate | None, points: list[Point]) -> float | None:
+    if threshold is None or not points:
+        return None
+    places, counts = np.array(sorted((point.ebno_db, point.mean_operations or 0) for point in points)).T
+    return float(np.interp(threshold.value, places, counts))
 
 
 def read_performance(table: dict[str, Any]) -> Performance:
     """The inverse of `dataclasses.asdict`."""
-    return replace(Performance(**table), points=[Point(**point) for point in table["points"]])
+    return replace(
+        Performance(**table),
+        points=[Point(**point) for point in table["points"]],
+        gain=Estimate(**table["gain"]) if table.get("gain") else None,
+        thresholds={name: Estimate(**each) for name, each in table.get("thresholds", {}).items()},
+    )
 
 
 def gain(better: Performance, reference: Performance) -> Estimate | None:

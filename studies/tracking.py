@@ -30,7 +30,9 @@ from duidd.studies.workspace import Workspace
 WEIGHTS = "weights.json"
 _LIBRARIES = ("duidd", "numpy", "numba", "tensorflow", "sionna-no-rt", "optuna", "mlflow")
 _LONGEST_VALUE = 6000
-_THRESHOLD_KEYS = ("ebno_at_target", "ebno_low", "ebno_high")
+_MOST_ENTRIES, _MOST_METRICS = 256, 10_000  # of parameters: at one step, and over a training
+_SUMMARIES = ("mean", "std", "min", "max")
+_THRESHOLD_KEYS = ("ebno_at_target", "ebno_low", "ebno_high", "mean_operations", "gain_db")
 _ELSEWHERE = "RESOURCE_DOES_NOT_EXIST"
 _OUR_FAULT = ("INVALID_PARAMETER_VALUE", _ELSEWHERE)  # the server itself is well
 Call = tuple[str, tuple[Any, ...], dict[str, Any]]  # a method of the client, and what follows the run's id
@@ -179,12 +181,17 @@ def _version(library: str) -> str:
 
 
 def _entries(values: Mapping[str, Any]) -> dict[str, float]:
-    """A key for each number of each parameter. Lists count from 1."""
-    return {
-        f"parameter/{name}" + (f".{index + 1}" if np.ndim(value) else ""): float(number)
-        for name, value in values.items()
-        for index, number in enumerate(np.ravel(value))
-    }
+    """A key for each number of a list, counting from 1. Matrices and long lists give summaries."""
+    entries, room = dict[str, float](), _MOST_ENTRIES
+    arrays = {name: np.asarray(value, float) for name, value in values.items()}
+    for name, array in sorted(arrays.items(), key=lambda item: item[1].size):
+        if array.size <= len(_SUMMARIES) or (array.ndim == 1 and array.size <= room):
+            parts = {f".{index}" if array.ndim else "": number for index, number in enumerate(array.flat, 1)}
+        else:
+            parts = {f".{summary}": getattr(array, summary)() for summary in _SUMMARIES}
+        entries |= {f"parameter/{name}{part}": float(number) for part, number in parts.items()}
+        room -= len(parts)
+    return entries
 
 
 class Run:
@@ -247,13 +254,15 @@ class Run:
 
     def weights(self, weights: Weights) -> None:
         self.metrics({weights.origin.get("steps", 0): _entries(weights.parameters)})
-        self._call("log_dict", weights.content(), WEIGHTS)
+        self._call("log_text", weights.text(), WEIGHTS)
 
     def training(self, trained: Trained, recipe: Recipe, seed: int, every: int = 1) -> None:
         """The last step's parameters are left to `weights`, which may be earlier ones after a divergence."""
         records = trained.history[::-every]
         self.metrics({step: {"loss": loss} for step, loss, _ in records})
-        self.metrics({step: _entries(values) for step, _, values in records if step < trained.steps})
+        earlier = [(step, values) for step, _, values in records if values and step < trained.steps]
+        stride = 1 + len(earlier) * len(_entries(trained.values)) // _MOST_METRICS
+        self.metrics({step: _entries(values) for step, values in earlier[::stride]})
         self.settings({"recipe": asdict(recipe) | {"ebno_db": list(trained.ebno_db), "seed": seed}})
         self.tag("diverged", trained.diverged)
 

@@ -12,7 +12,13 @@ import numpy as np
 import pytest
 
 from duidd.api.common import Context
+from duidd.core import Options
+from duidd.core.engines import ENGINES
+from duidd.core.engines.kernels import bridge
+from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.randomness import Purpose
+from duidd.plugins.losses.bce import BinaryCrossEntropy
+from duidd.registry.conformance.subject import nudged
 
 ROOT = Path(__file__).parents[1]
 REFERENCE = Path(os.environ.get("DUIDD_REFERENCE", ROOT.parent / "shared" / "reference"))
@@ -43,6 +49,26 @@ def flat(values, names=None):
 
 def counts(simulation):
     return [(point.frames, point.block_errors, point.bit_errors) for point in simulation.points]
+
+
+def engines_differ(setup, pattern, ebno_db=0.0, discount=1.0, **settings):
+    """The kernels' relative errors in the LLRs, the gradient and the worst parameter's gradient."""
+    receiver, samples, shape = (
+        Receiver(setup.receiver(pattern).pattern, setup.link, discount),
+        draw(setup, ebno_db),
+        setup.link.shape,
+    )
+    values, loss, found = nudged(receiver), BinaryCrossEntropy(Options(), shape), []
+    with bridge.uncompiled():
+        for engine in (kind(shape) for kind in ENGINES.values()):
+            _, gradient = receiver.loss_and_gradient(engine, samples, values, loss, **settings)
+            found.append((np.asarray(receiver.run(engine, samples, values).info), gradient))
+    (llr, ours), (expected_llr, expected) = found
+    floor = 1e-3 * np.linalg.norm(flat(expected))
+    worst = max(
+        np.linalg.norm(ours[name] - each) / (np.linalg.norm(each) + floor) for name, each in expected.items()
+    )
+    return relative_error(llr, expected_llr), relative_error(flat(ours), flat(expected)), worst
 
 
 def complex_normal(*shape, seed=0):

@@ -1,28 +1,99 @@
-"""What a whole receiver costs."""
+"""What a whole receiver costs, and the one way in which its steps' costs are added; see `docs/costs.md`."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from duidd.core.interfaces.cost import Cost
+from duidd.core.graph.stages import Stage
+from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, WORD_BITS, Cost
+from duidd.core.interfaces.step import Step
+from duidd.core.link.link import Link
 
 
 @dataclass(frozen=True)
 class ReceiverCost:
-    """A whole pattern's work."""
+    """A whole pattern's work. Multiplications are for a coherence block, and the rest for a frame."""
 
     detector_mults: int
     decoder_iterations: int
     decoder_edge_updates: int
     stages: int
+    decoder_operations: int = 0
+    operations: int = 0
+    latency_iterations: int = 0
+    memory_bits: int = 0
 
 
-def total_cost(costs: Iterable[Cost], stages: int, as_printed: bool = False) -> ReceiverCost:
-    costs = list(costs)
-    shared = {name: count for cost in costs for name, count in cost.shared.items()}
-    mults = sum(cost.detector_mults - as_printed * cost.misprint for cost in costs) + sum(shared.values())
-    return ReceiverCost(
-        detector_mults=round(mults),
-        decoder_iterations=sum(cost.decoder_iterations for cost in costs),
-        decoder_edge_updates=sum(cost.decoder_edge_updates for cost in costs),
-        stages=stages,
-    )
+class _Item(NamedTuple):
+    step: Step
+    stage: int  # counting from 0
+    cost: Cost
+    mults: float  # a coherence block of the link, over all turns
+    shared: float  # likewise: what this step is the first to need of its channel estimate
+
+    @property
+    def decoder_operations(self) -> float:
+        stated = self.cost.decoder_operations
+        return MIN_SUM_OPERATIONS * self.cost.decoder_edge_updates if stated is None else stated
+
+    @property
+    def memory_bits(self) -> float:
+        graph = self.step.place.code.graph
+        messages = self.step.link.users * (graph.edge_count + graph.variable_count) * WORD_BITS
+        return (
+            messages * (self.step.kind == "decoder")
+            if self.cost.memory_bits is None
+            else self.cost.memory_bits
+        )
+
+
+class Bill:
+    def __init__(self, stages: Sequence[Stage], link: Link) -> None:
+        self._stages, self._shape, self._items = stages, link.shape, list[_Item]()
+        self._estimation = link.estimator.cost().operations
+        self._blocks = link.shape.resource_elements / link.shape.coherence
+        paid: dict[str, float] = {}
+        for number, stage in enumerate(stages):
+            paid = {} if stage.refiner else paid
+            for step in (step for step in stage.steps if stage.sorts or step is not stage.scheduler):
+                cost, blocks = step.cost(), link.shape.coherence / step.link.coherence
+                calls = stage.turns if step is stage.detector and not cost.all_turns else 1
+                shared = sum(count - paid.get(name, 0) for name, count in cost.shared.items())
+                self._items.append(
+                    _Item(step, number, cost, blocks * calls * cost.detector_mults, blocks * shared)
+                )
+                paid |= cost.shared
+
+    def operations(self, frames: Sequence[int], shares: Mapping[Step, float]) -> float:
+        """Of a pass in which `frames[i]` reached stage i, and each step did the work of `shares` frames."""
+        total = self._estimation * frames[0]
+        for item in self._items:
+            own = self._blocks * item.mults + item.cost.operations + item.decoder_operations
+            total += own * shares.get(item.step, 0) + self._blocks * item.shared * frames[item.stage]
+        return total
+
+    def total(self, parameters: int, as_printed: bool = False) -> ReceiverCost:
+        items, turns = self._items, [stage.turns if stage.detector else 1 for stage in self._stages]
+        return ReceiverCost(
+            detector_mults=round(
+                sum(item.mults + item.shared - as_printed * item.cost.misprint for item in items)
+            ),
+            decoder_iterations=sum(item.cost.decoder_iterations for item in items),
+            decoder_edge_updates=sum(item.cost.decoder_edge_updates for item in items),
+            stages=len(self._stages),
+            decoder_operations=round(sum(item.decoder_operations for item in items)),
+            operations=round(self.operations([1] * len(turns), {item.step: 1 for item in items})),
+            latency_iterations=sum(turns[item.stage] * item.cost.decoder_iterations for item in items),
+            memory_bits=round(self._memory_bits() + parameters * WORD_BITS),
+        )
+
+    def _memory_bits(self) -> float:
+        """Samples, estimate, Gram matrix, matched filter, two LLRs a bit, and each kind's largest step."""
+        shape = self._shape
+        matrices = shape.resource_elements / min(item.step.link.coherence for item in self._items)
+        words = 2 * (shape.antennas + shape.users) * (shape.resource_elements + matrices * shape.users)
+        largest = {
+            item.step.kind: item.memory_bits
+            for item in sorted(self._items, key=lambda item: item.memory_bits)
+        }
+        return (words + 2 * shape.users * shape.n) * WORD_BITS + sum(largest.values())

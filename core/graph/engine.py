@@ -1,8 +1,9 @@
 """What the graph builder asks of an engine."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Generic
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic
 
 import numpy as np
 
@@ -12,9 +13,12 @@ from duidd.core.interfaces.decoder import Decoder
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.exchange import Exchange, Llrs, StageLLRs
 from duidd.core.interfaces.loss import Loss
+from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.interfaces.step import Params
+from duidd.core.interfaces.step import Params, Step
 from duidd.core.link.samples import Samples
+from duidd.core.link.streams import StreamMap
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.lazy import Tensor
 
@@ -30,24 +34,66 @@ class Engine(ABC, Generic[Llrs]):
     """One pass at a time, on one thread. `Llrs` are a batch's LLRs, in a layout that only the engine knows.
 
     It carries the state of the pass: the channel estimate with the work derived from it, each block's own
-    state, and the frames that are still active.
+    state, and the frames and users that are still active. Within a turn, steps act on its users alone.
     """
 
     def __init__(self, link: LinkShape) -> None:
         self.link = link
-        self.finished = False  # no frame is active
+
+    def begin(self, samples: Samples, streams: StreamMap, eta: Tensor | None, early_exit: bool) -> None:
+        """Start a pass, for the noise variance N0 + η·(estimation error)."""
+        self.samples, self.streams, self.eta = samples, streams, eta
+        self.active_frames = samples.frames
         self.iterations = 0.0  # of decoders, summed over the code blocks
+        self.shares: dict[Step, float] = defaultdict(float)  # each step's work so far, in whole frames' worth
+        self._states: dict[Step, Any] = {}  # in the order in which they ran
+
+    def _inherited(self, block: Decoder) -> Any:
+        """The state of the decoder before this one, if it is passed on. Older ones are dropped."""
+        earlier = [step for step in self._states if step.kind == block.kind and step is not block]
+        for step in earlier[:-1]:
+            del self._states[step]
+        return self._states[earlier[-1]] if block.place.has_state else None
+
+    def _last_state(self, block: Detector) -> Any:
+        return next(
+            (state for step, state in reversed(self._states.items()) if type(step) is type(block)), None
+        )
+
+    def _count_iterations(self, block: Decoder, iterations: float) -> None:
+        self.iterations += iterations
+        self.shares[block] += iterations / (block.place.iterations * self.link.users)
+
+    def to_streams(self, llr: Llrs) -> Llrs:
+        return self.streams.to_streams(llr, self.gather)
+
+    def to_blocks(self, llr: Llrs) -> Llrs:
+        return self.streams.to_blocks(llr, self.gather)
 
     @abstractmethod
-    def begin(self, samples: Samples, eta: Tensor | None, early_exit: bool) -> None:
-        """Start a pass, for the noise variance N0 + η·(estimation error)."""
+    def zeros(self) -> Llrs: ...
+
+    @abstractmethod
+    def refine(self, refiner: Bound[Refiner], prior: Llrs) -> None: ...
+
+    @abstractmethod
+    def sort(self, scheduler: Scheduler, prior: Llrs) -> None:
+        """Set the order in which each frame's users take their turns."""
+
+    @abstractmethod
+    def turns(self, group: int) -> Iterator[bool]:
+        """Make one `group` of users after another the current one. Yields whether it is the last."""
+
+    @abstractmethod
+    def merge(self, old: Llrs, new: Llrs) -> Llrs:
+        """`new` for the current users, and `old` for the others."""
 
     @abstractmethod
     def prior(self, exchange: Bound[Exchange], history: History[Llrs]) -> Llrs: ...
 
     @abstractmethod
-    def detect(self, detector: Bound[Detector], prior: Llrs | None) -> Llrs:
-        """On streams. A prior of None is zero."""
+    def detect(self, detector: Bound[Detector], prior: Llrs) -> Llrs:
+        """On streams."""
 
     @abstractmethod
     def decoder_input(
@@ -55,8 +101,8 @@ class Engine(ABC, Generic[Llrs]):
     ) -> Llrs: ...
 
     @abstractmethod
-    def decode(self, decoder: Bound[Decoder], llr: Llrs, last: bool) -> Llrs:
-        """The posterior, which is not worked out if this is the `last` thing that is needed."""
+    def decode(self, decoder: Bound[Decoder], llr: Llrs, last_stage: bool, last_turn: bool) -> Llrs:
+        """The posterior. What no later step can need may be left out."""
 
     @abstractmethod
     def info(self) -> Tensor:
@@ -76,6 +122,6 @@ class Engine(ABC, Generic[Llrs]):
 
     @abstractmethod
     def differentiate(
-        self, info_llr: Callable[[Params], Tensor], values: Values, loss: Loss, bits: np.ndarray
+        self, info_llrs: Callable[[Params], Sequence[Tensor]], values: Values, loss: Loss, bits: np.ndarray
     ) -> tuple[float, Values]:
-        """The mean loss of `info_llr(values)`, and its gradient."""
+        """The mean losses of `info_llrs(values)` added up, and its gradient."""

@@ -1,15 +1,24 @@
 """A receiver's parameters, by their full names."""
 
-from collections.abc import Iterable, Mapping
+import contextlib
+import functools
+import hashlib
+import zlib
+from collections.abc import Iterator, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from duidd.core.graph.held import held_by
 from duidd.core.interfaces.step import Parameter, Params, Step
+from duidd.core.support.errors import DuiddError, InputError
+from duidd.core.support.provenance import PACKAGE, digest
+from duidd.core.support.seeding import seeded
 
 Values = dict[str, np.ndarray]  # float32 arrays by full name
 AnyStep = TypeVar("AnyStep", bound=Step)
 ETA = "frontend.eta"
+ETA_PARAMETER = Parameter(1.0, low=0.0)
 
 
 class Bound(NamedTuple, Generic[AnyStep]):
@@ -19,17 +28,72 @@ class Bound(NamedTuple, Generic[AnyStep]):
     params: Params
 
 
-class Parameters:
-    def __init__(self, steps: Iterable[Step], estimated: bool) -> None:
-        self.declared: dict[str, Parameter] = {ETA: Parameter(1.0, low=0.0)} if estimated else {}
-        self._names: dict[Step, dict[str, str]] = {}
-        for step in steps:
-            own = step.parameters()
-            self._names[step] = {name: f"stage{step.place.stage}.{step.kind}.{name}" for name in own}
-            self.declared |= {self._names[step][name]: parameter for name, parameter in own.items()}
+def same_values(one: Values, other: Values) -> bool:
+    return one.keys() == other.keys() and all(np.array_equal(one[name], other[name]) for name in one)
 
-    def starting_values(self) -> Values:
-        return {name: np.array(parameter.start, np.float32) for name, parameter in self.declared.items()}
 
-    def bind(self, step: AnyStep, values: Mapping[str, object]) -> Bound[AnyStep]:
-        return Bound(step, {name: values[full_name] for name, full_name in self._names[step].items()})
+def values_digest(values: Values) -> str:
+    return digest(
+        {name: hashlib.sha256(np.float32(value).tobytes()).hexdigest() for name, value in values.items()}
+    )
+
+
+def _start(parameter: Parameter, name: str, seed: int) -> np.ndarray:
+    start = parameter.start
+    values = np.asarray(
+        start(np.random.default_rng([seed, zlib.crc32(name.encode())])) if callable(start) else start
+    )
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise DuiddError(f"{name} must start at finite real numbers; declare a complex one as its two parts")
+    return values.astype(np.float32)
+
+
+class Parameters(Mapping[str, Parameter]):
+    """`stage2.detector.zeta` belongs to one step, and `shared.NAME.zeta` to every step of a plugin."""
+
+    def __init__(self, stages: Mapping[Step, int], estimated: bool) -> None:
+        self._stages, self._declared = stages, {ETA: ETA_PARAMETER} if estimated else {}
+        self.names: dict[Step, dict[str, str]] = {step: {} for step in stages}
+        for step, name, full_name, parameter in self._each(0):
+            self.names[step][name] = full_name
+            first = self._declared.setdefault(full_name, parameter)
+            if (
+                first is not parameter
+                and len({_start(each, full_name, 0).shape for each in (first, parameter)}) > 1
+            ):
+                raise InputError(f"{full_name} is shared, so it must have one shape in every stage")
+
+    def _each(self, seed: int) -> Iterator[tuple[Step, str, str, Parameter]]:
+        for step, stage in self._stages.items():
+            held = held_by(step, seed)
+            drawn = not step.__module__.startswith(f"{PACKAGE}.")  # from a global generator, perhaps
+            with seeded(seed + stage) if drawn else contextlib.nullcontext():
+                declared = {**(held.parameters() if held else {}), **step.parameters()}
+            for name, parameter in declared.items():
+                shared = parameter.shared or step.shares_parameters
+                owner = f"shared.{step.name}" if shared else f"stage{stage}.{step.kind}"
+                yield step, name, f"{owner}.{name}", parameter
+
+    def __getitem__(self, name: str) -> Parameter:
+        return self._declared[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._declared)
+
+    def __len__(self) -> int:
+        return len(self._declared)
+
+    @functools.cached_property
+    def count(self) -> int:
+        return sum(value.size for value in self.starting_values().values())
+
+    def starting_values(self, seed: int = 0) -> Values:
+        declared = dict(self._declared)
+        if seed:
+            declared |= {
+                full_name: parameter for _, _, full_name, parameter in reversed(list(self._each(seed)))
+            }
+        return {name: _start(parameter, name, seed) for name, parameter in declared.items()}
+
+    def bind(self, step: AnyStep, values: Params) -> Bound[AnyStep]:
+        return Bound(step, {name: values[full_name] for name, full_name in self.names[step].items()})

@@ -1,64 +1,57 @@
 """The graph builder: any pattern as one differentiable receiver, on either engine."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+import functools
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from duidd.core.graph.costs import ReceiverCost, total_cost
+from duidd.core.graph.costs import Bill, ReceiverCost
 from duidd.core.graph.engine import Engine, History
 from duidd.core.graph.parameters import ETA, Parameters, Values
-from duidd.core.interfaces.decoder import Decoder
-from duidd.core.interfaces.detector import Detector
-from duidd.core.interfaces.exchange import Exchange, Llrs, StageLLRs
+from duidd.core.graph.stages import Stage, build_stages
+from duidd.core.interfaces.exchange import Llrs, StageLLRs
 from duidd.core.interfaces.loss import Loss
-from duidd.core.interfaces.step import Params, Place, Step
+from duidd.core.interfaces.step import Params, Step
 from duidd.core.link.link import Link
 from duidd.core.link.samples import Samples
-from duidd.core.patterns.pattern import Pattern, StepSpec
+from duidd.core.patterns.pattern import Pattern
 from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import Tensor
 
 
 @dataclass(frozen=True)
-class Stage:
-    exchange: Exchange | None
-    detector: Detector | None
-    decoder: Decoder | None
-
-
-@dataclass(frozen=True)
 class Reception:
-    info: Tensor  # [frame, user, k]
+    infos: list[Tensor]  # [frame, user, k] at the end, after those of earlier decoders if they were asked for
     history: list[StageLLRs[np.ndarray]]  # if it was traced
     iterations: float  # decoder iterations that were run, summed over the blocks
+    frames: list[int]  # that reached each stage
+    shares: Mapping[Step, float]  # each step's work, in whole frames' worth
+
+    @property
+    def info(self) -> Tensor:
+        return self.infos[-1]
 
 
 class Receiver:
-    def __init__(self, pattern: Pattern, link: Link) -> None:
-        self.pattern, self.link = pattern, link
-        self.stages: list[Stage] = []
-        only_detector = sum(stage.detector is not None for stage in pattern.stages) == 1
-        last_decoder = None
-        for number, spec in enumerate(pattern.stages, 1):
-            place = Place(link.code, number, only_detector=only_detector)
-            has_state = spec.decoder is not None and spec.decoder.block is last_decoder
-            decoder = self._build(spec.decoder, replace(place, has_state=has_state))
-            self.stages.append(
-                Stage(self._build(spec.exchange, place), self._build(spec.detector, place), decoder)
-            )
-            last_decoder = spec.decoder.block if spec.decoder else last_decoder
-        self.steps: list[Step] = [step for stage in self.stages for step in vars(stage).values() if step]
-        self._parameters = Parameters(self.steps, link.estimated)
-        self.parameters, self.starting_values = self._parameters.declared, self._parameters.starting_values
+    def __init__(self, pattern: Pattern, link: Link, discount: float = 1.0) -> None:
+        self.pattern, self.link, self.stages = pattern, link, build_stages(pattern, link, discount)
+        self.steps = [step for stage in self.stages for step in stage.steps]
 
-    def _build(self, spec: StepSpec | None, place: Place) -> Any:
-        return spec and spec.block(
-            spec.options, self.link.shape, replace(place, iterations=spec.iterations or 1)
-        )
+    @functools.cached_property
+    def parameters(self) -> Parameters:
+        numbers = {step: number for number, stage in enumerate(self.stages, 1) for step in stage.steps}
+        return Parameters(numbers, self.link.estimated)
+
+    @functools.cached_property
+    def bill(self) -> Bill:
+        return Bill(self.stages, self.link)
+
+    def starting_values(self, seed: int = 0) -> Values:
+        return self.parameters.starting_values(seed)
 
     def cost(self, as_printed: bool = False) -> ReceiverCost:
-        return total_cost((step.cost() for step in self.steps), len(self.stages), as_printed)
+        return self.bill.total(self.parameters.count, as_printed)
 
     def run(
         self,
@@ -67,49 +60,64 @@ class Receiver:
         values: Params,
         early_exit: bool = False,
         trace: bool = False,
+        all_stages: bool = False,
     ) -> Reception:
-        """One pass. With `early_exit`, a frame leaves once its checks hold."""
-        engine.begin(samples, values.get(ETA), early_exit)
-        history: list[StageLLRs[Llrs]] = []
+        """One pass. With `early_exit`, a frame leaves once its checks hold, and so does a user in turn."""
+        engine.begin(samples, self.link.streams, values.get(ETA), early_exit)
+        history, infos, frames = list[StageLLRs[Llrs]](), [], []
         for stage in self.stages:
-            if not engine.finished:
-                last = stage is self.stages[-1] and not trace
-                history.append(self._run_stage(stage, engine, samples, values, history, last))
+            frames.append(engine.active_frames)
+            last = stage is self.stages[-1]
+            if engine.active_frames:
+                history.append(self._run_stage(stage, engine, values, history, last and not trace))
+            if last or (all_stages and stage.decoder):
+                infos.append(engine.info())
         traced = [StageLLRs(*map(engine.read, llrs)) for llrs in history if trace]
-        return Reception(engine.info(), traced, engine.iterations)
+        return Reception(infos, traced, engine.iterations, frames, engine.shares)
 
     def _run_stage(
-        self,
-        stage: Stage,
-        engine: Engine[Llrs],
-        samples: Samples,
-        values: Params,
-        history: History[Llrs],
-        last: bool,
+        self, stage: Stage, engine: Engine[Llrs], values: Params, history: History[Llrs], last: bool
     ) -> StageLLRs[Llrs]:
-        bind, streams = self._parameters.bind, self.link.streams
+        bind, zeros = self.parameters.bind, engine.zeros()
         exchange = bind(stage.exchange, values) if stage.exchange else None
-        if stage.detector:
-            prior = engine.prior(exchange, history) if exchange else None
-            told = engine.load(_true_llr(samples)) if stage.detector.oracle else prior
-            told = None if told is None else streams.to_streams(told, engine.gather)
-            extrinsic = llr = streams.to_blocks(
-                engine.detect(bind(stage.detector, values), told), engine.gather
+        earlier = history or [StageLLRs(zeros, zeros, zeros)]
+        prior, latest = engine.prior(exchange, history) if exchange and history else zeros, earlier[-1]
+        if stage.refiner:
+            engine.refine(bind(stage.refiner, values), engine.to_streams(prior))
+        if stage.scheduler and stage.sorts:
+            engine.sort(stage.scheduler, engine.to_streams(prior))
+        for last_turn in engine.turns(stage.scheduler.group if stage.scheduler else self.link.shape.users):
+            extrinsic, llr, _ = latest
+            if stage.detector:
+                told = engine.load(_true_llr(engine.samples)) if stage.detector.oracle else prior
+                extrinsic = engine.to_blocks(
+                    engine.detect(bind(stage.detector, values), engine.to_streams(told))
+                )
+                llr = engine.decoder_input(exchange, earlier, prior, extrinsic) if exchange else extrinsic
+            posterior = (
+                engine.decode(bind(stage.decoder, values), llr, last, last_turn) if stage.decoder else llr
             )
-            if exchange and prior is not None:
-                llr = engine.decoder_input(exchange, history, prior, extrinsic)
-        else:
-            extrinsic, llr, _ = history[-1]
-        posterior = engine.decode(bind(stage.decoder, values), llr, last) if stage.decoder else llr
-        return StageLLRs(extrinsic, llr, posterior)
+            latest = StageLLRs(*map(engine.merge, latest, (extrinsic, llr, posterior)))
+            if exchange and not last_turn:
+                prior = engine.merge(prior, engine.prior(exchange, [*earlier[:-1], latest]))
+        return latest
 
     def loss_and_gradient(
-        self, engine: Engine[Llrs], samples: Samples, values: Values, loss: Loss
+        self,
+        engine: Engine[Llrs],
+        samples: Samples,
+        values: Values,
+        loss: Loss,
+        frozen: Collection[str] = (),
+        all_stages: bool = False,
     ) -> tuple[float, Values]:
-        """The mean loss over the blocks, and its gradient for every parameter."""
+        """The mean loss over the blocks, and its gradient for every parameter that is not `frozen`."""
         assert samples.info_bits is not None
         return engine.differentiate(
-            lambda given: self.run(engine, samples, given).info, values, loss, samples.info_bits
+            lambda given: self.run(engine, samples, {**values, **given}, all_stages=all_stages).infos,
+            {name: value for name, value in values.items() if name not in frozen},
+            loss,
+            samples.info_bits,
         )
 
 

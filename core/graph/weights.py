@@ -1,30 +1,39 @@
 """Weights files: a pattern and the values of its parameters, as JSON."""
 
+import json
+import math
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from duidd.core.graph.parameters import ETA, Values
+from duidd.core.graph.parameters import ETA, ETA_PARAMETER, Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.catalog import Catalog
 from duidd.core.interfaces.step import Parameter
 from duidd.core.patterns.pattern import defaults_of, parse_pattern
+from duidd.core.support import limits
 from duidd.core.support.errors import InputError, shorten, unknown
 from duidd.core.support.files import atomic
-from duidd.core.support.files.text import read_json, require_format
+from duidd.core.support.files.text import fold, read_json, require_format
 from duidd.core.support.progress import log
 
 FORMAT = 1
+_SMALL = 1000
 
 
 def as_lists(values: Values) -> dict[str, Any]:
-    """For JSON, with the fewest digits that read back to the same float32."""
-    return {
-        name: np.asarray(value, np.float32).astype(str).astype(float).tolist()
-        for name, value in values.items()
-    }
+    """For JSON, with digits that read back to the same float32: the fewest, or nine in a large array."""
+
+    def decimal(value: np.ndarray) -> np.ndarray:
+        if value.size <= _SMALL:
+            return value.astype(str).astype(float)
+        with np.errstate(all="ignore"):
+            unit = 10.0 ** (8 - np.floor(np.log10(np.abs(value, dtype=float) + (value == 0))))
+        return np.round(value * unit) / unit
+
+    return {name: decimal(np.asarray(value, np.float32)).tolist() for name, value in values.items()}
 
 
 @dataclass(frozen=True)
@@ -36,7 +45,7 @@ class Weights:
 
     @classmethod
     def load(cls, path: Path) -> "Weights":
-        table = read_json(path)
+        table = read_json(path, limits.WEIGHTS_FILE_BYTES, verbatim="parameters")
         for key, kind in (("format", object), ("pattern", str), ("parameters", dict)):
             if key not in table or not isinstance(table[key], kind):
                 raise InputError(
@@ -58,29 +67,44 @@ class Weights:
         return {"format": FORMAT, "pattern": self.pattern, "parameters": self.parameters, **self.origin}
 
     def save(self, path: Path) -> None:
-        atomic.write_json(path, self.content())
+        atomic.write_text(path, self.text())
+
+    def text(self) -> str:
+        """A parameter takes one line, which keeps a million numbers quick to write and read."""
+        lines = [
+            f"\n  {json.dumps(name)}: {json.dumps(value, allow_nan=False)}"
+            for name, value in self.parameters.items()
+        ]
+        rest = json.dumps(self.content() | {"parameters": None}, indent=1, allow_nan=False)
+        return rest.replace('\n "parameters": null', f'\n "parameters": {{{",".join(lines)}\n }}') + "\n"
 
     def values_for(self, receiver: Receiver) -> Values:
         """Every parameter of `receiver`: from here if given, otherwise at its starting value."""
         values = receiver.starting_values()
-        for name, given in self.parameters.items():
+        spelled = {fold(name): name for name in [*values, ETA]}
+        for typed, given in self.parameters.items():
+            name = typed if typed in values else spelled.get(fold(typed), typed)
             if name == ETA and name not in values:  # a capture may still bring error variances
                 log.info("%s acts only where the channel is estimated", ETA)
             elif name not in values:
                 raise InputError(f"{self.source}: {unknown('parameter', name, values)}")
-            parameter = receiver.parameters.get(name, Parameter(1.0, low=0.0))
-            values[name] = _checked(given, parameter, f"{self.source}: {name}")
+            elif name != typed and name in self.parameters:
+                raise InputError(f"{self.source}: the parameter {name} is given twice")
+            parameter = receiver.parameters.get(name, ETA_PARAMETER)
+            values[name] = _checked(given, parameter, np.shape(values.get(name, 1)), f"{self.source}: {name}")
         return values
 
 
-def _checked(given: Any, parameter: Parameter, where: str) -> np.ndarray:
-    numbers = given if isinstance(given, list) else [given]
-    if not all(type(number) in (int, float) and abs(number) < 1e30 for number in numbers):
-        raise InputError(f"{where} must hold finite numbers, not {shorten(given)}")
-    shape = np.shape(parameter.start)
-    if isinstance(given, list) and len(given) != np.size(parameter.start):
-        raise InputError(f"{where} has {len(given)} values, but the pattern needs {np.size(parameter.start)}")
-    value = np.resize(np.array(numbers, np.float32), shape)  # one number serves every iteration
+def _checked(given: Any, parameter: Parameter, shape: tuple[int, ...], where: str) -> np.ndarray:
+    """One number serves every entry, and a flat list fills any shape row by row."""
+    entries = np.array(given, object)
+    if not set(map(type, entries.flat)) <= {int, float} or not np.all(np.abs(entries) < 1e30):
+        raise InputError(f"{where} must hold finite numbers in rows of equal length, not {shorten(given)}")
+    if entries.ndim == 1 and entries.size != math.prod(shape):
+        raise InputError(f"{where} has {entries.size} values, but the pattern needs {math.prod(shape)}")
+    if entries.ndim > 1 and entries.shape != shape:
+        raise InputError(f"{where} has the shape {entries.shape}, but the pattern needs {shape}")
+    value = np.resize(entries.astype(np.float32), shape)
     if np.any(value < np.float32(parameter.low)) or np.any(value > np.float32(parameter.high)):
         raise InputError(f"{where} must lie in [{parameter.low}, {parameter.high}], not {shorten(given)}")
     return value

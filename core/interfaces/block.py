@@ -35,14 +35,17 @@ class Block(ABC):
 
 
 @functools.cache
-def has_kernel(block: type[Block], method: str) -> bool:
+def has_kernel(block: type[Block], method: str, variant: str = "") -> bool:
     """A kernel stands in only for the definition of its own class, not for a subclass's new one."""
-    nearest = next(vars(base) for base in block.__mro__ if {method, f"{method}_kernel"} & vars(base).keys())
-    return f"{method}_kernel" in nearest
+    name = f"{method}{variant}_kernel"
+    definers = (
+        vars(base) for base in block.__mro__ if {method, f"{method}_kernel", name} & vars(base).keys()
+    )
+    return name in next(definers)
 
 
-def kernel_of(block: Block, method: str) -> Callable[..., Any] | None:
-    return getattr(block, f"{method}_kernel") if has_kernel(type(block), method) else None
+def kernel_of(block: Block, method: str, variant: str = "") -> Callable[..., Any] | None:
+    return getattr(block, f"{method}{variant}_kernel") if has_kernel(type(block), method, variant) else None
 
 
 def stands_in_for(block: type[Block], method: str) -> Callable[[Function], Function]:

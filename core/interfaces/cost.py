@@ -3,13 +3,20 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+WORD_BITS = 32
+MIN_SUM_OPERATIONS = 9  # of an edge update, damping included; see `docs/costs.md`
+
 
 @dataclass(frozen=True)
 class Cost:
-    """A step's work. `shared` names multiplications that a pattern pays once, however many steps use them."""
+    """A step's work. `shared` names multiplications that are paid once for each channel estimate."""
 
     detector_mults: float = 0  # real multiplications per coherence block
     decoder_iterations: int = 0
     decoder_edge_updates: int = 0  # per frame
     shared: Mapping[str, float] = field(default_factory=dict)
     misprint: float = 0  # how far the paper's Table I undercounts `detector_mults`
+    operations: float = 0  # a frame, beyond `detector_mults`: an estimator's or a refiner's work
+    decoder_operations: float | None = None  # a frame; by default min-sum's for each edge update
+    memory_bits: float | None = None  # its own state and buffers; by default a decoder's messages, or none
+    all_turns: bool = False  # a detector's count covers the whole stage; otherwise it is charged every turn

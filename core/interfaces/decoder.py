@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.step import Params, Step
-from duidd.core.support.lazy import Tensor
+from duidd.core.support.lazy import Tensor, tf
 
 
 class Decoded(NamedTuple):
@@ -28,3 +28,9 @@ class Decoder(Step):
     def cost(self) -> Cost:
         updates = self.place.iterations * self.link.users * self.place.code.graph.edge_count
         return Cost(decoder_iterations=self.place.iterations, decoder_edge_updates=updates)
+
+    def _rehearse(self, params: Params) -> None:
+        llr = tf.zeros([1, self.link.users, self.link.n])
+        state = self.decode(llr, None, params)[2]
+        if self.place.has_state:
+            self.decode(llr, state, params)

@@ -1,12 +1,14 @@
 """MIMO detectors."""
 
+import inspect
 from abc import abstractmethod
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from duidd.core.interfaces.cost import Cost
-from duidd.core.interfaces.observation import Observation
+from duidd.core.interfaces.grid import blank_grid, blank_prior
+from duidd.core.interfaces.observation import Observation, observe, with_grid
 from duidd.core.interfaces.step import Params, Step
-from duidd.core.support.lazy import Tensor
+from duidd.core.support.lazy import Tensor, tf
 
 
 class Detector(Step):
@@ -14,6 +16,7 @@ class Detector(Step):
 
     kind = "detector"
     oracle: ClassVar[bool] = False  # its prior is the transmitted bits: a bound, never searched
+    uses_pilots: ClassVar[bool] = False  # it reads `observation.grid`
 
     @property
     def extrinsic(self) -> bool:
@@ -22,8 +25,31 @@ class Detector(Step):
 
     @abstractmethod
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
-        """`prior` and the result are [frame, symbol, subcarrier, user, bit]. The first prior is zero."""
+        """`prior` and the result are [frame, symbol, subcarrier, user, bit]. The first prior is zero.
+
+        With a fourth argument `state` it returns `(llr, state)`, and is given the last state of the same
+        plugin, or None. A state is a tensor [frame, …], or a tuple, list or dictionary of them.
+        """
 
     @abstractmethod
     def cost(self) -> Cost:
         """Real multiplications for `link.coherence` resource elements."""
+
+    def _rehearse(self, params: Params) -> None:
+        grid, state = blank_grid(self.link), None
+        seen = with_grid(observe(grid.y, grid.first_estimate.h, tf.ones([1, 1, 1])), grid)
+        for _ in range(1 + (keeps_state(self) and self.place.has_prior)):
+            _, state = detect_with_state(self, seen, blank_prior(self.link), params, state)
+
+
+def keeps_state(detector: Any) -> bool:
+    return "state" in inspect.signature(detector.detect).parameters
+
+
+def detect_with_state(
+    detector: Any, observation: Observation, prior: Tensor, params: Params, state: Any
+) -> Any:
+    if not keeps_state(detector):
+        return detector.detect(observation, prior, params), None
+    result = detector.detect(observation, prior, params, state=state)
+    return result if isinstance(result, tuple | list) and len(result) == 2 else (result, None)

@@ -1,5 +1,8 @@
 """Real multiplications a coherence block, counted as in the DUIDD paper; see `docs/costs.md`."""
 
+from dataclasses import replace
+
+from duidd.core.interfaces.block import has_kernel
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.step import Step
 
@@ -14,6 +17,7 @@ class DetectorWork:
 
     def __init__(self, detector: Step) -> None:
         link, self._place = detector.link, detector.place
+        self._by_rows = self._place.turns > 1 and has_kernel(type(detector), "detect", "_rows")
         self.sizes = link.antennas, link.users, link.coherence, link.bits_per_symbol  # B, U, T and Q
 
     def shared(self, *uses: str) -> dict[str, float]:
@@ -29,6 +33,11 @@ class DetectorWork:
         u = self.sizes[1]
         return 4 * (u**3 + 9 * u**2 / 4 + 19 * u / 12 - 1 / 2)
 
+    def rank_one_update(self) -> float:
+        """Of that filter and its gains, when one user's variance changes."""
+        u = self.sizes[1]
+        return 4 * u**2 + 6 * u
+
     def without_prior(self, own: float, *uses: str) -> Cost:
         """`own` multiplications, then demapping."""
         _, u, t, q = self.sizes
@@ -40,11 +49,27 @@ class DetectorWork:
         common = 4 * t * u**2 + t * u * (_MOMENT_MULTS[q] + q) + 3 * q * t * u
         return Cost(own + common, shared=self.shared(*uses), misprint=6 * q * t * u)
 
+    def cancelling(self, own: float, *uses: str, update: float = 0, opening: Cost | None = None) -> Cost:
+        """`with_prior`, or where there is no prior `opening`, which is LMMSE by default.
+
+        Users in turn change their priors within a stage. `update` brings the filter up to date for one.
+        """
+        _, u, t, q = self.sizes
+        if self._place.stage > 1 or (self._place.turns > 1 and not self._by_rows):
+            cost = self.with_prior(own, *uses)
+        else:
+            cost = opening or self.lmmse()
+        if not self._by_rows:
+            return cost
+        changed = u * (1 - 1 / self._place.turns)  # all but the last group
+        extra = changed * (update + t * (4 * u + _MOMENT_MULTS[q] + 2 * q))
+        return replace(cost, detector_mults=cost.detector_mults + extra, all_turns=True)
+
     def lmmse(self) -> Cost:
         """LMMSE detection. A pattern's only detector needs no explicit inverse."""
         b, u, t, q = self.sizes
         if not self._place.only_detector:
-            return self.without_prior(4 * t * u * (u + 1), "lmmse_filter")
+            return replace(self.without_prior(4 * t * u * (u + 1), "lmmse_filter"), all_turns=self._by_rows)
         cholesky = b * u * (u + 1) / 2 + u**3 / 3 - u**2 / 8 - 3 * u / 8 + t * u * (b + u + 1 / 2)
         qr = 3 * b * u**2 / 2 + u**3 / 3 + u**2 / 2 - u / 6 + t * u * (b + 1)
         return Cost(4 * min(cholesky, qr) + 2 * q * t * u, misprint=2 * q * t * u)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import LinkShape
 
@@ -29,3 +30,13 @@ class Estimator(Block):
         the channel [frame, user, antenna, data symbol or 1, subcarrier] and its error variance
         [frame, user, subcarrier].
         """
+
+    def cost(self) -> Cost:
+        """`operations` a frame. By default those of a full matrix from a user's pilots to all subcarriers."""
+        link = self.link
+        rows = link.users * link.antennas * (link.data_symbols // link.coherence)
+        return Cost(
+            operations=0
+            if self.oracle
+            else rows * 4 * link.subcarriers * (1 + link.subcarriers / self.pilots.comb)
+        )

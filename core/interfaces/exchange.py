@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
 from duidd.core.interfaces.step import Params, Step
-from duidd.core.support.lazy import Tensor
+from duidd.core.support.lazy import Tensor, tf
 
 Llrs = TypeVar("Llrs")  # a tensor in a definition; in the graph, whatever the engine holds them as
 
@@ -32,3 +32,8 @@ class Exchange(Step):
         self, history: Sequence[StageLLRs], prior: Tensor, extrinsic: Tensor, params: Params
     ) -> Tensor:
         """The decoder's input, [frame, user, n]."""
+
+    def _rehearse(self, params: Params) -> None:
+        llr = tf.zeros([1, self.link.users, self.link.n])
+        history = (StageLLRs(llr, llr, llr),) * (self.place.stage - 1)
+        self.decoder_input(history, self.prior(history, params), llr, params)

@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+from duidd.core.interfaces.grid import Grid
 from duidd.core.maths import linalg
 from duidd.core.maths.filters import mmse_filter
+from duidd.core.support.errors import DuiddError
 from duidd.core.support.lazy import Tensor, tf
 
 # The noise is taken to be at least this share of the total channel gain, and never zero. Weaker noise
@@ -23,6 +25,28 @@ class Observation(NamedTuple):
     matched: Tensor  # hᴴy, [frame, symbol, subcarrier, user]
     lmmse_filter: Tensor  # unbiased, to be applied to `matched`; shaped as `gram`
     lmmse_precision: Tensor  # of that filter's output, [frame, symbol*, subcarrier*, user]
+
+    @property
+    def n0(self) -> Tensor:
+        """The noise variance before whitening, [frame]."""
+        return vars(self)["grid"].n0
+
+    @property
+    def grid(self) -> Grid:
+        """The frame as it was received, for a detector that sets `uses_pilots = True`."""
+        if vars(self)["grid"].y is None:
+            raise DuiddError("a detector that reads `observation.grid` must set `uses_pilots = True`")
+        return vars(self)["grid"]
+
+
+class _WithGrid(Observation):
+    """Unlike its base it has a `__dict__`, so it carries more and still unpacks as a tuple of six."""
+
+
+def with_grid(observation: Observation, grid: Grid) -> Observation:
+    whole = _WithGrid(*observation)
+    vars(whole)["grid"] = grid
+    return whole
 
 
 def observe(y: Tensor, h: Tensor, noise: Tensor) -> Observation:

@@ -36,6 +36,13 @@ class PilotLayout:
     def subcarriers(self, user: int) -> slice:
         return slice(user % self.comb, None, self.comb)
 
+    def sent(self) -> np.ndarray:
+        """[pilot symbol, subcarrier, user], zero where a user is silent."""
+        values = np.zeros((len(self.pilot_symbols), self._link.subcarriers, self._link.users), np.complex64)
+        for user in range(self._link.users):
+            values[self.slots(user), self.subcarriers(user), user] = self.value
+        return values
+
     def time_weights(self, user: int) -> np.ndarray:
         """[data symbol or 1, 2]: the two pilots' mean, or the line through them if the channel moves."""
         if not self._link.time_varying:

@@ -1,9 +1,12 @@
 """What the blocks that a pattern names have in common. Each is defined in plain TensorFlow."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
 
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.code import Code
@@ -16,11 +19,16 @@ Params = Mapping[str, Tensor]
 
 @dataclass(frozen=True)
 class Parameter:
-    """A trainable number, or a list of them. Training clips it to [low, high] after every step."""
+    """A trainable real array of any shape. Training clips it to [low, high] after every step.
 
-    start: float | Sequence[float]
+    `start` is the array, or a function from a NumPy generator to it. A `shared` one is the same for every
+    step of this plugin in a pattern.
+    """
+
+    start: ArrayLike | Callable[[np.random.Generator], ArrayLike]
     low: float = -math.inf
     high: float = math.inf
+    shared: bool = False
 
 
 @dataclass(frozen=True)
@@ -28,19 +36,30 @@ class Place:
     """Where a step stands in its pattern."""
 
     code: Code
-    stage: int = 1  # counting from 1; the first stage has no prior
+    stage: int = 1  # counting from 1
     iterations: int = 1  # the `:N` of the step
     only_detector: bool = False  # the pattern has a single detector
     has_state: bool = False  # the previous decoder was the same plugin, so its state is passed on
+    turns: int = 1  # how often the stage runs, once for each group of users
+    discount: float = 1.0  # of a decoder's gradient through its checks, in each iteration
+
+    @property
+    def has_prior(self) -> bool:
+        """Whether a detector here is ever told anything."""
+        return self.stage > 1 or self.turns > 1
 
 
 class Step(Block):
-    """A block with a place in a pattern, trainable parameters and a cost."""
+    """A block with a place in a pattern, trainable parameters and a cost.
+
+    Keras layers and `tf.Variable`s among its attributes are parameters too.
+    """
 
     default_iterations: ClassVar[int | None] = None  # None: the step takes no `:N`
     search_options: ClassVar[Mapping[str, Sequence[Any]]] = {}  # the values that a search tries
     search_iterations: ClassVar[Sequence[int]] = ()  # for a detector; a decoder's follow from the budget
     searched_by_default: ClassVar[bool] = True  # False: only where a study names it
+    shares_parameters: bool = False  # all of them, with every step of this plugin in a pattern
 
     def __init__(self, options: Any, link: LinkShape, place: Place) -> None:
         super().__init__(options, link)
@@ -56,3 +75,6 @@ class Step(Block):
     def worth_searching(cls, stage: int) -> bool:
         """False in a stage where the block only repeats another."""
         return True
+
+    def _rehearse(self, params: Params) -> None:
+        """Call the definition on a frame of zeros, so that Keras builds its layers."""

@@ -66,10 +66,16 @@ class Link:
         at_data = channel[:, :, :, pilots.data_symbols] if channel.shape[3] > 1 else channel
         h, err_var = on_grid(at_data.transpose(_TO_SAMPLES), shape), None
         sent = Transmission(self.streams.to_streams(code_bits, gathered), h, n0**0.5, random(_NOISE)._next())
+
+        @functools.cache
+        def y_pilots() -> np.ndarray:
+            return received_pilots(channel, n0, pilots, shape.subcarriers, random(_PILOT_NOISE))
+
         if self.estimated:
-            y_pilots = received_pilots(channel, n0, pilots, shape.subcarriers, random(_PILOT_NOISE))
-            h, err_var = self._estimate(y_pilots, n0)
-        return Samples(shape, sent, h, n0, err_var, info_bits, code_bits)
+            h, err_var = self._estimate(y_pilots(), n0)
+        return Samples(
+            shape, sent, h, n0, err_var, info_bits, code_bits, lambda: np.moveaxis(y_pilots(), 1, 3)
+        )
 
     def _estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         h, err_var = self.estimator.estimate(y_pilots, n0)

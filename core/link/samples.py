@@ -1,11 +1,15 @@
 """A batch of frames as it reaches a receiver. Axes marked `*` have length 1 where nothing changes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from duidd.core.interfaces.grid import ChannelEstimate
 from duidd.core.interfaces.shape import LinkShape
+from duidd.core.interfaces.step import Step
+from duidd.core.support.errors import InputError
 
 
 class Transmission(NamedTuple):
@@ -26,10 +30,26 @@ class Samples:
     err_var: np.ndarray | None = None  # [frame, symbol*, subcarrier*, stream]; None if h is exact
     info_bits: np.ndarray | None = None  # uint8 [frame, user, k]
     code_bits: np.ndarray | None = None  # uint8 [frame, code block, n]
+    y_pilots: Callable[[], np.ndarray] | None = None  # gives [frame, pilot symbol, subcarrier, antenna]
 
     @property
     def frames(self) -> int:
-        return len(self.n0)
+        return self.n0.shape[0]
+
+    @property
+    def estimate(self) -> ChannelEstimate:
+        exact = np.zeros((self.frames, 1, 1, self.link.users), np.float32)
+        return ChannelEstimate(self.h, exact if self.err_var is None else self.err_var)
+
+    def pilots_for(self, step: Step) -> np.ndarray | None:
+        if not getattr(step, "uses_pilots", False):
+            return None
+        if self.y_pilots is None:
+            raise InputError(
+                f"the {step.kind} '{step.name}' uses the pilots; give them as y_pilots, with the axes "
+                "[frame, pilot symbol, subcarrier, antenna]"
+            )
+        return self.y_pilots()
 
 
 def on_grid(h: np.ndarray, link: LinkShape, err_var: np.ndarray | None = None) -> np.ndarray:

@@ -69,6 +69,13 @@ def axis_posterior(estimate: Tensor, precision: Tensor, prior: Tensor) -> tuple[
     return mean, tf.reduce_sum(belief * (levels - mean[..., None]) ** 2, -1)
 
 
+def posterior(estimate: Tensor, precision: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """A symbol's complex mean and its variance […], given an estimate of precision ρ and LLRs […, bit]."""
+    real, real_variance = axis_posterior(tf.math.real(estimate), precision, prior[..., 0::2])
+    imag, imag_variance = axis_posterior(tf.math.imag(estimate), precision, prior[..., 1::2])
+    return tf.complex(real, imag), real_variance + imag_variance
+
+
 def axis_demap(estimate: Tensor, precision: Tensor, bits_per_symbol: int) -> Tensor:
     """`demap` for one real axis: […] → […, bit of the axis]."""
     return tf.stack(_axis_llrs(estimate, precision, bits_per_symbol), -1)

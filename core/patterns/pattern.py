@@ -10,7 +10,7 @@ from duidd.core.patterns.syntax import Word, mistake, read_words
 from duidd.core.support.errors import InputError
 from duidd.core.support.options import Options, validate
 
-DEFAULT_EXCHANGE = "linear"
+DEFAULT_EXCHANGE, DEFAULT_SCHEDULER = "linear", "parallel"
 
 
 def _spell(value: Any) -> str:
@@ -35,9 +35,15 @@ class StageSpec:
     exchange: StepSpec | None = None
     detector: StepSpec | None = None
     decoder: StepSpec | None = None
+    refiner: StepSpec | None = None
+    scheduler: StepSpec | None = None  # the one that holds here; None for all users at once
 
     def steps(self) -> list[StepSpec]:
-        return [step for step in (self.exchange, self.detector, self.decoder) if step]
+        return [
+            step
+            for step in (self.scheduler, self.exchange, self.refiner, self.detector, self.decoder)
+            if step
+        ]
 
 
 @dataclass(frozen=True)
@@ -50,7 +56,13 @@ class Pattern:
         return [step for stage in self.stages for step in stage.steps()]
 
     def __str__(self) -> str:
-        return " ".join(text for text in map(str, self.steps()) if text != DEFAULT_EXCHANGE)
+        words, scheduler = [], None
+        for stage in self.stages:
+            if stage.scheduler != scheduler:
+                scheduler = stage.scheduler
+                words.append(str(scheduler or DEFAULT_SCHEDULER))
+            words += [str(step) for step in stage.steps() if step is not stage.scheduler]
+        return " ".join(word for word in words if word != DEFAULT_EXCHANGE)
 
 
 def defaults_of(steps: Iterable[StepSpec]) -> Defaults:
@@ -73,35 +85,41 @@ def resolve(word: Word, catalog: Catalog, defaults: Defaults | None = None) -> S
     return StepSpec(block, options, word.iterations or block.default_iterations)
 
 
-def _append(stages: list[StageSpec], step: StepSpec, catalog: Catalog) -> None:
-    kind = step.block.kind
-    if not stages and kind != "detector":
-        raise InputError(f"a pattern opens with a detector, not with the {kind} '{step.block.name}'")
-    awaits_detector = bool(stages and stages[-1].exchange and not stages[-1].detector)
-    if awaits_detector and kind != "detector":
-        raise InputError(f"a detector must follow the exchange '{stages[-1].exchange}'")
-    if kind == "exchange":
-        stages.append(StageSpec(exchange=step))
-    elif awaits_detector:
-        stages[-1] = replace(stages[-1], detector=step)
-    elif kind == "detector":
-        exchange = resolve(Word(DEFAULT_EXCHANGE, None, {}, 0), catalog) if stages else None
-        stages.append(StageSpec(exchange, step))
-    elif stages[-1].decoder:
-        stages.append(StageSpec(decoder=step))
-    else:
+def _append(stages: list[StageSpec], waiting: dict[str, StepSpec], step: StepSpec, catalog: Catalog) -> None:
+    """`waiting` holds the steps that were written before the next detector, by kind."""
+    kind, scheduler = step.block.kind, stages[-1].scheduler if stages else None
+    if waiting and (kind == "decoder" or kind in waiting):
+        before = waiting.get(kind) or [*waiting.values()][-1]
+        raise InputError(f"a detector must follow the {before.block.kind} '{before}'")
+    if kind == "decoder":
+        if not stages:
+            raise InputError(f"a pattern opens with a detector, not with the decoder '{step.block.name}'")
+        stages.append(StageSpec(scheduler=scheduler) if stages[-1].decoder else stages.pop())
         stages[-1] = replace(stages[-1], decoder=step)
+    elif kind == "detector":
+        scheduler = waiting.pop("scheduler", scheduler)
+        scheduler = scheduler if scheduler and getattr(scheduler.block, "takes_turns", True) else None
+        exchange = waiting.pop("exchange", None)
+        if stages or scheduler:  # users in turn hear of one another even in the first stage
+            exchange = exchange or resolve(Word(DEFAULT_EXCHANGE, None, {}, 0), catalog)
+        elif exchange:
+            raise InputError(
+                f"a pattern opens with a detector, not with the exchange '{exchange.block.name}'"
+            )
+        stages.append(StageSpec(exchange, step, None, waiting.pop("refiner", None), scheduler))
+    else:
+        waiting[kind] = step
 
 
 def parse_pattern(text: str, catalog: Catalog, defaults: Defaults | None = None) -> Pattern:
     """`defaults` are those under which a stored pattern was written."""
     stages: list[StageSpec] = []
-    words = read_words(text)
+    words, waiting = read_words(text), dict[str, StepSpec]()
     for word in words:
         try:
-            _append(stages, resolve(word, catalog, defaults), catalog)
+            _append(stages, waiting, resolve(word, catalog, defaults), catalog)
         except InputError as error:
             raise mistake(text, word.column, str(error)) from None
-    if not stages[-1].decoder:
+    if waiting or not stages[-1].decoder:
         raise mistake(text, words[-1].column, "a pattern ends with a decoder")
     return Pattern(tuple(stages))

@@ -13,6 +13,7 @@ from typing import Unpack
 import numpy as np
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
+from duidd.core.graph.parameters import same_values
 from duidd.core.graph.weights import Weights, as_lists
 from duidd.core.link.scenario import differences
 from duidd.core.support.errors import DuiddError, InputError, require_range
@@ -68,10 +69,12 @@ def _table(receivers: list[Performance], gains: list[Estimate | None]) -> Table:
             *cells(gained),
             each.detector_mults,
             each.decoder_iterations,
+            each.operations,
+            each.latency_iterations,
         ]
         for each, gained in zip(receivers, gains, strict=True)
     ]
-    return Table([*header, "detector_mults", "decoder_iterations"], rows)
+    return Table([*header, "detector_mults", "decoder_iterations", "operations", "latency_iterations"], rows)
 
 
 def _resolve(context: Context, source: str | Path) -> tuple[str, Weights]:
@@ -127,8 +130,8 @@ def compare(
         log.warning("%s", warning)
 
     receivers, values = [], [as_lists(simulator.values) for simulator in simulators]
-    for (label, _), simulator, own_values in zip(named, simulators, values, strict=True):
-        trained = own_values != as_lists(simulator.receiver.starting_values())
+    for (label, _), simulator in zip(named, simulators, strict=True):
+        trained = not same_values(simulator.values, simulator.receiver.starting_values())
         receivers.append(
             performance(label, simulator.receiver, trained, *trace_curve(simulator, target_bler, stopping))
         )

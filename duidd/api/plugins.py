@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Literal, Unpack, cast, get_args, get_origin
 
 from duidd.api.common import Common, Context
+from duidd.core.graph.parameters import Parameters
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.catalog import KINDS, STEP_KINDS, Catalog
 from duidd.core.interfaces.channel import ChannelSource
@@ -85,13 +86,9 @@ def _describe(block: type[Block], link: Link | None = None) -> PluginInfo:
     if link and block.kind in STEP_KINDS:
         step = cast(type[Step], block)
         try:
-            parameters = list(
-                step(
-                    step.Options(),
-                    link.shape,
-                    Place(link.code, 2, step.default_iterations or 1, has_state=True),
-                ).parameters()
-            )
+            place = Place(link.code, 2, step.default_iterations or 1, has_state=True)
+            built = step(step.Options(), link.shape, place)
+            parameters = list(Parameters({built: 2}, False).names[built])
         except ValueError:  # it has required options, or refuses this link
             parameters = ["(they depend on its options)"]
     origin, text = installed().origins[block], inspect.cleandoc(block.__doc__ or "")

@@ -1,25 +1,33 @@
 """`search`."""
 
+import os
 import shlex
-from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
 from duidd.api.common import Common, Context
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights
 from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.core.support.progress import log
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import connect
+from duidd.studies.paper.receivers import BASELINE, SHIPPED_BASELINE
 from duidd.studies.results import Performance, gain
 from duidd.studies.scenarios import ScenarioLike
+from duidd.studies.search.baseline import Baseline
 from duidd.studies.search.definition import Definition
 from duidd.studies.search.records import Trial, pareto_front
 from duidd.studies.search.settings import Study, load_study
 from duidd.studies.search.space import Space
+from duidd.studies.shipped import shipped_paths
+from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.tracking import WEIGHTS
 
 
@@ -39,40 +47,72 @@ class SearchResult:
     run_id: str | None
 
 
+def _lead(one: Performance, other: Performance) -> Estimate | None:
+    return one.gain - other.gain if one.gain and other.gain else gain(one, other)
+
+
 def _seeds(bench: Bench, study: Study) -> list[str]:
     receivers = [bench.receiver(pattern) for pattern in study.patterns]
     for receiver in receivers:
         if any(getattr(step, "oracle", False) for step in receiver.steps):
             raise InputError(f"'{receiver.pattern}' is a bound, not a receiver; a search cannot use it")
-        if not study.budget.allows(receiver.cost()):
+        if not study.budget.allows(cost := bench.cost(receiver.pattern)):
             raise InputError(
-                f"the pattern '{receiver.pattern}' is over the budget ({study.budget}): "
-                f"{asdict(receiver.cost())}"
+                f"the pattern '{receiver.pattern}' is over the budget ({study.budget}): {asdict(cost)}"
             )
     return [str(receiver.pattern) for receiver in receivers]
 
 
-def _command(scenario: ScenarioLike, given: dict[str, Any], overrides: dict[str, Any]) -> str:
-    words = ["duidd", "search", str(scenario)] + [f"--set={key}={value}" for key, value in overrides.items()]
-    words += [f"--pattern={pattern}" for pattern in given["patterns"] or ()]
-    words += [
-        f"--{key.replace('_', '-')}={value}"
-        for key, value in given.items()
-        if value is not None and key != "patterns"
+def _baselines(context: Context, bench: Bench, study: Study) -> list[tuple[Receiver, Values]]:
+    """Several scenarios need one. The default is the paper's receiver, trained where it ships."""
+    if len(study.baseline) not in (0, 1, len(bench.each)):
+        raise InputError(f"give one baseline, or one for each of the {len(bench.each)} scenarios")
+    found = []
+    for number, each in enumerate(bench.each if bench.others or study.baseline else ()):
+        shipped = f"{each.scenario.name}-{SHIPPED_BASELINE}"
+        named = study.baseline or [shipped if shipped in shipped_paths() else BASELINE]
+        source = named[number % len(named)]
+        is_pattern = (
+            " " in source.strip() and not os.path.exists(source) and not source.lower().endswith(".json")
+        )
+        found.append(context.receiver(each, *((source, None) if is_pattern else (None, source))))
+        log.info("the baseline on %s is %s", each.scenario.name, source)
+    return found
+
+
+def _command(scenarios: Sequence[ScenarioLike], given: dict[str, Any], overrides: dict[str, Any]) -> str:
+    words = ["duidd", "search", str(scenarios[0])] + [
+        f"--set={key}={value}" for key, value in overrides.items()
     ]
+    for key, value in (given | {"also": scenarios[1:]}).items():
+        flag = {"patterns": "pattern"}.get(key, key.replace("_", "-"))
+        values = value if isinstance(value, list | tuple) else [value]
+        words += [
+            f"--{flag}={each}"
+            for each in ([",".join(map(str, values))] if value and key == "objectives" else values)
+            if each is not None
+        ]
     return shlex.join(words)
 
 
 @numbers_as_typed
 def search(
-    scenario: ScenarioLike,
+    scenario: ScenarioLike | Sequence[ScenarioLike],
     *,
     study: str | None = None,
     mode: str | None = None,
     max_detector_mults: int | None = None,
     max_decoder_iterations: int | None = None,
     max_decoder_edge_updates: int | None = None,
+    max_operations: int | None = None,
+    max_mean_operations: int | None = None,
+    max_latency: int | None = None,
+    max_memory_bits: int | None = None,
     max_stages: int | None = None,
+    objectives: str | Sequence[str] | None = None,
+    also: Sequence[ScenarioLike] | None = None,
+    baseline: str | Sequence[str] | None = None,
+    aggregate: str | None = None,
     blocks: str | None = None,
     patterns: Sequence[str] | None = None,
     trials: int | None = None,
@@ -93,16 +133,23 @@ def search(
     from duidd.studies.search.storage import open_study, study_name
 
     context = Context(common)
-    loaded, settings = load_study(scenario, given, context.overrides)
-    bench = context.bench(loaded)
+    scenarios = [
+        each
+        for part in (scenario, also or ())
+        for each in ([part] if isinstance(part, str | Path | Mapping) else part)
+    ]
+    (first, *others), settings = load_study(scenarios, given, context.overrides)
+    bench = replace(context.bench(first), others=tuple(others))
     asked, seeds = Definition.asked(bench, settings), _seeds(bench, settings)
     storage = None if storage is None else str(storage)
-    Space(settings, bench.link, asked.steps).require_room()
+    Space(settings, bench, asked.steps).require_room()
     folder = context.workspace.study(name := study_name(asked, storage))
-    bench.link.channel.prepare()
+    references = _baselines(context, bench, settings)
+    bench.prepare()
+    yardstick = Baseline.measure(bench, settings, references) if references else None
     context.workspace.folder("studies", name)
     with (
-        open_study(name, folder, storage, asked) as (definition, chooser, ledger),
+        open_study(name, folder, storage, asked, yardstick) as (definition, chooser, ledger),
         context.tracker.start(name, "search", resume=ledger.study.user_attrs.get("run_id")) as parent,
     ):
         if parent.id != ledger.study.user_attrs.get("run_id"):  # a run's parameters cannot change
@@ -114,24 +161,24 @@ def search(
         ]
         steps = [*definition.steps, *(step for pattern in known for step in pattern.steps())]
         with connect(bench, workers, scheduler, (step.block for step in steps)) as pool:
-            command = _command(scenario, given, context.overrides)
+            command = _command(scenarios, given, context.overrides)
             driver = Driver(bench, settings, chooser, ledger, pool, context.tracker, parent, command)
             driver.explore(seeds)
             measured = driver.conclude()
         if not measured:
             last = driver.trials[-1]
             raise DuiddError(
-                f"no pattern reached a BLER of {settings.target_bler:g}; the last, '{last.pattern}', "
-                f"was {last.state}: {last.note}"
+                f"no pattern reached a BLER of {settings.target_bler:g} within the budget; the last, "
+                f"'{last.pattern}', was {last.state}: {last.note}"
             )
-        margin = gain(*measured[:2]) if len(measured) > 1 else None
+        margin = _lead(*measured[:2]) if len(measured) > 1 else None
         tied = margin is not None and margin.low <= 0
         note = f"the best two cannot be told apart: they differ by {margin} dB" if tied else None
         report = write_report(folder / "report.html", name, bench, settings, ledger, measured, note)
         result = SearchResult(
             name,
             measured[0],
-            pareto_front(measured),
+            pareto_front(measured, settings.objectives),
             measured,
             driver.trials,
             tied,

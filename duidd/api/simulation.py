@@ -1,10 +1,10 @@
 """`simulate`, `cost` and `receive`: commands on a receiver as it is."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from duidd.core.support.files import atomic
 from duidd.core.support.files.formats import ARRAY_SUFFIXES, output_format, write_arrays
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.progress import log
-from duidd.studies.capture import output_bytes, read_capture, receive_capture
+from duidd.studies.capture import read_capture, receive_capture
 from duidd.studies.cluster import connect
 from duidd.studies.reports import plots
 from duidd.studies.results import performance
@@ -132,30 +132,30 @@ def cost(
     as_printed: bool = False,
     **common: Unpack[Common],
 ) -> ReceiverCost:
-    """Count a pattern's detector multiplications a coherence block, and its decoder's work a frame."""
+    """Count a pattern's multiplications a coherence block, and a frame's work, latency and memory."""
     context = Context(common)
     return context.receiver(context.bench(scenario), pattern, weights)[0].cost(as_printed)
 
 
 def receive(
     scenario: ScenarioLike,
-    capture: str | Path,
+    capture: str | Path | Mapping[str, Any],
     pattern: str | None = None,
     *,
     weights: str | Path | None = None,
     out: str | Path | None = None,
     **common: Unpack[Common],
 ) -> Received:
-    """Run a receiver on your own samples."""
-    context, capture = Context(common), Path(capture).expanduser()
+    """Run a receiver on your own samples: a file, or a dictionary of arrays."""
+    context, source = Context(common), capture if isinstance(capture, Mapping) else Path(capture).expanduser()
     bench = context.bench(scenario)
     receiver, values = context.receiver(bench, pattern, weights)
-    given = read_capture(capture, bench.link.shape, output_bytes(receiver))
+    given = read_capture(source, receiver)
     if out is not None:
         out = Path(out).expanduser()
         atomic.require_writable(out)
         output_format(out, *ARRAY_SUFFIXES)
-        if out.exists() and out.samefile(capture):
+        if out.exists() and isinstance(source, Path) and out.samefile(source):
             raise InputError(f"{out} is the capture itself; give the output another name")
     arrays = receive_capture(bench, receiver, values, given)
     if out is not None:

@@ -1,7 +1,8 @@
 """`train` and `run`."""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -16,11 +17,14 @@ from duidd.studies.paper.receivers import BASELINE, GENIE
 from duidd.studies.reports import plots
 from duidd.studies.results import Performance, performance
 from duidd.studies.scenarios import DEFAULT_SCENARIO, ScenarioLike
+from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.threshold import trace_curve
 from duidd.studies.tracking import WEIGHTS, Run
+from duidd.studies.training.outcome import Change, largest_changes, measure_gain
 from duidd.studies.training.recipes import choose_recipe
 from duidd.studies.training.trainer import Trained, Trainer
+from duidd.studies.training.vector import frozen_names
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,10 @@ class Training:
     seconds: float
     diverged: bool
     run_id: str | None
+    gain: Estimate | None = None  # in dB over the start, at `target_bler`; None if either does not reach it
+    target_bler: float | None = None
+    changes: list[Change] = field(default_factory=list)  # the largest
+    frozen: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -85,23 +93,36 @@ def train(
     steps: int | None = None,
     learning_rate: float | None = None,
     loss: str | None = None,
+    freeze: Sequence[str] | None = None,
+    only: Sequence[str] | None = None,
+    batch: int | None = None,
+    ebno: str | float | Sequence[float] | None = None,
+    all_stages: bool = False,
     seed: int = 0,
     **common: Unpack[Common],
 ) -> Training:
     """Train a pattern's parameters, from their starting values or from `weights`; write the result."""
-    context, chosen = Context(common), choose_recipe(recipe, steps, learning_rate, loss)
+    context, chosen = (
+        Context(common),
+        choose_recipe(recipe, steps, learning_rate, loss, batch, ebno, all_stages),
+    )
     check_seed(seed)
     bench = context.bench(scenario)
     receiver, start = context.receiver(bench, pattern, weights)
-    trainer = Trainer(bench, receiver, chosen, seed, start)
+    frozen = frozen_names(receiver.parameters, freeze, only)
+    trainer = Trainer(bench, receiver, chosen, seed, None if weights is None else start, frozen)
     path = Path(out).expanduser() if out else context.workspace.new_folder("train") / WEIGHTS
     atomic.require_writable(path)
     output_format(path, ".json")
     bench.link.channel.prepare()
     with context.tracker.start(str(receiver.pattern), "train") as tracked:
+        tracked.settings({"frozen": " ".join(frozen) or None})
         trained, saved = _train(trainer, tracked, path)
+        gain, target_bler = measure_gain(bench, receiver, trainer.start, trained, seed)
+        tracked.metrics({0: {"gain_db": gain.value if gain else None}})
     work = trained.steps, trained.frames, trained.seconds, trained.diverged
-    return Training(saved.pattern, str(path), saved.parameters, *work, tracked.id)
+    outcome = gain, target_bler, largest_changes(trainer.start, trained.values), frozen
+    return Training(saved.pattern, str(path), saved.parameters, *work, tracked.id, *outcome)
 
 
 @numbers_as_typed
@@ -152,8 +173,8 @@ def run(
         for label, other in others.items():
             with context.tracker.start(label, "run", parent) as child:
                 child.receiver(bench, other)
-                child.weights(bench.weights(other, other.starting_values()))
-                measure(label, Simulator(bench, other, other.starting_values(), seed, stored=True), child)
+                child.weights(bench.weights(other, other.starting_values(seed)))
+                measure(label, Simulator(bench, other, other.starting_values(seed), seed, stored=True), child)
         curves[0] = replace(curves[0], weights=str(folder / WEIGHTS))
         atomic.write_json(folder / "results.json", [asdict(curve) for curve in curves])
         plot = plots.save(

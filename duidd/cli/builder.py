@@ -68,6 +68,7 @@ def execute(function_name: str, printer: Printer, values: dict[str, Any]) -> Non
     from duidd.cli.output import print_json
 
     as_json = values.pop("json", False)
+    values = {name: None if value == [] else value for name, value in values.items()}
     values["overrides"] = _overrides(values.get("overrides") or [])
     try:
         with contextlib.redirect_stdout(sys.stderr):  # whatever a plugin or a library prints

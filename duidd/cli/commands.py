@@ -23,12 +23,24 @@ def _simulate(result: Any) -> None:
             f"[{point.bler_low:.2e}, {point.bler_high:.2e}]",
             f"{'< ' * point.upper_bound}{point.ber:.2e}",
             point.mean_iterations,
+            f"{point.mean_operations:.2e}",
             round(point.frames / point.seconds),
         ]
         for point in result.points
     ]
     print_table(
-        ["Eb/N0 (dB)", "frames", "errors", "BLER", "95% interval", "BER", "iterations", "frames/s"], rows
+        [
+            "Eb/N0 (dB)",
+            "frames",
+            "errors",
+            "BLER",
+            "95% interval",
+            "BER",
+            "iterations",
+            "operations",
+            "frames/s",
+        ],
+        rows,
     )
     if result.ebno_at_target is not None:
         interval = f"[{result.ebno_low:+.2f}, {result.ebno_high:+.2f}]"
@@ -41,7 +53,15 @@ def _train(result: Any) -> None:
     print_lines(
         pattern=result.pattern, steps=result.steps, frames=result.frames, seconds=round(result.seconds, 1)
     )
-    print_lines(weights=result.weights, run_id=result.run_id)
+    gained = f"{result.gain} dB" if result.gain else "not measured: it is not reached"
+    print(f"gain at {100 * result.target_bler:g}% BLER: {gained}")
+    rows = [
+        [each.name + str(each.index or ""), f"{each.before:.3f}", f"{each.after:.3f}"]
+        for each in result.changes
+    ]
+    if rows:
+        print_table(["largest changes", "from", "to"], rows)
+    print_lines(frozen=len(result.frozen) or None, weights=result.weights, run_id=result.run_id)
 
 
 @command(app, "receive", "Run a receiver on your own samples.", "scenario", "capture", required=("out",))
@@ -56,6 +76,10 @@ def _cost(result: Any) -> None:
         decoder_iterations=result.decoder_iterations,
         decoder_edge_updates_a_frame=result.decoder_edge_updates,
         stages=result.stages,
+        decoder_operations_a_frame=result.decoder_operations,
+        all_operations_a_frame=result.operations,
+        latency_in_decoder_iterations=result.latency_iterations,
+        memory_bits=result.memory_bits,
     )
 
 
@@ -66,16 +90,18 @@ def _search(result: Any) -> None:
     print_lines(report=result.report, run_id=result.run_id)
 
 
+def _numbers(values: list[float]) -> str:
+    if len(values) > 48:
+        return f"{len(values):,} values from {min(values):.2f} to {max(values):.2f}"
+    return " ".join(f"{number:.2f}" for number in values)
+
+
 @command(app, "compare", "Put runs, studies and weights files side by side.", "sources")
 def _compare(result: Any) -> None:
     print_performances(result.receivers, result.target_bler, against=0)
     print()
     rows = [
-        [
-            name,
-            *(None if value is None else " ".join(f"{number:.2f}" for number in value) for value in values),
-        ]
-        for name, values in result.parameters.items()
+        [name, *(value and _numbers(value) for value in values)] for name, values in result.parameters.items()
     ]
     print_table(["parameter", *(each.label for each in result.receivers)], rows)
     print_lines(plot=result.plot, csv=result.csv, latex=result.latex)

@@ -51,7 +51,14 @@ def print_performances(receivers: Sequence["Performance"], target: float, agains
     """`against` is the index of the receiver that gains are taken over."""
     from duidd.studies.results import gain
 
-    header = ["receiver", "pattern", f"Eb/N0 at {100 * target:g}% BLER (dB)", "mults", "iterations"]
+    header = [
+        "receiver",
+        "pattern",
+        f"Eb/N0 at {100 * target:g}% BLER (dB)",
+        "mults",
+        "iterations",
+        "latency",
+    ]
     rows: list[list[Cell]] = [
         [
             each.label,
@@ -59,9 +66,17 @@ def print_performances(receivers: Sequence["Performance"], target: float, agains
             str(each.threshold or "not reached"),
             each.detector_mults,
             each.decoder_iterations,
+            each.latency_iterations,
         ]
         for each in receivers
     ]
+    if any(each.gain for each in receivers):
+        header += [
+            "gain on the baseline (dB)",
+            *(f"on {name} (dB)" for name in [*receivers[0].thresholds][1:]),
+        ]
+        for row, each in zip(rows, receivers, strict=True):
+            row += [str(each.gain), *map(str, [*each.thresholds.values()][1:])]
     if against is not None:
         header.append(f"gain on {receivers[against].label} (dB)")
         for row, each in zip(rows, receivers, strict=True):

@@ -17,10 +17,10 @@ class BlockPic(core.Detector):
 
     def cost(self) -> Cost:
         work = core.DetectorWork(self)
-        if self.place.stage == 1:
-            return work.lmmse()
         _, u, t, _ = work.sizes
-        return work.with_prior(work.mmse_filter() + (t - 1) * 4 * u**2 + u * (t > 1))
+        return work.cancelling(
+            work.mmse_filter() + (t - 1) * 4 * u**2 + u * (t > 1), update=work.rank_one_update()
+        )
 
     @classmethod
     def worth_searching(cls, stage: int) -> bool:

@@ -67,6 +67,6 @@ class ExpectationPropagation(Detector):
         axes, updates = 2 * u, self.place.iterations - 1
         solve = t * (axes**2 * (axes + 1) / 2 + axes**2 + 4 * axes)
         own = updates * (solve + t * axes * (5 * 2 ** (q // 2) + 8))
-        if self.place.stage == 1:
-            return work.without_prior(own + 4 * t * u * (u + 1), "lmmse_filter")
-        return work.with_prior(own + solve)
+        return work.cancelling(
+            own + solve, opening=work.without_prior(own + 4 * t * u * (u + 1), "lmmse_filter")
+        )

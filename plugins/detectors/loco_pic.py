@@ -23,8 +23,6 @@ class LocoPic(core.Detector):
 
     def cost(self) -> Cost:
         work = core.DetectorWork(self)
-        if self.place.stage == 1:
-            return work.lmmse()
         _, u, t, _ = work.sizes
         own = 4 * (u**2 + 2 * u + t * u**2) + t * u**2
-        return work.with_prior(own, "lmmse_filter", "interference_weights")
+        return work.cancelling(own, "lmmse_filter", "interference_weights", update=t * u)

@@ -21,9 +21,10 @@ class MfPic(core.Detector):
     def cost(self) -> Cost:
         work = core.DetectorWork(self)
         _, u, t, _ = work.sizes
-        if self.place.stage == 1:
-            return work.without_prior(2 * t * u + 2 * u, "interference_weights")
-        return work.with_prior(2 * t * u + t * u**2 + u, "interference_weights")
+        opening = work.without_prior(2 * t * u + 2 * u, "interference_weights")
+        return work.cancelling(
+            2 * t * u + t * u**2 + u, "interference_weights", update=t * u, opening=opening
+        )
 
 
 class Genie(MfPic):

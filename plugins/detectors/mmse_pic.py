@@ -14,12 +14,8 @@ class MmsePic(core.Detector):
         return demap(mean + matvec(weights, residual), precision, self.link.bits_per_symbol)
 
     def cost(self) -> Cost:
-        work = core.DetectorWork(self)
-        return (
-            work.lmmse()
-            if self.place.stage == 1
-            else work.with_prior(self.link.coherence * work.mmse_filter())
-        )
+        work, t = core.DetectorWork(self), self.link.coherence
+        return work.cancelling(t * work.mmse_filter(), update=t * work.rank_one_update())
 
     @classmethod
     def worth_searching(cls, stage: int) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from duidd.core import Estimator
+from duidd.core import Cost, Estimator
 
 
 class _PerUser(Estimator):
@@ -49,6 +49,12 @@ class LeastSquares(_PerUser):
     def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         error = n0[:, None] / self.pilots.value**2
         return self._each_user(y_pilots, lambda user, raw: (raw @ self._interpolators[user], error))
+
+    def cost(self) -> Cost:
+        """Two real weights on a complex value, for each pilot and for each subcarrier."""
+        link = self.link
+        rows = link.users * link.antennas * (link.data_symbols // link.coherence)
+        return Cost(operations=rows * 4 * link.subcarriers * (1 + 1 / self.pilots.comb))
 
 
 class LmmseEstimator(_PerUser):

@@ -1,88 +1,38 @@
-"""Checks of detectors, exchanges and decoders. Definitions run eagerly here, one block at a time."""
+"""Checks of the blocks that a pattern names. Cases share a batch where they can, which keeps them quick."""
 
 import contextlib
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import astuple, replace
-from typing import Any
+from dataclasses import astuple
 
 import numpy as np
 
-from duidd.core.engines.tensorflow import definitions
-from duidd.core.engines.tensorflow.engine import observation_of
+from duidd.core.engines.kernels import bridge
+from duidd.core.engines.kernels.engine import KernelEngine
+from duidd.core.graph.parameters import same_values
 from duidd.core.interfaces.cost import Cost
-from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.link.link import Link
 from duidd.core.link.samples import Samples
 from duidd.core.support.errors import DuiddError, InputError
-from duidd.core.support.lazy import Tensor, tf
-from duidd.registry.conformance.subject import Breach, Subject, draw, engines_agree, nudged, relative_error
-
-
-class _Trial:
-    """One of the subject's steps, as a function of samples and of an LLR for every transmitted bit."""
-
-    def __init__(self, step: Any, values: dict[str, Any]) -> None:
-        self.step, prefix = step, f"stage{step.place.stage}.{step.kind}."
-        self.params = {name: tf.constant(values[prefix + name]) for name in step.parameters()}
-
-    def __call__(self, samples: Samples, llr: Tensor) -> Tensor:
-        step, llr = self.step, tf.convert_to_tensor(llr, tf.float32)
-        if step.kind == "detector":
-            blind = step.place.stage == 1 and not step.oracle
-            return definitions.detect(
-                step,
-                self.params,
-                observation_of(samples),
-                0 * llr if blind else llr,
-            )
-        if step.kind == "decoder":
-            state = None
-            if step.place.has_state:
-                earlier = type(step)(step.options, step.link, replace(step.place, stage=1, has_state=False))
-                state = earlier.decode(
-                    llr,
-                    None,
-                    {
-                        name: tf.constant(np.float32(each.start))
-                        for name, each in earlier.parameters().items()
-                    },
-                ).state
-            return definitions.decode(step, self.params, llr, state).posterior
-        history = (StageLLRs(0.4 * llr, 0.5 * llr, 2 * llr),) * (step.place.stage - 1)
-        prior = definitions.exchange(step, self.params, history)
-        return tf.concat([prior, definitions.exchange(step, self.params, history, prior, llr)], -1)
-
-    def gradients(self, samples: Samples, llr: np.ndarray) -> tuple[Tensor, dict[str, Any]]:
-        sources = self.params | {"its input": tf.constant(llr)}
-        with tf.GradientTape() as tape:
-            tape.watch(sources)
-            output = self(samples, sources["its input"])
-            weighted = tf.reduce_mean(output * np.random.default_rng(1).normal(size=output.shape))
-        found = tape.gradient(weighted, sources, unconnected_gradients="zero")
-        return output, {name: tf.convert_to_tensor(gradient).numpy() for name, gradient in found.items()}
-
-
-def _trials(subject: Subject, link: Link, starting: bool = False) -> list[_Trial]:
-    receiver = subject.receiver(link)
-    values = receiver.starting_values() if starting else nudged(receiver)
-    return [_Trial(step, values) for step in receiver.steps if type(step) is subject.block]
-
-
-def _beliefs(samples: Samples, mean: float) -> np.ndarray:
-    """Consistent Gaussian LLRs of the transmitted bits."""
-    assert samples.code_bits is not None
-    noise = np.random.default_rng(2).normal(size=samples.code_bits.shape) * math.sqrt(2 * mean)
-    return ((2.0 * samples.code_bits - 1) * mean + noise).astype(np.float32)
+from duidd.core.support.lazy import tf
+from duidd.registry.conformance.subject import (
+    Breach,
+    Subject,
+    draw,
+    engines_agree,
+    joined,
+    relative_error,
+)
+from duidd.registry.conformance.trial import Trial, beliefs, trials
 
 
 def shapes(subject: Subject) -> None:
     for link, frames in ((subject.link(), 1), (subject.link(csi="ls", antennas=5), 3)):
         samples = draw(link, 5.0, frames=frames)
-        for trial in _trials(subject, link):
+        for trial in trials(subject, link):
             try:
-                trial(samples, _beliefs(samples, 2))
+                trial(samples, beliefs(samples, 2))
             except DuiddError as error:
                 raise Breach(str(error)) from None
             except (tf.errors.InvalidArgumentError, ValueError) as error:
@@ -95,8 +45,8 @@ def shapes(subject: Subject) -> None:
 def sign(subject: Subject) -> None:
     link = subject.link()
     samples = draw(link, 25.0)
-    for trial in _trials(subject, link, starting=True):
-        output = trial(samples, _beliefs(samples, 12)).numpy()
+    for trial in trials(subject, link, starting=True):
+        output = trial(samples, beliefs(samples, 12))
         wrong = np.mean(
             (output > 0) != np.tile(np.asarray(samples.code_bits), output.shape[-1] // link.shape.n)
         )
@@ -109,15 +59,18 @@ def sign(subject: Subject) -> None:
 
 def extrinsic(subject: Subject) -> str | None:
     link = subject.link()
-    samples, trial, bits = draw(link, 3.0), _trials(subject, link)[-1], link.shape.bits_per_symbol
+    samples, trial, bits = draw(link, 3.0), trials(subject, link)[-1], link.shape.bits_per_symbol
     if not trial.step.extrinsic:
         return "not claimed"
-    prior = _beliefs(samples, 1)
-    before = trial(samples, prior).numpy()
-    for user, bit in itertools.product(range(link.shape.users), range(bits)):
-        changed, own = prior.copy(), np.s_[:, user, bit::bits]
-        changed[own] += 3
-        if relative_error(trial(samples, changed).numpy()[own], before[own]) > 1e-3:
+    owns = [
+        np.s_[:, user, bit::bits] for user, bit in itertools.product(range(link.shape.users), range(bits))
+    ]
+    priors = np.stack([beliefs(samples, 1)] * (len(owns) + 1))
+    for prior, own in zip(priors[1:], owns, strict=True):
+        prior[own] += 3
+    before, *changed = np.split(trial(joined([samples] * len(priors)), np.concatenate(priors)), len(priors))
+    for after, own in zip(changed, owns, strict=True):
+        if relative_error(after[own], before[own]) > 1e-3:
             raise Breach(
                 "a bit's output depends on its own prior; "
                 "subtract the prior or leave it out of demapping, or set `extrinsic = False`"
@@ -128,11 +81,9 @@ def extrinsic(subject: Subject) -> str | None:
 def independence(subject: Subject) -> None:
     link = subject.link()
     samples = draw(link, 3.0)
-    mixed = draw(link, 12.0, first_frame=100)
-    for name in ("y", "h", "n0"):
-        getattr(mixed, name)[0] = getattr(samples, name)[0]
-    llr = _beliefs(samples, 2)
-    for trial in _trials(subject, link):
+    mixed = joined([draw(link, 3.0, frames=1), draw(link, 12.0, first_frame=100, frames=samples.frames - 1)])
+    llr = beliefs(samples, 2)
+    for trial in trials(subject, link):
         if (
             relative_error(trial(mixed, np.concatenate([llr[:1], -3 * llr[1:]]))[0], trial(samples, llr)[0])
             > 1e-5
@@ -143,37 +94,42 @@ def independence(subject: Subject) -> None:
             )
 
 
-def _hard_cases(subject: Subject) -> Iterator[tuple[str, Link, Samples]]:
+def _hard_cases(subject: Subject) -> Iterator[tuple[Link, dict[str, Samples]]]:
     link = subject.link()
-    for ebno_db in (-20.0, 20.0, 60.0, 100.0):
-        yield f"{ebno_db:g} dB", link, draw(link, ebno_db)
-    if subject.block.kind != "detector":
+    cases = {f"{ebno_db:g} dB": draw(link, ebno_db) for ebno_db in (-20.0, 20.0, 60.0, 100.0)}
+    if subject.block.kind in ("exchange", "decoder"):
+        yield link, cases
         return
-    crowded = [subject.link(antennas=1)]
-    with contextlib.suppress(InputError):  # a detector may refuse such a link
-        subject.receiver(crowded[0])
-        yield from (
-            (f"{ebno_db:g} dB with more users than antennas", crowded[0], draw(crowded[0], ebno_db))
-            for ebno_db in (0.0, 100.0)
-        )
     for ebno_db, (what, gain) in itertools.product(
         (0.0, 100.0), (("a silent user", 0), ("two equal users", 1))
     ):
-        samples = draw(link, ebno_db)
+        samples = cases[f"{ebno_db:g} dB with {what}"] = draw(link, ebno_db)
         samples.h[..., -1] = gain * samples.h[..., 0]
-        yield f"{ebno_db:g} dB with {what}", link, samples
+    yield link, cases
+    crowded = subject.link(antennas=1)
+    with contextlib.suppress(InputError):  # a detector may refuse such a link
+        subject.receiver(crowded)
+        yield (
+            crowded,
+            {
+                f"{ebno_db:g} dB with more users than antennas": draw(crowded, ebno_db)
+                for ebno_db in (0.0, 100.0)
+            },
+        )
+
+
+def _not_finite(trial: Trial, samples: Samples) -> str | None:
+    certainty = np.minimum(1 / samples.n0, 1e7)[:, None, None]
+    output, gradients, _ = trial.gradients(samples, beliefs(samples, certainty))
+    found = {"the output": output} | {f"the gradient of {name}": each for name, each in gradients.items()}
+    return next((what for what, values in found.items() if not np.isfinite(values).all()), None)
 
 
 def finite(subject: Subject) -> None:
-    for case, link, samples in _hard_cases(subject):
-        for trial in _trials(subject, link):
-            certainty = min(1 / float(samples.n0[0]), 1e7)
-            output, gradients = trial.gradients(samples, _beliefs(samples, certainty))
-            for what, values in {
-                "the output": output,
-                **{f"the gradient of {name}": each for name, each in gradients.items()},
-            }.items():
-                if not np.isfinite(values).all():
+    for link, cases in _hard_cases(subject):
+        for trial in trials(subject, link):
+            for case, samples in cases.items() if _not_finite(trial, joined(list(cases.values()))) else ():
+                if what := _not_finite(trial, samples):
                     raise Breach(
                         f"{what} is NaN or infinite at {case}; bound divisors, and the arguments of log, "
                         "sqrt and exp, with tf.maximum"
@@ -182,24 +138,64 @@ def finite(subject: Subject) -> None:
 
 def gradients(subject: Subject) -> str | None:
     link = subject.link()
-    samples, trials = draw(link, 3.0), _trials(subject, link)
-    found = [trial.gradients(samples, _beliefs(samples, 2))[1] for trial in trials]
-    for name in dict.fromkeys(name for trial in trials for name in trial.params):
-        if not any(np.any(each.get(name, 0)) for each in found):
+    samples, steps = draw(link, 3.0), trials(subject, link)
+    found = [trial.gradients(samples, beliefs(samples, 2))[1:] for trial in steps]
+    for variable in (variable for _, unseen in found for variable in unseen):
+        raise Breach(
+            f"it uses a trainable variable of shape {tuple(variable.shape)} ('{variable.name}') that "
+            "would be neither trained nor saved; make a real one, or its Keras layer, an attribute of the "
+            "step in __init__ (inside a layer, by add_weight), or else set trainable=False"
+        )
+    for name in dict.fromkeys(name for trial in steps for name in trial.params):
+        if not any(np.any(each.get(name, 0)) for each, _ in found):
             raise Breach(
                 f"the parameter '{name}' gets no gradient; "
                 f"use params['{name}'] in tf operations that have one, or do not declare it"
             )
-    return None if trials[-1].params else "no parameters"
+    if not same_values(*(subject.receiver(link).starting_values() for _ in range(2))):
+        raise Breach("its starting values change from run to run; give Parameter a function of a generator")
+    return None if steps[-1].params else "no parameters"
+
+
+def estimates(subject: Subject) -> None:
+    link = subject.link()
+    samples, truth = draw(link, 25.0), draw(subject.link(csi="perfect"), 25.0).h
+    for trial in trials(subject, link, starting=True):
+        h, err_var = trial.run(samples, beliefs(samples, 12))[0]
+        if np.min(err_var) < 0:
+            raise Breach("its error variance is negative; bound it with tf.maximum")
+        if (error := relative_error(*np.broadcast_arrays(h, truth))) > 0.5:
+            raise Breach(
+                f"its estimate is {error:.0%} off the channel at 25 dB; start close to the estimate that "
+                "it is given, and keep the axes [frame, symbol, subcarrier, antenna, user]"
+            )
+
+
+def orders(subject: Subject) -> None:
+    link = subject.link()
+    if any(trial.params for trial in trials(subject, link)):
+        raise Breach("an order has no gradient, so a scheduler cannot have parameters; use options")
+    receiver, samples = subject.receiver(link), draw(link, 30.0)
+    with bridge.uncompiled():
+        info = receiver.run(KernelEngine(link.shape), samples, receiver.starting_values()).info
+    if np.any((info > 0) != samples.info_bits):
+        raise Breach("frames are not decoded at 30 dB; `group` must be the number of users in a turn")
 
 
 def cost(subject: Subject) -> None:
     link, totals = subject.link(), []
     for sized in (link, subject.link(data_symbols=2 * link.shape.data_symbols)):
-        for trial in _trials(subject, sized):
+        for trial in trials(subject, sized):
             found = trial.step.cost()
             if not isinstance(found, Cost) or not all(
-                0 <= count < math.inf for count in (*astuple(found)[:3], *found.shared.values())
+                0 <= count < math.inf
+                for count in (
+                    *astuple(found)[:3],
+                    *found.shared.values(),
+                    found.operations,
+                    found.decoder_operations or 0,
+                    found.memory_bits or 0,
+                )
             ):
                 raise Breach(f"cost() gave {found!r}; return a Cost of finite counts that are not negative")
         totals.append(
@@ -207,7 +203,9 @@ def cost(subject: Subject) -> None:
             if subject.block.kind == "decoder"
             else found.detector_mults + sum(found.shared.values())
         )
-    if subject.block.kind != "exchange" and not 0 < totals[0] < totals[1]:
+    if subject.block.kind == "refiner" and not found.operations > 0:
+        raise Breach("its cost has no `operations`; count those of a frame")
+    if subject.block.kind in ("detector", "decoder") and not 0 < totals[0] < totals[1]:
         raise Breach(
             f"its cost is {totals[0]:g}, and {totals[1]:g} with twice the symbols; "
             "count the work of all link.coherence resource elements"
@@ -223,4 +221,10 @@ _COMMON: list[Callable[[Subject], str | None]] = [
     cost,
     engines_agree,
 ]
-CHECKS = {"detector": [*_COMMON[:2], extrinsic, *_COMMON[2:]], "exchange": _COMMON, "decoder": _COMMON}
+CHECKS: dict[str, list[Callable[[Subject], str | None]]] = {
+    "detector": [*_COMMON[:2], extrinsic, *_COMMON[2:]],
+    "exchange": _COMMON,
+    "decoder": _COMMON,
+    "refiner": [shapes, estimates, *_COMMON[2:]],
+    "scheduler": [shapes, orders, independence, finite, cost, engines_agree],
+}

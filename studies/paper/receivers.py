@@ -7,6 +7,7 @@ DETECTORS = {"mmse_pic": "MMSE-PIC", "loco_pic": "LoCo-PIC"}
 ITERATIONS = 12
 TARGET_BLER = 0.01
 BASELINE = "loco_pic ldpc:6 mmse_pic ldpc:6"
+SHIPPED_BASELINE = "duidd-mmse-pic-2x6"  # that pattern trained, after a scenario's name
 GENIE = "genie"
 
 

@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,8 +21,8 @@ from duidd.studies.paper.receivers import DETECTORS, family
 from duidd.studies.reports import plots
 from duidd.studies.results import Performance, performance, read_performance
 from duidd.studies.search.ledger import Ledger
-from duidd.studies.search.records import Trial, pareto_front, ranked
-from duidd.studies.search.settings import Study
+from duidd.studies.search.records import Trial, pareto_front, ranked, score
+from duidd.studies.search.settings import DEFAULT_OBJECTIVES, Study
 from duidd.studies.shipped import shipped_weights
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
@@ -37,7 +37,8 @@ def _landmarks(bench: Bench, study: Study, guess_db: float) -> list[Performance]
             bench.scenario.describe(),
             study.target_bler,
         ):
-            found.append(read_performance(weights.origin["result"]))
+            cost = asdict(bench.receiver(which.pattern).cost())
+            found.append(replace(read_performance(weights.origin["result"]), **cost))
             continue
         try:
             receiver = bench.receiver(which.pattern)
@@ -58,29 +59,40 @@ def _landmarks(bench: Bench, study: Study, guess_db: float) -> list[Performance]
     return ranked(found)
 
 
+def _quantity(trials: Sequence[Trial], target: float) -> str:
+    against = any(trial.gain_db is not None for trial in trials)
+    return f"dB behind the baseline at {100 * target:g}% BLER" if against else plots.threshold_label(target)
+
+
+def _as_scored(each: Performance) -> Performance:
+    gain = each.gain
+    return (
+        replace(each, ebno_at_target=-gain.value, ebno_low=-gain.high, ebno_high=-gain.low) if gain else each
+    )
+
+
 def front_figure(
-    front: Sequence[Performance], landmarks: Sequence[Performance], trials: Sequence[Trial], target: float
+    front: Sequence[Performance],
+    landmarks: Sequence[Performance],
+    trials: Sequence[Trial],
+    target: float,
+    costs: Sequence[str] = DEFAULT_OBJECTIVES,
 ) -> Any:
-    figure, panels = plots.new_figure(2, (9.6, 4.4))
+    figure, panels = plots.new_figure(len(costs), (9.6, 4.4))
+    quantity, front = _quantity(trials, target), list(map(_as_scored, front))
     ceiling = max(each.ebno_high or 0 for each in [*front, *landmarks]) + 0.3
-    shown = [trial for trial in ranked(trials) if (trial.ebno_at_target or 0) < ceiling]
-    for axes, key, label in zip(
-        panels,
-        ("detector_mults", "decoder_iterations"),
-        ("detector multiplications", "decoder iterations"),
-        strict=True,
-    ):
+    shown = [trial for trial in ranked(trials) if score(trial) < ceiling]
+    for axes, key in zip(np.ravel(panels), costs, strict=True):
+        known = [each for each in landmarks if getattr(each, key) is not None]
         handles = [
             plots.plot_thresholds(axes, [getattr(each, key) for each in front], front, 0, linestyle=""),
-            plots.plot_thresholds(
-                axes, [getattr(each, key) for each in landmarks], landmarks, 1, linestyle=""
-            ),
+            plots.plot_thresholds(axes, [getattr(each, key) for each in known], known, 1, linestyle=""),
         ]
         if shown:
             handles.append(
                 axes.scatter(
                     [getattr(each, key) for each in shown],
-                    [each.ebno_at_target for each in shown],
+                    list(map(score, shown)),
                     s=8,
                     color="0.7",
                 )
@@ -93,14 +105,14 @@ def front_figure(
                 textcoords="offset points",
                 fontsize=8,
             )
-        axes.set(xlabel=label, ylabel=plots.threshold_label(target))
-    panels[1].locator_params(axis="x", integer=True)
+        axes.set(xlabel=key.replace("mults", "multiplications").replace("_", " "), ylabel=quantity)
+        axes.locator_params(axis="x", integer=True, nbins=6)
     kind = "trained" if all(each.trained for each in landmarks) else "untrained"
-    plots.add_legend(
-        figure,
-        handles,
-        ["the front", f"the paper's patterns, {kind}", "trials (ranking figures)"][: len(handles)],
-    )
+    labels = ["the front", f"the paper's patterns, {kind}", "trials (ranking figures)"]
+    drawn = [
+        pair for number, pair in enumerate(zip(handles, labels, strict=False)) if landmarks or number != 1
+    ]
+    plots.add_legend(figure, *zip(*drawn, strict=True))
     return figure
 
 
@@ -112,23 +124,21 @@ def _progress_figure(trials: Sequence[Trial], target: float) -> Any:
     handles = [
         axes.scatter(
             [each.number for each in group],
-            [each.ebno_at_target for each in group],
+            list(map(score, group)),
             s=14,
             color=colour,
             marker=marker,
         )
         for group, colour, marker in zip(groups.values(), (plots.COLOURS[0], "0.6"), "ox", strict=True)
     ]
-    numbers, figures = zip(
-        *sorted((each.number, each.ebno_at_target or 0) for each in groups["complete"]), strict=True
-    )
+    numbers, figures = zip(*sorted((each.number, score(each)) for each in groups["complete"]), strict=True)
     handles += axes.step(
         [*numbers, trials[-1].number],
         np.minimum.accumulate([*figures, np.inf]),
         where="post",
         color=plots.COLOURS[1],
     )
-    axes.set(xlabel="trial", ylabel=plots.threshold_label(target))
+    axes.set(xlabel="trial", ylabel=_quantity(trials, target))
     axes.locator_params(axis="x", integer=True)
     plots.add_legend(figure, handles, [*groups, "best so far"])
     return figure
@@ -152,7 +162,11 @@ def _importance(ledger: Ledger) -> dict[str, float]:
                 "first stage's iterations": params["stage1.iterations"],
                 "last exchange": params.get(f"stage{trial.stages}.exchange", "none"),
             }
-            rows.append((described, trial.ebno_at_target))
+            for kind in ("scheduler", "refiner"):
+                if f"stage1.{kind}" in params:
+                    used = [params[f"stage{stage + 1}.{kind}"] != "none" for stage in range(trial.stages)]
+                    described[f"stages with a {kind}"] = sum(used)
+            rows.append((described, score(trial)))
     if len({figure for _, figure in rows}) < 3:
         return {}
     choices = {key: sorted({row[key] for row, _ in rows}) for key in rows[0][0]}
@@ -184,8 +198,8 @@ def write_report(
     finalists: Sequence[Performance],
     note: str | None,
 ) -> Path:
-    front, trials = pareto_front(finalists), list(ledger.trials.values())
-    landmarks = _landmarks(bench, study, front[0].ebno_at_target or 0)
+    front, trials = pareto_front(finalists, study.objectives), list(ledger.trials.values())
+    landmarks = [] if ledger.baseline else _landmarks(bench, study, front[0].ebno_at_target or 0)
     template = jinja2.Environment(autoescape=True).from_string(
         Path(__file__).with_name("study_page.html.jinja").read_text("utf-8")
     )
@@ -193,7 +207,7 @@ def write_report(
         name=name,
         study=study,
         scenario=flatten(bench.scenario.describe()),
-        scenario_name=bench.scenario.name,
+        scenario_name=" and ".join(each.scenario.name for each in bench.each),
         note=note,
         groups={
             "The front": front,
@@ -203,7 +217,7 @@ def write_report(
         steps=lambda each: [
             step for step in bench.receiver(each.pattern).pattern.steps() if str(step) in each.pattern.split()
         ],
-        front_image=_inline(front_figure(front, landmarks, trials, study.target_bler)),
+        front_image=_inline(front_figure(front, landmarks, trials, study.target_bler, study.objectives)),
         progress_image=_inline(_progress_figure(trials, study.target_bler)),
         importance=_importance(ledger),
         trials=trials,

@@ -15,11 +15,17 @@ from duidd.core.support.provenance import PACKAGE, digest
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.scenarios import load_scenario
-from duidd.studies.search.settings import Study
+from duidd.studies.search.settings import DEFAULT_OBJECTIVES, Study
 from duidd.studies.search.space import named_words, offered_steps
 
 FORMAT = 2
-_LISTS = {"detector": "detectors", "exchange": "exchanges", "decoder": "decoders"}
+_LISTS = {
+    "detector": "detectors",
+    "exchange": "exchanges",
+    "decoder": "decoders",
+    "refiner": "refiners",
+    "scheduler": "schedulers",
+}
 
 
 def _fingerprint(path: Path) -> str:
@@ -31,9 +37,10 @@ def _fingerprint(path: Path) -> str:
 
 
 def _spelled(steps: list[StepSpec]) -> dict[str, list[str]]:
-    return {
+    lists = {
         key: sorted({str(step) for step in steps if step.block.kind == kind}) for kind, key in _LISTS.items()
     }
+    return {key: texts for key, texts in lists.items() if texts}
 
 
 @dataclass(frozen=True)
@@ -44,18 +51,26 @@ class Definition:
 
     @classmethod
     def asked(cls, bench: Bench, study: Study) -> "Definition":
-        return cls(bench, study, offered_steps(study, bench.link))
+        return cls(bench, study, offered_steps(study, bench))
 
     def settings(self) -> dict[str, Any]:
-        study, scenario = self.study, self.bench.scenario
+        study, scenario, others = self.study, self.bench.scenario, self.bench.others
         table = {
             "scenario": scenario.describe(),
             "space": _spelled(self.steps) | {"min_iterations": study.min_iterations},
             "budget": asdict(study.budget),
             **study.model_dump(include={"mode", "target_bler", "seed", "steps"}),
             "frames": study.ranking_frames,
-            "files": {path.name: _fingerprint(path) for path in scenario.files()},
+            "files": {path.name: _fingerprint(path) for each in (scenario, *others) for path in each.files()},
         }
+        if study.mode == "pareto" and study.objectives != DEFAULT_OBJECTIVES:
+            table["objectives"] = study.objectives
+        if others or study.baseline:
+            table["others"] = {str(number): each.describe() for number, each in enumerate(others, 2)}
+            table["gain"] = {
+                "aggregate": study.aggregate,
+                "baseline": [Path(each).name for each in study.baseline],
+            }
         return json.loads(json.dumps(table))
 
     def stored(self) -> dict[str, Any]:
@@ -87,7 +102,7 @@ class Definition:
             defaults = stored.get("defaults", installed().first_release)
             texts = [text for key in _LISTS.values() for text in stored["space"].get(key, ())]
             begun = [resolve(read_words(text)[0], installed(), defaults) for text in texts]
-            then = {key: stored[key] for key in self.settings()} | {
+            then = {key: stored[key] for key in stored.keys() - {"format", "blocks", "defaults"}} | {
                 "space": stored["space"] | _spelled(begun)
             }
             then = _portable(then)
@@ -121,4 +136,10 @@ def _portable(settings: dict[str, Any]) -> dict[str, Any]:
     """Without the places of files, and with keys that were added since at their defaults."""
     scenario = load_scenario(settings["scenario"]).describe(paths=False)
     budget = {key: cap for key, cap in settings["budget"].items() if cap is not None}
+    if "others" in settings:
+        settings = settings | {
+            "others": {
+                key: load_scenario(each).describe(paths=False) for key, each in settings["others"].items()
+            }
+        }
     return settings | {"scenario": scenario, "budget": budget, "files": sorted(settings["files"].values())}

@@ -7,6 +7,7 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from duidd.core.support.progress import log, progress
+from duidd.core.support.provenance import digest
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers, run_all
 from duidd.studies.results import Performance, performance, read_performance
@@ -15,7 +16,7 @@ from duidd.studies.search.budgets import thinned_front
 from duidd.studies.search.evaluation import Outcome, Task
 from duidd.studies.search.features import distance, features_of
 from duidd.studies.search.ledger import Ledger
-from duidd.studies.search.records import Trial, ranked, rival
+from duidd.studies.search.records import Trial, ranked, rivals, score
 from duidd.studies.search.sampler import PatternSampler
 from duidd.studies.search.settings import Study
 from duidd.studies.tracking import Run, Tracker
@@ -83,7 +84,10 @@ class Driver:
             if pattern is None:
                 log.info("all %d patterns within the budget have been tried", len(tried))
                 return
-            number, cost = max(self.ledger.trials, default=-1) + 1, self.bench.receiver(pattern).cost()
+            number, cost = (
+                max(self.ledger.trials, default=-1) + 1,
+                self.bench.cost(self.bench.receiver(pattern).pattern),
+            )
             yield from self._start(Trial(number, pattern, "running", None, **asdict(cost)))
 
     def _start(self, trial: Trial) -> Iterator[Task]:
@@ -98,7 +102,7 @@ class Driver:
         if self.ledger.attempt(trial.number) > _MOST_ATTEMPTS:
             self._record(trial, Outcome("failed", "the process died during this trial, again and again"))
             return
-        if not self.study.budget.allows(receiver.cost()):
+        if not self.study.budget.allows(self.bench.cost(receiver.pattern)):
             self._record(trial, Outcome("pruned", "its cost is now over the budget"))
             return
         self._active[trial.pattern] = trial
@@ -106,10 +110,11 @@ class Driver:
         own = features_of(trial)
         nearest = min(finished, key=lambda each: distance(own, features_of(each)), default=None)
         nearest = earlier if earlier and earlier.weights else nearest
-        donor, guess = (self.ledger.weights(nearest), nearest.ebno_at_target) if nearest else (None, None)
-        beat = rival(finished, trial, self.study.mode == "pareto")
+        donor, guess = (self.ledger.weights(nearest), score(nearest)) if nearest else (None, 0)
+        beat = rivals(finished, trial, self.study.objectives if self.study.mode == "pareto" else ())
         trained = earlier is not None and nearest is earlier and earlier.state == "complete"
-        yield Task(self.study, trial.pattern, donor, guess or 0, beat, trained)
+        baseline = self.ledger.baseline.ranking if self.ledger.baseline else ()
+        yield Task(self.study, trial.pattern, donor, guess, beat, trained, baseline)
 
     def _record(self, trial: Trial, outcome: Outcome) -> None:
         """Optuna is told last, so a kill in between repeats the trial and leaves no half of it."""
@@ -128,22 +133,30 @@ class Driver:
             run.weights(weights)
         if outcome.trained:
             run.training(outcome.trained, evaluation.recipe_for(self.study.steps), self.study.seed, every=10)
-        run.performance(performance("", receiver, True, outcome.threshold, []))
+        look = outcome.look
+        measured = performance("", receiver, True, look.thresholds[0] if look else None, [])
+        measured = (
+            replace(measured, gain=look.gain, mean_operations=look.mean_operations) if look else measured
+        )
+        run.performance(measured)
         run.tag("state", outcome.state)
         run.tag("note", outcome.note)
         run.end("FAILED" if outcome.state == "failed" else "FINISHED")
-        figure = outcome.threshold.value if outcome.threshold else None
+        figure = measured.ebno_at_target
         self.ledger.update(
             replace(
                 trial,
                 state=outcome.state,
                 ebno_at_target=figure,
+                gain_db=measured.gain_db,
+                mean_operations=measured.mean_operations,
                 seconds=outcome.seconds,
                 note=outcome.note,
                 run_id=run.id,
             )
         )
         shown = "" if figure is None else f"{figure:+.2f} dB"
+        shown += "" if measured.gain_db is None else f", gain {measured.gain_db:+.2f} dB"
         log.info(
             "trial %d %s %s  %s%s",
             trial.number,
@@ -156,7 +169,11 @@ class Driver:
     def _choose_finalists(self) -> list[Trial]:
         complete = ranked(trial for trial in self.trials if trial.state == "complete" and trial.weights)
         count = self.study.finalists or _FINALISTS[self.study.mode]
-        return complete[:count] if self.study.mode == "best" else thinned_front(complete, count)
+        return (
+            complete[:count]
+            if self.study.mode == "best"
+            else thinned_front(complete, count, self.study.objectives)
+        )
 
     def conclude(self) -> list[Performance]:
         """The finalists' figures on fresh frames, best first.
@@ -183,15 +200,18 @@ class Driver:
             weights.save(self.ledger.weights_path(trial.number, final=True))
             Run(self.tracker, trial.run_id).finalist(weights, measured)
             log.info("finalist %s dB  %s", measured.threshold, task.pattern)
-        return ranked(filter(None, map(self._final_result, chosen.values())))
+        results = ranked(filter(None, map(self._final_result, chosen.values())))
+        for each in (each for each in results if not self.study.budget.allows(each)):
+            log.warning(
+                "the finalist '%s' is left out: its mean operations are now over the budget", each.pattern
+            )
+        return list(filter(self.study.budget.allows, results))
 
     def _final_marks(self, trial: Trial) -> dict[str, Any]:
         effort = {"steps": self.study.final_steps, "frames": self.study.reporting_frames}
-        return (
-            effort
-            | self.ledger.marks(trial.number)
-            | {"stamp": self.bench.stamp(self.bench.receiver(trial.pattern))}
-        )
+        stamp = self.bench.stamp(self.bench.receiver(trial.pattern))
+        stamp = digest([stamp, self.ledger.baseline.reported]) if self.ledger.baseline else stamp
+        return effort | self.ledger.marks(trial.number) | {"stamp": stamp}
 
     def _final_result(self, trial: Trial) -> Performance | None:
         stored = self.ledger.weights(trial, final=True)
@@ -203,10 +223,12 @@ class Driver:
 
     def _final_task(self, trial: Trial) -> Task:
         """Weights that have had their long training are only measured again."""
-        stored, guess = self.ledger.weights(trial, final=True), trial.ebno_at_target or 0
-        if stored and stored.origin.get("steps") == self.study.final_steps:
-            return Task(self.study, trial.pattern, stored, guess, trained=True)
-        return Task(self.study, trial.pattern, self.ledger.weights(trial), guess)
+        stored, baseline = self.ledger.weights(trial, final=True), self.ledger.baseline
+        trained = stored is not None and stored.origin.get("steps") == self.study.final_steps
+        donor = stored if trained else self.ledger.weights(trial)
+        return Task(
+            self.study, trial.pattern, donor, score(trial), (), trained, baseline.reported if baseline else ()
+        )
 
 
 def _lost(error: Exception) -> Outcome:

@@ -1,27 +1,32 @@
 """The work of a trial and of a finalist. It runs on any worker, and returns everything by value."""
 
+import math
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+from typing import Any
 
-from duidd.core.graph.parameters import Values
-from duidd.core.graph.receiver import Receiver
-from duidd.core.graph.weights import Weights, as_lists
+from duidd.core.graph.parameters import Values, same_values
+from duidd.core.graph.weights import Weights
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.patterns.pattern import parse_pattern
 from duidd.core.support.errors import NumericalError
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
-from duidd.studies.results import Performance, performance
+from duidd.studies.results import Performance, mean_operations, performance
+from duidd.studies.search.baseline import aggregated
 from duidd.studies.search.features import warm_start
 from duidd.studies.search.settings import Study
 from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.statistics import Point
 from duidd.studies.simulation.threshold import find_threshold
 from duidd.studies.training.recipes import RECIPES, Recipe
 from duidd.studies.training.trainer import Trained, Trainer
 
 # A trial is pruned once it lies this many dB behind its rival. Shared frames make small gaps reliable.
 _BEHIND_UNTRAINED, _BEHIND_TRAINED = 1.0, 0.08
+_SLACK = 1.15  # how far over the budget of mean operations a rough look may lie
 _FIRST_LOOK, _SECOND_LOOK = 8, 3  # divisors of the ranking frames
 
 
@@ -30,16 +35,31 @@ class Task:
     study: Study
     pattern: str
     donor: Weights | None  # the nearest finished pattern; for a finalist, its own trial
-    guess_db: float
-    rival_db: float | None = None
+    guess_db: float  # of its score
+    rivals: Sequence[tuple[float, float]] = ()  # each a score, and the mean operations from which it counts
     trained: bool = False  # the donor is this very pattern after its training, which is only measured again
+    baseline: Sequence[Estimate] = ()  # on each scenario, and on the frames of this task
+
+
+@dataclass(frozen=True)
+class Look:
+    """What some frames of every scenario show."""
+
+    thresholds: list[Estimate]
+    points: list[Point]  # of the first scenario
+    gain: Estimate | None
+    mean_operations: float  # the largest
+
+    @property
+    def score(self) -> float:
+        return -self.gain.value if self.gain else self.thresholds[0].value
 
 
 @dataclass(frozen=True)
 class Outcome:
     state: str
     note: str = ""
-    threshold: Estimate | None = None
+    look: Look | None = None
     values: Values | None = None
     trained: Trained | None = None
     seconds: float = 0
@@ -49,54 +69,90 @@ def recipe_for(steps: int) -> Recipe:
     return replace(RECIPES["fast"], steps=steps)
 
 
-def _prepare(bench: Bench, task: Task) -> tuple[Receiver, Values]:
-    receiver = bench.receiver(task.pattern)
-    if task.donor is None:
-        return receiver, receiver.starting_values()
-    return receiver, warm_start(
-        receiver, parse_pattern(task.donor.pattern, installed()), task.donor.parameters
+class _Contender:
+    """A task's pattern on every scenario."""
+
+    def __init__(self, bench: Bench, task: Task) -> None:
+        self._bench, self._task = bench, task
+        self._receivers = [each.receiver(task.pattern) for each in bench.each]
+        self.receiver = max(self._receivers, key=lambda each: len(each.parameters))
+        self.start = self.borrowed = self.receiver.starting_values(task.study.seed)
+        if task.donor:
+            donor = parse_pattern(task.donor.pattern, installed())
+            self.borrowed = warm_start(self.receiver, self.start, donor, task.donor.parameters)
+
+    def simulators(self, values: Values, purpose: Purpose = Purpose.TUNE, **settings: Any) -> list[Simulator]:
+        pairs = zip(self._bench.each, self._receivers, strict=True)
+        return [Simulator(*pair, values, self._task.study.seed, purpose, **settings) for pair in pairs]
+
+    def look(
+        self, simulators: list[Simulator], frames: int, last: Look | None, rough: bool = True
+    ) -> Look | None:
+        task, thresholds, curves = self._task, list[Estimate](), list[list[Point]]()
+        guesses = [each.value + task.guess_db for each in task.baseline] or [task.guess_db]
+        for simulator, guess in zip(
+            simulators, [each.value for each in last.thresholds] if last else guesses, strict=True
+        ):
+            found, points = find_threshold(
+                simulator, task.study.target_bler, Stopping.exactly(frames), guess, rough
+            )
+            if found is None:
+                return None
+            thresholds, curves = [*thresholds, found], [*curves, points]
+        gain = aggregated(task.baseline, thresholds, task.study.aggregate) if task.baseline else None
+        return Look(
+            thresholds,
+            curves[0],
+            gain,
+            max(mean_operations(*pair) or 0 for pair in zip(thresholds, curves, strict=True)),
+        )
+
+    def trainer(self, steps: int, values: Values) -> Trainer:
+        return Trainer(self._bench, self._receivers[0], recipe_for(steps), self._task.study.seed, values)
+
+
+def _verdict(task: Task, look: Look | None, margin_db: float, slack: float) -> str | None:
+    """Why a trial should stop here. `slack` is a factor on the budget of mean operations."""
+    if look is None:
+        return "never reaches the target"
+    if look.mean_operations > slack * (task.study.max_mean_operations or math.inf):
+        return f"its mean operations, {look.mean_operations:,.0f}, are over the budget"
+    behind = any(
+        look.score > other + margin_db for other, least in task.rivals if least <= look.mean_operations
     )
+    return "behind" if behind else None
 
 
 def _rank(bench: Bench, task: Task) -> Outcome:
-    study, (receiver, values) = task.study, _prepare(bench, task)
+    study, contender = task.study, _Contender(bench, task)
 
-    def simulator(values: Values) -> Simulator:
-        return Simulator(bench, receiver, values, study.seed, Purpose.TUNE)
+    def frames(divisor: int) -> int:
+        return max(study.ranking_frames // divisor, min(study.ranking_frames, round(3 / study.target_bler)))
 
-    def look(simulator: Simulator, divisor: int, guess_db: float) -> Estimate | None:
-        frames = max(study.ranking_frames // divisor, min(study.ranking_frames, round(3 / study.target_bler)))
-        return find_threshold(simulator, study.target_bler, Stopping.exactly(frames), guess_db, rough=True)[0]
-
-    def behind(threshold: Estimate | None, margin: float) -> bool:
-        return threshold is None or (task.rival_db is not None and threshold.value > task.rival_db + margin)
-
-    current, trained = simulator(values if task.trained else receiver.starting_values()), None
-    threshold = look(current, _FIRST_LOOK, task.guess_db)
-    if as_lists(values) != as_lists(current.values):
+    values, trained = contender.borrowed if task.trained else contender.start, None
+    look = contender.look(current := contender.simulators(values), frames(_FIRST_LOOK), None)
+    if not same_values(values, contender.borrowed):
         # Borrowed values must earn their place, or drift passes from trial to trial. Without early exit,
         # those that spoil a codeword once it is found cannot pass.
-        warm = replace(simulator(values), early_exit=False)
-        other = look(warm, _FIRST_LOOK, threshold.value if threshold else task.guess_db)
-        if other and (threshold is None or other.value < threshold.value):
-            current, threshold = simulator(values), other
-    if threshold is None or behind(threshold, _BEHIND_UNTRAINED):
-        return Outcome(
-            "pruned",
-            "before training" if threshold else "never reaches the target",
-            threshold,
-            current.values,
+        other = contender.look(
+            contender.simulators(contender.borrowed, early_exit=False), frames(_FIRST_LOOK), look
         )
-    if study.steps and receiver.parameters and not task.trained:
-        trainer = Trainer(bench, receiver, recipe_for(study.steps), study.seed, current.values)
-        trained = trainer.train()
-        current = simulator(trained.values)
+        if other and (look is None or other.score < look.score):
+            current = contender.simulators(values := contender.borrowed)
+            look = contender.look(current, frames(_FIRST_LOOK), other)
+    if reason := _verdict(task, look, _BEHIND_UNTRAINED, _SLACK):
+        return Outcome("pruned", reason.replace("behind", "before training"), look, values)
+    if study.steps and values and not task.trained:
+        trained = contender.trainer(study.steps, values).train()
+        current = contender.simulators(values := trained.values)
     note = "training diverged; the last good weights are kept" if trained and trained.diverged else ""
-    for divisor in (_SECOND_LOOK, 1):
-        threshold = look(current, divisor, threshold.value)
-        if threshold is None or (divisor > 1 and behind(threshold, _BEHIND_TRAINED)):
-            return Outcome("pruned", note or "after training", threshold, current.values, trained)
-    return Outcome("complete", note, threshold, current.values, trained)
+    for divisor, margin_db, slack in ((_SECOND_LOOK, _BEHIND_TRAINED, _SLACK), (1, math.inf, 1)):
+        look = contender.look(current, frames(divisor), look)
+        if reason := _verdict(task, look, margin_db, slack):
+            return Outcome(
+                "pruned", reason.replace("behind", note or "after training"), look, values, trained
+            )
+    return Outcome("complete", note, look, values, trained)
 
 
 def try_pattern(bench: Bench, task: Task) -> Outcome:
@@ -112,16 +168,31 @@ def try_pattern(bench: Bench, task: Task) -> Outcome:
 
 def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values] | str:
     """Longer training, then frames that no choice was based on. A failure comes back as its message."""
-    study, (receiver, values) = task.study, _prepare(bench, task)
-    trains = bool(study.final_steps and receiver.parameters)
+    study, contender = task.study, _Contender(bench, task)
+    values, trains = contender.borrowed, bool(study.final_steps and contender.start)
     try:
         if trains and not task.trained:
-            trainer = Trainer(bench, receiver, recipe_for(study.final_steps), study.seed, values)
+            trainer = contender.trainer(study.final_steps, values)
             values = trainer.train(trainer.checkpoint_path()).values
-        simulator = Simulator(bench, receiver, values, study.seed, stored=True)
-        measured = find_threshold(
-            simulator, study.target_bler, Stopping.exactly(study.reporting_frames), task.guess_db
-        )
+        simulators = contender.simulators(values, Purpose.EVALUATE, stored=True)
+        look = contender.look(simulators, study.reporting_frames, None, rough=False)
     except Exception as error:
         return f"{type(error).__name__}: {error}"
-    return performance(task.pattern, receiver, trains, *measured), values
+    receiver = simulators[0].receiver
+    found = performance(
+        task.pattern, receiver, trains, look.thresholds[0] if look else None, look.points if look else []
+    )
+    found = replace(found, **asdict(bench.cost(receiver.pattern)))
+    if look and look.gain:
+        found = replace(
+            found,
+            gain=look.gain,
+            thresholds=dict(zip(_names(bench), look.thresholds, strict=True)),
+            mean_operations=look.mean_operations,
+        )
+    return found, values
+
+
+def _names(bench: Bench) -> list[str]:
+    names = [each.scenario.name for each in bench.each]
+    return [name if names.count(name) == 1 else f"{name} {number}" for number, name in enumerate(names, 1)]

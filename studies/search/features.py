@@ -40,6 +40,12 @@ def features(pattern: Pattern, cost: ReceiverCost | Trial) -> Features:
             found[f"last {stage.detector}"] += 0.3 * (number == len(counts) - 1)
         if stage.exchange:
             found[str(stage.exchange)] += 0.4 / later
+        if stage.refiner:
+            found[f"{'later' if number else 'first'} {stage.refiner}"] += 0.7 / later if number else 0.7
+            found["refined"] = 1
+        if stage.scheduler:
+            found[str(stage.scheduler)] += 0.5 / len(counts)
+            found["in turn"] += (0.5 / len(counts)) + 0.5 * counts[number] / total
         if stage.decoder:
             for option in [("", ""), *stage.decoder.options]:
                 found[f"{stage.decoder.block.name} {option}"] += 0.7 * counts[number] / total
@@ -55,11 +61,11 @@ def distance(one: Features, other: Features) -> float:
     return sum((one.get(key, 0) - other.get(key, 0)) ** 2 for key in one.keys() | other.keys())
 
 
-def warm_start(receiver: Receiver, donor: Pattern, donated: Mapping[str, object]) -> Values:
+def warm_start(receiver: Receiver, start: Values, donor: Pattern, donated: Mapping[str, object]) -> Values:
     """The donor's values wherever it has the same step in a like stage, stretched to the iterations."""
-    values, stages = receiver.starting_values(), len(receiver.stages)
-    for name, start in values.items():
-        source = name
+    values, stages = dict(start), len(receiver.stages)
+    for name, own_start in start.items():
+        source, iterations = name, None
         if name.startswith("stage"):
             stage, kind, parameter = name.split(".", 2)
             own = int(stage.removeprefix("stage")) - 1
@@ -69,10 +75,13 @@ def warm_start(receiver: Receiver, donor: Pattern, donated: Mapping[str, object]
             mine, theirs = getattr(receiver.pattern.stages[own], kind), getattr(donor.stages[like], kind)
             if theirs is None or replace(mine, iterations=None) != replace(theirs, iterations=None):
                 continue
-            source = f"stage{like + 1}.{kind}.{parameter}"
-        given = np.ravel(np.array(donated.get(source, start), np.float32))
-        stretchable = name.startswith("stage") and start.size == mine.iterations
-        if given.size == start.size or (stretchable and given.size):
-            places = np.linspace(0, given.size - 1, start.size)
-            values[name] = np.interp(places, range(given.size), given).astype(np.float32).reshape(start.shape)
+            source, iterations = f"stage{like + 1}.{kind}.{parameter}", mine.iterations
+        given = np.array(donated.get(source, own_start), np.float32)
+        if given.shape == own_start.shape:
+            values[name] = given
+        elif given.size and given.ndim and own_start.shape == (iterations, *given.shape[1:]):
+            places = np.linspace(0, len(given) - 1, len(own_start))
+            values[name] = np.apply_along_axis(
+                lambda column, at: np.interp(at, range(len(column)), column), 0, given, places
+            ).astype(np.float32)
     return values

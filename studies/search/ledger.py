@@ -12,10 +12,12 @@ from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights
 from duidd.core.patterns.pattern import defaults_of, parse_pattern
 from duidd.core.support.errors import InputError
+from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
-from duidd.studies.bench import Bench
+from duidd.studies.search.baseline import Baseline
+from duidd.studies.search.definition import Definition
 from duidd.studies.search.lease import Lease
-from duidd.studies.search.records import Trial
+from duidd.studies.search.records import Trial, score
 from duidd.studies.search.sampler import PatternSampler
 from duidd.studies.search.space import Candidate
 
@@ -30,10 +32,21 @@ class Ledger:
     """
 
     def __init__(
-        self, study: optuna.Study, sampler: PatternSampler, folder: Path, bench: Bench, lease: Lease
+        self,
+        study: optuna.Study,
+        sampler: PatternSampler,
+        folder: Path,
+        asked: Definition,
+        lease: Lease,
+        baseline: Baseline | None,
     ) -> None:
-        self.study, self.folder = study, folder
-        self._sampler, self._bench, self._lease = sampler, bench, lease
+        self.study, self.folder, self.baseline = study, folder, baseline
+        self._sampler, self._bench, self._lease, self._objectives = (
+            sampler,
+            asked.bench,
+            lease,
+            asked.study.objectives,
+        )
         self.trials: dict[int, Trial] = {}
         self.stale: dict[int, Trial] = {}  # as they were; in `trials` they are running again
         self.parameters: dict[int, dict[str, Any]] = {}  # Optuna's
@@ -56,15 +69,20 @@ class Ledger:
         )
         receiver = Receiver(pattern, self._bench.link)
         self.parameters[number], self._tokens[number] = frozen.params, attributes.get("token")
-        record = self._located(replace(record, pattern=str(pattern), **asdict(receiver.cost())))
+        record = self._located(replace(record, pattern=str(pattern), **asdict(self._bench.cost(pattern))))
         if frozen.state == TrialState.RUNNING:
             self._open[number] = optuna.Trial(self.study, frozen._trial_id)
             record = replace(record, state="running", ebno_at_target=None)
-        elif attributes.get("stamp") != self._bench.stamp(receiver) or (
+        elif attributes.get("stamp") != self._stamp(receiver) or (
             record.state == "complete" and not record.weights
         ):
             self.stale[number], record = record, replace(record, state="running", ebno_at_target=None)
         self.trials[number] = record
+
+    def _stamp(self, receiver: Receiver) -> str:
+        """A gain is as stale as either of its two figures."""
+        own = self._bench.stamp(receiver)
+        return digest([own, self.baseline.ranking]) if self.baseline else own
 
     def _require_own_folder(self) -> None:
         for path in self.folder.glob("trials/[0-9]*.json"):
@@ -126,9 +144,9 @@ class Ledger:
         trial.set_user_attr("defaults", defaults_of(receiver.pattern.steps()))
         trial.set_user_attr("record", asdict(replace(record, weights=None)))
         if record.state != "running":
-            trial.set_user_attr("stamp", self._bench.stamp(receiver))
-            figures = [record.ebno_at_target, record.detector_mults, record.decoder_iterations]
-            values: Any = figures[: len(self.study.directions)] if record.state == "complete" else None
+            trial.set_user_attr("stamp", self._stamp(receiver))
+            costs = [getattr(record, key) for key in self._objectives][: len(self.study.directions) - 1]
+            values = [score(record), *costs] if record.state == "complete" else None
             self.study.tell(self._open.pop(record.number), values, _STATES[record.state])
         self.trials[record.number] = record = self._located(record)
         return record

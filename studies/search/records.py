@@ -4,7 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-Costed = TypeVar("Costed", bound=Any)  # anything with `ebno_at_target` and the two costs
+from duidd.studies.search.settings import DEFAULT_OBJECTIVES
+
+Costed = TypeVar("Costed", bound=Any)  # a `Trial` or a `Performance`
 
 
 @dataclass(frozen=True)
@@ -23,32 +25,43 @@ class Trial:
     seconds: float = 0
     note: str = ""
     run_id: str | None = None
+    decoder_operations: int = 0
+    operations: int = 0
+    latency_iterations: int = 0
+    memory_bits: int = 0
+    mean_operations: float | None = None
+    gain_db: float | None = None  # on the study's baseline, if it has one; then this is what ranks it
 
 
-def no_dearer(one: Any, other: Any) -> bool:
-    return bool(
-        one.detector_mults <= other.detector_mults and one.decoder_iterations <= other.decoder_iterations
-    )
+def score(item: Any) -> float:
+    """In dB, and lower is better. The item must have reached the target."""
+    return float(item.ebno_at_target if item.gain_db is None else -item.gain_db)
+
+
+def no_dearer(one: Any, other: Any, costs: Sequence[str]) -> bool:
+    return all(getattr(one, key) <= getattr(other, key) for key in costs)
 
 
 def ranked(items: Iterable[Costed]) -> list[Costed]:
     """Those that reach the target, best first."""
     reached = (item for item in items if item.ebno_at_target is not None)
-    return sorted(
-        reached, key=lambda item: (item.ebno_at_target, item.detector_mults, item.decoder_iterations)
-    )
+    return sorted(reached, key=lambda item: (score(item), item.detector_mults, item.decoder_iterations))
 
 
-def pareto_front(items: Iterable[Costed]) -> list[Costed]:
+def pareto_front(items: Iterable[Costed], costs: Sequence[str] = DEFAULT_OBJECTIVES) -> list[Costed]:
     """Those that nothing beats at no greater cost, best first."""
     front: list[Costed] = []
     for item in ranked(items):
-        if not any(no_dearer(better, item) for better in front):
+        if not any(no_dearer(better, item, costs) for better in front):
             front.append(item)
     return front
 
 
-def rival(finished: Sequence[Trial], cost: Any, pareto: bool) -> float | None:
-    """The figure that a pattern of this cost has to beat."""
-    figures = [trial.ebno_at_target for trial in finished if not pareto or no_dearer(trial, cost)]
-    return min((figure for figure in figures if figure is not None), default=None)
+def rivals(finished: Sequence[Trial], trial: Trial, costs: Sequence[str]) -> list[tuple[float, float]]:
+    """The scores that `trial` has to beat, each with the mean operations from which it must."""
+    known = [key for key in costs if key != "mean_operations"]
+    return [
+        (score(each), (each.mean_operations or 0) * ("mean_operations" in costs))
+        for each in ranked(finished)
+        if no_dearer(each, trial, known)
+    ]

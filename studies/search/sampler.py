@@ -4,6 +4,7 @@ import itertools
 import random
 import warnings
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from duidd.core.patterns.pattern import parse_pattern
 from duidd.registry.discovery import installed
 from duidd.studies.search.budgets import Budgets, softened
 from duidd.studies.search.features import features, features_of
-from duidd.studies.search.records import Trial, pareto_front, ranked
+from duidd.studies.search.records import Trial, pareto_front, ranked, score
 from duidd.studies.search.settings import Study
 from duidd.studies.search.space import Candidate, Space
 
@@ -21,6 +22,21 @@ _RANDOM_TRIALS = 9
 _POOL = 200
 _MODELLED_TRIALS = 400
 _OPTIMISM = 1.5  # standard deviations
+_OVER_BUDGET = 30  # the penalty on mean operations that are predicted at twice their budget
+
+
+def _predict(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A Gaussian process's mean and deviation."""
+    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
+
+    kernel = (
+        kernels.ConstantKernel(0.3, (0.02, 10)) * kernels.Matern(2, (1, 8), nu=2.5)
+        + kernels.ConstantKernel(0.3, (0.01, 3)) * kernels.DotProduct(1, "fixed")
+        + kernels.WhiteKernel(0.01, (1e-3, 0.1))
+    )
+    with warnings.catch_warnings(action="ignore"):  # a hyperparameter at its bound is fine
+        model = GaussianProcessRegressor(kernel, normalize_y=True).fit(known, values)
+        return model.predict(wanted, return_std=True)
 
 
 class PatternSampler(optuna.samplers.BaseSampler):
@@ -41,7 +57,12 @@ class PatternSampler(optuna.samplers.BaseSampler):
         modelled = self._study.sampler == "model" and len(measured) >= _RANDOM_TRIALS
         pool = [space.sample(generator) for _ in range(_POOL if modelled else 20)]
         if modelled:
-            good = pareto_front(measured) if self._study.mode == "pareto" else measured[:4]
+            within = list(filter(space.budget.allows, measured)) or sorted(
+                measured, key=lambda each: each.mean_operations or 0
+            )
+            good = (
+                pareto_front(within, self._study.objectives) if self._study.mode == "pareto" else within[:4]
+            )
             for trial in generator.sample(good, min(len(good), 4)):
                 if candidate := space.candidate(parse_pattern(trial.pattern, installed())):
                     near = list(filter(space.fits, space.neighbours(candidate)))
@@ -62,36 +83,39 @@ class PatternSampler(optuna.samplers.BaseSampler):
     def _promise(self, pool: Sequence[Candidate], trials: Sequence[Trial]) -> np.ndarray:
         """An optimistic prediction, or for a front, what that would add to it."""
         from sklearn.feature_extraction import DictVectorizer
-        from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
         measured = ranked(trials)
-        best, worst = measured[0].ebno_at_target or 0, measured[-1].ebno_at_target or 0
+        best, worst = score(measured[0]), score(measured[-1])
         known = [
             *measured,
             *(trial for trial in trials if trial.ebno_at_target is None and trial.state != "running"),
         ]
         known = known[:: 1 + len(known) // _MODELLED_TRIALS]
 
-        figures = np.array(
-            [worst + 1 if each.ebno_at_target is None else each.ebno_at_target for each in known]
-        )
-        costs = [self.space.cost(candidate) for candidate in pool]
+        figures = np.array([worst + 1 if each.ebno_at_target is None else score(each) for each in known])
+        costs: list[Any] = [self.space.cost(candidate) for candidate in pool]
         rows = [*map(features_of, known), *map(features, map(self.space.pattern, pool), costs)]
         x = DictVectorizer(sparse=False).fit_transform(rows)
         x -= x[: len(known)].mean(axis=0)
-        kernel = (
-            kernels.ConstantKernel(0.3, (0.02, 10)) * kernels.Matern(2, (1, 8), nu=2.5)
-            + kernels.ConstantKernel(0.3, (0.01, 3)) * kernels.DotProduct(1, "fixed")
-            + kernels.WhiteKernel(0.01, (1e-3, 0.1))
-        )
-        with warnings.catch_warnings(action="ignore"):  # a hyperparameter at its bound is fine
-            model = GaussianProcessRegressor(kernel, normalize_y=True)
-            model.fit(x[: len(known)], softened(figures - best))
-            mean, deviation = model.predict(x[len(known) :], return_std=True)
-        hoped = mean - _OPTIMISM * deviation
+        mean, deviation = _predict(x[: len(known)], softened(figures - best), x[len(known) :])
+        hoped, keys = mean - _OPTIMISM * deviation, self._study.objectives
+        if self._study.max_mean_operations or "mean_operations" in keys:
+            places = [place for place, each in enumerate(known) if each.mean_operations]
+            shares = np.log(
+                [(known[place].mean_operations or 1) / known[place].operations for place in places]
+            )
+            predicted = np.exp(_predict(x[places], shares, x[len(known) :])[0]).clip(max=1)
+            costs = [
+                SimpleNamespace(**vars(cost), mean_operations=share * cost.operations)
+                for cost, share in zip(costs, predicted, strict=True)
+            ]
+            excess = np.array([cost.mean_operations for cost in costs]) / (
+                self._study.max_mean_operations or np.inf
+            )
+            hoped += _OVER_BUDGET * np.maximum(excess - 1, 0)
         if self._study.mode == "best":
             return np.asarray(-hoped)
-        budgets = Budgets([*measured, *costs])
+        budgets = Budgets([*measured, *costs], keys)
         gains = np.where(budgets.afford(costs), budgets.losses(measured) - hoped[:, None], -np.inf)
         return np.where(gains.max(axis=1) > 0, gains.clip(min=0).sum(axis=1), gains.max(axis=1))
 

@@ -1,6 +1,7 @@
 """A study's settings, and the TOML file that holds them."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -11,14 +12,16 @@ from pydantic import Field
 from duidd.core.graph.costs import ReceiverCost
 from duidd.core.link.scenario import Scenario, flatten, scenario_keys
 from duidd.core.support import limits
-from duidd.core.support.errors import InputError
-from duidd.core.support.files.text import read_toml, require_format
+from duidd.core.support.errors import InputError, unknown
+from duidd.core.support.files.text import fold, read_toml, require_format
 from duidd.core.support.options import Options, validate
 from duidd.registry.discovery import installed
 from duidd.studies.scenarios import ScenarioLike, load_scenario, locate
 
 FORMAT = 1
 _DEFAULT_ITERATIONS = 12
+DEFAULT_OBJECTIVES = ("detector_mults", "decoder_iterations")
+_COSTS = (*ReceiverCost.__dataclass_fields__, "mean_operations")
 
 
 class Study(Options):
@@ -27,6 +30,13 @@ class Study(Options):
     max_detector_mults: int | None = Field(None, ge=0)
     max_decoder_iterations: int | None = Field(None, ge=0, le=limits.STEP_ITERATIONS)
     max_decoder_edge_updates: int | None = Field(None, ge=0)
+    max_operations: int | None = Field(None, ge=0)
+    max_mean_operations: int | None = Field(None, ge=0)
+    max_latency: int | None = Field(None, ge=0)
+    max_memory_bits: int | None = Field(None, ge=0)
+    objectives: tuple[str, ...] = Field(DEFAULT_OBJECTIVES, min_length=1, max_length=4)  # a front's costs
+    baseline: tuple[str, ...] = ()
+    aggregate: Literal["worst", "mean"] = "worst"
     max_stages: int = Field(4, ge=1, le=16)
     blocks: str | None = Field(None, min_length=1)
     min_iterations: int = Field(
@@ -49,10 +59,35 @@ class Study(Options):
     def _joined(cls, value: Any) -> Any:
         return " ".join(map(str, value)) if isinstance(value, list | tuple) else value
 
-    @pydantic.field_validator("patterns", mode="before")
+    @pydantic.field_validator("objectives", mode="before")
+    @classmethod
+    def _costs(cls, value: Any) -> Any:
+        words = re.split(r"[,\s]+", value.strip("[](), ")) if isinstance(value, str) else value
+        keys = [
+            {"latency": "latency_iterations", "memory": "memory_bits"}.get(fold(str(word)), fold(str(word)))
+            for word in words
+        ]
+        for key in (key for key in keys if key not in _COSTS):
+            raise ValueError(unknown("cost", key, _COSTS))
+        return list(dict.fromkeys(keys))
+
+    @pydantic.model_validator(mode="after")
+    def _front(self) -> "Study":
+        if "objectives" in self.model_fields_set:
+            if self.mode == "best" and "mode" in self.model_fields_set:
+                raise ValueError("'objectives' are the costs of a front, so they need mode = pareto")
+            self.__dict__["mode"] = "pareto"
+        return self
+
+    @pydantic.field_validator("patterns", "baseline", mode="before")
     @classmethod
     def _listed(cls, value: Any) -> Any:
-        return [value] if isinstance(value, str) else value
+        values = [value] if isinstance(value, str | Path) else value
+        return (
+            [str(each) if isinstance(each, Path) else each for each in values]
+            if isinstance(values, list | tuple)
+            else values
+        )
 
     @property
     def ranking_frames(self) -> int:
@@ -65,50 +100,66 @@ class Study(Options):
     @property
     def budget(self) -> "Budget":
         iterations = self.max_decoder_iterations
-        if iterations is None and self.max_decoder_edge_updates is None:
+        if {iterations, self.max_decoder_edge_updates, self.max_operations, self.max_latency} == {None}:
             iterations = _DEFAULT_ITERATIONS
-        return Budget(self.max_detector_mults, iterations, self.max_decoder_edge_updates, self.max_stages)
+        newer = self.max_operations, self.max_mean_operations, self.max_latency, self.max_memory_bits
+        return Budget(
+            self.max_detector_mults, iterations, self.max_decoder_edge_updates, self.max_stages, *newer
+        )
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Caps on the fields of `ReceiverCost`. None is no cap."""
+    """None is no cap."""
 
     detector_mults: int | None
     decoder_iterations: int | None
     decoder_edge_updates: int | None
     stages: int
+    operations: int | None
+    mean_operations: int | None
+    latency_iterations: int | None
+    memory_bits: int | None
 
-    def allows(self, cost: ReceiverCost) -> bool:
-        return all(cap is None or getattr(cost, key) <= cap for key, cap in vars(self).items())
+    def allows(self, cost: Any) -> bool:
+        """The mean operations count only once they have been measured."""
+        return all(cap is None or (getattr(cost, key, None) or 0) <= cap for key, cap in vars(self).items())
 
     def __str__(self) -> str:
         return ", ".join(f"{key} ≤ {cap:,}" for key, cap in asdict(self).items() if cap is not None)
 
 
 def load_study(
-    source: ScenarioLike, given: Mapping[str, Any], overrides: Mapping[str, Any]
-) -> tuple[Scenario, Study]:
-    """`source` is a scenario, or a study file: one with the key `scenario`. `given` overrides the file."""
+    source: ScenarioLike | Sequence[ScenarioLike], given: Mapping[str, Any], overrides: Mapping[str, Any]
+) -> tuple[list[Scenario], Study]:
+    """`source` is one scenario or more, or starts with a study file. `given` overrides the file."""
     given = {key: value for key, value in given.items() if value is not None}
-    path = None if isinstance(source, Mapping) else locate(source)
-    table = read_toml(path) if path else {}
-    if path is None or not ("scenario" in table or table.keys() & Study.model_fields.keys()):
-        return load_scenario(source, overrides), validate(Study, given, "search")
+    first, *others = [source] if isinstance(source, str | Path | Mapping) else source or [""]
+    path = None if isinstance(first, Mapping) else locate(first)
+    table, further = read_toml(path) if path else {}, [load_scenario(each, overrides) for each in others]
+    if path is None or not table.keys() & {"scenario", "scenarios", *Study.model_fields}:
+        return [load_scenario(first, overrides), *further], validate(Study, given, "search")
     require_format(table.pop("format", FORMAT), FORMAT, path)
-    scenario, changes = table.pop("scenario", None), table.pop("set", {})
-    study = validate(
-        Study,
-        {"study": path.stem} | table | given,
-        f"study {path}",
-        elsewhere=scenario_keys(installed(), "set."),
-    )
-    if not isinstance(scenario, str | dict) or not isinstance(changes, dict):
-        raise InputError(f"study {path}: 'scenario' must be a preset, a path or a table, and 'set' a table")
+    named, changes = table.pop("scenario", None) or table.pop("scenarios", None), table.pop("set", {})
+    elsewhere = scenario_keys(installed(), "set.")
+    study = validate(Study, {"study": path.stem} | table | given, f"study {path}", elsewhere=elsewhere)
+    scenarios = named if isinstance(named, list) and named else [named]
+    if not all(isinstance(each, str | dict) for each in scenarios) or not isinstance(changes, dict):
+        raise InputError(
+            f"study {path}: 'scenario' must be a preset, a path, a table or a list of them, and 'set' a table"
+        )
     if misplaced := sorted(changes.keys() & Study.model_fields.keys()):
         raise InputError(f"study {path}: '{misplaced[0]}' belongs to the study; move it above [set]")
+    if "baseline" not in given:
+        beside = [
+            str(path.parent / each) if each.lower().endswith(".json") else each for each in study.baseline
+        ]
+        study = study.model_copy(update={"baseline": tuple(beside)})
     changes = {key: _beside(path, key, value) for key, value in flatten(changes).items()}
-    return load_scenario(scenario, changes | dict(overrides), path.parent), study
+    return [
+        *(load_scenario(each, changes | dict(overrides), path.parent) for each in scenarios),
+        *further,
+    ], study
 
 
 def _beside(study_file: Path, key: str, value: Any) -> Any:

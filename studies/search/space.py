@@ -3,28 +3,41 @@
 import contextlib
 import functools
 import itertools
+import operator
 import random
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 from duidd.core.graph.costs import ReceiverCost
-from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.catalog import STEP_KINDS
+from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.step import Place, Step
 from duidd.core.link.link import Link
-from duidd.core.patterns.pattern import Pattern, StageSpec, StepSpec, resolve
+from duidd.core.patterns.pattern import DEFAULT_EXCHANGE, Pattern, StageSpec, StepSpec, resolve
 from duidd.core.patterns.syntax import Word, read_words
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError
 from duidd.registry.discovery import installed
+from duidd.studies.bench import Bench
 from duidd.studies.search.settings import Study
+
+_OPTIONAL_KINDS = ("refiner", "scheduler")  # a pattern can do without them
+
+
+class FrontEnd(NamedTuple):
+    """What a stage has before its decoder, as indices into a space's lists."""
+
+    detector: int
+    exchange: int
+    scheduler: int = 0
+    refiner: int = 0
 
 
 class Candidate(NamedTuple):
     """Indices into a space's lists. All stages share one decoder and its options."""
 
-    front_ends: tuple[tuple[int, int], ...]  # each stage's detector and exchange
+    front_ends: tuple[FrontEnd, ...]
     decoder: int
     iterations: tuple[int, ...]
 
@@ -38,13 +51,14 @@ def _variants(word: Word, link: Link, named: bool) -> list[StepSpec]:
         raise InputError(f"blocks: a decoder's iterations are searched; write '{block.name}' without a count")
     free = {key: values for key, values in block.search_options.items() if key not in word.options}
     counts: Sequence[int | None] = [word.iterations] if word.iterations else block.search_iterations or [None]
-    found, errors = [], []
+    found, errors = list[StepSpec](), []
     for count, values in itertools.product(counts, itertools.product(*free.values())):
         options = dict(word.options) | dict(zip(free, values, strict=True))
         try:
             step = resolve(Word(word.name, count, options, 0), installed())
-            block(step.options, link.shape, Place(link.code, 2, step.iterations or 1))
-            found.append(step)
+            built = block(step.options, link.shape, Place(link.code, 2, step.iterations or 1))
+            idle = isinstance(built, Scheduler) and built.takes_turns and built.group >= link.shape.users
+            found += [] if idle and (found or not named) else [step]
         except InputError as error:  # options that exclude each other, or a link that the block refuses
             errors.append(error)
     if named and not found:
@@ -57,50 +71,52 @@ def named_words(study: Study) -> list[Word]:
     return read_words(text if "[" in text else text.replace(", ", " ")) if text else []
 
 
-def offered_steps(study: Study, link: Link) -> list[StepSpec]:
-    """Those that the study names, and every installed one of the kinds that it leaves open."""
-    named = named_words(study)
+def offered_steps(study: Study, bench: Bench) -> list[StepSpec]:
+    """Those that the study names, and every installed one of the kinds that it leaves open.
+
+    A study that names any blocks gets refiners and schedulers only by name, and exact CSI needs no refiner.
+    """
+    named, link = named_words(study), bench.link
     steps = [step for word in named for step in _variants(word, link, named=True)]
+    closed = {step.block.kind for step in steps} | set(_OPTIONAL_KINDS if named else ())
+    closed |= set() if any(each.link.estimated for each in bench.each) else {"refiner"}
     for block in cast(list[type[Step]], [block for block in installed() if block.kind in STEP_KINDS]):
-        is_open = all(installed().find(word.name, STEP_KINDS).kind != block.kind for word in named)
-        if is_open and block.searched_by_default and not getattr(block, "oracle", False):
+        if block.kind not in closed and block.searched_by_default and not getattr(block, "oracle", False):
             steps += _variants(Word(block.name, None, {}, 0), link, named=False)
     return steps
 
 
 class Space:
-    def __init__(self, study: Study, link: Link, steps: Sequence[StepSpec] | None = None) -> None:
-        self._link, self.budget, self._least = link, study.budget, study.min_iterations
-        self._spends_all = (
-            0.8 if study.mode == "best" else 0.2
-        )  # the chance that a sample uses every iteration
-        distinct = sorted({str(step): step for step in steps or offered_steps(study, link)}.items())
-        self.detectors, self.exchanges, self.decoders = (
+    def __init__(self, study: Study, bench: Bench, steps: Sequence[StepSpec] | None = None) -> None:
+        self._bench, self.budget, self._least = bench, study.budget, study.min_iterations
+        thrifty = study.mode == "pareto" or study.max_mean_operations is not None
+        self._spends_all = 0.2 if thrifty else 0.8  # the chance that a sample uses every iteration
+        distinct = sorted({str(step): step for step in steps or offered_steps(study, bench)}.items())
+        self.detectors, self.exchanges, self.decoders, refiners, schedulers = (
             [step for _, step in distinct if step.block.kind == kind] for kind in STEP_KINDS
+        )
+        self.refiners: list[StepSpec | None] = [None, *refiners]
+        self.schedulers = [
+            step if getattr(step.block, "takes_turns", True) else None for step in schedulers
+        ] or [None]
+        self._lists: dict[str, Sequence[StepSpec | None]] = {
+            kind: getattr(self, f"{kind}s") for kind in FrontEnd._fields
+        }
+        self._plain_exchange = next(
+            (index for index, step in enumerate(self.exchanges) if str(step) == DEFAULT_EXCHANGE), 0
         )
         self.cost = functools.lru_cache(maxsize=50_000)(self._cost)
 
-    def describe(self) -> dict[str, Any]:
-        lists = {"detectors": self.detectors, "exchanges": self.exchanges, "decoders": self.decoders}
-        return {kind: [str(step) for step in steps] for kind, steps in lists.items()}
-
     def pattern(self, candidate: Candidate) -> Pattern:
-        decoder = self.decoders[candidate.decoder]
-        return Pattern(
-            tuple(
-                StageSpec(
-                    self.exchanges[exchange] if stage else None,
-                    self.detectors[detector],
-                    replace(decoder, iterations=decoder.iterations and count) if count else None,
-                )
-                for stage, ((detector, exchange), count) in enumerate(
-                    zip(candidate.front_ends, candidate.iterations, strict=True)
-                )
-            )
-        )
+        decoder, stages = self.decoders[candidate.decoder], list[StageSpec]()
+        for front_end, count in zip(candidate.front_ends, candidate.iterations, strict=True):
+            steps = {kind: self._lists[kind][index] for kind, index in front_end._asdict().items()}
+            steps["decoder"] = replace(decoder, iterations=decoder.iterations and count) if count else None
+            stages.append(StageSpec(**steps if stages or steps["scheduler"] else steps | {"exchange": None}))
+        return Pattern(tuple(stages))
 
     def _cost(self, candidate: Candidate) -> ReceiverCost:
-        return Receiver(self.pattern(candidate), self._link).cost()
+        return self._bench.cost(self.pattern(candidate))
 
     def fits(self, candidate: Candidate) -> bool:
         counts = candidate.iterations
@@ -109,24 +125,45 @@ class Space:
 
     @functools.cached_property
     def _most_iterations(self) -> int:
-        caps = [limits.STEP_ITERATIONS, self.budget.decoder_iterations]
-        if self.budget.decoder_edge_updates is not None:
-            each = min(
-                self.cost(Candidate(((0, 0),), index, (1,))).decoder_edge_updates
-                for index in range(len(self.decoders))
-            )
-            caps.append(self.budget.decoder_edge_updates // max(each, 1))
+        caps = [limits.STEP_ITERATIONS, self.budget.decoder_iterations, self.budget.latency_iterations]
+        singles = [
+            self.cost(Candidate((FrontEnd(0, 0),), index, (1,))) for index in range(len(self.decoders))
+        ]
+        for cap, key in (
+            (self.budget.decoder_edge_updates, "decoder_edge_updates"),
+            (self.budget.operations, "decoder_operations"),
+        ):
+            caps.append(cap and cap // max(min(getattr(each, key) for each in singles), 1))
         return min(cap for cap in caps if cap is not None)
 
-    def _front_ends(self, stage: int) -> list[tuple[int, int]]:
-        """The choices for a stage, counting from 1."""
-        detectors = [index for index, step in enumerate(self.detectors) if step.block.worth_searching(stage)]
-        exchanges = range(len(self.exchanges)) if stage > 1 else [0]
-        return list(itertools.product(detectors or range(len(self.detectors)), exchanges))
+    def _front_ends(self, stage: int) -> list[FrontEnd]:
+        """The choices for a stage, counting from 1. Users in turn have priors even in the first."""
+        choices = []
+        for scheduler, refiner in itertools.product(range(len(self.schedulers)), range(len(self.refiners))):
+            like = max(stage, 2) if self.schedulers[scheduler] else stage
+            detectors = [
+                index for index, step in enumerate(self.detectors) if step.block.worth_searching(like)
+            ]
+            exchanges = range(len(self.exchanges)) if stage > 1 else [self._plain_exchange]
+            pairs = itertools.product(detectors or range(len(self.detectors)), exchanges)
+            choices += [FrontEnd(*pair, scheduler, refiner) for pair in pairs]
+        return choices
 
-    def _leanest(self, front_ends: tuple[tuple[int, int], ...], decoder: int) -> Candidate:
+    def _near(self, stage: int, front_end: FrontEnd) -> list[FrontEnd]:
+        """The stage's choices that differ least from `front_end`, for each value of each of its parts."""
+        choices = sorted(self._front_ends(stage), key=lambda each: sum(map(operator.ne, each, front_end)))
+        nearest = {(part, value): each for each in reversed(choices) for part, value in enumerate(each)}
+        return sorted(set(nearest.values()))
+
+    def _valid(self, stage: int, front_end: FrontEnd) -> FrontEnd:
+        """The nearest choice with the same scheduler and refiner."""
+        alike = [each for each in self._front_ends(stage) if each[2:] == front_end[2:]]
+        return min(alike, key=lambda each: sum(map(operator.ne, each, front_end)))
+
+    def _leanest(self, front_ends: tuple[FrontEnd, ...], decoder: int) -> Candidate:
         return Candidate(front_ends, decoder, (self._least,) * (len(front_ends) - 1) + (max(self._least, 1),))
 
+    @functools.cached_property
     def _single_stages(self) -> list[Candidate]:
         return [
             self._leanest((first,), decoder)
@@ -135,23 +172,22 @@ class Space:
         ]
 
     def require_room(self) -> None:
-        if not any(map(self.fits, self._single_stages())):
+        if not any(map(self.fits, self._single_stages)):
             cheapest = min(
-                self._single_stages(),
+                self._single_stages,
                 key=lambda each: (self.cost(each).detector_mults, len(str(self.pattern(each)))),
             )
             cost = self.cost(cheapest)
             raise InputError(
                 f"no pattern fits the budget ({self.budget}); the cheapest is '{self.pattern(cheapest)}', "
-                "with "
-                f"{cost.detector_mults} detector multiplications, "
-                f"{cost.decoder_iterations} decoder iterations "
-                f"and {cost.decoder_edge_updates} edge updates"
+                f"with {cost.detector_mults} detector multiplications, {cost.decoder_iterations} decoder "
+                f"iterations, {cost.decoder_edge_updates} edge updates, {cost.operations} operations, "
+                f"a latency of {cost.latency_iterations} and {cost.memory_bits} bits of memory"
             )
 
     def sample(self, generator: random.Random) -> Candidate:
         """Built a stage at a time from choices that still fit, so a tight budget rejects nothing."""
-        candidate = generator.choice([each for each in self._single_stages() if self.fits(each)])
+        candidate = generator.choice([each for each in self._single_stages if self.fits(each)])
         for stage in range(2, generator.randint(1, self.budget.stages) + 1):
             choices = self._front_ends(stage)
             longer = (
@@ -171,7 +207,7 @@ class Space:
             )
             if self.fits(grown):
                 return grown
-            spare //= 2
+            spare -= 1 + spare // 8
 
     def neighbours(self, candidate: Candidate) -> Iterator[Candidate]:
         """Candidates one edit away. They may not fit."""
@@ -187,12 +223,18 @@ class Space:
             yield candidate._replace(iterations=tuple((total + stage) // len(counts) for stage in stages))
         for decoder in range(len(self.decoders)):
             yield candidate._replace(decoder=decoder)
+        for kind in _OPTIONAL_KINDS:  # in every stage at once
+            for index in range(len(self._lists[kind])):
+                changed = (each._replace(**{kind: index}) for each in front_ends)
+                yield candidate._replace(
+                    front_ends=tuple(self._valid(stage, each) for stage, each in enumerate(changed, 1))
+                )
         for stage in stages:
             before, after, half = front_ends[:stage], front_ends[stage + 1 :], counts[stage] // 2
-            for other in self._front_ends(stage + 1):
+            for other in self._near(stage + 1, front_ends[stage]):
                 yield candidate._replace(front_ends=(*before, other, *after))
             split = (*counts[:stage], counts[stage] - half, half, *counts[stage + 1 :])
-            for other in self._front_ends(stage + 2):
+            for other in self._near(stage + 2, front_ends[stage]):
                 yield candidate._replace(
                     front_ends=(*before, front_ends[stage], other, *after), iterations=split
                 )
@@ -202,7 +244,7 @@ class Space:
 
     def __iter__(self) -> Iterator[Candidate]:
         """Every candidate that fits, fewest stages first."""
-        level = list(filter(self.fits, self._single_stages()))
+        level = list(filter(self.fits, self._single_stages))
         while level:
             for lean in level:
                 stages, spare = len(lean.iterations), self._most_iterations - sum(lean.iterations)
@@ -220,34 +262,35 @@ class Space:
 
     def parameters(self, candidate: Candidate) -> dict[str, tuple[Any, Any]]:
         """Optuna's view of a candidate: each value with its choices, or with its range."""
-        names = self.describe()
+        decoders = list(map(str, self.decoders))
         view: dict[str, tuple[Any, Any]] = {
             "stages": (len(candidate.iterations), range(1, self.budget.stages + 1)),
-            "decoder": (names["decoders"][candidate.decoder], names["decoders"]),
+            "decoder": (decoders[candidate.decoder], decoders),
         }
-        for stage, ((detector, exchange), count) in enumerate(
+        for stage, (front_end, count) in enumerate(
             zip(candidate.front_ends, candidate.iterations, strict=True), 1
         ):
-            view[f"stage{stage}.detector"] = names["detectors"][detector], names["detectors"]
             view[f"stage{stage}.iterations"] = count, range(self._most_iterations + 1)
-            if stage > 1:
-                view[f"stage{stage}.exchange"] = names["exchanges"][exchange], names["exchanges"]
+            for kind, index in front_end._asdict().items():
+                names = [str(step or "none") for step in self._lists[kind]]
+                if names != ["none"] and (stage, kind) != (1, "exchange"):
+                    view[f"stage{stage}.{kind}"] = names[index], names
         return view
 
     def candidate(self, pattern: Pattern) -> Candidate | None:
         """None for a pattern from outside this space."""
-        names, decoders = self.describe(), [replace(step, iterations=None) for step in self.decoders]
+
+        def front_end(stage: StageSpec) -> FrontEnd:
+            stage = replace(stage, exchange=stage.exchange or self.exchanges[self._plain_exchange])
+            return FrontEnd(*(steps.index(getattr(stage, kind)) for kind, steps in self._lists.items()))
+
         with contextlib.suppress(ValueError):
             last = cast(StepSpec, pattern.stages[-1].decoder)
             candidate = Candidate(
-                tuple(
-                    (
-                        names["detectors"].index(str(stage.detector)),
-                        names["exchanges"].index(str(stage.exchange)) if stage.exchange else 0,
-                    )
-                    for stage in pattern.stages
+                tuple(map(front_end, pattern.stages)),
+                [replace(step, iterations=None) for step in self.decoders].index(
+                    replace(last, iterations=None)
                 ),
-                decoders.index(replace(last, iterations=None)),
                 tuple((stage.decoder.iterations or 1) if stage.decoder else 0 for stage in pattern.stages),
             )
             return (

@@ -12,6 +12,7 @@ import optuna
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.progress import log
+from duidd.studies.search.baseline import Baseline
 from duidd.studies.search.definition import Definition
 from duidd.studies.search.lease import Lease
 from duidd.studies.search.ledger import Ledger
@@ -55,7 +56,7 @@ def study_name(asked: Definition, storage: str | None) -> str:
 
 @contextlib.contextmanager
 def open_study(
-    name: str, folder: Path, storage: str | None, asked: Definition
+    name: str, folder: Path, storage: str | None, asked: Definition, baseline: Baseline | None
 ) -> Iterator[tuple[Definition, PatternSampler, Ledger]]:
     """Create or resume. The definition that is yielded has the space that the study began with."""
     with contextlib.ExitStack() as stack:
@@ -63,7 +64,7 @@ def open_study(
             stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
         except filelock.Timeout:
             raise InputError(f"the study '{name}' is running in another process") from None
-        directions: Any = ["minimize"] * (3 if asked.study.mode == "pareto" else 1)
+        directions: Any = ["minimize"] * (1 + len(asked.study.objectives) * (asked.study.mode == "pareto"))
         database = _storage(storage or str(folder / _DATABASE))
         study = optuna.create_study(
             storage=database, study_name=name, directions=directions, load_if_exists=True
@@ -77,8 +78,8 @@ def open_study(
         if "id" not in study.user_attrs:
             study.set_user_attr("id", uuid.uuid4().hex)
         study.sampler = sampler = PatternSampler(
-            Space(asked.study, asked.bench.link, definition.steps), asked.study
+            Space(asked.study, asked.bench, definition.steps), asked.study
         )
-        ledger = Ledger(study, sampler, folder, asked.bench, lease)
+        ledger = Ledger(study, sampler, folder, asked, lease, baseline)
         study.set_user_attr("duidd", definition.stored())
         yield definition, sampler, ledger

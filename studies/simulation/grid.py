@@ -4,8 +4,11 @@ import re
 from collections.abc import Iterable
 from numbers import Real
 
+import numpy as np
+
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range, shorten
+from duidd.core.support.files.numbers import read_argument
 from duidd.core.support.files.text import plain
 from duidd.core.support.progress import log
 
@@ -47,3 +50,15 @@ def parse_ebno(given: str | float | Iterable[float]) -> list[float]:
     for value in values:
         require_range("ebno (dB)", value, *limits.EBNO_DB)
     return list(dict.fromkeys(round(value, 6) + 0.0 for value in values))
+
+
+def parse_range(given: str | float | Iterable[float]) -> tuple[float, float]:
+    """LOW:HIGH in dB, or one value for both."""
+    text = given if isinstance(given, str) else ",".join(map(str, np.ravel(np.array(given, object))))
+    parts = re.split(r"[:,\s]|\.\.|to", plain(text).lower().replace("db", "").strip("[]() "))
+    ends = [read_argument("ebno", part, whole=False) for part in parts if part != ""]
+    if len(ends) not in (1, 2) or ends[0] > ends[-1]:
+        raise InputError(f"ebno: give a range LOW:HIGH in dB, such as -3:1, not {shorten(given)}")
+    for end in ends:
+        require_range("ebno (dB)", end, *limits.EBNO_DB)
+    return ends[0], ends[-1]

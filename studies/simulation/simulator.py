@@ -8,9 +8,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from duidd.core.graph.parameters import Values
+from duidd.core.graph.parameters import Values, values_digest
 from duidd.core.graph.receiver import Receiver
-from duidd.core.graph.weights import as_lists
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.link.counting import bit_errors
 from duidd.core.support.progress import log, progress
@@ -93,7 +92,7 @@ class Simulator:
     def _task(self) -> dict[str, object] | None:
         identity = self.bench.identity(self.receiver) if self.stored else None
         frames = {"seed": self.seed, "purpose": self.purpose.name, "early_exit": self.early_exit}
-        return identity and identity | frames | {"parameters": as_lists(self.values)}
+        return identity and identity | frames | {"parameters": values_digest(self.values)}
 
     def _tally(self, ebno_db: float) -> Tally:
         if ebno_db not in self._tallies:
@@ -132,7 +131,8 @@ class Simulator:
         wrong, (_, users, k) = bit_errors(reception.info, samples.info_bits)[:count], samples.info_bits.shape
         failed, blocks = np.count_nonzero(wrong, axis=1), count * users
         errors = int(failed.sum()), int(failed @ failed), int(wrong.sum())
-        return Counts(count, blocks, blocks * k, *errors, reception.iterations * count / size)
+        operations = self.receiver.bill.operations(reception.frames, reception.shares) * count / size
+        return Counts(count, blocks, blocks * k, *errors, reception.iterations * count / size, 0, operations)
 
 
 def _count_remotely(

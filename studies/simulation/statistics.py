@@ -15,6 +15,7 @@ class Counts:
     bit_errors: int = 0
     iterations: float = 0  # Σ over blocks of the decoder iterations that were run
     seconds: float = 0
+    operations: float = 0  # Σ over frames of what was really computed
 
     def __add__(self, other: "Counts") -> "Counts":
         return Counts(**{name: count + getattr(other, name) for name, count in vars(self).items()})
@@ -36,6 +37,7 @@ class Point:
     upper_bound: bool
     mean_iterations: float
     seconds: float
+    mean_operations: float | None = None  # a frame; None in results that the first release stored
 
 
 def bler_interval(counts: Counts) -> tuple[float, float]:
@@ -73,4 +75,5 @@ def summarize(ebno_db: float, counts: Counts) -> Point:
         upper_bound=clean,
         mean_iterations=counts.iterations / counts.blocks,
         seconds=counts.seconds,
+        mean_operations=counts.operations / counts.frames,
     )

@@ -11,7 +11,7 @@ from duidd.core.support.progress import log
 from duidd.core.support.provenance import digest
 from duidd.studies.simulation.statistics import Counts
 
-FORMAT = 1
+FORMAT = 2
 
 
 class Tally:

@@ -1,11 +1,13 @@
 """What a training does at each step."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range, unknown
 from duidd.core.support.files.text import fold
+from duidd.studies.simulation.grid import parse_range
 
 
 @dataclass(frozen=True)
@@ -18,7 +20,10 @@ class Recipe:
     learning_rate: float
     cosine_decay: bool
     waterfall: bool  # train on the receiver's own waterfall, and check the result by its BLER there
+    discount: float = 1.0  # of the gradient through a decoder's checks, in each iteration
     batch: int = 40
+    ebno_db: tuple[float, float] | None = None  # in place of the waterfall or the scenario's range
+    all_stages: bool = False  # add the loss of every stage that decodes
 
     def loss_at(self, step: int) -> str:
         return self.losses[step * len(self.losses) // self.steps]
@@ -30,22 +35,32 @@ class Recipe:
 
 
 RECIPES = {
-    "fast": Recipe("fast", ("logsumexp",), 400, 0.02, cosine_decay=True, waterfall=True),
+    "fast": Recipe("fast", ("wrong_bits",), 400, 0.02, cosine_decay=True, waterfall=True, discount=0.65),
     "paper": Recipe("paper", ("bce", "logsumexp"), 5000, 1e-3, cosine_decay=False, waterfall=False),
 }
 
 
 def choose_recipe(
-    name: str, steps: int | None = None, learning_rate: float | None = None, loss: str | None = None
+    name: str,
+    steps: int | None = None,
+    learning_rate: float | None = None,
+    loss: str | None = None,
+    batch: int | None = None,
+    ebno: str | float | Sequence[float] | None = None,
+    all_stages: bool = False,
 ) -> Recipe:
     if fold(name) not in RECIPES:
         raise InputError(unknown("recipe", name, RECIPES))
     require_range("steps", steps, 1, limits.TRAINING_STEPS)
     require_range("learning_rate", learning_rate, 1e-12, 1e30)
+    require_range("batch", batch, 1, limits.TRAINING_BATCH)
     recipe = RECIPES[fold(name)]
     return replace(
         recipe,
         steps=steps or recipe.steps,
         learning_rate=learning_rate or recipe.learning_rate,
         losses=(fold(loss),) if loss else recipe.losses,
+        batch=batch or recipe.batch,
+        ebno_db=None if ebno is None else parse_range(ebno),
+        all_stages=all_stages or recipe.all_stages,
     )

@@ -1,5 +1,7 @@
 """Adam's state, and the checkpoint file that holds it."""
 
+import base64
+import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,9 @@ from duidd.core.support.files import atomic
 from duidd.core.support.files.text import read_json, require_format
 from duidd.core.support.progress import log
 
-FORMAT = 1
+FORMAT = 2
+_LISTED = 10_000  # a longer vector is stored as base64 of its little-endian bytes
+_KEPT_VALUES = 4_000_000  # in all the history's vectors
 _DECAY, _SQUARE_DECAY, _EPSILON = 0.9, 0.999, 1e-7  # as in Keras, which the paper trained with
 
 
@@ -21,10 +25,10 @@ class State:
     vector: np.ndarray
     mean: np.ndarray
     square: np.ndarray
-    ebno_db: tuple[float, float]
+    ebno_db: tuple[float, ...]  # low and high, for each scenario
     step: int = 0
     seconds: float = 0
-    history: list[dict[str, Any]] = field(default_factory=list)  # step, loss and vector, now and then
+    history: list[dict[str, Any]] = field(default_factory=list)  # step, loss and, if there is room, vector
 
     def descend(self, gradient: np.ndarray, rate: float, low: np.ndarray, high: np.ndarray) -> None:
         self.step += 1
@@ -33,11 +37,16 @@ class State:
         rate *= (1 - _SQUARE_DECAY**self.step) ** 0.5 / (1 - _DECAY**self.step)
         self.vector = np.clip(self.vector - rate * self.mean / (np.sqrt(self.square) + _EPSILON), low, high)
 
+    def record(self, loss: float) -> None:
+        """With many parameters, only every second, fourth, … record keeps its vector."""
+        self.history.append({"step": self.step, "loss": loss, "vector": self.vector.clip(-1e30, 1e30)})
+        every = 2 ** math.ceil(math.log2(max(1, len(self.history) * self.vector.size / _KEPT_VALUES)))
+        for number, item in enumerate(self.history[:-1], 1):
+            item["vector"] = None if number % every else item["vector"]
+
     def save(self, path: Path) -> None:
-        content = {
-            key: value.tolist() if isinstance(value, np.ndarray) else value
-            for key, value in vars(self).items()
-        }
+        content = {key: _packed(value) for key, value in vars(self).items()}
+        content["history"] = [item | {"vector": _packed(item["vector"])} for item in self.history]
         try:
             atomic.write_json(path, {"format": FORMAT, **content})
         except OSError as error:
@@ -45,8 +54,23 @@ class State:
 
     @classmethod
     def load(cls, path: Path) -> "State":
-        table = read_json(path)
+        table = read_json(path, path.stat().st_size)
         require_format(table.pop("format", None), FORMAT, path)
-        table |= {key: np.array(table[key]) for key in ("vector", "mean", "square")}
+        table |= {key: _unpacked(table[key]) for key in ("vector", "mean", "square")}
+        table["history"] = [item | {"vector": _unpacked(item["vector"])} for item in table["history"]]
         table["ebno_db"] = tuple(table["ebno_db"])
         return cls(**table)
+
+
+def _packed(value: Any) -> Any:
+    if not isinstance(value, np.ndarray):
+        return value
+    return (
+        value.tolist() if value.size <= _LISTED else base64.b64encode(value.astype("<f8").tobytes()).decode()
+    )
+
+
+def _unpacked(value: Any) -> Any:
+    if isinstance(value, str):
+        return np.frombuffer(base64.b64decode(value), "<f8")
+    return None if value is None else np.array(value)

@@ -2,15 +2,15 @@
 
 import functools
 import time
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import cast
 
 import numpy as np
 
-from duidd.core.graph.parameters import Values
+from duidd.core.graph.parameters import Values, values_digest
 from duidd.core.graph.receiver import Receiver
-from duidd.core.graph.weights import as_lists
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.support.errors import InputError, NumericalError
@@ -24,6 +24,7 @@ from duidd.studies.simulation.threshold import find_threshold
 from duidd.studies.threads import spans, thread_map
 from duidd.studies.training.recipes import Recipe
 from duidd.studies.training.state import State
+from duidd.studies.training.vector import Layout
 
 _SHARD = 20  # frames whose gradient one thread takes; fixed, so that sums do not depend on the threads
 _RECORDS = 100
@@ -39,37 +40,45 @@ class Trained:
     frames: int
     seconds: float
     ebno_db: tuple[float, float]
-    history: list[tuple[int, float, Values]]  # step, mean loss since the last record, parameters
+    history: list[tuple[int, float, Values | None]]  # step, mean loss since the last, parameters
     diverged: bool
     kept_share: float  # of the change from the start; less than 1 if all of it raised the BLER
 
 
 class Trainer:
+    """With several scenarios, the steps take them in turn."""
+
     def __init__(
-        self, bench: Bench, receiver: Receiver, recipe: Recipe, seed: int, start: Values | None = None
+        self,
+        bench: Bench,
+        receiver: Receiver,
+        recipe: Recipe,
+        seed: int,
+        start: Values | None = None,
+        frozen: Collection[str] = (),
     ) -> None:
         self.bench, self.receiver, self.recipe, self.seed = bench, receiver, recipe, seed
-        start = start or receiver.starting_values()
-        self.start = {name: start[name] for name in receiver.parameters}
+        self._links = [(each, Receiver(receiver.pattern, each.link, recipe.discount)) for each in bench.each]
+        fullest = max((each for _, each in self._links), key=lambda each: len(each.parameters))
+        self.start = fullest.starting_values(seed)
+        self.start |= {name: value for name, value in (start or {}).items() if name in self.start}
         self._losses: dict[str, Loss] = {}
         for name in recipe.losses:
             block = installed().find(name, ("loss",))
             self._losses[name] = cast(Loss, block(validate(block.Options, {}, name), bench.link.shape))
         if not self.start:
             raise InputError(f"'{receiver.pattern}' has no parameter to train")
-        sizes = [value.size for value in self.start.values()]
-        self._ends = np.cumsum(sizes).tolist()
-        self._low = np.repeat([parameter.low for parameter in receiver.parameters.values()], sizes)
-        self._high = np.repeat([parameter.high for parameter in receiver.parameters.values()], sizes)
-        self._batching = bench.batching(receiver, training=True)
+        self._layout = Layout(fullest.parameters, self.start, frozen)
+        self._first = self._layout.flat(self.start)
+        self._batching = [each.batching(own, training=True) for each, own in self._links]
 
     def train(self, checkpoint: Path | None = None) -> Trained:
         if checkpoint and checkpoint.is_file():
             state = State.load(checkpoint)
             log.info("resuming training at step %d of %d", state.step, self.recipe.steps)
         else:
-            vector = self._flat(self.start)
-            state = State(vector, 0 * vector, 0 * vector, self._choose_ebno())
+            ranges = (self._choose_ebno(*link) for link in self._links)
+            state = State(self._first, 0 * self._first, 0 * self._first, sum(ranges, ()))
         self._measure(state.vector, state, 0, Purpose.TUNE, 1)  # compile before the clock starts
         try:
             finite = self._descend(state, checkpoint)
@@ -84,15 +93,20 @@ class Trainer:
                 better[0],
             )
         share = self._share_to_keep(state) if self.recipe.waterfall and not better else 1.0
-        vector = better[1] if better else state.vector - (1 - share) * (state.vector - self._flat(self.start))
+        vector = better[1] if better else state.vector - (1 - share) * (state.vector - self._first)
         return Trained(
-            values=self._named(vector),
+            values=self._layout.named(vector),
             steps=state.step,
             frames=state.step * self.recipe.batch,
             seconds=state.seconds,
-            ebno_db=state.ebno_db,
+            ebno_db=(state.ebno_db[0], state.ebno_db[1]),
             history=[
-                (item["step"], item["loss"], self._named(np.array(item["vector"]))) for item in state.history
+                (
+                    item["step"],
+                    item["loss"],
+                    None if item["vector"] is None else self._layout.named(item["vector"]),
+                )
+                for item in state.history
             ],
             diverged=better is not None,
             kept_share=share,
@@ -101,17 +115,14 @@ class Trainer:
     def checkpoint_path(self) -> Path:
         """A file that belongs to exactly this training."""
         identity = self.bench.identity(self.receiver, self._losses.values())
-        task = [identity, asdict(self.recipe), self.seed, as_lists(self.start)]
+        task = [identity, asdict(self.recipe), self.seed, values_digest(self.start), self._layout.names]
         return self.bench.workspace.root / "checkpoints" / f"{digest(task)}.json"
 
-    def _simulator(self, values: Values) -> Simulator:
-        return Simulator(self.bench, self.receiver, values, self.seed, Purpose.TUNE)
-
-    def _choose_ebno(self) -> tuple[float, float]:
-        fallback = self.bench.scenario.settings.training_ebno
-        if not self.recipe.waterfall:
+    def _choose_ebno(self, bench: Bench, receiver: Receiver) -> tuple[float, float]:
+        fallback = self.recipe.ebno_db or bench.scenario.settings.training_ebno
+        if self.recipe.ebno_db or not self.recipe.waterfall:
             return fallback
-        simulator, ends = self._simulator(self.start), [0.0]
+        simulator, ends = Simulator(bench, receiver, self.start, self.seed, Purpose.TUNE), [0.0]
         for bler in _WATERFALL_BLER:
             threshold, _ = find_threshold(
                 simulator, bler, Stopping.exactly(round(10 / bler)), ends[-1], rough=True
@@ -129,12 +140,17 @@ class Trainer:
         then mostly noise, and Adam wanders away from a good start. Early exit is off, since it would hide
         values that spoil a codeword once it is found.
         """
-        start, frames = self._flat(self.start), min(2000, state.step * self.recipe.batch // 4)
+        start, frames = self._first, min(2000, state.step * self.recipe.batch // 4)
 
         def errors(share: float) -> int:
-            values = self._named(start + share * (state.vector - start))
-            simulator = replace(self._simulator(values), early_exit=False)
-            return simulator.counts(sum(state.ebno_db) / 2, frames).block_errors
+            values = self._layout.named(start + share * (state.vector - start))
+            simulators = [
+                Simulator(*link, values, self.seed, Purpose.TUNE, early_exit=False) for link in self._links
+            ]
+            middles = np.reshape(state.ebno_db, (-1, 2)).mean(axis=1).tolist()
+            return sum(
+                each.counts(at, frames).block_errors for each, at in zip(simulators, middles, strict=True)
+            )
 
         before, found = errors(0), {1.0: errors(1)}
         allowed = before + before**0.5 / 2 + 2
@@ -145,28 +161,25 @@ class Trainer:
     def _descend(self, state: State, checkpoint: Path | None) -> bool:
         """False if the parameters led to NaN or infinity."""
         recipe, losses = self.recipe, []
-        last = saved_at = time.perf_counter()
+        due = (last := time.perf_counter()) + _CHECKPOINT_SECONDS
         with progress("training", recipe.steps, state.step) as advance:
             while state.step < recipe.steps:
                 batch = state, state.step, Purpose.TRAIN, recipe.batch
                 try:
                     loss, gradient = self._measure(state.vector, *batch)
                 except NumericalError:
-                    self._measure(self._flat(self.start), *batch)  # if this fails too, a block is at fault
+                    self._measure(self._first, *batch)  # if this fails too, a block is at fault
                     return False
-                state.descend(gradient, recipe.rate_at(state.step), self._low, self._high)
+                state.descend(gradient, recipe.rate_at(state.step), self._layout.low, self._layout.high)
                 losses.append(loss)
                 if state.step % max(1, recipe.steps // _RECORDS) == 0 or state.step == recipe.steps:
-                    vector = state.vector.clip(-1e30, 1e30).tolist()
-                    state.history.append(
-                        {"step": state.step, "loss": float(np.mean(losses)), "vector": vector}
-                    )
+                    state.record(float(np.mean(losses)))
                     losses = []
                 now = time.perf_counter()
                 state.seconds, last = state.seconds + now - last, now
-                if checkpoint and now - saved_at > _CHECKPOINT_SECONDS:
+                if checkpoint and now > due:  # large ones are written less often
                     state.save(checkpoint)
-                    saved_at = now
+                    due = now + max(_CHECKPOINT_SECONDS, 10 * (time.perf_counter() - now))
                 advance(1)
         return True
 
@@ -175,53 +188,51 @@ class Trainer:
 
         def loss(vector: np.ndarray, frames: int) -> float:
             try:
-                return self._measure(vector, state, self.recipe.steps - 1, Purpose.TUNE, frames)[0]
+                steps = range(self.recipe.steps - 1, self.recipe.steps - 1 + len(self._links))
+                return sum(self._measure(vector, state, step, Purpose.TUNE, frames)[0] for step in steps)
             except NumericalError:
                 return np.inf
 
-        start = self._flat(self.start)
+        start = self._first
         at_start = functools.cache(functools.partial(loss, start))
         if finite and any(loss(state.vector, frames) <= 3 * at_start(frames) + 1e-3 for frames in (80, 800)):
             return None
-        records = ((item["step"], np.array(item["vector"])) for item in reversed(state.history))
+        records = (
+            (item["step"], item["vector"]) for item in reversed(state.history) if item["vector"] is not None
+        )
         return next((record for record in records if loss(record[1], 80) <= at_start(80)), (0, start))
 
     def _measure(
         self, vector: np.ndarray, state: State, step: int, purpose: Purpose, frames: int
     ) -> tuple[float, np.ndarray]:
         """The mean loss and gradient over the frames of a step."""
-        size, threads = self._batching
-        size = min(size, _SHARD) if self.bench.engine == "kernels" else size
-        loss = self._losses[self.recipe.loss_at(min(step, self.recipe.steps - 1))]
-        take = functools.partial(self._shard, self._named(vector), loss, purpose, state.ebno_db)
-        shards = spans(step * frames, (step + 1) * frames, size)
-        mean = np.sum(list(thread_map(take, shards, threads)), axis=0) / frames
+        which, values = step % len(self._links), self._layout.named(vector)
+        (bench, receiver), (size, threads) = self._links[which], self._batching[which]
+        loss, (low, high) = (
+            self._losses[self.recipe.loss_at(min(step, self.recipe.steps - 1))],
+            state.ebno_db[2 * which :][:2],
+        )
+
+        def shard(span: range) -> np.ndarray:
+            samples = bench.link.draw(self.seed, purpose, span.start, len(span), (low, high))
+            settings = loss, self._layout.frozen, self.recipe.all_stages
+            with np.errstate(all="ignore"):
+                mean, gradient = receiver.loss_and_gradient(bench.new_engine(), samples, values, *settings)
+            return np.append(mean, self._layout.flat(gradient)) * len(span)
+
+        shards = spans(
+            step * frames, (step + 1) * frames, min(size, _SHARD) if bench.engine == "kernels" else size
+        )
+        mean = functools.reduce(np.add, thread_map(shard, shards, threads)) / frames
         if not np.isfinite(mean).all():
-            names = [name for name, value in self._named(mean[1:]).items() if not np.isfinite(value).all()]
+            faulty = {
+                name for name, value in self._layout.named(mean[1:]).items() if not np.isfinite(value).all()
+            }
             suspects = [
-                step.name
-                for step in self.receiver.steps
-                if f"stage{step.place.stage}.{step.kind}" in str(names)
+                each.name for each, names in receiver.parameters.names.items() if faulty & set(names.values())
             ]
             raise NumericalError(
-                "the gradient is NaN or infinite; "
+                f"the gradient is NaN or infinite; "
                 f"check {', '.join(dict.fromkeys(suspects))} and the step after"
             )
         return float(mean[0]), mean[1:]
-
-    def _shard(
-        self, values: Values, loss: Loss, purpose: Purpose, ebno_db: tuple[float, float], span: range
-    ) -> np.ndarray:
-        samples = self.bench.link.draw(self.seed, purpose, span.start, len(span), ebno_db)
-        with np.errstate(all="ignore"):
-            mean, gradient = self.receiver.loss_and_gradient(self.bench.new_engine(), samples, values, loss)
-        return np.append(mean, self._flat(gradient)) * len(span)
-
-    def _flat(self, values: Values) -> np.ndarray:
-        return np.concatenate([values[name] for name in self.start], axis=None, dtype=np.float64)
-
-    def _named(self, vector: np.ndarray) -> Values:
-        with np.errstate(over="ignore"):
-            single = vector.astype(np.float32)
-        pairs = zip(self.start.items(), self._ends, strict=True)
-        return {name: single[end - start.size : end].reshape(start.shape) for (name, start), end in pairs}

@@ -26,7 +26,7 @@ def signature(name, function):
     parameters = inspect.signature(function).parameters.values()
     for place, each in enumerate(parameters):
         default = "" if each.default is each.empty else f"={each.default!r}"
-        yield f"{name}({'*' if each.kind == each.KEYWORD_ONLY else place}: {each.name}{default})"
+        yield f"{name}({'*' if each.kind >= each.KEYWORD_ONLY else place}: {each.name}{default})"
 
 
 def fields(kind):
@@ -71,15 +71,16 @@ def test_weights_and_channel_set_format_1():
     assert point.block_errors == pytest.approx(322, abs=1)
 
 
-def test_counts_format_1():
-    assert [(counts.frames, counts.blocks) for counts in read_counts(FIXTURES / "counts-1.json")] == [
-        (10, 20),
-        (30, 60),
-    ]
+@pytest.mark.parametrize("version", [1, 2])
+def test_counts_of_each_format(version):
+    found = read_counts(FIXTURES / f"counts-{version}.json")
+    assert [(counts.frames, counts.blocks) for counts in found] == [(10, 20), (30, 60)]
+    assert bool(found[0].operations) == (version == 2)
 
 
-def test_checkpoint_format_1():
-    state = State.load(FIXTURES / "checkpoint-1.json")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_format(version):
+    state = State.load(FIXTURES / f"checkpoint-{version}.json")
     assert (state.step, len(state.history)) == (2, 2)
     assert np.array_equal(state.vector, state.history[-1]["vector"])
 

@@ -23,6 +23,11 @@ def test_the_command(cli):
         "decoder_iterations": 12,
         "decoder_edge_updates": 12 * 4 * 9240,
         "stages": 2,
+        "decoder_operations": 9 * 12 * 4 * 9240,
+        "operations": pytest.approx(60 * 8751 + 9 * 12 * 4 * 9240, abs=30),
+        "latency_iterations": 12,
+        # y and hᴴy, h and G, two LLRs a bit, messages and variables, parameters.
+        "memory_bits": 32 * (2 * 12 * 600 + 2 * 12 * 4 * 60 + 2 * 9600 + 4 * (9240 + 2640) + 30),
     }
 
 
@@ -41,3 +46,44 @@ def test_a_moving_channel_has_a_coherence_block_of_one_symbol():
         moving.detector_mults
         == duidd.cost({"data_symbols": 1}, "lmmse ldpc:1 mmse_pic ldpc:1").detector_mults
     )
+
+
+def test_a_decoder_costs_what_its_rule_does():
+    def each_edge(options):
+        cost = duidd.cost("rayleigh-8x4", f"lmmse ldpc:2[{options}]")
+        return cost.decoder_operations / cost.decoder_edge_updates
+
+    two_sizes = 2 * 1440 / 9240
+    assert each_edge("rule=normalized") == pytest.approx(9 + two_sizes)
+    assert each_edge("rule=offset") == pytest.approx(9 + 3 * two_sizes)
+    assert [each_edge(each) for each in ("rule=sumproduct", "weights=edge", "rule=offset,weights=edge")] == [
+        26,
+        10,
+        12,
+    ]
+
+
+@pytest.mark.parametrize(("scheduler", "latency"), [("parallel", 7), ("serial", 22), ("serial[group=3]", 12)])
+def test_latency_is_the_sum_of_the_turns(scheduler, latency):
+    cost = duidd.cost(
+        "rayleigh-8x4", f"{scheduler} mmse_pic ldpc:2 mf_pic ldpc:3 ldpc:1 parallel mf_pic ldpc:1"
+    )
+    assert (cost.latency_iterations, cost.decoder_iterations) == (latency, 7)
+
+
+def test_in_turn_a_detector_is_charged_for_what_it_computes():
+    def second_stage(scheduler, step):
+        return duidd.cost("rayleigh-8x4", f"lmmse ldpc:1 {scheduler} {step} ldpc:1").detector_mults - 2838
+
+    assert second_stage("serial", "block_pic") == pytest.approx(2683 + 3 * (88 + 10 * (16 + 10 + 8)), abs=1)
+    assert second_stage("serial", "ep:2") == pytest.approx(4 * 11600, abs=1)
+
+
+def test_estimators_and_refiners_count_and_a_new_estimate_needs_a_new_gram_matrix():
+    exact, plain, refined = (
+        duidd.cost({"csi": csi}, f"lmmse ldpc:1 {step} mf_pic ldpc:1")
+        for csi, step in (("perfect", ""), ("ls", ""), ("ls", "refine"))
+    )
+    assert plain.operations - exact.operations == 32 * 4 * (30 + 60)
+    assert refined.detector_mults - plain.detector_mults == 1600
+    assert refined.operations - plain.operations > 60 * 1600 + 8 * 600 * 32

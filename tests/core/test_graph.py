@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from support import TWO_STAGES, bench, draw, flat, relative_error
 
+from duidd.core import Options
 from duidd.core.engines.kernels import frontend
+from duidd.core.engines.kernels.batch import Batch
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.patchwork import Patchwork
 from duidd.core.engines.kernels.tape import Tape
-from duidd.core.engines.tensorflow.engine import observation_of
+from duidd.core.engines.tensorflow.engine import grid_of, observation_of
 from duidd.core.link.streams import StreamMap
 from duidd.plugins.losses.bce import BinaryCrossEntropy
 
@@ -20,7 +22,7 @@ def test_code_blocks_may_be_spread_over_the_streams(engine):
     places = np.random.default_rng(0).permutation(2 * 192).reshape(2, 192)
     setup.link.streams = StreamMap(places)
     receiver, spread = setup.receiver(TWO_STAGES), draw(setup, 12.0)
-    values, loss = receiver.starting_values(), BinaryCrossEntropy(None, setup.link.shape)
+    values, loss = receiver.starting_values(), BinaryCrossEntropy(Options(), setup.link.shape)
     assert np.array_equal(spread.y.bits, spread.code_bits.reshape(3, -1)[:, places])
     for samples, decoded in ((spread, True), (straight, False)):
         info = receiver.run(setup.new_engine(), samples, values, early_exit=True).info
@@ -37,8 +39,9 @@ def test_code_blocks_may_be_spread_over_the_streams(engine):
 @pytest.mark.parametrize("link", [{}, {"csi": "ls", "users": 3}], ids=str)
 def test_a_definition_sees_the_work_of_the_kernels(link):
     samples = draw(setup := bench(**link), 3.0)
-    found = KernelObservation.of(Tape(), samples, None).natural(Tape(), setup.receiver(TWO_STAGES).steps[0])
-    for ours, expected in zip(found, observation_of(samples), strict=True):
+    seen, grid = KernelObservation(Tape(), Batch.of(samples), samples.estimate, None), grid_of(samples)
+    found = seen.natural(setup.receiver(TWO_STAGES).steps[0])
+    for ours, expected in zip(found, observation_of(grid, grid.first_estimate), strict=True):
         assert (ours.dtype, ours.shape) == (expected.numpy().dtype, tuple(expected.shape))
         assert relative_error(ours, expected.numpy()) < 1e-5
 
@@ -46,7 +49,7 @@ def test_a_definition_sees_the_work_of_the_kernels(link):
 @pytest.mark.slow
 def test_derived_work_is_done_once(monkeypatch):
     calls, setup = [], bench()
-    for name in ("gram_and_matched", "first_filter"):
+    for name in ("gram_of", "first_filter"):
         real = getattr(frontend, name)
         monkeypatch.setattr(frontend, name, lambda *given, real=real: calls.append(real) or real(*given))
     receiver = setup.receiver("lmmse ldpc:3 ml ldpc:3 loco_pic ldpc:3 ml ldpc:3")
@@ -66,7 +69,7 @@ def test_a_patchwork_reads_as_the_array_that_it_stands_for(seed):
     sources, wanted = [values for _, values in patchwork.patches], generator.permutation(12)[:9].reshape(3, 3)
     found = patchwork.take(tape := Tape(sources), wanted)
     assert np.array_equal(found, whole[wanted])
-    gradients = dict(enumerate(tape.gradients(found, seed_values := generator.random(found.shape, "f"))))
+    gradients = dict(enumerate(tape.gradients((found, seed_values := generator.random(found.shape, "f")))))
     assert flat(gradients) @ flat(dict(enumerate(sources))) == pytest.approx(
         np.sum(found * seed_values), rel=1e-5
     )

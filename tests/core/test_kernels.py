@@ -9,11 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import ROOT, SMALL, TWO_STAGES, bench, draw, flat, relative_error
+from support import ROOT, SMALL, TWO_STAGES, bench, draw, engines_differ, flat, relative_error
 
 import duidd
-from duidd.core import Options, tf
-from duidd.core.engines import ENGINES
+from duidd.core import tf
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.vectors import philox
 from duidd.plugins.losses.bce import BinaryCrossEntropy
@@ -60,15 +59,34 @@ def test_random_patterns_agree_on_both_engines(seed):
     pattern = (
         f"{first} ldpc:2[{options}] {second} {middle} {exchange} {third} ldpc:1[{options}] ldpc:1[{options}]"
     )
-    setup = bench(**LINKS[seed // 2])
-    receiver, samples, shape = setup.receiver(pattern), draw(setup, -3.0), setup.link.shape
-    values, loss, found = nudged(receiver), BinaryCrossEntropy(Options(), shape), []
-    for engine in ENGINES.values():
-        instance = engine(shape)
-        _, gradient = receiver.loss_and_gradient(instance, samples, values, loss)
-        found.append((np.asarray(receiver.run(instance, samples, values).info), flat(gradient)))
-    assert relative_error(found[0][0], found[1][0]) < 1e-4
-    assert relative_error(found[0][1], found[1][1]) < 1e-2
+    assert np.all(np.less(engines_differ(bench(**LINKS[seed // 2]), pattern, -3.0)[:2], (1e-4, 1e-2)))
+
+
+MOVING = {"name": "tdl", "speed": 50, "positions": 20}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("link", "pattern"),
+    [
+        ({"users": 3}, "refine loco_pic ldpc:1 refine loco_pic ldpc:1 refine mmse_pic ldpc:1"),
+        ({"channel": MOVING}, "refine mf_pic ldpc:1 refine ep:2 ldpc:1"),
+        (
+            {"users": 3},
+            "serial[group=2] loco_pic ldpc:1 parallel mf_pic ldpc:1 serial dense refine block_pic ldpc:1",
+        ),
+        ({"subcarriers": 100, "data_symbols": 2}, "lmmse ldpc:2[{0}] refine lmmse ldpc:2[weights=edge]"),
+        (
+            {},
+            "lmmse ldpc:2[rule=sumproduct,weights=edge] ldpc:1[rule=sumproduct] "
+            "ldpc:1[rule=sumproduct,weights=layer,schedule=layered]",
+        ),
+    ],
+)
+def test_refiners_turns_and_edge_weights_agree_on_both_engines(link, pattern):
+    pattern = pattern.format("rule=offset,schedule=layered,weights=edge")
+    found = engines_differ(bench(csi="ls", **link), pattern, discount=0.65, all_stages=True)
+    assert np.all(np.less(found, (1e-4, 2e-3, 2e-2))), found
 
 
 @pytest.mark.slow

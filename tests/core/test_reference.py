@@ -30,7 +30,7 @@ def test_llrs_losses_and_gradients(case, engine):
 
     setup, weights = bench("rayleigh-8x4", engine, **CASES[case]), Weights.load(weights)
     receiver, shape = setup.receiver(weights.pattern), setup.link.shape
-    samples = _samples(read_capture(capture, shape), slice(None), shape)
+    samples = _samples(read_capture(capture, receiver), slice(None), shape)
     object.__setattr__(samples, "info_bits", expected["info_bits"].astype(np.uint8))
     truth = json.loads((REFERENCE / f"{case}.gradients.json").read_text())
     for loss in (BinaryCrossEntropy, LogSumExp):

@@ -9,7 +9,7 @@ from support import bench, complex_normal, draw, relative_error
 
 from duidd import core
 from duidd.core import tf
-from duidd.core.engines.tensorflow.engine import observation_of
+from duidd.core.engines.tensorflow.engine import grid_of, observation_of
 from duidd.core.graph.parameters import Bound
 from duidd.core.maths import qam
 from duidd.core.support.lazy import import_sionna
@@ -39,8 +39,8 @@ def test_decoder(phy, rule, peer_rule):
         np.float32
     )
     params = {name: np.float32(each.start) for name, each in decoder.parameters().items()}
-    engine.begin(draw(setup), None, False)
-    engine.decode(Bound(decoder, params), engine.load(llr), True)
+    engine.begin(draw(setup), setup.link.streams, None, False)
+    engine.decode(Bound(decoder, params), engine.load(llr), True, True)
     encoder = phy.fec.ldpc.LDPC5GEncoder(1200, 2400, num_bits_per_symbol=4)
     peer = phy.fec.ldpc.LDPC5GDecoder(encoder, cn_update=peer_rule, num_iter=3, hard_out=False)
     assert relative_error(engine.info(), peer(llr).numpy()) < 1e-4
@@ -86,10 +86,10 @@ def detect(step, prior_size):
     detector = receiver.stages[1].detector
     prior = np.random.default_rng(1).normal(0, prior_size, (3, 2, 192)).astype(np.float32)
     params = {name: np.array(each.start, np.float32) for name, each in detector.parameters().items()}
-    engine.begin(samples, None, False)
+    engine.begin(samples, setup.link.streams, None, False)
     llr, seen = (
         engine.read(engine.detect(Bound(detector, params), engine.load(prior))),
-        observation_of(samples),
+        observation_of(grid_of(samples), grid_of(samples).first_estimate),
     )
     y, h = seen.y.numpy().reshape(-1, 4), np.broadcast_to(seen.h, (3, 4, 12, 4, 2)).reshape(-1, 4, 2)
     llr, prior = (each.reshape(3, 2, 48, 4).swapaxes(1, 2).reshape(-1, 2, 4) for each in (llr, prior))

@@ -2,6 +2,7 @@ import itertools
 import random
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import QUICK_STUDY, SMALL, bench, mlflow_client
 
@@ -14,7 +15,7 @@ from duidd.studies.search.budgets import thinned_front
 from duidd.studies.search.evaluation import Task, try_pattern
 from duidd.studies.search.features import warm_start
 from duidd.studies.search.records import Trial
-from duidd.studies.search.settings import Study
+from duidd.studies.search.settings import DEFAULT_OBJECTIVES, Study
 from duidd.studies.search.space import Space
 
 pytestmark = pytest.mark.slow
@@ -29,7 +30,7 @@ def study_file():
 def test_the_space_equals_brute_force():
     setup = bench()
     space = Space(
-        Study(blocks=NARROW, max_decoder_iterations=4, max_stages=3, max_detector_mults=1300), setup.link
+        Study(blocks=NARROW, max_decoder_iterations=4, max_stages=3, max_detector_mults=1300), setup
     )
     expected = set()
     for stages in (1, 2, 3):
@@ -151,9 +152,8 @@ def test_a_time_budget_ends_the_study():
 def test_a_warm_start_stretches_like_steps_alone():
     donor = parse_pattern("lmmse ldpc:2 loco_pic ldpc:2", installed())
     given = {"stage1.decoder.mu": [0, 0.2], "stage2.detector.zeta": 0.5, "stage2.decoder.gamma": 0.7}
-    values = warm_start(
-        bench().receiver("lmmse ldpc:3 loco_pic ldpc:2[rule=offset] loco_pic ldpc:1"), donor, given
-    )
+    receiver = bench().receiver("lmmse ldpc:3 loco_pic ldpc:2[rule=offset] loco_pic ldpc:1")
+    values = warm_start(receiver, receiver.starting_values(), donor, given)
     assert values["stage1.decoder.mu"] == pytest.approx([0, 0.1, 0.2])
     assert [values[f"stage{stage}.detector.zeta"] for stage in (2, 3)] == [0.5, 0.5]
     assert [values[f"stage{stage}.decoder.gamma"] for stage in (2, 3)] == pytest.approx([1, 0.7])
@@ -168,11 +168,15 @@ def test_thinning_drops_what_a_budget_would_not_miss():
         "cheapest": (0.0, 1000, 2),
     }
     trials = [Trial(0, name, "complete", *point, 0, 1) for name, point in points.items()]
-    assert [each.pattern for each in thinned_front(trials, 9)] == [
+    assert [each.pattern for each in thinned_front(trials, 9, DEFAULT_OBJECTIVES)] == [
         name for name in points if name != "beaten"
     ]
-    assert [each.pattern for each in thinned_front(trials, 3)] == ["best", "middle", "cheapest"]
-    assert [each.pattern for each in thinned_front(trials, 1)] == ["best"]
+    assert [each.pattern for each in thinned_front(trials, 3, DEFAULT_OBJECTIVES)] == [
+        "best",
+        "middle",
+        "cheapest",
+    ]
+    assert [each.pattern for each in thinned_front(trials, 1, DEFAULT_OBJECTIVES)] == ["best"]
 
 
 @pytest.mark.parametrize(("scale", "borrowed"), [(0.8, True), (3.0, False)])
@@ -185,3 +189,91 @@ def test_borrowed_weights_are_kept_only_if_they_help(scale, borrowed):
     outcome = try_pattern(setup, Task(study, pattern, donor, 0.0))
     assert outcome.state == "complete"
     assert (as_lists(outcome.values) != cold) == borrowed
+
+
+IN_TURN = "serial parallel refine block_pic linear ldpc[schedule=layered,rule=offset]"
+
+
+@pytest.mark.parametrize(
+    ("key", "cost", "cap"),
+    [
+        ("max_operations", "operations", 60_000),
+        ("max_latency", "latency_iterations", 5),
+        ("max_memory_bits", "memory_bits", 130_000),
+    ],
+)
+def test_every_cost_is_a_budget(key, cost, cap):
+    setup = bench(csi="ls")
+    bounded, free = (
+        [space.cost(space.sample(random.Random(seed))) for seed in range(60)]
+        for space in (Space(Study(**given), setup) for given in ({key: cap}, {}))
+    )
+    assert (
+        0.8 * cap
+        < max(getattr(each, cost) for each in bounded)
+        <= cap
+        < max(getattr(each, cost) for each in free)
+    )
+
+
+def test_schedulers_and_refiners_are_in_the_space_where_they_can_help():
+    def words(setup, **given):
+        space = Space(Study(**given), setup)
+        candidates = [space.sample(random.Random(seed)) for seed in range(40)]
+        assert all(
+            space.candidate(setup.receiver(str(space.pattern(each))).pattern) == each for each in candidates
+        )
+        return {word for each in candidates for word in str(space.pattern(each)).split()} & {
+            "serial",
+            "refine",
+        }
+
+    assert words(bench(csi="ls")) == words(bench(), blocks=IN_TURN) == {"serial", "refine"}
+    assert (words(bench()), words(bench(csi="ls"), blocks="mmse_pic")) == ({"serial"}, set())
+
+
+def test_a_front_of_mean_operations_and_latency_within_a_measured_budget(cli):
+    Path("front.toml").write_text(QUICK_STUDY)
+    flags = [
+        "--objectives=mean-operations,latency",
+        "--max-mean-operations=45e3",
+        "--trials=12",
+        "--pattern=(mmse_pic ldpc:2)*3",
+    ]
+    result = cli("search", "front.toml", f"--blocks={IN_TURN}", *flags, "--json").json
+    assert "over the budget" in result["trials"][0]["note"]
+    front = [
+        (each["ebno_at_target"], each["mean_operations"], each["latency_iterations"])
+        for each in result["front"]
+    ]
+    assert len(front) > 1
+    assert all(each[1] <= 45e3 for each in front)
+    assert not any(all(np.less_equal(one, other)) for one, other in itertools.permutations(front, 2))
+
+
+@pytest.mark.parametrize(("aggregate", "combine", "workers"), [("worst", min, None), ("mean", np.mean, 1)])
+def test_one_receiver_for_two_scenarios(aggregate, combine, workers):
+    Path("estimated.toml").write_text(Path("small.toml").read_text() + 'csi = "ls"')
+    Path("two.toml").write_text(QUICK_STUDY.replace('"small.toml"', '["small.toml", "estimated.toml"]'))
+    settings = {
+        "study": aggregate,
+        "blocks": IN_TURN,
+        "baseline": "lmmse ldpc:6",
+        "aggregate": aggregate,
+        "trials": 3,
+    }
+    result = duidd.search("two.toml", workers=workers, **settings)
+    gains = []
+    for name, ours in result.best.thresholds.items():
+        again, baseline = (
+            duidd.simulate(f"{name}.toml", target_bler=0.1, frames=1000, **receiver).ebno_at_target
+            for receiver in ({"weights": result.best.weights}, {"pattern": "lmmse ldpc:6"})
+        )
+        assert again == pytest.approx(ours.value, abs=0.03)
+        gains.append(baseline - again)
+    assert len(gains) == 2
+    assert result.best.gain.value == pytest.approx(combine(gains), abs=0.05)
+    assert result.best.gain.value == max(each.gain.value for each in result.finalists)
+    assert duidd.search("two.toml", **settings).best == result.best
+    with pytest.raises(duidd.InputError, match="baseline"):
+        duidd.search("two.toml", **settings | {"baseline": "lmmse ldpc:5"})

@@ -3,10 +3,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import SMALL, TWO_STAGES, mlflow_client
+from support import SMALL, TWO_STAGES, bench, draw, mlflow_client
 
 import duidd
 from duidd.core import tf
+from duidd.plugins.losses.bce import BinaryCrossEntropy
 from duidd.studies.training.recipes import RECIPES
 from duidd.studies.training.state import State
 
@@ -116,3 +117,51 @@ def test_quick_reproduction_resumes(cli):
     assert second.json["claims"] == first.json["claims"]
     assert "20/20" in first.err
     assert "20/20" not in second.err
+
+
+def test_freezing_and_the_report(cli):
+    flags = ["--only=stage2", "--only=*.mu", "--freeze=*.GAMMA", "--batch=20", "--ebno=−1:1", "--steps=60"]
+    result = cli("train", "small.toml", "--pattern", TWO_STAGES, *flags, "--json").json
+    start = bench().receiver(TWO_STAGES).starting_values()
+    still = {name for name, value in result["parameters"].items() if np.array_equal(value, start[name])}
+    assert still >= set(result["frozen"]) == {"stage1.decoder.xi", "stage2.decoder.gamma"}
+    assert result["frames"] == 60 * 20
+    assert mlflow_client().get_run(result["run_id"]).data.params["recipe.ebno_db"] == "[-1.0, 1.0]"
+    most = max(np.abs(value - start[name]).max() for name, value in result["parameters"].items())
+    assert abs(result["changes"][0]["after"] - result["changes"][0]["before"]) == pytest.approx(most)
+    before, after = (
+        duidd.simulate(SMALL, target_bler=0.1, frames=300, **receiver).ebno_at_target
+        for receiver in ({"pattern": TWO_STAGES}, {"weights": result["weights"]})
+    )
+    assert result["gain"]["value"] == pytest.approx(before - after, abs=0.03)
+    assert "largest changes" in cli("train", "small.toml", "--pattern", TWO_STAGES, "--steps=3").out
+
+
+@pytest.mark.parametrize(
+    ("flag", "cause"),
+    [
+        ("--freeze=*.alfa", "stage2.exchange.alpha"),
+        ("--freeze=*", "nothing to train"),
+        ("--ebno=3:1", "LOW:HIGH"),
+        ("--ebno=0:1:2", "LOW:HIGH"),
+        ("--batch=0", "batch"),
+    ],
+)
+def test_mistaken_flags(cli, flag, cause):
+    assert cause in cli("train", "small.toml", "--pattern", TWO_STAGES, flag, status=2).err
+
+
+def test_all_stages_adds_the_loss_of_each():
+    setup = bench()
+
+    def measure(pattern, **settings):
+        receiver, loss = setup.receiver(pattern), BinaryCrossEntropy(None, setup.link.shape)
+        return receiver.loss_and_gradient(
+            setup.new_engine(), draw(setup), receiver.starting_values(), loss, **settings
+        )
+
+    both, first, last = measure(TWO_STAGES, all_stages=True), measure("lmmse ldpc:3"), measure(TWO_STAGES)
+    assert both[0] == pytest.approx(first[0] + last[0])
+    assert both[1]["stage1.decoder.mu"] == pytest.approx(
+        first[1]["stage1.decoder.mu"] + last[1]["stage1.decoder.mu"], rel=1e-4
+    )

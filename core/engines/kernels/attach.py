@@ -3,6 +3,9 @@
 | method | the kernel takes, after the block and the tape | and gives |
 |---|---|---|
 | `detect` | a `KernelObservation`, the prior or None, the parameters | extrinsic LLRs |
+| `detect_rows` | no tape: a `KernelObservation`, `Beliefs`, the rows, the parameters | their LLRs |
+| `refine` | the `Batch`, the prior or None, the parameters | a `ChannelEstimate` |
+| `priority` | no tape: a `KernelObservation` | [frame, user] |
 | `prior`, `decoder_input` | as the definition | LLRs |
 | `decode` | LLRs, the state or None, the parameters, a `Goal` | `Decoded` and an `Effort` |
 | `loss` | as the definition, with the bits as bytes | each block's loss |
@@ -24,8 +27,12 @@ class Goal(NamedTuple):
 
     last: bool  # nothing follows: only the information LLRs are needed
     early_exit: bool
+    alone: bool = False  # each row is one user, who settles alone and keeps a posterior
+    state: bool = True
 
 
 class Effort(NamedTuple):
     iterations: float  # summed over the blocks
-    settled: np.ndarray | None = None  # [frame]: all checks hold; the posterior and the state leave it out
+    settled: np.ndarray | None = (
+        None  # [row]: its checks hold; the posterior and the state leave it out, unless `alone`
+    )

@@ -1,15 +1,21 @@
 """A TensorFlow definition among kernels: NumPy in, NumPy out, and a pullback on the tape."""
 
+import contextlib
+import contextvars
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, Literal
 
 import numpy as np
 
+from duidd.core.engines.kernels.decoding import embedded
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.engines.tensorflow import definitions
+from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.interfaces import observation
 from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.grid import ChannelEstimate, Grid
+from duidd.core.interfaces.message_passing import on_kernels
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
@@ -19,17 +25,28 @@ from duidd.core.vectors import arrays
 # Batches shrink as frames leave. Definitions always get this many, so each compiles once.
 _FRAMES = 10
 _SLICE_VALUES = 2**23
+_compiling = contextvars.ContextVar("compiling", default=True)
+
+
+@contextlib.contextmanager
+def uncompiled() -> Iterator[None]:
+    """Leave out XLA, which takes far longer than a few calls do."""
+    token = _compiling.set(False)
+    try:
+        yield
+    finally:
+        _compiling.reset(token)
 
 
 def _natural(planes: Tensor, link: LinkShape) -> Tensor:
     return tf.reshape(
-        tf.transpose(planes[..., : link.resource_elements], [0, 1, 3, 2]), [-1, link.users, link.n]
+        tf.transpose(planes[..., : link.resource_elements], [0, 1, 3, 2]), [-1, planes.shape[1], link.n]
     )
 
 
 def _planes(llr: Tensor, link: LinkShape) -> Tensor:
     elements = link.resource_elements
-    planes = tf.transpose(tf.reshape(llr, [-1, link.users, elements, link.bits_per_symbol]), [0, 1, 3, 2])
+    planes = tf.transpose(tf.reshape(llr, [-1, llr.shape[1], elements, link.bits_per_symbol]), [0, 1, 3, 2])
     return tf.pad(planes, [[0, 0]] * 3 + [[0, arrays.padded(elements) - elements]])
 
 
@@ -37,8 +54,19 @@ def observe(block: Block, params: Params, y: Tensor, h: Tensor, noise: Tensor) -
     return observation.observe(y, h, noise)
 
 
-def detect(block: Any, params: Params, seen: Observation, prior: Tensor) -> Tensor:
-    return _planes(definitions.detect(block, params, seen, _natural(prior, block.link)), block.link)
+def detect(block: Any, params: Params, seen: Observation, grid: Grid, prior: Tensor, state: Any) -> Any:
+    llr, state = definitions.detect(block, params, seen, grid, _natural(prior, block.link), state)
+    return _planes(llr, block.link), state
+
+
+def refine(
+    block: Any, params: Params, grid: Grid, estimate: ChannelEstimate, prior: Tensor
+) -> ChannelEstimate:
+    return definitions.refine(block, params, grid, estimate, _natural(prior, block.link))
+
+
+def priority(block: Any, params: Params, seen: Observation, grid: Grid, prior: Tensor) -> Tensor:
+    return definitions.priority(block, params, seen, grid, _natural(prior, block.link))
 
 
 def exchange(block: Any, params: Params, *llrs: Any) -> Any:
@@ -47,16 +75,14 @@ def exchange(block: Any, params: Params, *llrs: Any) -> Any:
 
 
 def decode(block: Any, params: Params, llr: Tensor, state: Tensor | None) -> Any:
-    decoded = definitions.decode(block, params, _natural(llr, block.link), state)
+    context = contextvars.copy_context()
+    context.run(on_kernels.set, embedded.pass_messages)
+    decoded = context.run(definitions.decode, block, params, _natural(llr, block.link), state)
     return decoded._replace(posterior=_planes(decoded.posterior, block.link))
 
 
 def _arrays(nest: Any) -> list[Any]:
     return [leaf for leaf in tf.nest.flatten(nest) if leaf is not None]
-
-
-def _map(function: Callable[..., Any], *nests: Any) -> Any:
-    return tf.nest.map_structure(lambda *leaves: None if leaves[0] is None else function(*leaves), *nests)
 
 
 @functools.cache
@@ -80,29 +106,38 @@ class _Slices:
     """A batch in slices of one size. The last is filled up, with its final frame or with zeros."""
 
     def __init__(self, link: LinkShape, batched: Any) -> None:
-        self._frames = len(_arrays(batched)[0])
+        self._frames = len(_arrays(batched)[0]) if batched else None  # None: it takes parameters alone
         self._size = max(
             1, min(_FRAMES, _SLICE_VALUES // (link.resource_elements * link.users * link.antennas))
         )
 
     def split(self, nest: Any, filling: Literal["edge", "constant"] = "edge") -> Iterator[Any]:
+        if self._frames is None:
+            return iter([map_present(tf.constant, nest)])
+
         def part(start: int, array: np.ndarray) -> Tensor:
             rows = array[start : start + self._size]
             short = [(0, self._size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
             return tf.constant(np.pad(rows, short, filling) if short[0][1] else rows)
 
-        return (_map(functools.partial(part, start), nest) for start in range(0, self._frames, self._size))
+        return (
+            map_present(functools.partial(part, start), nest) for start in range(0, self._frames, self._size)
+        )
 
     def join(self, *parts: Tensor) -> np.ndarray:
-        return np.concatenate([np.asarray(part) for part in parts])[: self._frames]
+        return (
+            np.array(parts[0])
+            if self._frames is None
+            else np.concatenate(list(map(np.asarray, parts)))[: self._frames]
+        )
 
 
 def call(tape: Tape, block: Block, function: Callable[..., Any], params: Params, *batched: Any) -> Any:
     """`function(block, params, *batched)`. Every array in `batched` and in the result has frames first."""
     require_usable_tensorflow()
-    slices, tensors = _Slices(block.link, batched), _map(tf.constant, dict(params))
-    forward = definitions.compiled(block, function)
-    result = _map(slices.join, *(forward(tensors, *part) for part in slices.split(batched)))
+    slices, tensors = _Slices(block.link, batched), map_present(tf.constant, dict(params))
+    forward = definitions.compiled(block, function, _compiling.get())
+    result = map_present(slices.join, *(forward(tensors, *part) for part in slices.split(batched)))
     record(tape, block, function, params, batched, result)
     return result
 
@@ -115,8 +150,8 @@ def record(
     wanted = tuple(place for place, leaf in enumerate(leaves) if tape.moves(leaf) and leaf.dtype.kind in "fc")
 
     def pullback(*gradients: np.ndarray | None) -> Arrays:
-        slices, tensors = _Slices(block.link, batched), _map(tf.constant, dict(params))
-        backward = definitions.compiled(block, _adjoint(function, wanted))
+        slices, tensors = _Slices(block.link, batched), map_present(tf.constant, dict(params))
+        backward = definitions.compiled(block, _adjoint(function, wanted), _compiling.get())
         seeds = [
             None if gradient is None else np.asarray(gradient, output.dtype)
             for gradient, output in zip(gradients, outputs, strict=True)

@@ -1,27 +1,33 @@
 """Every block by its CPU kernel, or by its TensorFlow definition where it has none."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from duidd.core.engines.kernels import bridge, layout
 from duidd.core.engines.kernels.attach import Effort, Goal
+from duidd.core.engines.kernels.batch import Batch
+from duidd.core.engines.kernels.beliefs import Beliefs
+from duidd.core.engines.kernels.decoding import attached  # noqa: F401  (importing it attaches the kernel)
 from duidd.core.engines.kernels.observation import KernelObservation
-from duidd.core.engines.kernels.patchwork import Patchwork
+from duidd.core.engines.kernels.patchwork import Patchwork, Words, map_state
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.graph.engine import Engine, History, not_finite
 from duidd.core.graph.parameters import Bound, Values
-from duidd.core.interfaces.block import Block, kernel_of
+from duidd.core.interfaces.block import Block, has_kernel, kernel_of
 from duidd.core.interfaces.decoder import Decoder
-from duidd.core.interfaces.detector import Detector
+from duidd.core.interfaces.detector import Detector, keeps_state
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
 from duidd.core.interfaces.loss import Loss
+from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
 from duidd.core.link.samples import Samples
-from duidd.core.link.streams import gathered, inverse_places
+from duidd.core.link.streams import StreamMap, gathered, inverse_places
 from duidd.core.vectors import arrays
 
 
@@ -42,20 +48,79 @@ class _OnDemand(NamedTuple):
 
 
 class KernelEngine(Engine[Patchwork]):
-    """LLRs are bit planes. With early exit, `_words` shrinks to the frames that have not settled."""
+    """LLRs are bit planes. `_active` has the words of the unsettled frames, and `_words` the turn's."""
 
     def __init__(self, link: LinkShape) -> None:
         super().__init__(link)
         self.tape = Tape()
 
-    def begin(self, samples: Samples, eta: np.ndarray | None, early_exit: bool) -> None:
-        self._observation = KernelObservation.of(self.tape, samples, eta)
-        self._all = self._words = np.arange(samples.frames * self.link.users).reshape(samples.frames, -1)
-        self._early_exit, self._info, self.finished, self.iterations = early_exit, Patchwork(), False, 0
-        self._state: Any = None  # the last decoder's, for the active frames
+    def begin(self, samples: Samples, streams: StreamMap, eta: np.ndarray | None, early_exit: bool) -> None:
+        super().begin(samples, streams, eta, early_exit)
+        self._observation = KernelObservation(self.tape, Batch.of(samples), samples.estimate, eta)
+        self._all = np.arange(samples.frames * self.link.users).reshape(samples.frames, -1)
+        self._active = self._words = self._all
+        self._order, self._settled = self._all.copy(), np.zeros(self._all.size, bool)
+        self._early_exit, self._in_turn, self._info = early_exit, False, Patchwork()
 
-    def _take(self, llr: Patchwork) -> np.ndarray:
-        return llr.take(self.tape, self._words)
+    def zeros(self) -> Patchwork:
+        return Patchwork()
+
+    def _take(self, llr: Patchwork, words: Words | None = None) -> np.ndarray:
+        words, width = self._words if words is None else words, arrays.padded(self.link.resource_elements)
+        return (
+            llr.take(self.tape, words)
+            if llr.patches
+            else arrays.zeros(*words.shape, self.link.bits_per_symbol, width)
+        )
+
+    def merge(self, old: Patchwork, new: Patchwork) -> Patchwork:
+        if not self._in_turn or not new.patches:
+            return new if new.patches else old
+        return old | Patchwork.of(self._words, self._take(new))
+
+    def refine(self, refiner: Bound[Refiner], prior: Patchwork) -> None:
+        (block, params), seen = refiner, self._observation
+        self.shares[block] += self.active_frames
+        if kernel := kernel_of(block, "refine"):
+            estimate = kernel(self.tape, seen.batch, self._take(prior) if prior.patches else None, params)
+        else:
+            inputs = seen.batch.grid(block), seen.estimate, self._take(prior)
+            estimate = bridge.call(self.tape, block, bridge.refine, params, *inputs)
+        if not all(np.isfinite(part.sum()) for part in estimate):
+            raise not_finite(block)
+        self._observation = KernelObservation(self.tape, seen.batch, estimate, self.eta)
+
+    def sort(self, scheduler: Scheduler, prior: Patchwork) -> None:
+        self.shares[scheduler] += self.active_frames
+        seen = self._observation
+        if kernel := kernel_of(scheduler, "priority"):
+            priority = kernel(seen)
+        else:
+            inputs = seen.natural(scheduler), seen.batch.grid(scheduler), self._take(prior)
+            priority = bridge.call(Tape(), scheduler, bridge.priority, {}, *inputs)
+        order = np.argsort(-_checked(scheduler, np.ascontiguousarray(priority)), kind="stable")
+        self._order[seen.batch.frames] = self._active[:, :1] + order
+
+    def turns(self, group: int) -> Iterator[bool]:
+        users = self.link.users
+        if group >= users:
+            yield True
+            return
+        self._in_turn, self._beliefs = True, Beliefs(self._observation)
+        for start in range(0, users, group):
+            words = self._order[self._observation.batch.frames, start : start + group]
+            self._words = words[~self._settled[words], None] if self._early_exit else words
+            if self._words.size:
+                yield start + group >= users
+        self._in_turn, self._words = False, self._active
+        self._leave(np.asarray(self._settled[self._active].all(axis=1)))
+
+    def _leave(self, settled: np.ndarray) -> None:
+        """Of the active frames."""
+        if settled.any():
+            self._active = self._words = self._active[~settled]
+            self.active_frames = len(self._active)
+            self._observation = self._observation.keep(np.flatnonzero(~settled))
 
     def prior(self, exchange: Bound[Exchange], history: History[Patchwork]) -> Patchwork:
         return self._exchange(exchange, "prior", history)
@@ -63,6 +128,7 @@ class KernelEngine(Engine[Patchwork]):
     def decoder_input(
         self, exchange: Bound[Exchange], history: History[Patchwork], prior: Patchwork, extrinsic: Patchwork
     ) -> Patchwork:
+        self.shares[exchange.block] += self._words.size / self.link.users
         return self._exchange(exchange, "decoder_input", history, self._take(prior), self._take(extrinsic))
 
     def _exchange(
@@ -78,37 +144,68 @@ class KernelEngine(Engine[Patchwork]):
             self._words, mixed if any(mixed is llr for llr in llrs) else _checked(block, mixed)
         )
 
-    def detect(self, detector: Bound[Detector], prior: Patchwork | None) -> Patchwork:
-        (block, params), observation = detector, self._observation
-        told = None if prior is None else self._take(prior)
-        if kernel := kernel_of(block, "detect"):
-            llr = kernel(self.tape, observation, told, params)
-        else:
-            told = observation.blank_prior() if told is None else told
-            llr = bridge.call(
-                self.tape, block, bridge.detect, params, observation.natural(self.tape, block), told
-            )
-        return Patchwork.of(self._words, _checked(block, llr))
+    def detect(self, detector: Bound[Detector], prior: Patchwork) -> Patchwork:
+        (block, params), seen, words = detector, self._observation, self._active
+        if not has_kernel(type(block), "detect"):
+            seen.natural(block)  # here, so that every turn and stage finds it
+        if self._in_turn and not self.tape.recording and self.streams.places is None:
+            frames, users = np.divmod(self._words.ravel(), self.link.users)
+            rows = np.searchsorted(seen.batch.frames, frames)
+            if kernel := kernel_of(block, "detect", "_rows"):
+                self.shares[block] += self._words.size / self.link.users
+                llr = kernel(seen, self._beliefs.of(prior), np.stack([rows, users], 1), params)
+                return Patchwork.of(
+                    self._words, _checked(block, llr.reshape(*self._words.shape, *llr.shape[2:]))
+                )
+            if len(rows := np.unique(rows)) < len(words) and (
+                self._last_state(block) or not keeps_state(block)
+            ):
+                seen, words = seen.keep(rows), words[rows]
+        return Patchwork.of(words, _checked(block, self._detect_all(detector, prior, seen, words)))
 
-    def decode(self, decoder: Bound[Decoder], llr: Patchwork, last: bool) -> Patchwork:
-        block, params = decoder
-        inputs = self._take(llr), self._state if block.place.has_state else None
+    def _detect_all(
+        self, detector: Bound[Detector], prior: Patchwork, seen: KernelObservation, words: Words
+    ) -> np.ndarray:
+        """Every user of some frames."""
+        (block, params), frames = detector, seen.batch.frames
+        self.shares[block] += len(words) / block.place.turns
+        if kernel := kernel_of(block, "detect"):
+            return kernel(self.tape, seen, self._take(prior, words) if prior.patches else None, params)
+        before = self._last_state(block)
+        given = map_state(lambda part: part.take(self.tape, frames), before)
+        inputs = seen.natural(block), seen.batch.grid(block), self._take(prior, words), given
+        llr, state = bridge.call(self.tape, block, bridge.detect, params, *inputs)
+        state = map_state(lambda part: Patchwork.of(frames, part), state)
+        self._states[block] = state if words is self._active else map_state(operator.or_, before, state)
+        return llr
+
+    def decode(self, decoder: Bound[Decoder], llr: Patchwork, last_stage: bool, last_turn: bool) -> Patchwork:
+        (block, params), words = decoder, self._words
+        inputs = self._take(llr), map_state(self._take_state, self._inherited(block))
         if kernel := kernel_of(block, "decode"):
-            decoded, effort = kernel(self.tape, *inputs, params, Goal(last, self._early_exit))
+            goal = Goal(last_stage and last_turn, self._early_exit, self._in_turn, state=not last_stage)
+            decoded, effort = kernel(self.tape, *inputs, params, goal)
         else:
             decoded = bridge.call(self.tape, block, bridge.decode, params, *inputs)
-            effort = Effort(block.place.iterations * self._words.size)
+            effort = Effort(block.place.iterations * words.size)
             _checked(block, decoded.posterior)
-        self._info |= Patchwork.of(self._words, _checked(block, decoded.info))
-        self._state, self.iterations = decoded.state, self.iterations + effort.iterations
-        if effort.settled is not None and effort.settled.any():
-            self._keep(np.flatnonzero(~effort.settled))
-        return Patchwork.of(self._words, decoded.posterior)
+        self._info |= Patchwork.of(words, _checked(block, decoded.info))
+        self._count_iterations(block, effort.iterations)
+        self._settled[words] = False if effort.settled is None else effort.settled[:, None]
+        if effort.settled is not None and not self._in_turn:
+            self._leave(effort.settled)
+        state, before = map_state(self._patch_state, decoded.state), self._states.get(block)
+        self._states[block] = (
+            state if before is None or state is None else map_state(operator.or_, before, state)
+        )
+        return Patchwork() if decoded.posterior is None else Patchwork.of(self._words, decoded.posterior)
 
-    def _keep(self, rows: np.ndarray) -> None:
-        self._words, self.finished = self._words[rows], len(rows) == 0
-        if not self.finished:
-            self._observation = self._observation.keep(rows)
+    def _patch_state(self, part: np.ndarray) -> Patchwork:
+        """A decoder's state need not have a user axis, unless users take turns."""
+        return Patchwork.of(self._words if part.shape[:2] == self._words.shape else self._words[:, 0], part)
+
+    def _take_state(self, part: Patchwork) -> np.ndarray:
+        return part.take(self.tape, self._words if part.patches[0][0].ndim == 2 else self._words[:, 0])
 
     def info(self) -> np.ndarray:
         return self._info.take(self.tape, self._all)
@@ -117,28 +214,36 @@ class KernelEngine(Engine[Patchwork]):
         def moved(planes: np.ndarray, order: np.ndarray) -> np.ndarray:
             return layout.llr_planes(gathered(layout.natural_llr(planes, self.link), order), self.link)
 
-        result = moved(planes := self._take(llr), places)
+        result = moved(planes := self._take(llr, self._active), places)
         self.tape.record([planes], [result], lambda gradient: [moved(gradient, inverse_places(places))])
-        return Patchwork.of(self._words, result)
+        return Patchwork.of(self._active, result)
 
     def load(self, llr: np.ndarray) -> Patchwork:
-        return Patchwork.of(self._all, layout.llr_planes(llr, self.link))
+        return Patchwork.of(self._active, layout.llr_planes(llr[self._observation.batch.frames], self.link))
 
     def read(self, llr: Patchwork) -> np.ndarray:
         return layout.natural_llr(llr.take(self.tape, self._all), self.link)
 
     def differentiate(
-        self, info_llr: Callable[[Params], np.ndarray], values: Values, loss: Loss, bits: np.ndarray
+        self,
+        info_llrs: Callable[[Params], Sequence[np.ndarray]],
+        values: Values,
+        loss: Loss,
+        bits: np.ndarray,
     ) -> tuple[float, Values]:
         own = {name: np.array(value, np.float32) for name, value in values.items()}  # no two may be one array
         self.tape = tape = Tape(list(own.values()))
         try:
-            info = info_llr(own)
+            infos = info_llrs(own)
         finally:
             self.tape = Tape()
         if kernel := kernel_of(loss, "loss"):
-            losses = kernel(tape, info, bits)
+            losses = [kernel(tape, info, bits) for info in infos]
         else:
-            losses = bridge.call(tape, loss, definitions.loss, {}, info, bits.astype(np.float32))
-        gradients = tape.gradients(_checked(loss, losses), np.full_like(losses, 1 / losses.size))
-        return float(losses.mean()), dict(zip(own, gradients, strict=True))
+            losses = [
+                bridge.call(tape, loss, definitions.loss, {}, info, bits.astype(np.float32)) for info in infos
+            ]
+        gradients = tape.gradients(
+            *((_checked(loss, each), np.full_like(each, 1 / each.size)) for each in losses)
+        )
+        return float(sum(each.mean() for each in losses)), dict(zip(own, gradients, strict=True))

@@ -2,13 +2,15 @@
 
 import numpy as np
 
+from duidd.core.engines.kernels import layout
+from duidd.core.engines.kernels.tape import Tape
 from duidd.core.maths.filters import LEAST_GAIN
 from duidd.core.vectors import arrays
-from duidd.core.vectors.compiler import kernel
+from duidd.core.vectors.compiler import inline, kernel
 from duidd.core.vectors.fixed_shapes import Sides, as_vectors, sides
 from duidd.core.vectors.simd import conj, load, maximum, prefetch, real, splat, store
 from duidd.core.vectors.small_matrix import invert, product_entry
-from duidd.core.vectors.vector_math import add_to, store_ahead
+from duidd.core.vectors.vector_math import Vector, add_to, store_ahead
 from duidd.core.vectors.vector_types import LANES
 
 
@@ -71,12 +73,47 @@ def _gain_slope(gram: np.ndarray, inverse: np.ndarray, slope: np.ndarray) -> Non
             store(slope, (f, u, c), entry)
 
 
-def gram_and_matched(h: np.ndarray, period: int, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+@kernel
+def _correlate(y: np.ndarray, x: np.ndarray, period: int, sums: np.ndarray) -> None:
+    for f, b in np.ndindex(y.shape[:2]):
+        for r in range(0, y.shape[3], LANES):
+            sample, c = load(y, (f, b, r)), r % period
+            for u in range(x.shape[1]):
+                add_to(sums, (f, u, b, c), sample * conj(load(x, (f, u, r))))
+
+
+@kernel
+def _gram_adjoint(h: np.ndarray, d_gram: np.ndarray, d_h: np.ndarray) -> None:
     frames, users, antennas, _, width = h.shape
-    gram, matched = arrays.empty(frames, users, users, 2, width), arrays.empty(frames, users, 2, y.shape[-1])
-    _gram(h, gram)
-    _matched(sides(antennas), h, period, y, matched)
-    return gram, matched
+    for f, u, v in np.ndindex(frames, users, users):
+        for c in range(0, width, LANES):
+            weight = load(d_gram, (f, v, u, c)) + conj(load(d_gram, (f, u, v, c)))
+            for b in range(antennas):
+                add_to(d_h, (f, u, b, c), load(h, (f, v, b, c)) * weight)
+
+
+def gram_of(h: np.ndarray) -> np.ndarray:
+    frames, users, _, _, width = h.shape
+    _gram(h, gram := arrays.empty(frames, users, users, 2, width))
+    return gram
+
+
+def gram_adjoint(h: np.ndarray, d_gram: np.ndarray) -> np.ndarray:
+    _gram_adjoint(h, d_gram, d_h := arrays.zeros(*h.shape))
+    return d_h
+
+
+def match(h: np.ndarray, period: int, y: np.ndarray) -> np.ndarray:
+    """hᴴy."""
+    _matched(sides(y.shape[1]), h, period, y, matched := arrays.empty(len(h), h.shape[1], 2, y.shape[-1]))
+    return matched
+
+
+def correlate(y: np.ndarray, x: np.ndarray, period: int) -> np.ndarray:
+    """Σ y·xᴴ over the elements that share a channel, laid out as a channel that is still to be folded."""
+    sums = arrays.zeros(len(y), x.shape[1], y.shape[1], 2, layout.period_width(period))
+    _correlate(y, x, period, sums)
+    return sums
 
 
 def first_filter(gram: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -92,3 +129,19 @@ def gain_slope(gram: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     slope = arrays.empty(*gram.shape[:2], gram.shape[-1])
     _gain_slope(gram, inverse, slope)
     return slope
+
+
+def gradient_room(tape: Tape, gram: np.ndarray, like: np.ndarray) -> np.ndarray:
+    """Zeros for a gradient that only a refined channel needs; otherwise an array of no frames."""
+    return arrays.zeros(len(like) * tape.moves(gram), *like.shape[1:])
+
+
+@inline
+def add_gain_gradient(
+    inverse: np.ndarray, f: int, w: int, c: int, weight: Vector, d_gram: np.ndarray
+) -> None:
+    """`weight` is the noise times the gradient of user w's LMMSE gain."""
+    for u in range(inverse.shape[1]):
+        left = conj(load(inverse, (f, w, u, c))) * weight
+        for v in range(inverse.shape[1]):
+            add_to(d_gram, (f, u, v, c), left * load(inverse, (f, w, v, c)))

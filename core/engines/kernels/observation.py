@@ -4,68 +4,97 @@ The kernels' arrays are not whitened. The noise variance stays apart, so that a 
 number per channel matrix to account for.
 """
 
+import copy
 import functools
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from duidd.core.engines.kernels import bridge, frontend, layout
-from duidd.core.engines.kernels.tape import Tape
-from duidd.core.engines.kernels.transmit import received_planes
+from duidd.core.engines.kernels.batch import Batch, rows_of
+from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.grid import ChannelEstimate
 from duidd.core.interfaces.observation import NOISE_FLOOR, Observation
-from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.samples import Samples
 from duidd.core.maths.filters import LEAST_ERROR, TINY
 from duidd.core.vectors import arrays
 
 
-class _Source(NamedTuple):
-    """Of the whole batch, whichever frames are still active."""
-
-    y: np.ndarray  # [frame, antenna, 2, element]
-    h: np.ndarray  # [frame, symbol*, subcarrier*, antenna, user]
-    noise: np.ndarray  # [frame, symbol*, subcarrier*]
-
-
-@dataclass
 class KernelObservation:
-    """Of the active frames, in the layout of `layout.py`."""
+    """Of the active frames, in the layout of `layout.py`. Every part is computed when it is first read."""
 
-    link: LinkShape
-    source: _Source
-    frames: np.ndarray  # which of the batch these are
-    noise: np.ndarray  # [frame, channel place]
-    gram: np.ndarray  # [frame, user, user, 2, channel place]
-    matched: np.ndarray  # [frame, user, 2, element]
-    _lmmse: Any = None
-    _natural: Any = None
+    def __init__(self, tape: Tape, batch: Batch, estimate: ChannelEstimate, eta: np.ndarray | None) -> None:
+        self.link, self.batch = batch.samples.link, batch
+        self._tape, self._estimate, self._eta = tape, estimate, eta
+        self._rows = np.arange(len(batch.frames))  # of the estimate
+        self._grid = estimate.h.shape[1:3]
+        self.period = self._grid[0] * self._grid[1]
+        self._natural: Any = None
 
-    @classmethod
-    def of(cls, tape: Tape, samples: Samples, eta: np.ndarray | None) -> "KernelObservation":
-        h, grid = layout.channel_planes(samples.h), samples.h.shape[1:3]
-        y, period = received_planes(samples, h), grid[0] * grid[1]
-        gram, matched = frontend.gram_and_matched(h, period, y)
-        power = layout.natural_real(np.einsum("fuuc->fc", gram[:, :, :, 0]), grid)
+    @property
+    def estimate(self) -> ChannelEstimate:
+        return ChannelEstimate(*(rows_of(part, self._rows) for part in self._estimate))
+
+    @functools.cached_property
+    def _products(self) -> tuple[np.ndarray, np.ndarray]:
+        h, y, period = self.estimate.h, self.batch.y, self.period
+        planes = self.batch.all_h if h is self.batch.samples.h else layout.channel_planes(h)
+        products = frontend.gram_of(planes), frontend.match(planes, period, y)
+
+        def pullback(d_gram: np.ndarray | None, d_matched: np.ndarray | None) -> Arrays:
+            d_planes = (
+                np.zeros_like(planes) if d_matched is None else frontend.correlate(y, d_matched, period)
+            )
+            d_planes += 0 if d_gram is None else frontend.gram_adjoint(planes, d_gram)
+            return [layout.natural_complex(layout.folded(d_planes, period), self._grid).swapaxes(3, 4)]
+
+        self._tape.record([h], products, pullback)
+        return products
+
+    @property
+    def gram(self) -> np.ndarray:
+        """[frame, user, user, 2, channel place]."""
+        return self._products[0]
+
+    @property
+    def matched(self) -> np.ndarray:
+        """[frame, user, 2, element]."""
+        return self._products[1]
+
+    @functools.cached_property
+    def _noises(self) -> tuple[np.ndarray, np.ndarray]:
+        power = layout.natural_real(np.einsum("fuuc->fc", self.gram[:, :, :, 0]), self._grid)
         floor = np.float32(NOISE_FLOOR) * power + np.float32(TINY)
-        error = np.float32(0) if samples.err_var is None else samples.err_var.sum(axis=-1)
-        noise = np.maximum(samples.n0[:, None, None] + (error if eta is None else error * eta), floor)
-        tape.record([eta], [noise], lambda d_noise: [np.sum(d_noise * error * (noise > floor))])
-        planes = np.take(noise.reshape(len(noise), -1), np.arange(h.shape[-1]) % period, axis=1)
-        tape.record(
-            [noise], [planes], lambda gradient: [layout.folded(gradient, period).reshape(noise.shape)]
-        )
-        return cls(samples.link, _Source(y, samples.h, noise), np.arange(len(y)), planes, gram, matched)
+        err_var, eta = rows_of(self._estimate.err_var, self._rows), 1 if self._eta is None else self._eta
+        error = err_var.sum(axis=-1)
+        noise = np.maximum(self.batch.n0[:, None, None] + error * eta, floor)
+
+        def pullback(d_noise: np.ndarray) -> Arrays:
+            d_noise = d_noise * (noise > floor)
+            return np.sum(d_noise * error), np.repeat(d_noise[..., None] * eta, err_var.shape[-1], -1)
+
+        self._tape.record([self._eta, err_var], [noise], pullback)
+        planes = np.take(noise.reshape(-1, self.period), np.arange(self.gram.shape[-1]) % self.period, axis=1)
+        self._tape.record([noise], [planes], lambda d: [layout.folded(d, self.period).reshape(noise.shape)])
+        return planes, noise
 
     @property
-    def period(self) -> int:
-        return self.source.h.shape[1] * self.source.h.shape[2]
+    def noise(self) -> np.ndarray:
+        """N0 + η·(estimation error), [frame, channel place]."""
+        return self._noises[0]
 
-    @property
+    @functools.cached_property
     def lmmse(self) -> tuple[np.ndarray, np.ndarray]:
-        self._lmmse = self._lmmse or frontend.first_filter(self.gram, self.noise)
-        return self._lmmse
+        """M = (G + noise·I)⁻¹ and the gain Re diag(M·G)."""
+        return frontend.first_filter(self.gram, self.noise)
+
+    @functools.cached_property
+    def lmmse_precision(self) -> np.ndarray:
+        """[frame, user, channel place]."""
+        inverse, gain = self.lmmse
+        return gain / np.maximum(
+            self.noise[:, None] * np.einsum("fuuc->fuc", inverse[:, :, :, 0]), LEAST_ERROR
+        )
 
     @functools.cached_property
     def gain_slope(self) -> np.ndarray:
@@ -78,25 +107,30 @@ class KernelObservation:
         blocks = arrays.empty(frames, users, 2, users, 2, width)
         blocks[:, :, 0, :, 0] = blocks[:, :, 1, :, 1] = self.gram[:, :, :, 0]
         blocks[:, :, 1, :, 0], blocks[:, :, 0, :, 1] = self.gram[:, :, :, 1], -self.gram[:, :, :, 1]
-        return blocks.reshape(frames, 2 * users, 2 * users, width)
 
-    def natural(self, tape: Tape, block: Block) -> Observation:
-        """As a definition sees it. The kernels give the values, and `observe` their gradients."""
-        if self._natural is not None:
-            return self._natural
-        y, h, noise = (each if len(each) == len(self.frames) else each[self.frames] for each in self.source)
-        elements, grid = (self.link.data_symbols, self.link.subcarriers), h.shape[1:3]
-        y, sigma = layout.natural_complex(y, elements), noise[..., None]
-        inverse, gain = layout.natural_complex(self.lmmse[0], grid), layout.natural_real(self.lmmse[1], grid)
-        self._natural = Observation(
-            y * sigma**-0.5,
-            h * sigma[..., None] ** -0.5,
-            layout.natural_complex(self.gram, grid) / sigma[..., None],
-            layout.natural_complex(self.matched, elements) * (1 / sigma),
-            inverse * (sigma / gain)[..., None],
-            gain / np.maximum(sigma * np.einsum("...uu->...u", inverse.real), LEAST_ERROR),
+        def pullback(gradient: np.ndarray) -> Arrays:
+            d = gradient.reshape(blocks.shape)
+            return [np.stack([d[:, :, 0, :, 0] + d[:, :, 1, :, 1], d[:, :, 1, :, 0] - d[:, :, 0, :, 1]], 3)]
+
+        self._tape.record(
+            [self.gram], [result := blocks.reshape(frames, 2 * users, 2 * users, width)], pullback
         )
-        bridge.record(tape, block, bridge.observe, {}, (y, h, noise), self._natural)
+        return result
+
+    def natural(self, block: Block) -> Observation:
+        """As a definition sees it. The kernels give the values, and `observe` their gradients."""
+        if self._natural is None:
+            y, h, noise, grid = self.batch.natural_y, self.estimate.h, self._noises[1], self._grid
+            sigma, gain = noise[..., None], layout.natural_real(self.lmmse[1], grid)
+            self._natural = Observation(
+                y * sigma**-0.5,
+                h * sigma[..., None] ** -0.5,
+                layout.natural_complex(self.gram, grid) / sigma[..., None],
+                layout.natural_complex(self.matched, y.shape[1:3]) * (1 / sigma),
+                layout.natural_complex(self.lmmse[0], grid) * (sigma / gain)[..., None],
+                layout.natural_real(self.lmmse_precision, grid).copy(),
+            )
+            bridge.record(self._tape, block, bridge.observe, {}, (y, h, noise), self._natural)
         return self._natural
 
     def blank_prior(self) -> np.ndarray:
@@ -104,9 +138,12 @@ class KernelObservation:
         return arrays.zeros(frames, users, self.link.bits_per_symbol, width)
 
     def keep(self, rows: np.ndarray) -> "KernelObservation":
-        """For these of the active frames."""
-        kept = (arrays.take(each, rows) for each in (self.frames, self.noise, self.gram, self.matched))
-        smaller = KernelObservation(self.link, self.source, *kept)
-        smaller._lmmse = self._lmmse and tuple(arrays.take(each, rows) for each in self._lmmse)
-        smaller._natural = self._natural and Observation(*(each[rows] for each in self._natural))
-        return smaller
+        """For these of the active frames, with the work that is done already."""
+        kept = copy.copy(self)
+        kept.batch, kept._rows = self.batch.keep(rows), self._rows[rows]
+        kept._natural = self._natural and Observation(*(each[rows] for each in self._natural))
+        for name in ("lmmse_precision", "gain_slope", "real_gram"):
+            vars(kept).pop(name, None)
+        for name in vars(self).keys() & {"_products", "_noises", "lmmse"}:
+            vars(kept)[name] = tuple(arrays.take(each, rows) for each in vars(self)[name])
+        return kept

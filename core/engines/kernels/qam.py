@@ -147,7 +147,8 @@ def moments(tape: Tape, llr: np.ndarray, per_axis: bool = False) -> tuple[np.nda
     variance = arrays.empty(frames, users * (1 + per_axis), width)
     _moments(*_by_word(words, llr), *constants, *_by_word(words, mean, variance))
 
-    def pullback(d_mean: np.ndarray, d_variance: np.ndarray) -> Arrays:
+    def pullback(d_mean: np.ndarray, d_variance: np.ndarray | None) -> Arrays:
+        d_variance = np.zeros_like(variance) if d_variance is None else d_variance
         d_llr, saved = arrays.empty(*llr.shape), arrays.empty(bits, 3, LANES)
         _moments_adjoint(
             *_by_word(words, llr), *constants, *_by_word(words, d_mean, d_variance, d_llr), saved

@@ -2,9 +2,11 @@
 
 A kernel takes and returns NumPy arrays, and records a *pullback* that maps the gradients of its
 outputs to those of its inputs. Arrays are told apart by identity, so they are never changed in place.
+The gradient of a complex array is ∂/∂Re + j·∂/∂Im.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -34,9 +36,9 @@ class Tape:
         self.record([vector], [entry], lambda gradient: [gradient * (np.arange(len(vector)) == index)])
         return entry
 
-    def gradients(self, output: np.ndarray, seed: np.ndarray) -> list[np.ndarray]:
-        """The gradient of sum(output · seed) for each source. This uses up the tape."""
-        found = {id(output): seed}
+    def gradients(self, *seeded: tuple[Any, np.ndarray]) -> list[np.ndarray]:
+        """The gradient of Σ output · seed over these pairs, for each source. This uses up the tape."""
+        found = {id(output): seed for output, seed in seeded}
         while self._entries:
             inputs, outputs, pullback = self._entries.pop()
             incoming = [found.pop(id(array), None) for array in outputs]

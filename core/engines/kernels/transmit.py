@@ -44,7 +44,6 @@ def modulate(bits: np.ndarray, bits_per_symbol: int) -> np.ndarray:
 def _propagate(
     known: Sides, symbols: np.ndarray, h: np.ndarray, period: int, deviation: np.ndarray, y: np.ndarray
 ) -> None:
-    """y ← h·symbols + deviation·y, where y comes in as noise of unit variance."""
     (frames, antennas, _, width), symbols = y.shape, as_vectors(known, symbols)
     for f in range(frames):
         for r in range(0, width, LANES):
@@ -58,6 +57,14 @@ def _propagate(
                 store(y, (f, b, r), sample)
 
 
+def propagate(
+    symbols: np.ndarray, h: np.ndarray, period: int, deviation: np.ndarray, y: np.ndarray
+) -> np.ndarray:
+    """y ← h·symbols + deviation·y, in place."""
+    _propagate(sides(symbols.shape[1]), symbols, h, period, deviation, y)
+    return y
+
+
 def received_planes(samples: Samples, believed: np.ndarray | None = None) -> np.ndarray:
     """y as [frame, antenna, 2, element]. `believed` is the planes of `samples.h`, if they are at hand."""
     link, sent = samples.link, samples.y
@@ -67,8 +74,7 @@ def received_planes(samples: Samples, believed: np.ndarray | None = None) -> np.
     h = believed if believed is not None and sent.h is samples.h else layout.channel_planes(sent.h)
     y, period = arrays.empty(samples.frames, link.antennas, 2, width), sent.h.shape[1] * sent.h.shape[2]
     philox.fill_normal(*sent.noise_key, y)
-    _propagate(sides(link.users), modulate(sent.bits, link.bits_per_symbol), h, period, sent.deviation, y)
-    return y
+    return propagate(modulate(sent.bits, link.bits_per_symbol), h, period, sent.deviation, y)
 
 
 def received(samples: Samples) -> np.ndarray:

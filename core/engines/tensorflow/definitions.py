@@ -6,14 +6,22 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
+from duidd.core.graph import held
+from duidd.core.graph.held import acting
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Decoded, Decoder
-from duidd.core.interfaces.detector import Detector
+from duidd.core.interfaces.detector import Detector, detect_with_state
 from duidd.core.interfaces.exchange import Exchange
+from duidd.core.interfaces.grid import ChannelEstimate, Grid
 from duidd.core.interfaces.loss import Loss
-from duidd.core.interfaces.observation import Observation
+from duidd.core.interfaces.message_passing import MessagePassing, weight_table
+from duidd.core.interfaces.observation import Observation, with_grid
+from duidd.core.interfaces.pilots import PilotLayout
+from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.scheduler import Scheduler
+from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
-from duidd.core.support.errors import DuiddError
+from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.lazy import Tensor, native_stderr_muted, tf
 from duidd.core.support.progress import log
 
@@ -22,41 +30,112 @@ _compiled: OrderedDict[Any, "_Compiled"] = OrderedDict()
 _lock = threading.RLock()
 
 
+def map_present(function: Callable[..., Any], *nests: Any) -> Any:
+    """`tf.nest.map_structure` that leaves None as it is."""
+    return tf.nest.map_structure(lambda *leaves: None if leaves[0] is None else function(*leaves), *nests)
+
+
+def _wrong(block: Block, found: Any, needed: str) -> DuiddError:
+    described = f"{found.dtype.name} {tuple(found.shape)}" if tf.is_tensor(found) else type(found).__name__
+    return DuiddError(f"the {block.kind} '{block.name}' returned {described}; it must return {needed}")
+
+
 def _require_shape(block: Block, found: Tensor, shape: Any, axes: str) -> Tensor:
     if not tf.is_tensor(found) or found.dtype != tf.float32 or not found.shape.is_compatible_with(shape):
-        described = (
-            f"{found.dtype.name} {tuple(found.shape)}" if tf.is_tensor(found) else type(found).__name__
-        )
-        raise DuiddError(
-            f"the {block.kind} '{block.name}' returned {described}; "
-            f"it must return float32 [{axes}] = {tuple(shape)}"
-        )
+        raise _wrong(block, found, f"float32 [{axes}] = {tuple(shape)}")
     return tf.ensure_shape(found, shape)
 
 
-def detect(block: Detector, params: Params, observation: Observation, prior: Tensor) -> Tensor:
-    """`prior` and the result are [frame, user, n]."""
+def _on_grid(llr: Tensor, link: LinkShape) -> Tensor:
+    """[frame, user, n] → [frame, symbol, subcarrier, user, bit]."""
+    grid = tf.reshape(
+        llr, [llr.shape[0], link.users, link.data_symbols, link.subcarriers, link.bits_per_symbol]
+    )
+    return tf.transpose(grid, [0, 2, 3, 1, 4])
+
+
+def _with_pilots(grid: Grid, link: LinkShape) -> Grid:
+    return grid if grid.y_pilots is None else grid._replace(pilots=tf.constant(PilotLayout(link).sent()))
+
+
+def detect(
+    block: Detector, params: Params, observation: Observation, grid: Grid, prior: Tensor, state: Any
+) -> tuple[Tensor, Any]:
+    """`prior` and the LLRs are [frame, user, n]."""
+    told, observation = _on_grid(prior, block.link), with_grid(observation, _with_pilots(grid, block.link))
+    with acting(block, params) as actor:
+        llr, state = detect_with_state(actor, observation, told, params, state)
+    llr = _require_shape(block, llr, told.shape, "frame, symbol, subcarrier, user, bit")
+    for part in tf.nest.flatten(state):
+        if part is not None and not (tf.is_tensor(part) and part.shape[:1] == prior.shape[:1]):
+            raise _wrong(block, part, "a state of tensors whose first axis is the frame")
+    return tf.reshape(tf.transpose(llr, [0, 3, 1, 2, 4]), prior.shape), state
+
+
+def refine(
+    block: Refiner, params: Params, grid: Grid, estimate: ChannelEstimate, prior: Tensor
+) -> ChannelEstimate:
+    """Both parts of the result have the same symbols and subcarriers."""
     link, frames = block.link, prior.shape[0]
-    grid = tf.reshape(prior, [frames, link.users, link.data_symbols, link.subcarriers, link.bits_per_symbol])
-    grid = tf.transpose(grid, [0, 2, 3, 1, 4])
-    llr = block.detect(observation, grid, params)
-    llr = _require_shape(block, llr, grid.shape, "frame, symbol, subcarrier, user, bit")
-    return tf.reshape(tf.transpose(llr, [0, 3, 1, 2, 4]), prior.shape)
+    with acting(block, params) as actor:
+        result = actor.refine(_with_pilots(grid, link), estimate, _on_grid(prior, link), params)
+    if not (isinstance(result, tuple | list) and len(result) == 2):
+        raise _wrong(block, result, "ChannelEstimate(h, err_var)")
+    places = [(frames, t, s) for t in (1, link.data_symbols) for s in (1, link.subcarriers)]
+    for part, dtype, rest in zip(
+        result, (tf.complex64, tf.float32), ((link.antennas, link.users), (link.users,)), strict=True
+    ):
+        if not (
+            tf.is_tensor(part)
+            and part.dtype == dtype
+            and tuple(part.shape) in [each + rest for each in places]
+        ):
+            raise _wrong(
+                block, part, f"{dtype.name} [frame, symbol or 1, subcarrier or 1, …] = {places[-1] + rest}"
+            )
+    h, err_var = result
+    symbols = max(h.shape[1], err_var.shape[1])
+    if symbols > estimate.h.shape[1] and not (block.time_varying or link.time_varying):
+        raise DuiddError(
+            f"the refiner '{block.name}' gives an estimate for each symbol, which later detectors must be "
+            "charged for; set `time_varying = True` on it"
+        )
+    place = frames, symbols, link.subcarriers if symbols > 1 else max(h.shape[2], err_var.shape[2])
+    return ChannelEstimate(*(tf.broadcast_to(part, [*place, *part.shape[3:]]) for part in result))
+
+
+def priority(block: Scheduler, params: Params, observation: Observation, grid: Grid, prior: Tensor) -> Tensor:
+    found = block.priority(with_grid(observation, grid), _on_grid(prior, block.link))
+    return _require_shape(block, found, prior.shape[:2], "frame, user")
 
 
 def exchange(block: Exchange, params: Params, history: Any, *llrs: Tensor) -> Tensor:
     """The prior or, given the prior and the extrinsic LLRs, the decoder's input."""
-    llr = block.decoder_input(history, llrs[0], llrs[1], params) if llrs else block.prior(history, params)
-    return _require_shape(block, llr, history[0].posterior.shape, "frame, user, n")
+    shape = history[0].posterior.shape
+    with acting(block, params, shape[1]) as actor:
+        llr = actor.decoder_input(history, llrs[0], llrs[1], params) if llrs else actor.prior(history, params)
+    return _require_shape(block, llr, shape, "frame, user, n")
 
 
 def decode(block: Decoder, params: Params, llr: Tensor, state: Tensor | None) -> Decoded:
-    posterior, info, state = block.decode(llr, state, params)
+    with acting(block, params, llr.shape[1]) as actor:
+        posterior, info, state = actor.decode(llr, state, params)
+    if block.place.turns > 1 and any(
+        part is not None and part.shape[:2] != llr.shape[:2] for part in tf.nest.flatten(state)
+    ):
+        raise InputError(f"to decode users in turn, '{block.name}' must keep its state as [frame, user, …]")
     return Decoded(
         _require_shape(block, posterior, llr.shape, "frame, user, n"),
         _require_shape(block, info, (*llr.shape[:2], block.place.code.k), "frame, user, k"),
         state,
     )
+
+
+def message_weights(block: MessagePassing, params: Params) -> tuple[Tensor, Tensor]:
+    """The table, and γ."""
+    with acting(block, params) as actor:
+        weights = actor.message_weights(params)
+    return weight_table(block, weights), tf.reshape(tf.cast(weights.gamma, tf.float32), [])
 
 
 def loss(block: Loss, params: Params, info_llr: Tensor, bits: Tensor) -> Tensor:
@@ -85,12 +164,18 @@ class _Compiled:
                 self._function = self._trace()
                 result = self._function(*inputs)
             self._proven = True
+            if self._function.get_concrete_function(*inputs).trainable_variables:
+                log.warning(
+                    "'%s' uses variables that are not its attributes, so they are neither trained nor saved",
+                    self._block.name,
+                )
             return result
 
 
 def forget(block: type[Block]) -> None:
     """Drop what was traced from a class that has since changed."""
     with _lock:
+        held.forget()
         for key in [key for key in _compiled if key[0] is block]:
             del _compiled[key]
 

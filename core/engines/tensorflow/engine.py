@@ -1,82 +1,150 @@
 """Every block by its TensorFlow definition, on whichever device TensorFlow picks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from duidd.core.engines.kernels.transmit import received
 from duidd.core.engines.tensorflow import definitions
+from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.graph.engine import Engine, History, not_finite
 from duidd.core.graph.parameters import Bound, Values
 from duidd.core.interfaces.block import Block
-from duidd.core.interfaces.decoder import Decoded, Decoder
+from duidd.core.interfaces.decoder import Decoder
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.exchange import Exchange
+from duidd.core.interfaces.grid import ChannelEstimate, Grid
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.observation import NOISE_FLOOR, Observation, observe
+from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.interfaces.step import Params
+from duidd.core.interfaces.step import Params, Step
 from duidd.core.link.samples import Samples
+from duidd.core.link.streams import StreamMap
 from duidd.core.maths.filters import TINY
 from duidd.core.maths.linalg import abs2
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
 
 
-def observation_of(samples: Samples, eta: Tensor | None = None) -> Observation:
-    y, h, noise = tf.constant(received(samples)), tf.constant(samples.h), samples.n0[:, None, None]
-    if samples.err_var is not None:
-        noise = noise + tf.reduce_sum(samples.err_var, -1) * (1.0 if eta is None else eta)
-    return observe(y, h, tf.maximum(noise, NOISE_FLOOR * tf.reduce_sum(abs2(h), [-2, -1]) + TINY))
+def observation_of(grid: Grid, estimate: ChannelEstimate, eta: Tensor | None = None) -> Observation:
+    noise = grid.n0[:, None, None] + tf.reduce_sum(estimate.err_var, -1) * (1.0 if eta is None else eta)
+    floor = NOISE_FLOOR * tf.reduce_sum(abs2(estimate.h), [-2, -1]) + TINY
+    return observe(grid.y, estimate.h, tf.maximum(noise, floor))
+
+
+def grid_of(samples: Samples) -> Grid:
+    """Without the pilots."""
+    return map_present(tf.convert_to_tensor, Grid(samples.n0, received(samples), samples.estimate))
 
 
 class TensorFlowEngine(Engine[Tensor]):
-    """LLRs are [frame, user, n]. Every frame passes through every step."""
+    """LLRs are [frame, user, n]. Every frame and user passes through every step, so a pass can be traced."""
 
-    jit = True  # off for training: XLA compiles a gradient for longer than a short training runs
-
-    def __init__(self, link: LinkShape) -> None:
+    def __init__(self, link: LinkShape, jit: bool = True) -> None:
         require_usable_tensorflow()
         super().__init__(link)
+        self.jit = jit  # off for training: XLA compiles a gradient for longer than a short training runs
 
     def _call(self, block: Block, params: Params, function: Callable[..., Any], *inputs: Any) -> Any:
         tensors = {name: tf.convert_to_tensor(value) for name, value in params.items()}
         result = definitions.compiled(block, function, jit=self.jit)(tensors, *inputs)
-        for output in result[:2] if isinstance(result, Decoded) else [result]:
-            if not tf.reduce_all(tf.math.is_finite(output)):
+        for output in tf.nest.flatten(result)[:2] if tf.executing_eagerly() else ():
+            if output is not None and not np.isfinite(output).all():
                 raise not_finite(block)
         return result
 
-    def begin(self, samples: Samples, eta: Tensor | None, early_exit: bool) -> None:
-        self._observation, self._decoded, self.iterations = (
-            observation_of(samples, eta),
-            Decoded(None, None),
-            0,
+    def begin(self, samples: Samples, streams: StreamMap, eta: Tensor | None, early_exit: bool) -> None:
+        super().begin(samples, streams, eta, early_exit)
+        self._grid, self._info = grid_of(samples), None
+        self._estimate = self._grid.first_estimate
+        self._observed: Observation | None = None
+        self._turn: slice | None = None  # the current users' places in the order
+
+    @property
+    def _observation(self) -> Observation:
+        self._observed = self._observed or observation_of(self._grid, self._estimate, self.eta)
+        return self._observed
+
+    def _grid_for(self, block: Step) -> Grid:
+        pilots = map_present(tf.convert_to_tensor, self.samples.pilots_for(block))
+        whole = pilots is not None or block.kind == "refiner"
+        return self._grid._replace(y_pilots=pilots) if whole else Grid(self._grid.n0)
+
+    def _part(self, values: Any) -> Any:
+        """Of the current users."""
+        if self._turn is None:
+            return values
+        users = self._order[:, self._turn]
+        return map_present(lambda each: tf.gather(each, users, batch_dims=1), values)
+
+    def _whole(self, part: Any) -> Any:
+        """The current users' values in their places. The others' are of no use."""
+        if self._turn is None:
+            return part
+        places = tf.clip_by_value(self._rank, self._turn.start, self._turn.stop - 1) - self._turn.start
+        return map_present(lambda each: tf.gather(each, places, batch_dims=1), part)
+
+    def merge(self, old: Any, new: Any) -> Any:
+        if self._turn is None or old is None:
+            return new
+        current = (self._rank >= self._turn.start) & (self._rank < self._turn.stop)
+        return map_present(
+            lambda a, b: tf.where(current[(..., *[None] * (len(a.shape) - 2))], b, a), old, new
         )
 
-    def prior(self, exchange: Bound[Exchange], history: History[Tensor]) -> Tensor:
-        return self._call(*exchange, definitions.exchange, tuple(history))
+    def zeros(self) -> Tensor:
+        return tf.zeros([self.samples.frames, self.link.users, self.link.n])
 
-    def detect(self, detector: Bound[Detector], prior: Tensor | None) -> Tensor:
-        if prior is None:
-            prior = tf.zeros([self._observation.y.shape[0], self.link.users, self.link.n])
-        return self._call(*detector, definitions.detect, self._observation, prior)
+    def refine(self, refiner: Bound[Refiner], prior: Tensor) -> None:
+        self.shares[refiner.block] += self.active_frames
+        inputs = self._grid_for(refiner.block), self._estimate, prior
+        self._estimate, self._observed = self._call(*refiner, definitions.refine, *inputs), None
+
+    def sort(self, scheduler: Scheduler, prior: Tensor) -> None:
+        self.shares[scheduler] += self.active_frames
+        inputs = map_present(tf.stop_gradient, (self._observation, Grid(self._grid.n0), prior))
+        self._order = tf.argsort(-self._call(scheduler, {}, definitions.priority, *inputs), stable=True)
+        self._rank = tf.argsort(self._order)
+
+    def turns(self, group: int) -> Iterator[bool]:
+        users = self.link.users
+        for start in range(0, users, group):
+            self._turn = slice(start, min(start + group, users)) if group < users else None
+            yield start + group >= users
+        self._turn = None
+
+    def prior(self, exchange: Bound[Exchange], history: History[Tensor]) -> Tensor:
+        return self._whole(self._call(*exchange, definitions.exchange, self._part(tuple(history))))
+
+    def detect(self, detector: Bound[Detector], prior: Tensor) -> Tensor:
+        block = detector.block
+        self.shares[block] += self.active_frames / block.place.turns
+        inputs = self._observation, self._grid_for(block), prior, self._last_state(block)
+        llr, self._states[block] = self._call(*detector, definitions.detect, *inputs)
+        return llr
 
     def decoder_input(
         self, exchange: Bound[Exchange], history: History[Tensor], prior: Tensor, extrinsic: Tensor
     ) -> Tensor:
-        return self._call(*exchange, definitions.exchange, tuple(history), prior, extrinsic)
+        self.shares[exchange.block] += self.active_frames / exchange.block.place.turns
+        inputs = self._part((tuple(history), prior, extrinsic))
+        return self._whole(self._call(*exchange, definitions.exchange, *inputs))
 
-    def decode(self, decoder: Bound[Decoder], llr: Tensor, last: bool) -> Tensor:
-        place = decoder.block.place
-        self.iterations += place.iterations * llr.shape[0] * llr.shape[1]
-        self._decoded = self._call(
-            *decoder, definitions.decode, llr, self._decoded.state if place.has_state else None
+    def decode(self, decoder: Bound[Decoder], llr: Tensor, last_stage: bool, last_turn: bool) -> Tensor:
+        block = decoder.block
+        llr, state = self._part((llr, self._inherited(block)))
+        self._count_iterations(block, block.place.iterations * llr.shape[0] * llr.shape[1])
+        posterior, info, state = self._whole(self._call(*decoder, definitions.decode, llr, state))
+        self._info, self._states[block] = (
+            self.merge(self._info, info),
+            self.merge(self._states.get(block), state),
         )
-        return self._decoded.posterior
+        return posterior
 
     def info(self) -> Tensor:
-        return self._decoded.info
+        return self._info
 
     def gather(self, llr: Tensor, places: np.ndarray) -> Tensor:
         return tf.gather(tf.reshape(llr, [llr.shape[0], -1]), places, axis=1)
@@ -88,13 +156,14 @@ class TensorFlowEngine(Engine[Tensor]):
         return llr.numpy()
 
     def differentiate(
-        self, info_llr: Callable[[Params], Tensor], values: Values, loss: Loss, bits: np.ndarray
+        self, info_llrs: Callable[[Params], Sequence[Tensor]], values: Values, loss: Loss, bits: np.ndarray
     ) -> tuple[float, Values]:
         self.jit = False
         tensors = {name: tf.constant(value) for name, value in values.items()}
         with tf.GradientTape() as tape:
             tape.watch(tensors)
-            losses = self._call(loss, {}, definitions.loss, info_llr(tensors), tf.cast(bits, tf.float32))
-            mean = tf.reduce_mean(losses)
+            truth = tf.cast(bits, tf.float32)
+            losses = [self._call(loss, {}, definitions.loss, info, truth) for info in info_llrs(tensors)]
+            mean = tf.reduce_mean(tf.add_n(losses))
         gradients = tape.gradient(mean, tensors, unconnected_gradients="zero")
         return float(mean), {name: np.asarray(tf.convert_to_tensor(each)) for name, each in gradients.items()}

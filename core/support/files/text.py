@@ -56,14 +56,14 @@ def decode(data: bytes, source: str) -> str:
     return "\n".join(lines)
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most: int = limits.TEXT_FILE_BYTES) -> str:
     try:
         with path.open("rb") as file:
-            data = file.read(limits.TEXT_FILE_BYTES + 1)
+            data = file.read(min(most, path.stat().st_size or most) + 1)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if len(data) > limits.TEXT_FILE_BYTES:
-        raise InputError(f"{path} is over the limit of {limits.TEXT_FILE_BYTES >> 20} MB for a text file")
+    if len(data) > most:
+        raise InputError(f"{path} is over the limit of {most >> 20} MB for a text file")
     return decode(data, str(path))
 
 
@@ -77,8 +77,10 @@ def unique_keys(pairs: Iterable[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def _read_table(path: Path, language: str, parse: Callable[[str], Any]) -> dict[str, Any]:
-    text = read_text(path)
+def _read_table(
+    path: Path, language: str, parse: Callable[[str], Any], most: int = limits.TEXT_FILE_BYTES
+) -> dict[str, Any]:
+    text = read_text(path, most)
     try:
         try:
             table = parse(text)
@@ -98,8 +100,19 @@ def read_toml(path: Path) -> dict[str, Any]:
     return _read_table(path, "TOML", lambda text: unique_keys(tomllib.loads(text).items()))
 
 
-def read_json(path: Path) -> dict[str, Any]:
-    return _read_table(path, "JSON", lambda text: json.loads(text, object_pairs_hook=unique_keys))
+def read_json(path: Path, most: int = limits.TEXT_FILE_BYTES, verbatim: str = "") -> dict[str, Any]:
+    """The keys of the table `verbatim` keep their spelling."""
+
+    def distinct(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        return dict(pairs) if len(dict(pairs)) == len(pairs) else unique_keys(pairs)
+
+    def parse(text: str) -> Any:
+        if not isinstance(table := json.loads(text, object_pairs_hook=distinct), dict):
+            return table
+        kept = {fold(key): table[key] for key in table if fold(key) == verbatim}
+        return unique_keys((key, None if fold(key) in kept else value) for key, value in table.items()) | kept
+
+    return _read_table(path, "JSON", parse, most)
 
 
 def require_format(found: object, newest: int, source: object) -> None:

@@ -1,19 +1,40 @@
-"""`ldpc` by its kernels."""
+"""The weights of `ldpc` without TensorFlow. Message passing itself is the engine's."""
 
 import numpy as np
 
-from duidd.core import Decoded, Params
-from duidd.core.engines.kernels.attach import Effort, Goal, stands_in_for
-from duidd.core.engines.kernels.tape import Tape
-from duidd.plugins.decoders.kernels.decode import decode, plan_for, weight_table
+from duidd.core import Params
+from duidd.core.engines.kernels.attach import stands_in_for
+from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.maths.message_passing import MU, OFFSET, SCALE, XI
 from duidd.plugins.decoders.ldpc import Ldpc
 
+_COLUMNS = {"mu": (MU, 0), "xi": (XI, 0), "scale": (SCALE, 1), "offset": (OFFSET, 0)}  # place, default
 
-@stands_in_for(Ldpc, "decode")
-def ldpc(
-    block: Ldpc, tape: Tape, llr: np.ndarray, state: np.ndarray | None, params: Params, goal: Goal
-) -> tuple[Decoded, Effort]:
-    plan = plan_for(block.place.code.graph, block._row_order, block.link.bits_per_symbol)
-    return decode(
-        tape, plan, llr, state, params.get("gamma"), weight_table(tape, params), goal, **block._variant
-    )
+
+@stands_in_for(Ldpc, "message_weights")
+def ldpc(block: Ldpc, tape: Tape, params: Params) -> tuple[np.ndarray, np.ndarray | None, bool]:
+    """The table [iteration, edge or row or 1, 4], γ, and whether the table is by edge."""
+    grain, graph = block.grain, block.place.code.graph
+    by_edge = grain == "edge" or (grain == "layer" and block.sum_product)
+    spread = graph.base_edges[:, 0] if by_edge and grain == "layer" else slice(None)
+    factors = {name: params[key][..., spread] for name in _COLUMNS if (key := f"{grain}_{name}") in params}
+    values = {name: params[name][:, None] if name in params else each[1] for name, each in _COLUMNS.items()}
+    table = np.empty((len(params["mu"]), factors["scale"].shape[-1] if factors else 1, 4), np.float32)
+    for name, (column, _) in _COLUMNS.items():
+        table[..., column] = values[name] * factors.get(name, 1)
+
+    def pullback(d_table: np.ndarray) -> Arrays:
+        gradients = {}
+        for name, (column, _) in _COLUMNS.items():
+            d_factor = d_table[..., column] * values[name]
+            gradients[name] = (d_table[..., column] * factors.get(name, 1)).sum(axis=1)
+            gradients[f"edge_{name}"] = d_factor
+            gradients[f"layer_{name}"] = (
+                np.bincount(np.arange(len(graph.rows))[spread], d_factor.sum(axis=0))
+                if grain == "layer"
+                else None
+            )
+        return [gradients.get(name) for name in params]
+
+    tape.record(list(params.values()), [table], pullback)
+    return table, params.get("gamma"), by_edge

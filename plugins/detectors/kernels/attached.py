@@ -5,20 +5,23 @@ import numpy as np
 from duidd.core import Params
 from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.attach import stands_in_for
+from duidd.core.engines.kernels.beliefs import Beliefs
 from duidd.core.engines.kernels.mix import ONE
 from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.patchwork import Patchwork
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.vectors import arrays
 from duidd.plugins.detectors.block_pic import BlockPic
 from duidd.plugins.detectors.ep import ExpectationPropagation
-from duidd.plugins.detectors.kernels import ep_sites, fixed_filter, mmse, precision
+from duidd.plugins.detectors.kernels import ep_sites, fixed_filter, mmse, precision, rows
 from duidd.plugins.detectors.lmmse import Lmmse
 from duidd.plugins.detectors.loco_pic import LocoPic
 from duidd.plugins.detectors.mf_pic import MfPic
 from duidd.plugins.detectors.mmse_pic import MmsePic
 
 Prior = np.ndarray | None
+Rows = np.ndarray
 
 
 def _opening(tape: Tape, seen: KernelObservation, zeta: np.ndarray = ONE) -> np.ndarray:
@@ -28,11 +31,17 @@ def _opening(tape: Tape, seen: KernelObservation, zeta: np.ndarray = ONE) -> np.
 
 
 def _cancelling(
-    tape: Tape, seen: KernelObservation, prior: np.ndarray, zeta: np.ndarray | None, kappa: np.ndarray
+    tape: Tape, seen: KernelObservation, prior: np.ndarray, zeta: np.ndarray | None, kappa: np.ndarray | None
 ) -> np.ndarray:
+    """With no `kappa`, at the first filter's precision."""
     mean, variance = qam.moments(tape, prior)
     estimate = fixed_filter.estimate(tape, seen, mean, zeta)
-    return qam.demap(tape, estimate, precision.of_matched_filter(tape, seen, variance, kappa), prior.shape[2])
+    rho = (
+        precision.of_lmmse(tape, seen)
+        if kappa is None
+        else precision.of_matched_filter(tape, seen, variance, kappa)
+    )
+    return qam.demap(tape, estimate, rho, prior.shape[2])
 
 
 def _over_symbols(planes: np.ndarray, link: LinkShape) -> np.ndarray:
@@ -72,7 +81,7 @@ def block_pic(
 def loco_pic(block: LocoPic, tape: Tape, seen: KernelObservation, prior: Prior, params: Params) -> np.ndarray:
     if prior is None:
         return _opening(tape, seen, params["zeta"])
-    return _cancelling(tape, seen, prior, params["zeta"], ONE)
+    return _cancelling(tape, seen, prior, params["zeta"], ONE if block.place.stage > 1 else None)
 
 
 @stands_in_for(MfPic, "detect")
@@ -93,3 +102,38 @@ def ep(
         if iteration < block.place.iterations - 1:
             sites = ep_sites.update(tape, *cavity, prior, *sites, tape.pick(params["damping"], iteration))
     return qam.demap(tape, *cavity, prior.shape[2])
+
+
+@stands_in_for(Lmmse, "detect_rows")
+def lmmse_rows(block: Lmmse, seen: KernelObservation, _: Beliefs, wanted: Rows, params: Params) -> np.ndarray:
+    return rows.by_fixed_filter(seen, Beliefs(seen).of(Patchwork()), wanted, 1.0, None)
+
+
+@stands_in_for(MmsePic, "detect_rows")
+def mmse_rows(
+    block: MmsePic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
+) -> np.ndarray:
+    return rows.by_mmse(seen, beliefs, wanted, 1)
+
+
+@stands_in_for(BlockPic, "detect_rows")
+def block_rows(
+    block: BlockPic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
+) -> np.ndarray:
+    return rows.by_mmse(seen, beliefs, wanted, block.link.coherence)
+
+
+@stands_in_for(LocoPic, "detect_rows")
+def loco_rows(
+    block: LocoPic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
+) -> np.ndarray:
+    return rows.by_fixed_filter(
+        seen, beliefs, wanted, float(params["zeta"]), 1.0 if block.place.stage > 1 else None
+    )
+
+
+@stands_in_for(MfPic, "detect_rows")
+def mf_rows(
+    block: MfPic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
+) -> np.ndarray:
+    return rows.by_fixed_filter(seen, beliefs, wanted, None, float(params.get("kappa", 1)))

@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from duidd.core.engines.kernels.frontend import add_gain_gradient, gradient_room
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.maths.filters import TINY
 from duidd.core.vectors import arrays
-from duidd.core.vectors.compiler import inline, kernel
+from duidd.core.vectors.compiler import helper, inline, kernel
 from duidd.core.vectors.fixed_shapes import Sides, as_matrices, as_scratch_vectors, as_vectors, sides
-from duidd.core.vectors.simd import load, maximum, splat, store, total
+from duidd.core.vectors.simd import conj, load, maximum, splat, store, total
 from duidd.core.vectors.small_matrix import row_times
 from duidd.core.vectors.vector_math import Vector, add_to, dot, load_ahead, store_ahead
 from duidd.core.vectors.vector_types import LANES
@@ -48,6 +49,34 @@ def _estimate(
                 store_ahead(estimate, (f, u, r), z + load_ahead(mean, (f, u, r)) if len(mean) else z)
 
 
+@helper
+def _to_channel(
+    given: Group,
+    at: tuple[int, int, int],
+    zeta: float,
+    d_estimate: np.ndarray,
+    vectors: np.ndarray,
+    d_gram: np.ndarray,
+    d_matched: np.ndarray,
+) -> None:
+    """For a refined channel: the gradients through the residual, diag(G), the inverse and its gain."""
+    (gram, noise, inverse, gain, _, mean), (f, r, c) = given, at
+    residual, x, d_x, d_residual = vectors[0], vectors[1], vectors[2], vectors[3]
+    _fill_residual(given, f, r, c, residual)
+    for u in range(len(residual)):
+        d_z, own = load(d_estimate, (f, u, r)), own_gain(gram, noise, f, u, c)
+        store(d_matched, (f, u, r), load(d_residual, (u, 0)))
+        add_to(d_gram, (f, u, u, 0, c), (zeta - 1) * dot(d_z, load(residual, (u, 0))) / own / own)
+        for v in range(len(residual) if len(mean) else 0):
+            add_to(d_gram, (f, u, v, c), load(d_residual, (u, 0)) * conj(load(mean, (f, v, r))) * -1)
+        if len(inverse):
+            d_gain = 0 - dot(load(d_x, (u, 0)), load(x, (u, 0))) / load(gain, (f, u, c))
+            add_gain_gradient(inverse, f, u, c, d_gain * load(noise, (f, c)), d_gram)
+            through = row_times(inverse[f], u, c, d_x, 0) * -1
+            for v in range(len(residual)):
+                add_to(d_gram, (f, u, v, c), through * conj(load(x, (v, 0))))
+
+
 @kernel
 def _estimate_adjoint(
     known: Sides,
@@ -59,7 +88,7 @@ def _estimate_adjoint(
     outgoing: Group,
     vectors: np.ndarray,
 ) -> float:
-    (gram, noise, inverse, gain, matched, mean), (d_mean, d_noise) = given, outgoing
+    (gram, noise, inverse, gain, matched, mean), (d_mean, d_noise, d_gram, d_matched) = given, outgoing
     gram, inverse, mean = as_matrices(known, gram), as_matrices(known, inverse), as_vectors(known, mean)
     given, vectors = (gram, noise, inverse, gain, matched, mean), as_scratch_vectors(known, vectors)
     residual, x, d_x, d_residual = vectors[0], vectors[1], vectors[2], vectors[3]
@@ -91,6 +120,8 @@ def _estimate_adjoint(
                     add_to(d_residual, (u, 0), through)
                     d_sigma -= dot(through, load(x, (u, 0)))
                 add_to(d_noise, (f, c), d_sigma)
+            if len(d_gram):
+                _to_channel(given, (f, r, c), zeta, d_estimate, vectors, d_gram, d_matched)
             for u in range(users if len(mean) else 0):
                 store(
                     d_mean, (f, u, r), load(d_estimate, (f, u, r)) - row_times(gram[f], u, c, d_residual, 0)
@@ -111,11 +142,16 @@ def estimate(
     _estimate(*settings, result, vectors)
 
     def pullback(d_estimate: np.ndarray) -> Arrays:
-        outgoing = arrays.empty(*given[-1].shape), arrays.zeros(*noise.shape)
+        outgoing = (
+            arrays.empty(*given[-1].shape),
+            arrays.zeros(*noise.shape),
+            gradient_room(tape, gram, gram),
+            gradient_room(tape, gram, matched),
+        )
         slope = no_gain if zeta is None else observation.gain_slope
         return *outgoing, np.array(
             _estimate_adjoint(*settings, slope, d_estimate, outgoing, vectors), np.float32
         )
 
-    tape.record([mean, noise, zeta], [result], pullback)
+    tape.record([mean, noise, gram, matched, zeta], [result], pullback)
     return result

@@ -6,11 +6,12 @@ precision μ/d, where d = σ²·diag(B).
 
 import numpy as np
 
+from duidd.core.engines.kernels.frontend import gradient_room
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.maths.filters import LEAST_ERROR, LEAST_GAIN
 from duidd.core.vectors import arrays
-from duidd.core.vectors.compiler import inline, kernel
+from duidd.core.vectors.compiler import helper, inline, kernel
 from duidd.core.vectors.fixed_shapes import (
     Sides,
     as_matrices,
@@ -19,7 +20,7 @@ from duidd.core.vectors.fixed_shapes import (
     as_vectors,
     sides,
 )
-from duidd.core.vectors.simd import load, maximum, prefetch, real, splat, store, where
+from duidd.core.vectors.simd import conj, load, maximum, prefetch, real, splat, store, where
 from duidd.core.vectors.small_matrix import invert, product_entry, row_times
 from duidd.core.vectors.vector_math import Vector, add_to, dot, load_ahead, store_ahead
 from duidd.core.vectors.vector_types import LANES
@@ -72,6 +73,32 @@ def _equalize(
                 )
 
 
+@helper
+def _to_channel(
+    given: Group,
+    at: tuple[int, int, int],
+    inverse: np.ndarray,
+    vectors: np.ndarray,
+    d_gram: np.ndarray,
+    d_matched: np.ndarray,
+) -> None:
+    """For a refined channel: d_matched = Bᴴ·dx, and dG = σ²·Bᴴ·diag(dμ)·B − d_matched·(s + ν·x)ᴴ."""
+    (f, r, c), x, d_x, d_gains, size = at, vectors[1], vectors[2], vectors[3], len(inverse)
+    for u in range(size):
+        through = conj(load(inverse, (0, u, 0))) * load(d_x, (0, 0))
+        for w in range(1, size):
+            through += conj(load(inverse, (w, u, 0))) * load(d_x, (w, 0))
+        store(d_matched, (f, u, r), through)
+        for v in range(size):
+            total = (
+                through * conj(load(given[3], (f, v, r)) + load(x, (v, 0)) * load(given[4], (f, v, r))) * -1
+            )
+            for w in range(size):
+                weight = real(load(d_gains, (w, 0))) * load(given[1], (f, c))
+                total += conj(load(inverse, (w, u, 0))) * load(inverse, (w, v, 0)) * weight
+            add_to(d_gram, (f, u, v, c), total)
+
+
 @kernel
 def _equalize_adjoint(
     known: Sides,
@@ -89,16 +116,10 @@ def _equalize_adjoint(
         given[0],
         given[4],
         incoming,
-        outgoing,
+        outgoing[:3],
     )
-    inverse, k, residual, x, d_x, d_gains = (
-        matrices[0],
-        matrices[1],
-        vectors[0],
-        vectors[1],
-        vectors[2],
-        vectors[3],
-    )
+    inverse, k, residual, x = matrices[0], matrices[1], vectors[0], vectors[1]
+    d_x, d_gains = vectors[2], vectors[3]
     (frames, _, width), size = variance.shape, len(inverse)
     for f in range(frames):
         if arrays.all_zero(d_estimate, f, 1) and arrays.all_zero(d_precision, f, 1):
@@ -136,6 +157,8 @@ def _equalize_adjoint(
                 d_sigma -= dot(load(d_x, (v, 0)), row_times(inverse, v, 0, x, 0))
                 d_sigma -= real(load(d_gains, (v, 0))) * real(product_entry(inverse, 0, k, 0, v, v))
             add_to(d_noise, (f, c), d_sigma)
+            if len(outgoing[3]):
+                _to_channel(given, (f, r, c), inverse, vectors, outgoing[3], outgoing[4])
 
 
 def equalize(
@@ -150,13 +173,13 @@ def equalize(
     _equalize(sides(size), given, observation.period, estimate, precision, *scratch)
 
     def pullback(*incoming: np.ndarray) -> Arrays:
-        outgoing = (
-            arrays.empty(*mean.shape),
-            arrays.empty(*variance.shape),
-            arrays.zeros(*observation.noise.shape),
-        )
+        d_gram, d_matched = (gradient_room(tape, gram, each) for each in (gram, given[2]))
+        d_noise = arrays.zeros(*observation.noise.shape)
+        outgoing = arrays.empty(*mean.shape), arrays.empty(*variance.shape), d_noise, d_gram, d_matched
         _equalize_adjoint(sides(size), given, observation.period, incoming, outgoing, *scratch)
-        return outgoing
+        return *outgoing[:4], d_matched.reshape(-1, *observation.matched.shape[1:])
 
-    tape.record([mean, variance, observation.noise], [estimate, precision], pullback)
+    tape.record(
+        [mean, variance, observation.noise, gram, observation.matched], [estimate, precision], pullback
+    )
     return estimate, precision

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from duidd.core.engines.kernels.frontend import add_gain_gradient, gradient_room
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.maths.filters import LEAST_ERROR
@@ -25,15 +26,18 @@ def _of_lmmse(given: Group, period: int, precision: np.ndarray) -> None:
 
 @kernel
 def _of_lmmse_adjoint(
-    given: Group, period: int, slope: np.ndarray, d_precision: np.ndarray, d_noise: np.ndarray
+    given: Group, period: int, slope: np.ndarray, d_precision: np.ndarray, outgoing: Group
 ) -> None:
-    noise, inverse, _ = given
+    (noise, inverse, _), (d_noise, d_gram) = given, outgoing
     for f, u in np.ndindex(d_precision.shape[:2]):
         for r in range(0, d_precision.shape[2], LANES):
             c = r % period
             error = load(noise, (f, c)) * load(inverse, (f, u, u, 0, c))
             by_gain = where(error > LEAST_ERROR, 1 / (error * error), 1 / LEAST_ERROR)  # ρ = μ/(1 − μ)
-            add_to(d_noise, (f, c), 0 - load(d_precision, (f, u, r)) * by_gain * load(slope, (f, u, c)))
+            d_gain = load(d_precision, (f, u, r)) * by_gain
+            add_to(d_noise, (f, c), 0 - d_gain * load(slope, (f, u, c)))
+            if len(d_gram):
+                add_gain_gradient(inverse, f, u, c, d_gain * load(noise, (f, c)), d_gram)
 
 
 def of_lmmse(tape: Tape, observation: KernelObservation) -> np.ndarray:
@@ -42,16 +46,19 @@ def of_lmmse(tape: Tape, observation: KernelObservation) -> np.ndarray:
     _of_lmmse(given, observation.period, precision)
 
     def pullback(d_precision: np.ndarray) -> Arrays:
-        d_noise = arrays.zeros(*observation.noise.shape)
-        _of_lmmse_adjoint(given, observation.period, observation.gain_slope, d_precision, d_noise)
-        return [d_noise]
+        outgoing = (
+            arrays.zeros(*observation.noise.shape),
+            gradient_room(tape, observation.gram, observation.gram),
+        )
+        _of_lmmse_adjoint(given, observation.period, observation.gain_slope, d_precision, outgoing)
+        return outgoing
 
-    tape.record([observation.noise], [precision], pullback)
+    tape.record([observation.noise, observation.gram], [precision], pullback)
     return precision
 
 
 @inline
-def _leakage(gram: np.ndarray, variance: np.ndarray, f: int, u: int, r: int, c: int) -> Vector:
+def leakage_into(gram: np.ndarray, variance: np.ndarray, f: int, u: int, r: int, c: int) -> Vector:
     leakage = splat(0)
     for v in range(variance.shape[1]):
         if v != u:
@@ -69,7 +76,7 @@ def _of_matched(given: Group, period: int, kappa: float, precision: np.ndarray) 
             store(
                 precision,
                 (f, u, r),
-                gain / (load(noise, (f, c)) + kappa * _leakage(gram, variance, f, u, r, c) / gain),
+                gain / (load(noise, (f, c)) + kappa * leakage_into(gram, variance, f, u, r, c) / gain),
             )
 
 
@@ -77,24 +84,25 @@ def _of_matched(given: Group, period: int, kappa: float, precision: np.ndarray) 
 def _of_matched_adjoint(
     given: Group, period: int, kappa: float, d_precision: np.ndarray, outgoing: Group
 ) -> float:
-    (gram, noise, variance), (d_variance, d_noise), d_kappa = given, outgoing, splat(0)
+    (gram, noise, variance), (d_variance, d_noise, d_gram), d_kappa = given, outgoing, splat(0)
     for f, u in np.ndindex(d_precision.shape[:2]):
         for r in range(0, d_precision.shape[2], LANES):
             c = r % period
             gain = own_gain(gram, noise, f, u, c)
-            leakage = _leakage(gram, variance, f, u, r, c) / gain
+            leakage = leakage_into(gram, variance, f, u, r, c) / gain
             disturbance = load(noise, (f, c)) + kappa * leakage
             d_disturbance = 0 - load(d_precision, (f, u, r)) * (gain / disturbance) / disturbance
             add_to(d_noise, (f, c), d_disturbance)
             d_kappa += d_disturbance * leakage
             d_leakage = d_disturbance * kappa / gain
+            if len(d_gram):
+                add_to(d_gram, (f, u, u, 0, c), 0 - d_disturbance * (disturbance + kappa * leakage) / gain)
             for v in range(variance.shape[1]):
                 if v != u:
-                    add_to(
-                        d_variance,
-                        (f, v, r),
-                        d_leakage * dot(load(gram, (f, u, v, c)), load(gram, (f, u, v, c))),
-                    )
+                    entry = load(gram, (f, u, v, c))
+                    add_to(d_variance, (f, v, r), d_leakage * dot(entry, entry))
+                    if len(d_gram):
+                        add_to(d_gram, (f, u, v, c), entry * (2 * d_leakage * load(variance, (f, v, r))))
     return total(d_kappa)
 
 
@@ -106,8 +114,9 @@ def of_matched_filter(
     _of_matched(*settings, precision)
 
     def pullback(d_precision: np.ndarray) -> Arrays:
-        outgoing = arrays.zeros(*variance.shape), arrays.zeros(*observation.noise.shape)
+        d_gram = gradient_room(tape, observation.gram, observation.gram)
+        outgoing = arrays.zeros(*variance.shape), arrays.zeros(*observation.noise.shape), d_gram
         return *outgoing, np.array(_of_matched_adjoint(*settings, d_precision, outgoing), np.float32)
 
-    tape.record([variance, observation.noise, kappa], [precision], pullback)
+    tape.record([variance, observation.noise, observation.gram, kappa], [precision], pullback)
     return precision

@@ -1,4 +1,4 @@
-"""Both losses, with their slopes. A bit's *wrongness* is its LLR, negated if the bit is 1."""
+"""The losses, with their slopes. A bit's *wrongness* is its LLR, negated if the bit is 1."""
 
 from collections.abc import Callable
 
@@ -10,6 +10,7 @@ from duidd.core.vectors.compiler import inline, kernel
 from duidd.core.vectors.simd import (
     absolute,
     first_lanes,
+    flip,
     largest,
     load,
     load_first,
@@ -21,6 +22,7 @@ from duidd.core.vectors.simd import (
 )
 from duidd.core.vectors.vector_math import Vector, exp, log
 from duidd.core.vectors.vector_types import LANES
+from duidd.plugins.losses.wrong_bits import SHARPNESS, TINY
 
 # exp of less counts as zero, which lets the adjoints skip safe codewords. It is a thirtieth of the float32
 # rounding of one wrong bit's term.
@@ -72,6 +74,33 @@ def worst_of_bits(llr: np.ndarray, bits: np.ndarray, losses: np.ndarray, slopes:
         losses[block] = peak + np.log(mass)
         for at in range(0, llr.shape[1], LANES):
             store(slopes, (block, at), load(slopes, (block, at)) * (1 / mass))
+
+
+@kernel
+def count_of_bits(llr: np.ndarray, bits: np.ndarray, losses: np.ndarray, slopes: np.ndarray) -> None:
+    k = llr.shape[1]
+    for block in range(len(llr)):
+        sizes, count, along = splat(0), splat(0), splat(0)
+        for at in range(0, k, LANES):
+            sizes += absolute(load_first(llr, (block, at), k - at))
+        mean = total(sizes) / k + TINY
+        for at in range(0, k, LANES):
+            wrongness, sign = _wrongness(llr, bits, block, at)
+            x = maximum(wrongness * (SHARPNESS / mean), _NEGLIGIBLE)
+            odds = _small_exp(0 - absolute(x))
+            slope = odds / ((1 + odds) * (1 + odds))
+            count, along = count + where(x > 0, 1, odds) / (1 + odds), along + slope * x
+            store(slopes, (block, at), sign * slope)
+        excess = max(total(count) - 0.5, 0)
+        losses[block], weight, shrink = (
+            np.log1p(excess),
+            (excess > 0) / ((1 + excess) * mean),
+            total(along) / k,
+        )
+        for at in range(0, k, LANES):
+            value = load_first(llr, (block, at), k - at)
+            through_mean = where(value == 0, 0, flip(splat(shrink), value))
+            store(slopes, (block, at), (load(slopes, (block, at)) * SHARPNESS - through_mean) * weight)
 
 
 def block_losses(tape: Tape, function: Callable[..., None], llr: np.ndarray, bits: np.ndarray) -> np.ndarray:

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 
+from duidd.core.maths.message_passing import SUM_PRODUCT_CLIP
 from duidd.core.vectors.compiler import helper, inline
 from duidd.core.vectors.simd import absolute, flip, load, maximum, minimum, splat, store, where
 from duidd.core.vectors.vector_math import Vector, exp, log
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.decoders.message_passing import SUM_PRODUCT_CLIP
 
 _LEAST_Q = math.exp(-SUM_PRODUCT_CLIP)
 Q, BEFORE, AFTER, CHECK, D_CHECK, D_PHI, D_BEFORE = range(7)  # rows of the scratch array [7, degree, lane]

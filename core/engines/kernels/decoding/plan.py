@@ -12,22 +12,48 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duidd.core import TannerGraph
+from duidd.core.maths.message_passing import FILLER_LLR
+from duidd.core.maths.tanner import TannerGraph
 from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import inline
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.decoders.message_passing import FILLER_LLR
 
 
 class Plan(NamedTuple):
     words: int  # codewords decoded side by side: 1 or LANES
     ring: int  # floats in a column
     stride: int  # floats from one column to the next
-    rows: np.ndarray  # [row, (index, first edge vector, degree, live lanes, first spill)], as visited
+    rows: np.ndarray  # [row, (index, first edge vector, degree, live lanes, first base edge)], as visited
     places: np.ndarray  # [edge vector]: where its variables start
-    spills: np.ndarray  # [edge of a row, (start of its column, lanes stored past the ring)]
+    spills: np.ndarray  # [base edge, (start of its column, lanes stored past the ring)]
     sent: np.ndarray  # [run, (place in the bit planes, place among the variables, length)]
     info: np.ndarray  # the same for the information bits
     blank: np.ndarray  # the variables before any input: zero, but for the fillers
+
+
+class Work(NamedTuple):
+    """One call's settings and buffers. A *slot* holds a group of codewords, or an iteration's record."""
+
+    layered: bool
+    sum_product: bool
+    by_edge: bool
+    weights: np.ndarray  # [iteration, base edge if `by_edge` or else row or 1, 4]
+    gamma: float
+    discount: float  # on the gradient through a check, in each iteration
+    channel: np.ndarray  # [slot, variable]
+    posterior: np.ndarray  # [slot and one spare, variable]. Flooding sums into the spare, and then swaps
+    order: np.ndarray  # [slot and the spare]: its row of `posterior`
+    messages: np.ndarray  # [slot, edge]
+    records: np.ndarray  # [iteration, edge or variable], or [1, 0] when nothing is recorded
+    phi: np.ndarray  # [degree · lane], of the checks at hand
+    places: np.ndarray  # [degree], likewise
+    sums: np.ndarray  # [variable], zero between uses
+    scratch: np.ndarray
+
+
+@inline
+def place_of(plan: Plan, edge: int) -> int:
+    return plan.places[np.uint64(edge)]  # unsigned, so that no test for a negative index is compiled
 
 
 def _runs(outside: np.ndarray, inside: np.ndarray, step: int) -> np.ndarray:

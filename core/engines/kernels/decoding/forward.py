@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from duidd.core.engines.kernels.decoding import rings
+from duidd.core.engines.kernels.decoding.iteration import iterate
+from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
 from duidd.core.vectors.compiler import helper, kernel
 from duidd.core.vectors.simd import first_lanes, flip, lane_bits, load, splat, store
 from duidd.core.vectors.vector_math import add_to
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.decoders.kernels import rings
-from duidd.plugins.decoders.kernels.iteration import Work, iterate, place_of
-from duidd.plugins.decoders.kernels.plan import Plan
 
 
 @helper
@@ -77,6 +77,7 @@ def decode_inner(
     llr: np.ndarray,
     state: np.ndarray,
     early_exit: bool,
+    alone: bool,
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
     done: np.ndarray,
     settled: np.ndarray,
@@ -85,7 +86,7 @@ def decode_inner(
 
     Each then pauses once its checks hold. If all do, the frame is settled. Otherwise all finish their
     iterations, so that the next stage sees what it would see without early exit. Posteriors and state
-    are written one after another, leaving out the settled frames.
+    are written one after another, leaving out the settled frames unless `alone`.
     """
     posterior, info, next_state = outputs
     iterations, slots, spent, kept = len(work.weights), len(done), 0, 0
@@ -110,10 +111,12 @@ def decode_inner(
                 for j in range(done[slot], iterations):
                     iterate(plan, work, j, slot, messages, messages, work.records[0], soon)
                 done[slot] = iterations
+            if alone or not valid:
                 for word in range(kept, min(kept + plan.words, len(llr))):
                     rings.clear(posterior[word])
                 rings.get(plan, plan.sent, work.posterior[work.order[slot]], -1, posterior, kept)
-                rings.get_messages(plan, messages, next_state, kept)
+                if len(next_state):
+                    rings.get_messages(plan, messages, next_state, kept)
                 kept += plan.words
             rings.get(plan, plan.info, work.posterior[work.order[slot]], -1, info, first)
             spent += done[slot] * min(plan.words, len(llr) - first)

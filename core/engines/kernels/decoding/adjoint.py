@@ -2,6 +2,11 @@
 
 import numpy as np
 
+from duidd.core.engines.kernels.decoding import edges, rings, rules
+from duidd.core.engines.kernels.decoding.forward import start
+from duidd.core.engines.kernels.decoding.iteration import iterate
+from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
+from duidd.core.maths.message_passing import MIN_SUM_CLIP, MU, OFFSET, SCALE, XI
 from duidd.core.vectors.arrays import all_zero
 from duidd.core.vectors.compiler import helper, inline, kernel
 from duidd.core.vectors.simd import (
@@ -18,11 +23,6 @@ from duidd.core.vectors.simd import (
 )
 from duidd.core.vectors.vector_math import add_to
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.decoders.kernels import rings, rules
-from duidd.plugins.decoders.kernels.forward import start
-from duidd.plugins.decoders.kernels.iteration import MU, OFFSET, SCALE, XI, Work, iterate, place_of
-from duidd.plugins.decoders.kernels.plan import Plan
-from duidd.plugins.decoders.message_passing import MIN_SUM_CLIP
 
 Triple = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -60,7 +60,7 @@ def _undo_row(
             along_old += d_new * before
             along_phi += d_new * value
             if sum_product:
-                store(scratch, (rules.D_CHECK, d, 0), d_new * share)
+                store(scratch, (rules.D_CHECK, d, 0), d_new * (share * work.discount))
             size, d_size = absolute(value), flip(d_new, value)
             d_all, d_own, sign = d_all + d_size, where(size < least, d_size, d_own), flip(sign, value)
             least, second = minimum(least, size), minimum(second, maximum(least, size))
@@ -78,7 +78,10 @@ def _undo_row(
             d_offset += d_least + d_second
         d_mu, d_xi = d_mu + (along_old - along_check), d_xi + (along_phi - along_check)
 
-        d_least, d_second = d_least * (scale * share), d_second * (scale * share)
+        d_least, d_second = (
+            d_least * (scale * share * work.discount),
+            d_second * (scale * share * work.discount),
+        )
         for d in range(degree):
             value, d_new = load(phi, d * LANES), load(d_messages, at + d * LANES)
             if sum_product:
@@ -104,7 +107,9 @@ def _undo_iteration(plan: Plan, work: Work, j: int, buffers: Triple, d_weights: 
     d_channel, d_posterior, _ = buffers
     yes, no = np.bool_(True), np.bool_(False)
     for visit in range(len(plan.rows) - 1, -1, -1):
-        if work.sum_product:
+        if work.by_edge:
+            edges.undo_row(plan, work, j, visit, buffers, d_weights)
+        elif work.sum_product:
             _undo_row(plan, work, j, visit, buffers, d_weights, work.layered, yes)
         elif work.layered:
             _undo_row(plan, work, j, visit, buffers, d_weights, yes, no)

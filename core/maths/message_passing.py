@@ -1,4 +1,4 @@
-"""The TensorFlow definition of `ldpc`. Inside, an LLR is log P(0)/P(1) and codewords are the last axis."""
+"""Weighted message passing. Inside, an LLR is log P(0)/P(1) and codewords are the last axis."""
 
 import functools
 from collections.abc import Sequence
@@ -6,18 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duidd.core import Decoded, TannerGraph, Tensor, tf
+from duidd.core.maths.tanner import TannerGraph
+from duidd.core.support.lazy import Tensor, tf
 
 FILLER_LLR = 1e4
 MIN_SUM_CLIP = 1000.0
 SUM_PRODUCT_CLIP = 40.0
 
 
-class Weights(NamedTuple):
-    mu: Tensor  # [iteration]
-    xi: Tensor  # [iteration]
-    scale: Tensor  # [iteration, row]
-    offset: Tensor  # [iteration, row]
+MU, XI, SCALE, OFFSET = range(4)  # the last axis of a table of weights
 
 
 class Layer(NamedTuple):
@@ -25,13 +22,14 @@ class Layer(NamedTuple):
 
     variables: np.ndarray  # [check, degree]
     edges: np.ndarray  # [check, degree]: places in the state, or −1 for padding
-    rows: np.ndarray  # [check]
+    base_edges: np.ndarray  # [check, degree]
 
 
 @functools.lru_cache(maxsize=16)
 def _layers(graph: TannerGraph, order: Sequence[int], layered: bool) -> list[Layer]:
     """Flooding is one layer. Otherwise, consecutive rows that share no column form one."""
     first_edge = np.cumsum([0] + [len(row) * graph.checks_in(index) for index, row in enumerate(graph.rows)])
+    first_base_edge = np.cumsum([0, *map(len, graph.rows)])
     groups: list[list[int]] = [[]]
     used: set[int] = set()
     for row in order:
@@ -48,9 +46,9 @@ def _layers(graph: TannerGraph, order: Sequence[int], layered: bool) -> list[Lay
             variables = graph.neighbours(row)
             edges = first_edge[row] + np.arange(variables.size).reshape(variables.shape)
             padding = ((0, 0), (0, degree - variables.shape[1]))
-            parts.append(
-                (np.pad(variables, padding), np.pad(edges, padding, constant_values=-1), [row] * len(edges))
-            )
+            base = np.broadcast_to(first_base_edge[row] + np.arange(variables.shape[1]), variables.shape)
+            edges = np.pad(edges, padding, constant_values=-1)
+            parts.append((np.pad(variables, padding), edges, np.pad(base, padding)))
         return Layer(*map(np.concatenate, zip(*parts, strict=True)))
 
     return [layer(rows) for rows in groups]
@@ -84,11 +82,15 @@ def decode(
     order: Sequence[int],
     llr: Tensor,
     state: Tensor | None,
-    weights: Weights,
+    weights: Tensor,
     layered: bool,
     sum_product: bool,
-) -> Decoded:
-    """`llr` is [frame, user, n] and `state` [frame, user, edge]."""
+    discount: float,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`llr` [frame, user, n] and `state` [frame, user, edge] → posterior, information LLRs and state.
+
+    `weights` is [iteration, base edge or 1, 4]. `discount` changes gradients alone.
+    """
     layers, count = _layers(graph, order, layered), graph.variable_count
     real = [(layer.edges >= 0)[..., None].astype(np.float32) for layer in layers]
 
@@ -102,15 +104,17 @@ def decode(
         return tf.math.unsorted_segment_sum(messages, layer.variables, count)
 
     def iterate(j: Tensor, posterior: Tensor, messages: list[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
-        mu, xi, updated = weights.mu[j], weights.xi[j], []
+        table, updated = weights[j], []
         for layer, old, mask in zip(layers, messages, real, strict=True):
             phi = tf.where(mask > 0, tf.gather(posterior, layer.variables) - old, FILLER_LLR)
             sign = tf.where(phi < 0, -1.0, 1.0)
-            if sum_product:
-                size = _box_plus_of_others(sign * phi, mask)
-            else:
-                scale, offset = (tf.gather(table[j], layer.rows)[:, None, None] for table in weights[2:])
-                size = tf.maximum(scale * _least_of_others(sign * phi) - offset, 0.0)
+            own = table[0] if table.shape[0] == 1 else tf.gather(table, layer.base_edges)[:, :, None]
+            mu, xi, scale, offset = tf.unstack(own, axis=-1)
+            size = _box_plus_of_others(sign * phi, mask) if sum_product else _least_of_others(sign * phi)
+            size = (
+                size if discount == 1 else tf.stop_gradient(size) + discount * (size - tf.stop_gradient(size))
+            )
+            size = tf.maximum(scale * size - offset, 0.0)
             check = sign * tf.reduce_prod(sign, 1, keepdims=True) * size
             new = ((1 - mu - xi) * check + mu * old + xi * phi) * mask
             posterior = (
@@ -124,10 +128,10 @@ def decode(
     flat = tf.zeros([graph.edge_count, channel.shape[1]]) if state is None else words_last(state)
     messages = [tf.gather(flat, layer.edges.clip(0)) * mask for layer, mask in zip(layers, real, strict=True)]
     posterior = channel + tf.add_n([at_variables(*pair) for pair in zip(messages, layers, strict=True)])
-    iterations = weights.mu.shape[0]
+    iterations = weights.shape[0]
     _, posterior, messages = tf.while_loop(lambda j, *_: j < iterations, iterate, (0, posterior, messages))
 
     places = np.argsort(np.concatenate([layer.edges.ravel() for layer in layers]))[-graph.edge_count :]
     flat = tf.gather(tf.concat([tf.reshape(each, [-1, channel.shape[1]]) for each in messages], 0), places)
     sent, info = (-words_first(tf.gather(posterior, chosen)) for chosen in (graph.sent, graph.info))
-    return Decoded(sent, info, words_first(flat))
+    return sent, info, words_first(flat)

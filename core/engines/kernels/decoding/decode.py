@@ -5,20 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core import Decoded, Params
 from duidd.core.engines.kernels.attach import Effort, Goal
-from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.engines.kernels.decoding import rules
+from duidd.core.engines.kernels.decoding.adjoint import decode_adjoint
+from duidd.core.engines.kernels.decoding.forward import decode_inner, decode_last
+from duidd.core.engines.kernels.decoding.plan import Plan, Work, plan_for
+from duidd.core.engines.kernels.tape import Tape
+from duidd.core.interfaces.decoder import Decoded
+from duidd.core.interfaces.message_passing import MessagePassing
 from duidd.core.vectors import arrays
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.decoders.kernels import rules
-from duidd.plugins.decoders.kernels.adjoint import decode_adjoint
-from duidd.plugins.decoders.kernels.forward import decode_inner, decode_last
-from duidd.plugins.decoders.kernels.iteration import MU, OFFSET, SCALE, XI, Work
-from duidd.plugins.decoders.kernels.plan import Plan, plan_for
 
-__all__ = ["decode", "plan_for", "weight_table"]
-
-_COLUMNS = {"mu": (MU, 0), "xi": (XI, 0), "scale": (SCALE, 1), "offset": (OFFSET, 0)}  # place, default
 _NOTHING = np.zeros((0, 0), np.float32)
 
 
@@ -26,28 +23,30 @@ _NOTHING = np.zeros((0, 0), np.float32)
 class _StateGradient:
     """It goes from one decoder straight to the one before. Most of it is zero, and that is left unwritten."""
 
-    values: np.ndarray | None
-    filled: np.ndarray
+    values: np.ndarray
+    filled: np.ndarray  # [word], set at the first of each group
+    words: int  # in a group
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        written = self.filled[np.arange(len(self.filled)) // self.words * self.words]
+        return np.where(written.reshape(*self.values.shape[:2], 1), self.values, np.float32(0))
 
 
-def weight_table(tape: Tape, params: Params) -> np.ndarray:
-    """[iteration, row or 1, 4]: each iteration's weight times its layer's, if it has one."""
-    table = np.empty((len(params["mu"]), len(params.get("layer_scale", [1])), 4), np.float32)
-    for name, (column, default) in _COLUMNS.items():
-        table[..., column] = (
-            params[name][:, None] * params.get(f"layer_{name}", 1) if name in params else default
-        )
+def plan_of(block: MessagePassing) -> Plan:
+    return plan_for(block.place.code.graph, tuple(block.row_order), block.link.bits_per_symbol)
 
-    def pullback(d_table: np.ndarray) -> Arrays:
-        gradients = {}
-        for name in _COLUMNS.keys() & params.keys():
-            d_column = d_table[..., _COLUMNS[name][0]]
-            gradients[name] = (d_column * params.get(f"layer_{name}", 1)).sum(axis=1)
-            gradients[f"layer_{name}"] = params[name] @ d_column
-        return [gradients.get(name) for name in params]
 
-    tape.record(list(params.values()), [table], pullback)
-    return table
+def fitted(tape: Tape, block: MessagePassing, table: np.ndarray) -> tuple[np.ndarray, bool]:
+    """A definition's table for the kernels, and `by_edge`. Only those kernels weigh the sum-product rule."""
+    if table.shape[1] > 1 or not block.sum_product:
+        return table, table.shape[1] > 1
+    wide = np.repeat(table, len(plan_of(block).spills), axis=1)
+    tape.record([table], [wide], lambda gradient: [gradient.sum(axis=1, keepdims=True)])
+    return wide, True
+
+
+def state_size(plan: Plan) -> int:
+    return len(plan.places) * LANES // plan.words
 
 
 def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -> Work:
@@ -68,21 +67,28 @@ def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -
 
 def decode(
     tape: Tape,
-    plan: Plan,
+    block: MessagePassing,
     llr: np.ndarray,
     state: np.ndarray | None,
     gamma: np.ndarray | None,
     weights: np.ndarray,
     goal: Goal,
-    layered: bool,
-    sum_product: bool,
+    by_edge: bool,
 ) -> tuple[Decoded, Effort]:
-    frames, users = llr.shape[:2]
+    """`weights` are as `Work` has them."""
+    (frames, users), plan = llr.shape[:2], plan_of(block)
 
     def by_word(array: np.ndarray | None) -> np.ndarray:
         return _NOTHING if array is None else np.ascontiguousarray(array).reshape(frames * users, -1)
 
-    settings = layered, sum_product, weights, 0.0 if gamma is None else float(gamma)
+    settings = (
+        bool(block.layered),
+        bool(block.sum_product),
+        by_edge,
+        weights,
+        0.0 if gamma is None else float(gamma),
+        float(block.place.discount),
+    )
     inputs = by_word(llr), by_word(state)
     info = arrays.empty(frames, users, int(plan.info[:, 2].sum()))
     if goal.last:
@@ -91,15 +97,21 @@ def decode(
     else:
         early_exit = goal.early_exit and plan.words == 1
         slots, settled = users if early_exit else 1, np.zeros(frames, bool)
-        next_state = arrays.empty(frames, users, len(plan.places) * LANES // plan.words)
+        next_state = arrays.empty(frames, users, state_size(plan)) if goal.state else None
         decoded = Decoded(arrays.empty(*llr.shape), info, next_state)
-        outputs, done = tuple(map(by_word, decoded)), np.zeros(slots, np.int64)
-        spent = decode_inner(plan, _work(plan, settings, slots), *inputs, early_exit, outputs, done, settled)
+        outputs, done, work = (
+            tuple(map(by_word, decoded)),
+            np.zeros(slots, np.int64),
+            _work(plan, settings, slots),
+        )
+        spent = decode_inner(plan, work, *inputs, early_exit, goal.alone, outputs, done, settled)
         effort, kept = Effort(spent, settled), frames - np.count_nonzero(settled)
-        if kept < frames:
-            decoded = Decoded(decoded.posterior[:kept], info, next_state[:kept])
+        if kept < frames and not goal.alone:
+            decoded = Decoded(
+                decoded.posterior[:kept], info, None if next_state is None else next_state[:kept]
+            )
 
-    def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: _StateGradient | None) -> Any:
+    def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: Any) -> Any:
         work = _work(plan, settings, 1, records=len(weights))
         buffers = tuple(
             arrays.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages)
@@ -108,10 +120,12 @@ def decode(
         d_weights = arrays.zeros(*weights.shape, LANES)
         outgoing = by_word(d_llr), by_word(d_state), d_weights
         filled = np.zeros(frames * users, bool)
-        d_next = d_next or _StateGradient(None, filled)
+        if not isinstance(d_next, _StateGradient):
+            d_next = _StateGradient(d_next, ~filled, plan.words)
         incoming = by_word(d_sent), by_word(d_info), by_word(d_next.values)
         d_gamma = decode_adjoint(plan, work, *inputs, incoming, buffers, outgoing, d_next.filled, filled)
-        return d_llr, _StateGradient(d_state, filled), np.array(d_gamma, np.float32), d_weights.sum(axis=-1)
+        sparse = None if d_state is None else _StateGradient(d_state, filled, plan.words)
+        return d_llr, sparse, np.array(d_gamma, np.float32), d_weights.sum(axis=-1)
 
     tape.record([llr, state, gamma, weights], decoded, pullback)
     return decoded, effort

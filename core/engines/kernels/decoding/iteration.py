@@ -1,9 +1,10 @@
 """One iteration of message passing, on the layout of `plan.py`."""
 
-from typing import NamedTuple
-
 import numpy as np
 
+from duidd.core.engines.kernels.decoding import edges, rings, rules
+from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
+from duidd.core.maths.message_passing import MIN_SUM_CLIP, MU, OFFSET, SCALE, XI
 from duidd.core.vectors.compiler import helper, inline
 from duidd.core.vectors.fixed_shapes import LOCAL_VECTORS, Sides, local_like
 from duidd.core.vectors.simd import (
@@ -23,11 +24,7 @@ from duidd.core.vectors.simd import (
 )
 from duidd.core.vectors.vector_math import add_to
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.decoders.kernels import rings, rules
-from duidd.plugins.decoders.kernels.plan import Plan
-from duidd.plugins.decoders.message_passing import MIN_SUM_CLIP
 
-MU, XI, SCALE, OFFSET = range(4)  # the last axis of the weights [iteration, row or 1, 4]
 # The 5G code's common degrees, as lengths of tuples: Numba compiles for each, and its loops unroll.
 _ANY, _FOUR, _FIVE, _SIX, _EIGHT, _TEN = ((0,) * degree for degree in (0, 4, 5, 6, 8, LOCAL_VECTORS))
 _LINE = 16  # floats in a cache line
@@ -35,29 +32,6 @@ _LINE = 16  # floats in a cache line
 Buffers = tuple[np.ndarray, ...]  # posterior, spare, old and new messages, record
 Soon = tuple[tuple[np.ndarray, ...], tuple[int, ...]]  # four arrays, and the row of each that is needed next
 Switches = tuple[bool, bool, bool, bool]  # layered, sum-product, damped, offset: constants once inlined
-
-
-class Work(NamedTuple):
-    """One call's settings and buffers. A *slot* holds a group of codewords, or an iteration's record."""
-
-    layered: bool
-    sum_product: bool
-    weights: np.ndarray
-    gamma: float
-    channel: np.ndarray  # [slot, variable]
-    posterior: np.ndarray  # [slot and one spare, variable]. Flooding sums into the spare, and then swaps
-    order: np.ndarray  # [slot and the spare]: its row of `posterior`
-    messages: np.ndarray  # [slot, edge]
-    records: np.ndarray  # [iteration, edge or variable], or [1, 0] when nothing is recorded
-    phi: np.ndarray  # [degree · lane], of the checks at hand
-    places: np.ndarray  # [degree], likewise
-    sums: np.ndarray  # [variable], zero between uses
-    scratch: np.ndarray
-
-
-@inline
-def place_of(plan: Plan, edge: int) -> int:
-    return plan.places[np.uint64(edge)]  # unsigned, so that no test for a negative index is compiled
 
 
 @inline
@@ -174,7 +148,9 @@ def iterate(
         rings.copy(buffers[0], 1.0, record)
     if not work.layered:
         rings.copy(work.channel[slot], 1.0, spare)
-    if work.sum_product:
+    if work.by_edge:
+        edges.sweep(plan, work, j, buffers)
+    elif work.sum_product:
         _sweep(plan, work, j, buffers, due, (work.layered, yes, yes, no))
     elif work.layered:
         _sweep(plan, work, j, buffers, due, (yes, no, yes, yes))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from duidd.core.engines.kernels.decoding.plan import Plan
 from duidd.core.vectors.compiler import helper, inline
 from duidd.core.vectors.simd import first_lanes, load, store, where
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.decoders.kernels.plan import Plan
 
 
 @helper

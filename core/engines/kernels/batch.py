@@ -1,0 +1,57 @@
+"""What was received in the frames that are still active."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from duidd.core.engines.kernels import layout
+from duidd.core.engines.kernels.transmit import received_planes
+from duidd.core.interfaces.grid import ChannelEstimate, Grid
+from duidd.core.interfaces.step import Step
+from duidd.core.link.samples import Samples
+
+
+def rows_of(values: Any, rows: np.ndarray) -> Any:
+    """The same array if these are all its rows, so that the tape still knows it."""
+    return values if values is None or len(values) == len(rows) else values[rows]
+
+
+@dataclass(frozen=True)
+class Batch:
+    samples: Samples
+    frames: np.ndarray  # which of them are active, rising
+    all_y: np.ndarray  # [frame, antenna, 2, element]
+    all_h: np.ndarray  # the planes of `samples.h`
+
+    @classmethod
+    def of(cls, samples: Samples) -> "Batch":
+        h = layout.channel_planes(samples.h)
+        return cls(samples, np.arange(samples.frames), received_planes(samples, h), h)
+
+    def keep(self, rows: np.ndarray) -> "Batch":
+        return replace(self, frames=self.frames[rows])
+
+    @functools.cached_property
+    def y(self) -> np.ndarray:
+        return rows_of(self.all_y, self.frames)
+
+    @functools.cached_property
+    def natural_y(self) -> np.ndarray:
+        return layout.natural_complex(self.y, (self.samples.link.data_symbols, self.samples.link.subcarriers))
+
+    @property
+    def n0(self) -> np.ndarray:
+        return rows_of(self.samples.n0, self.frames)
+
+    @property
+    def first_estimate(self) -> ChannelEstimate:
+        return ChannelEstimate(*(rows_of(part, self.frames) for part in self.samples.estimate))
+
+    def grid(self, block: Step) -> Grid:
+        """As much as `block` may read."""
+        pilots = rows_of(self.samples.pilots_for(block), self.frames)
+        if pilots is None and block.kind != "refiner":
+            return Grid(self.n0)
+        return Grid(self.n0, self.natural_y, self.first_estimate, pilots)

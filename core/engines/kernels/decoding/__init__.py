@@ -1,0 +1,1 @@
+"""The kernels of `maths/message_passing.py`."""

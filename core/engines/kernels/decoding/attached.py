@@ -1,0 +1,28 @@
+"""Any `MessagePassing` decoder on the kernel. Only its weights come from its definition."""
+
+import numpy as np
+
+from duidd.core.engines.kernels import bridge
+from duidd.core.engines.kernels.attach import Effort, Goal, stands_in_for
+from duidd.core.engines.kernels.decoding.decode import decode, fitted
+from duidd.core.engines.kernels.tape import Tape
+from duidd.core.engines.tensorflow import definitions
+from duidd.core.graph.engine import not_finite
+from duidd.core.interfaces.block import kernel_of
+from duidd.core.interfaces.decoder import Decoded
+from duidd.core.interfaces.message_passing import MessagePassing
+from duidd.core.interfaces.step import Params
+
+
+@stands_in_for(MessagePassing, "decode")
+def message_passing(
+    block: MessagePassing, tape: Tape, llr: np.ndarray, state: np.ndarray | None, params: Params, goal: Goal
+) -> tuple[Decoded, Effort]:
+    if kernel := kernel_of(block, "message_weights"):
+        table, gamma, by_edge = kernel(tape, params)
+    else:
+        table, gamma = bridge.call(tape, block, definitions.message_weights, params)
+        if not np.isfinite(table).all():  # a minimum would hide it
+            raise not_finite(block)
+        table, by_edge = fitted(tape, block, table)
+    return decode(tape, block, llr, state, gamma, table, goal, by_edge)

@@ -1,0 +1,55 @@
+"""The kernel inside a TensorFlow graph, for a decoder whose own `decode` calls `pass_messages`."""
+
+from typing import Any
+
+import numpy as np
+
+from duidd.core.engines.kernels import layout
+from duidd.core.engines.kernels.attach import Goal
+from duidd.core.engines.kernels.decoding.decode import decode, fitted, plan_of, state_size
+from duidd.core.engines.kernels.mix import ONE
+from duidd.core.engines.kernels.tape import Tape
+from duidd.core.interfaces.decoder import Decoded
+from duidd.core.interfaces.message_passing import MessagePassing
+from duidd.core.support.lazy import Tensor, tf
+
+
+def pass_messages(block: MessagePassing, llr: Tensor, state: Tensor | None, table: Tensor) -> Decoded:
+    link = block.link
+
+    def run(given: tuple[np.ndarray, ...], recording: bool) -> tuple[Tape, Decoded]:
+        sources = [layout.llr_planes(given[0], link), *map(np.array, given[1:])]  # TensorFlow's are read-only
+        tape = Tape(sources if recording else ())
+        weights, by_edge = fitted(tape, block, sources[1])
+        inherited = None if state is None else sources[2]
+        return tape, decode(tape, block, sources[0], inherited, ONE, weights, Goal(False, False), by_edge)[0]
+
+    def forward(*given: np.ndarray) -> Any:
+        posterior, info, messages = run(given, False)[1]
+        return layout.natural_llr(posterior, link), info, messages
+
+    def backward(d_posterior: np.ndarray, d_info: np.ndarray, d_state: np.ndarray, *given: np.ndarray) -> Any:
+        tape, decoded = run(given, True)
+        seeds = layout.llr_planes(d_posterior, link), np.array(d_info), np.array(d_state)
+        d_llr, *others = tape.gradients(*zip(decoded, seeds, strict=True))
+        return layout.natural_llr(d_llr, link), *others
+
+    def outside(function: Any, inputs: list[Tensor], shapes: list[Any]) -> list[Tensor]:
+        results = tf.numpy_function(function, inputs, [tf.float32] * len(shapes), stateful=False)
+        return [tf.ensure_shape(result, shape) for result, shape in zip(results, shapes, strict=True)]
+
+    @tf.custom_gradient
+    def call(*inputs: Tensor) -> Any:
+        sizes = link.n, block.place.code.k, state_size(plan_of(block))
+        outputs = outside(forward, list(inputs), [(*llr.shape[:2], size) for size in sizes])
+
+        def gradient(*seeds: Tensor | None) -> list[Tensor]:
+            dense = [
+                tf.zeros_like(output) if seed is None else seed
+                for seed, output in zip(seeds, outputs, strict=True)
+            ]
+            return outside(backward, [*dense, *inputs], [each.shape for each in inputs])
+
+        return outputs, gradient
+
+    return Decoded(*call(llr, table, *([] if state is None else [state])))

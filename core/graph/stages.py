@@ -1,0 +1,67 @@
+"""A pattern's steps, built for a link."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+from duidd.core.interfaces.decoder import Decoder
+from duidd.core.interfaces.detector import Detector
+from duidd.core.interfaces.exchange import Exchange
+from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.scheduler import Scheduler
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.interfaces.step import Place, Step
+from duidd.core.link.link import Link
+from duidd.core.patterns.pattern import Pattern, StepSpec
+from duidd.core.support.errors import DuiddError
+
+
+@dataclass(frozen=True)
+class Stage:
+    scheduler: Scheduler | None
+    exchange: Exchange | None
+    refiner: Refiner | None
+    detector: Detector | None
+    decoder: Decoder | None
+    turns: int
+    sorts: bool  # the scheduler orders the users anew
+
+    @property
+    def steps(self) -> list[Step]:
+        return [
+            step
+            for step in (self.scheduler, self.exchange, self.refiner, self.detector, self.decoder)
+            if step
+        ]
+
+
+def _build(spec: StepSpec | None, shape: LinkShape, place: Place, **changes: Any) -> Any:
+    return spec and spec.block(
+        spec.options, shape, replace(place, iterations=spec.iterations or 1, **changes)
+    )
+
+
+def build_stages(pattern: Pattern, link: Link, discount: float) -> list[Stage]:
+    stages, shape, last_decoder, last_scheduler = [], link.shape, None, None
+    lone = sum(spec.detector is not None for spec in pattern.stages) == 1
+    for number, spec in enumerate(pattern.stages, 1):
+        place = Place(link.code, number, only_detector=lone)
+        if (refiner := _build(spec.refiner, shape, place)) and refiner.time_varying:
+            shape = replace(shape, time_varying=True)
+        if scheduler := _build(spec.scheduler, shape, place):
+            if not (isinstance(scheduler.group, int) and scheduler.group > 0):
+                raise DuiddError(f"the scheduler '{scheduler.name}' must have a whole `group` of at least 1")
+            turns = math.ceil(shape.users / scheduler.group)
+            place = replace(place, turns=turns, only_detector=lone and turns == 1)
+        exchange = _build(
+            spec.exchange, shape, place, stage=max(number, 2)
+        )  # the first sees a stage of zeros
+        has_state = spec.decoder is not None and spec.decoder.block is last_decoder
+        detector = _build(spec.detector, shape, place)
+        decoder = _build(spec.decoder, shape, place, has_state=has_state, discount=discount)
+        sorts = place.turns > 1 and (
+            spec.scheduler != last_scheduler or bool(detector and not scheduler.sorts_once)
+        )
+        stages.append(Stage(scheduler, exchange, refiner, detector, decoder, place.turns, sorts))
+        last_decoder, last_scheduler = spec.decoder.block if spec.decoder else last_decoder, spec.scheduler
+    return stages

@@ -1,0 +1,31 @@
+"""Making what a plugin draws at random, such as a Keras layer's weights, follow from a seed."""
+
+import contextlib
+import random
+import threading
+from collections.abc import Iterator
+
+import numpy as np
+
+from duidd.core.support.lazy import tf
+
+_lock = threading.RLock()
+
+
+@contextlib.contextmanager
+def seeded(seed: int, tensorflow: bool = False) -> Iterator[None]:
+    """Seed the global generators of Python, NumPy and, if asked, TensorFlow; then give them back."""
+    with _lock:
+        states = random.getstate(), np.random.get_state()
+        random.seed(seed)
+        np.random.seed(seed % 2**32)
+        if tensorflow:  # its state cannot be saved, so it goes on from a seed of its own drawing
+            afterwards = int(tf.random.uniform([], maxval=2**31 - 1, dtype=tf.int32))
+            tf.random.set_seed(seed % 2**31)
+        try:
+            yield
+        finally:
+            random.setstate(states[0])
+            np.random.set_state(states[1])
+            if tensorflow:
+                tf.random.set_seed(afterwards)

@@ -1,0 +1,91 @@
+"""One step of a block under test, run eagerly by its definition."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from duidd.core.engines.tensorflow import definitions
+from duidd.core.engines.tensorflow.engine import grid_of, observation_of
+from duidd.core.graph.parameters import Bound
+from duidd.core.interfaces.detector import keeps_state
+from duidd.core.interfaces.exchange import StageLLRs
+from duidd.core.link.link import Link
+from duidd.core.link.samples import Samples
+from duidd.core.support.lazy import Tensor, tf
+from duidd.registry.conformance.subject import Subject, nudged
+
+
+def beliefs(samples: Samples, mean: Any) -> np.ndarray:
+    """Consistent Gaussian LLRs of the transmitted bits."""
+    assert samples.code_bits is not None
+    noise = np.random.default_rng(2).normal(size=samples.code_bits.shape) * np.sqrt(2 * mean)
+    return ((2.0 * samples.code_bits - 1) * mean + noise).astype(np.float32)
+
+
+class Trial:
+    """A function of samples and of an LLR for every transmitted bit. `earlier` gives it its state."""
+
+    def __init__(self, bound: Bound[Any], earlier: "Trial | None") -> None:
+        self.step, self.earlier = bound.block, earlier
+        self.params = {name: tf.constant(value) for name, value in bound.params.items()}
+
+    def run(self, samples: Samples, llr: Tensor) -> tuple[Any, Any]:
+        """The step's result and its state."""
+        step, params, llr = self.step, self.params, tf.convert_to_tensor(llr, tf.float32)
+        has_state = keeps_state(step) if step.kind == "detector" else step.place.has_state
+        state = self.earlier.run(samples, llr)[1] if self.earlier and has_state else None
+        if step.kind == "decoder":
+            return definitions.decode(step, params, llr, state)[::2]
+        if step.kind == "exchange":
+            history = (StageLLRs(0.4 * llr, 0.5 * llr, 2 * llr),) * (step.place.stage - 1)
+            prior = definitions.exchange(step, params, history)
+            return tf.concat([prior, definitions.exchange(step, params, history, prior, llr)], -1), None
+        grid = grid_of(samples)._replace(
+            y_pilots=definitions.map_present(tf.constant, samples.pilots_for(step))
+        )
+        prior = 0 * llr if step.place.stage == 1 and not getattr(step, "oracle", False) else llr
+        if step.kind == "refiner":
+            return definitions.refine(step, params, grid, grid.first_estimate, prior), None
+        seen = (
+            observation_of(grid, grid.first_estimate),
+            grid if grid.y_pilots is not None else type(grid)(grid.n0),
+        )
+        if step.kind == "scheduler":
+            return definitions.priority(step, params, *seen, prior), None
+        return definitions.detect(step, params, *seen, prior, state)
+
+    def __call__(self, samples: Samples, llr: Tensor) -> np.ndarray:
+        """The result, as real numbers with the frame first."""
+        result = self.run(samples, llr)[0]
+        return (result if tf.is_tensor(result) else _flat(result)).numpy()
+
+    def gradients(self, samples: Samples, llr: np.ndarray) -> tuple[np.ndarray, dict[str, Any], list[Any]]:
+        """Result and state as one array, its gradients, and the variables that it used behind our back."""
+        sources = self.params | {"its input": tf.constant(llr)}
+        with tf.GradientTape() as tape:
+            tape.watch(sources)
+            result, state = self.run(samples, sources["its input"])
+            output = _flat([result, state if self.step.kind == "detector" else None])
+            weighted = tf.reduce_mean(output * np.random.default_rng(1).normal(size=output.shape))
+        unseen = list(tape.watched_variables())
+        found = tape.gradient(weighted, sources, unconnected_gradients="zero")
+        return (
+            output.numpy(),
+            {name: tf.convert_to_tensor(each).numpy() for name, each in found.items()},
+            unseen,
+        )
+
+
+def _flat(nest: Any) -> Tensor:
+    tensors = [tf.cast(each, tf.complex64) for each in tf.nest.flatten(nest) if each is not None]
+    joined = tf.concat([tf.reshape(each, [each.shape[0], math.prod(each.shape[1:])]) for each in tensors], 1)
+    return tf.concat([tf.math.real(joined), tf.math.imag(joined)], 1)
+
+
+def trials(subject: Subject, link: Link, starting: bool = False) -> list[Trial]:
+    receiver, found = subject.receiver(link), list[Trial]()
+    values = receiver.starting_values() if starting else nudged(receiver)
+    for step in (step for step in receiver.steps if type(step) is subject.block):
+        found.append(Trial(receiver.parameters.bind(step, values), found[-1] if found else None))
+    return found

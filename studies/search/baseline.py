@@ -1,0 +1,53 @@
+"""The receivers that a study's gains are taken over, one for each scenario."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.interfaces.randomness import Purpose
+from duidd.core.support.errors import InputError
+from duidd.studies.bench import Bench
+from duidd.studies.search.settings import Study
+from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import find_threshold
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """Its thresholds on each scenario: on the frames that rank trials, and on those that are reported."""
+
+    ranking: list[Estimate]
+    reported: list[Estimate]
+
+    @classmethod
+    def measure(cls, bench: Bench, study: Study, receivers: Sequence[tuple[Receiver, Values]]) -> "Baseline":
+        def threshold(
+            each: Bench, receiver: Receiver, values: Values, purpose: Purpose, frames: int
+        ) -> Estimate:
+            simulator = Simulator(each, receiver, values, study.seed, purpose, stored=True)
+            if found := find_threshold(simulator, study.target_bler, Stopping.exactly(frames))[0]:
+                return found
+            raise InputError(
+                f"the baseline '{receiver.pattern}' does not reach a BLER of {study.target_bler:g} "
+                f"on {each.scenario.name}"
+            )
+
+        pairs = list(zip(bench.each, receivers, strict=True))
+        efforts = (Purpose.TUNE, study.ranking_frames), (Purpose.EVALUATE, study.reporting_frames)
+        return cls(*([threshold(each, *own, *effort) for each, own in pairs] for effort in efforts))
+
+
+def aggregated(references: Sequence[Estimate], thresholds: Sequence[Estimate], how: str) -> Estimate:
+    """The worst or the mean of the scenarios' gains."""
+    gains = [reference - own for reference, own in zip(references, thresholds, strict=True)]
+    if how == "worst":
+        return Estimate(*(min(getattr(gain, key) for gain in gains) for key in ("value", "low", "high")))
+    value = sum(gain.value for gain in gains) / len(gains)
+    below, above = (
+        math.hypot(*(getattr(gain, key) - gain.value for gain in gains)) / len(gains)
+        for key in ("low", "high")
+    )
+    return Estimate(value, value - below, value + above)

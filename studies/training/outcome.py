@@ -1,0 +1,52 @@
+"""What a training gained, and what it changed most."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.studies.bench import Bench
+from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import find_threshold
+from duidd.studies.training.trainer import Trained
+
+_SHOWN = 5
+_FRAMES = (200, 4000)  # a point, between which it is a quarter of the training's
+
+
+@dataclass(frozen=True)
+class Change:
+    """The entry of a parameter that moved most. `index` counts from 0."""
+
+    name: str
+    index: list[int]
+    before: float
+    after: float
+
+
+def largest_changes(start: Values, end: Values) -> list[Change]:
+    changes = []
+    for name in (name for name in end if not np.array_equal(start[name], end[name])):
+        index = np.unravel_index(np.abs(end[name] - start[name]).argmax(), start[name].shape)
+        changes.append(
+            Change(name, list(map(int, index)), float(start[name][index]), float(end[name][index]))
+        )
+    return sorted(changes, key=lambda change: -abs(change.after - change.before))[:_SHOWN]
+
+
+def measure_gain(
+    bench: Bench, receiver: Receiver, start: Values, trained: Trained, seed: int
+) -> tuple[Estimate | None, float]:
+    """In dB, on frames that training never saw, and the BLER that it is taken at: 1% if there are enough."""
+    frames = min(max(trained.frames // 4, _FRAMES[0]), _FRAMES[1])
+    target, guess, found = 0.01 if frames >= 2000 else 0.1, trained.ebno_db[1], list[Estimate]()
+    for values in (start, trained.values):
+        threshold, _ = find_threshold(
+            Simulator(bench, receiver, values, seed), target, Stopping.exactly(frames), guess
+        )
+        if threshold is None:
+            return None, target
+        found, guess = [*found, threshold], threshold.value
+    return found[0] - found[1], target

@@ -1,0 +1,57 @@
+"""The parameters that are trained, as one vector."""
+
+from collections.abc import Collection, Iterable, Mapping
+from fnmatch import fnmatchcase
+
+import numpy as np
+
+from duidd.core.graph.parameters import Values
+from duidd.core.interfaces.step import Parameter
+from duidd.core.support.errors import InputError, unknown
+from duidd.core.support.files.text import fold
+
+
+def frozen_names(
+    names: Collection[str], freeze: Iterable[str] | None, only: Iterable[str] | None
+) -> list[str]:
+    """Those that match a glob of `freeze`, or none of `only`. A glob also takes all that lies below it."""
+
+    def matching(globs: Iterable[str] | None) -> set[str]:
+        found: set[str] = set()
+        for glob in [globs] if isinstance(globs, str) else globs or ():
+            forms = [
+                form.replace("-", "_") if "[" not in form else form
+                for form in (glob.strip().lower(), glob.strip().lower() + ".*")
+            ]
+            if not (own := {name for name in names for form in forms if fnmatchcase(fold(name), form)}):
+                raise InputError(
+                    f"nothing matches the {unknown('parameter', glob, names).removeprefix('unknown ')}"
+                )
+            found |= own
+        return found
+
+    frozen, trained = matching(freeze), matching(only) or set(names)
+    if names and not trained - frozen:
+        raise InputError("every parameter is frozen, so there is nothing to train")
+    return [name for name in names if name in frozen or name not in trained]
+
+
+class Layout:
+    def __init__(self, parameters: Mapping[str, Parameter], start: Values, frozen: Collection[str]) -> None:
+        self.start, self.frozen = start, frozen
+        self.names = [name for name in start if name not in frozen]
+        sizes = [start[name].size for name in self.names]
+        self._ends = np.cumsum(sizes).tolist()
+        self.low = np.repeat([parameters[name].low for name in self.names], sizes)
+        self.high = np.repeat([parameters[name].high for name in self.names], sizes)
+
+    def flat(self, values: Values) -> np.ndarray:
+        return np.concatenate([values[name] for name in self.names], axis=None, dtype=np.float64)
+
+    def named(self, vector: np.ndarray) -> Values:
+        """With the frozen ones."""
+        with np.errstate(over="ignore"):
+            parts = np.split(vector.astype(np.float32), self._ends[:-1])
+        return self.start | {
+            name: part.reshape(self.start[name].shape) for name, part in zip(self.names, parts, strict=True)
+        }
