@@ -9,19 +9,25 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from duidd.api.channels import channels_show, channels_trace
-    from duidd.api.comparison import compare, ui
+    from duidd.api.comparison import compare
+    from duidd.api.inspection import inspect
     from duidd.api.layer import layer
     from duidd.api.paper import receivers, reproduce
     from duidd.api.plugins import plugins_check, plugins_list, plugins_new, plugins_show
     from duidd.api.search import search
     from duidd.api.simulation import cost, receive, simulate
+    from duidd.api.sweep import sweep
     from duidd.api.training import run, train
+    from duidd.api.ui import ui
     from duidd.core.support.errors import DuiddError, InputError, NumericalError
     from duidd.registry.discovery import register
 
 _HOMES = {
     "api.channels": ("channels_show", "channels_trace"),
-    "api.comparison": ("compare", "ui"),
+    "api.comparison": ("compare",),
+    "api.inspection": ("inspect",),
+    "api.sweep": ("sweep",),
+    "api.ui": ("ui",),
     "api.layer": ("layer",),
     "api.paper": ("receivers", "reproduce"),
     "api.plugins": ("plugins_check", "plugins_list", "plugins_new", "plugins_show"),
@@ -33,8 +39,8 @@ _HOMES = {
 }
 __all__ = [
     "DuiddError", "InputError", "NumericalError", "channels_show", "channels_trace", "compare", "cost",
-    "layer", "plugins_check", "plugins_list", "plugins_new", "plugins_show", "receive", "receivers",
-    "register", "reproduce", "run", "search", "simulate", "train", "ui",
+    "inspect", "layer", "plugins_check", "plugins_list", "plugins_new", "plugins_show", "receive",
+    "receivers", "register", "reproduce", "run", "search", "simulate", "sweep", "train", "ui",
 ]  # fmt: skip
 
 

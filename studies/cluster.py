@@ -7,7 +7,7 @@ import logging
 import tempfile
 import uuid
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +31,7 @@ _WHOLE_WORKER = {"duidd": 1}  # a task uses all of a worker's threads, and Dask 
 class Kit:
     """What a worker needs to rebuild the driver's bench, and the stamps that it must then arrive at."""
 
-    scenarios: list[dict[str, Any]]
+    scenarios: list[tuple[str, dict[str, Any]]]
     engine: str
     plugin_files: list[Path]
     classes: dict[type[Block], Origin]  # blocks that were registered by a call
@@ -56,7 +56,9 @@ class Kit:
         for (kind, name), code in self.stamps.items():
             if [installed().origins[block].code for block in installed().matching(name, (kind,))] != [code]:
                 raise InputError(f"it lacks the {kind} '{name}', or has another version of it or its imports")
-        first, *others = (load_scenario(_moved(scenario, moved)) for scenario in self.scenarios)
+        first, *others = (
+            replace(load_scenario(_moved(table, moved)), name=name) for name, table in self.scenarios
+        )
         bench = Bench(first, workspace, choose_engine(self.engine), threads, tuple(others))
         if bench.link_stamp != self.link_stamp:
             raise InputError("its copy of a file of the scenario differs")
@@ -76,7 +78,7 @@ def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
     blocks: list[type[Block]] = [*(type(block) for block in link_blocks), *steps]
     origins = {block: installed().origins[block] for block in blocks}
     kit = Kit(
-        [each.scenario.describe() for each in bench.each],
+        [(each.scenario.name, each.scenario.describe()) for each in bench.each],
         bench.engine,
         list(dict.fromkeys(origin.files[0] for origin in origins.values() if origin.files)),
         {block: origin for block, origin in origins.items() if origin.distribution == BY_CALL},

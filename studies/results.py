@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 
 from duidd.core.graph.receiver import Receiver
-from duidd.studies.simulation.crossing import Estimate, figures
+from duidd.core.link.axis import EBNO, SNR, Axis
+from duidd.studies.simulation.crossing import Estimate, figures, influence
 from duidd.studies.simulation.statistics import Point
+
+_KEYS = {EBNO: ("ebno_at_target", "ebno_low", "ebno_high"), SNR: ("snr_at_target", "snr_low", "snr_high")}
 
 
 @dataclass(frozen=True)
 class Performance:
-    """`ebno_low` and `ebno_high` bound `ebno_at_target` at 95%. All three are None if it was not reached."""
+    """`ebno_low` and `ebno_high` bound `ebno_at_target` at 95%. All three are None if it was not reached.
+
+    The same holds for `snr_at_target`, which is all there is if the users' rates differ.
+    """
 
     label: str
     pattern: str
@@ -33,6 +39,10 @@ class Performance:
     mean_operations: float | None = None  # at the threshold, with early exit
     gain: Estimate | None = None  # on a study's baseline: the worst or the mean over its scenarios
     thresholds: dict[str, Estimate] = field(default_factory=dict)  # on each of those scenarios
+    snr_at_target: float | None = None
+    snr_low: float | None = None
+    snr_high: float | None = None
+    axis: str = EBNO  # which of the two `threshold` and the curve are on
 
     @property
     def gain_db(self) -> float | None:
@@ -40,24 +50,40 @@ class Performance:
 
     @property
     def threshold(self) -> Estimate | None:
-        if self.ebno_at_target is None or self.ebno_low is None or self.ebno_high is None:
-            return None
-        return Estimate(self.ebno_at_target, self.ebno_low, self.ebno_high)
+        value, low, high = (getattr(self, key) for key in _KEYS[self.axis])
+        return None if value is None else Estimate(value, low, high, influence(self.points, value))
+
+    @property
+    def level(self) -> float | None:
+        return self.ebno_at_target if self.axis == EBNO else self.snr_at_target
+
+
+def threshold_fields(threshold: Estimate | None, axis: Axis) -> dict[str, Any]:
+    """As Eb/N0 and as SNR."""
+    return {
+        key: None if level is None else convert(level)
+        for name, convert in ((EBNO, axis.ebno), (SNR, axis.snr))
+        for key, level in zip(_KEYS[name], figures(threshold), strict=True)
+    }
 
 
 def performance(
     label: str, receiver: Receiver, trained: bool, threshold: Estimate | None, points: list[Point]
 ) -> Performance:
-    found = Performance(
-        label, str(receiver.pattern), trained, *figures(threshold), points=points, **asdict(receiver.cost())
+    return Performance(
+        *(label, str(receiver.pattern), trained),
+        **threshold_fields(threshold, receiver.link.axis),
+        **asdict(receiver.cost()),
+        points=points,
+        mean_operations=mean_operations(threshold, points),
+        axis=receiver.link.axis.name,
     )
-    return replace(found, mean_operations=mean_operations(threshold, points))
 
 
 def mean_operations(threshold: Estimate | None, points: list[Point]) -> float | None:
     if threshold is None or not points:
         return None
-    places, counts = np.array(sorted((point.ebno_db, point.mean_operations or 0) for point in points)).T
+    places, counts = np.array(sorted((point.at, point.mean_operations or 0) for point in points)).T
     return float(np.interp(threshold.value, places, counts))
 
 

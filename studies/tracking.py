@@ -32,7 +32,7 @@ _LIBRARIES = ("duidd", "numpy", "numba", "tensorflow", "sionna-no-rt", "optuna",
 _LONGEST_VALUE = 6000
 _MOST_ENTRIES, _MOST_METRICS = 256, 10_000  # of parameters: at one step, and over a training
 _SUMMARIES = ("mean", "std", "min", "max")
-_THRESHOLD_KEYS = ("ebno_at_target", "ebno_low", "ebno_high", "mean_operations", "gain_db")
+_THRESHOLD_KEYS = ("ebno_at_target", "ebno_low", "ebno_high", "snr_at_target", "mean_operations", "gain_db")
 _ELSEWHERE = "RESOURCE_DOES_NOT_EXIST"
 _OUR_FAULT = ("INVALID_PARAMETER_VALUE", _ELSEWHERE)  # the server itself is well
 Call = tuple[str, tuple[Any, ...], dict[str, Any]]  # a method of the client, and what follows the run's id
@@ -273,10 +273,12 @@ class Run:
         self.weights(weights)
 
     def performance(self, measured: Performance) -> None:
-        """The curve's step is Eb/N0 in hundredths of a dB, since steps are integers."""
+        """The curve's step is its level in hundredths of a dB, since steps are integers."""
         self.metrics({0: {key: getattr(measured, key) for key in _THRESHOLD_KEYS}})
         curve = {}
         for point in measured.points:
-            keys = ["ebno_db", "bler_high"] + ([] if point.upper_bound else ["bler", "bler_low", "ber"])
-            curve[round(100 * point.ebno_db)] = {f"curve/{key}": getattr(point, key) for key in keys}
+            keys = ["ebno_db", "snr_db", "bler_high"] + (
+                [] if point.upper_bound else ["bler", "bler_low", "ber"]
+            )
+            curve[round(100 * point.at)] = {f"curve/{key}": getattr(point, key) for key in keys}
         self.metrics(curve)

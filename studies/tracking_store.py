@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import json
 import logging
 import os
 import re
@@ -19,6 +20,7 @@ EXPERIMENT = "duidd"
 DATABASE = "mlflow.db"
 _KIND = {"mlflow.experimentKind": "custom_model_development"}  # or the UI opens on its language-model views
 _IMPATIENCE = {"MAX_RETRIES": "0", "TIMEOUT": "20", "BACKOFF_FACTOR": "0"}  # the defaults wait for minutes
+_COLUMNS = ("ebno_at_target", "detector_mults", "decoder_iterations", "operations", "latency_iterations")
 
 
 @dataclass(frozen=True)
@@ -92,3 +94,13 @@ def open_store(place: str, artifacts: Path) -> Store:
         if (experiment := client.get_experiment_by_name(name)).lifecycle_stage != "deleted":
             break
     return Store(client, experiment.experiment_id)
+
+
+def runs_page(workspace: Path) -> str:
+    """The UI's address of the workspace's runs, in a view that shows the threshold and the costs first."""
+    store = open_store(str(workspace / DATABASE), workspace / "artifacts")
+    view = {"selectedColumns": [*(f"metrics.`{key}`" for key in _COLUMNS), "tags.`state`"]}
+    store.client.set_experiment_tag(
+        store.experiment_id, f"mlflow.sharedViewState.{EXPERIMENT}", json.dumps(view)
+    )
+    return f"#/experiments/{store.experiment_id}/runs?viewStateShareKey={EXPERIMENT}"

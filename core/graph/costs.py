@@ -64,7 +64,7 @@ class Bill:
                 )
                 paid |= cost.shared
 
-    def operations(self, frames: Sequence[int], shares: Mapping[Step, float]) -> float:
+    def operations(self, frames: Sequence[float], shares: Mapping[Step, float]) -> float:
         """Of a pass in which `frames[i]` reached stage i, and each step did the work of `shares` frames."""
         total = self._estimation * frames[0]
         for item in self._items:

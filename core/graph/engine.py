@@ -43,7 +43,9 @@ class Engine(ABC, Generic[Llrs]):
     def begin(self, samples: Samples, streams: StreamMap, eta: Tensor | None, early_exit: bool) -> None:
         """Start a pass, for the noise variance N0 + η·(estimation error)."""
         self.samples, self.streams, self.eta = samples, streams, eta
-        self.active_frames = samples.frames
+        self.weights = np.ones(samples.frames) if samples.weights is None else samples.weights
+        self.active_frames = float(self.weights.sum())  # here and below, each frame counts by its weight
+        self.finished = False
         self.iterations = 0.0  # of decoders, summed over the code blocks
         self.shares: dict[Step, float] = defaultdict(float)  # each step's work so far, in whole frames' worth
         self._states: dict[Step, Any] = {}  # in the order in which they ran

@@ -25,7 +25,7 @@ class Reception:
     infos: list[Tensor]  # [frame, user, k] at the end, after those of earlier decoders if they were asked for
     history: list[StageLLRs[np.ndarray]]  # if it was traced
     iterations: float  # decoder iterations that were run, summed over the blocks
-    frames: list[int]  # that reached each stage
+    frames: list[float]  # that reached each stage
     shares: Mapping[Step, float]  # each step's work, in whole frames' worth
 
     @property
@@ -68,7 +68,7 @@ class Receiver:
         for stage in self.stages:
             frames.append(engine.active_frames)
             last = stage is self.stages[-1]
-            if engine.active_frames:
+            if not engine.finished:
                 history.append(self._run_stage(stage, engine, values, history, last and not trace))
             if last or (all_stages and stage.decoder):
                 infos.append(engine.info())

@@ -17,17 +17,24 @@ class Purpose(IntEnum):
 
 
 class FrameRandom:
-    """Draws for consecutive frames. Every result has `frames` as its first axis, and every call is fresh."""
+    """Draws for some frames. Every result has `frames` as its first axis, and every call is fresh."""
 
     def __init__(self, seed: int, purpose: Purpose, first_frame: int, frames: int, use: int = 0) -> None:
         self.frames = frames
         self.held_out = purpose == Purpose.EVALUATE  # a finite set must draw from its evaluation part
-        self._seed, self._first_frame = seed, first_frame
+        self._seed, self._numbers = seed, np.arange(first_frame, first_frame + frames)
         self._stream = purpose << 28 | use << 20
 
-    def _next(self) -> tuple[int, int, int]:
+    @classmethod
+    def _of(cls, seed: int, purpose: Purpose, numbers: np.ndarray, use: int) -> "FrameRandom":
+        """For frames that need not be consecutive."""
+        random = cls(seed, purpose, 0, 0, use)
+        random.frames, random._numbers = len(numbers), numbers
+        return random
+
+    def _next(self) -> tuple[int, int, np.ndarray]:
         self._stream += 1
-        return self._seed, self._stream, self._first_frame
+        return self._seed, self._stream, self._numbers
 
     def _words(self, count: int) -> np.ndarray:
         words = np.empty((self.frames, -(-count // (4 * philox.GROUP)), 4, philox.GROUP), np.uint32)

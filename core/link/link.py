@@ -2,7 +2,10 @@
 
 import dataclasses
 import functools
+import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +14,8 @@ from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.estimator import Estimator
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
+from duidd.core.link.axis import EBNO, Axis
+from duidd.core.link.counting import bit_errors
 from duidd.core.link.samples import Samples, Transmission, on_grid
 from duidd.core.link.scenario import Scenario
 from duidd.core.link.sounding import received_pilots
@@ -18,7 +23,7 @@ from duidd.core.link.streams import StreamMap, gathered
 from duidd.core.support.errors import DuiddError, NumericalError
 from duidd.core.vectors import arrays
 
-_BITS, _CHANNEL, _NOISE, _PILOT_NOISE, _EBNO = range(5)  # separate streams, so that none shifts another
+_BITS, _CHANNEL, _NOISE, _PILOT_NOISE, _EBNO, _LOT = range(6)  # separate streams, so that none shifts another
 _COVARIANCE_ROWS = 2**16
 _TO_SAMPLES = (0, 3, 4, 2, 1)  # from a channel source's axes
 
@@ -43,6 +48,24 @@ class Link:
     def estimated(self) -> bool:
         return not self.estimator.oracle
 
+    @property
+    def payloads(self) -> Sequence[int]:
+        """Each user's information bits."""
+        return [self.code.k] * self.shape.users
+
+    def bit_errors(self, info_llr: np.ndarray, samples: Samples) -> np.ndarray:
+        """[frame, user]."""
+        assert samples.info_bits is not None
+        return bit_errors(info_llr, samples.info_bits)
+
+    def carried(self, values: Any) -> np.ndarray:
+        """Of [frame, stream, n], the places that hold a coded bit."""
+        return np.asarray(values)
+
+    @property
+    def axis(self) -> Axis:
+        return Axis(EBNO, 10 * math.log10(self.shape.bits_per_symbol * self.code.k / self.shape.n))
+
     def noise_variance(self, ebno_db: np.ndarray) -> np.ndarray:
         """N0 = 1 / (Eb/N0 · Q · R), with no overhead for pilots or prefix."""
         info_bits_per_symbol = self.shape.bits_per_symbol * self.code.k / self.shape.n
@@ -52,7 +75,27 @@ class Link:
         self, seed: int, purpose: Purpose, first_frame: int, frames: int, ebno_db: float | tuple[float, float]
     ) -> Samples:
         """Consecutive frames at one Eb/N0, or each at its own from a range. Eb/N0 only scales the noise."""
-        shape, random = self.shape, functools.partial(FrameRandom, seed, purpose, first_frame, frames)
+        return self.draw_numbered(seed, purpose, np.arange(first_frame, first_frame + frames), ebno_db)
+
+    def screen(self, seed: int, purpose: Purpose, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These frames' channels alone, and a lot in (0, 1) for each that depends on nothing else."""
+        random = functools.partial(FrameRandom._of, seed, purpose, numbers)
+        return self._channel(random(_CHANNEL)), random(_LOT).uniform()
+
+    def draw_numbered(
+        self,
+        seed: int,
+        purpose: Purpose,
+        numbers: np.ndarray,
+        ebno_db: float | tuple[float, float],
+        channel: np.ndarray | None = None,
+    ) -> Samples:
+        """Any frames. `channel` is theirs, if `screen` has drawn it already."""
+        shape, frames, random = (
+            self.shape,
+            len(numbers),
+            functools.partial(FrameRandom._of, seed, purpose, numbers),
+        )
         if isinstance(ebno_db, tuple):
             n0 = self.noise_variance(ebno_db[0] + (ebno_db[1] - ebno_db[0]) * random(_EBNO).uniform())
         else:
@@ -62,14 +105,14 @@ class Link:
         code_bits = encode(info_bits.reshape(-1, self.code.k))
         code_bits = np.ascontiguousarray(code_bits, np.uint8).reshape(frames, shape.users, shape.n)
 
-        channel, pilots = self._channel(random(_CHANNEL)), self.estimator.pilots
-        at_data = channel[:, :, :, pilots.data_symbols] if channel.shape[3] > 1 else channel
+        true, pilots = self._channel(random(_CHANNEL)) if channel is None else channel, self.estimator.pilots
+        at_data = true[:, :, :, pilots.data_symbols] if true.shape[3] > 1 else true
         h, err_var = on_grid(at_data.transpose(_TO_SAMPLES), shape), None
         sent = Transmission(self.streams.to_streams(code_bits, gathered), h, n0**0.5, random(_NOISE)._next())
 
         @functools.cache
         def y_pilots() -> np.ndarray:
-            return received_pilots(channel, n0, pilots, shape.subcarriers, random(_PILOT_NOISE))
+            return received_pilots(true, n0, pilots, shape.subcarriers, random(_PILOT_NOISE))
 
         if self.estimated:
             h, err_var = self._estimate(y_pilots(), n0)

@@ -18,7 +18,7 @@ class Transmission(NamedTuple):
     bits: np.ndarray  # uint8 [frame, stream, n]
     h: np.ndarray  # the true channel, with the axes of `Samples.h`
     deviation: np.ndarray  # of the noise, [frame]
-    noise_key: tuple[int, int, int]  # Philox's seed, stream and first frame
+    noise_key: tuple[int, int, np.ndarray]  # Philox's seed, stream and frames
 
 
 @dataclass(frozen=True)
@@ -31,6 +31,7 @@ class Samples:
     info_bits: np.ndarray | None = None  # uint8 [frame, user, k]
     code_bits: np.ndarray | None = None  # uint8 [frame, code block, n]
     y_pilots: Callable[[], np.ndarray] | None = None  # gives [frame, pilot symbol, subcarrier, antenna]
+    weights: np.ndarray | None = None  # [frame]: how many frames each stands for; None is one
 
     @property
     def frames(self) -> int:

@@ -52,30 +52,30 @@ def _box_muller(radial: Vector, angular: Vector) -> Vector:
 
 
 @kernel
-def fill_words(seed: int, stream: int, first_frame: int, out: np.ndarray) -> None:
-    """out: uint32 [frame, group, 4, GROUP]."""
+def fill_words(seed: int, stream: int, numbers: np.ndarray, out: np.ndarray) -> None:
+    """`numbers` are the frames'. out: uint32 [frame, group, 4, GROUP]."""
     for frame in range(out.shape[0]):
         for place in range(0, out.shape[1] * GROUP, LANES):
-            vectors = _philox(seed, stream, first_frame + frame, place)
+            vectors = _philox(seed, stream, numbers[frame], place)
             for word in range(4):
                 store(out, (frame, place // GROUP, word, place % GROUP), vectors[word])
 
 
-def fill_normal(seed: int, stream: int, first_frame: int, out: np.ndarray) -> None:
+def fill_normal(seed: int, stream: int, numbers: np.ndarray, out: np.ndarray) -> None:
     """out: complex planes [frame, row, 2, whole vectors]."""
     groups = -(-out.shape[-1] // (2 * GROUP))
-    _fill_normal(seed, stream, first_frame, np.empty((2, groups * 2 * GROUP), np.uint32), out)
+    _fill_normal(seed, stream, numbers, np.empty((2, groups * 2 * GROUP), np.uint32), out)
 
 
 @kernel
-def _fill_normal(seed: int, stream: int, first_frame: int, words: np.ndarray, out: np.ndarray) -> None:
+def _fill_normal(seed: int, stream: int, numbers: np.ndarray, words: np.ndarray, out: np.ndarray) -> None:
     """`words` holds a row's radial and angular numbers."""
     (frames, rows, _, width), groups = out.shape, words.shape[1] // (2 * GROUP)
     for frame in range(frames):
         for row in range(rows):
             # Two short loops, since the processor cannot overlap the turns of one long one.
             for place in range(0, groups * GROUP, LANES):
-                a, b, c, d = _philox(seed, stream, first_frame + frame, row * groups * GROUP + place)
+                a, b, c, d = _philox(seed, stream, numbers[frame], row * groups * GROUP + place)
                 at = place + place // GROUP * GROUP
                 store(words, (0, at), a)
                 store(words, (1, at), b)

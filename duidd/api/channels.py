@@ -16,6 +16,7 @@ from duidd.core.support.files.arrays import list_arrays
 from duidd.core.support.files.formats import output_format, write_arrays
 from duidd.core.support.progress import notices_muted
 from duidd.studies.reports import channel_plots, plots
+from duidd.studies.reports.views import Shown
 from duidd.studies.scenarios import PRESETS, ScenarioLike
 
 _DRAWS, _SUBCARRIERS = 1000, 8  # sampled for the condition numbers
@@ -24,7 +25,7 @@ _MAP_ARRAYS = ("positions", "no_path", "base_station")
 
 
 @dataclass(frozen=True)
-class TracedChannels:
+class TracedChannels(Shown):
     path: str
     positions: int
     without_path: int | None
@@ -32,7 +33,7 @@ class TracedChannels:
 
 
 @dataclass(frozen=True)
-class ChannelSummary:
+class ChannelSummary(Shown):
     """Condition numbers are those of the scenario's antennas and users, after power control."""
 
     shape: list[int]

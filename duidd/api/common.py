@@ -1,6 +1,7 @@
 """What all commands share: their common arguments, and the way to a receiver and its weights."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
@@ -13,15 +14,20 @@ from duidd.core.link.scenario import Scenario, differences
 from duidd.core.patterns.pattern import parse_pattern
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range, unknown
+from duidd.core.support.files import atomic
+from duidd.core.support.files.formats import output_format
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import PACKAGE
 from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
+from duidd.studies.reports import tables
+from duidd.studies.reports.tables import Table
+from duidd.studies.reports.views import brief
 from duidd.studies.scenarios import ScenarioLike, load_scenario
 from duidd.studies.shipped import shipped_paths
 from duidd.studies.simulation.simulator import Stopping
 from duidd.studies.threads import thread_count
-from duidd.studies.tracking import Tracker, is_run_id
+from duidd.studies.tracking import WEIGHTS, Tracker, is_run_id
 from duidd.studies.workspace import Workspace
 
 
@@ -58,6 +64,21 @@ class Context:
         weights = self._stored_weights(source).restated(installed())
         _compare_plugins(weights)
         return weights
+
+    def labelled(self, source: str | Path) -> tuple[str, Weights]:
+        """A pattern stands for its starting values, and a study for its best receiver."""
+        name = str(source)
+        for folder in (self.workspace.root / "studies" / Path(name).name, Path(name)):
+            if not os.path.isfile(name) and os.path.isfile(folder / WEIGHTS):
+                return folder.name, self.weights(folder / WEIGHTS)
+        if is_pattern(source):
+            return self.untrained(name)
+        label = name if Path(name).name == WEIGHTS or not os.path.isfile(name) else Path(name).stem
+        return label, self.weights(source)
+
+    def untrained(self, pattern: str) -> tuple[str, Weights]:
+        spelled = str(parse_pattern(pattern, installed()))
+        return brief(spelled), Weights(spelled, {})
 
     def _stored_weights(self, source: str | Path) -> Weights:
         name, shipped = str(source), shipped_paths()
@@ -104,6 +125,31 @@ def _compare_plugins(weights: Weights) -> None:
             )
         if owner not in ("", PACKAGE) and version != origin.version:
             log.warning("%s was trained with another version of '%s'", weights.source, block.name)
+
+
+def is_pattern(source: str | Path) -> bool:
+    """A pattern has two steps at least, and does not look like a file."""
+    if not isinstance(source, str) or os.path.exists(os.path.expanduser(source)):
+        return False
+    bare = re.sub(r"\[.*?\]", "", source).strip()
+    return len(bare.split()) > 1 and "/" not in bare and not bare.lower().endswith(".json")
+
+
+def write_tables(
+    folder: Path, csv: str | Path | None, latex: str | Path | None, data: Table, paper: Table
+) -> list[str]:
+    """Each in the format that its name says: `data` for programs, and `paper` for readers."""
+    paths = Path(csv or folder / "table.csv"), Path(latex or folder / "table.tex")
+    for path, usual in zip(paths, (".csv", ".tex"), strict=True):
+        suffix = output_format(path, usual, *tables.SUFFIXES)
+        atomic.write_text(path, (data if suffix in (".csv", ".tsv") else paper).written_as(suffix))
+    return list(map(str, paths))
+
+
+def require_tables(*paths: str | Path | None) -> None:
+    for path in filter(None, paths):
+        atomic.require_writable(Path(path))
+        output_format(Path(path), *tables.SUFFIXES)
 
 
 def check_seed(seed: int) -> None:

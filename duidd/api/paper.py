@@ -12,20 +12,24 @@ from duidd.studies.cluster import connect
 from duidd.studies.paper import claims, experiment, figures
 from duidd.studies.paper.claims import Claim
 from duidd.studies.paper.receivers import SCENARIOS
-from duidd.studies.reports.tables import Cell
+from duidd.studies.reports.tables import Cell, Table
+from duidd.studies.reports.views import Shown
 from duidd.studies.results import Performance
 from duidd.studies.scenarios import locate
 from duidd.studies.shipped import shipped_weights
 
 
 @dataclass(frozen=True)
-class Reproduction:
+class Reproduction(Shown):
     claims: list[Claim]
     table_one: list[dict[str, Cell]]
     receivers: dict[str, list[Performance]]  # by scenario
     plots: list[str]
     report: str
     run_id: str | None
+
+    def _table(self) -> Table:
+        return claims.claims_table(self.claims)
 
 
 @dataclass(frozen=True)
@@ -43,8 +47,22 @@ class ShippedReceiver:
 
 
 @dataclass(frozen=True)
-class Receivers:
+class Receivers(Shown):
     receivers: list[ShippedReceiver]
+
+    def _table(self) -> Table:
+        rows: list[list[Cell]] = [
+            [
+                each.name,
+                f"{each.ebno_at_target:+.2f}",
+                each.detector_mults,
+                each.decoder_iterations,
+                each.pattern,
+            ]
+            for each in self.receivers
+            if not each.superseded
+        ]
+        return Table(["name", "dB at 1% BLER", "mults", "iterations", "pattern"], rows)
 
 
 @numbers_as_typed

@@ -19,6 +19,7 @@ from duidd.registry.conformance import Check, check_block
 from duidd.registry.conformance.subject import uses_kernel
 from duidd.registry.discovery import installed
 from duidd.registry.scaffold import write_package
+from duidd.studies.reports.views import Shown
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,13 @@ class PluginInfo:
 
 
 @dataclass(frozen=True)
-class Plugins:
+class Plugins(Shown):
     plugins: list[PluginInfo]
     problems: list[str]  # packages that failed to load, and names that clashed
 
 
 @dataclass(frozen=True)
-class CheckReport:
+class CheckReport(Shown):
     passed: bool
     checks: list[Check]
 

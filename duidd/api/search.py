@@ -1,13 +1,12 @@
 """`search`."""
 
-import os
 import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, Unpack
 
-from duidd.api.common import Common, Context
+from duidd.api.common import Common, Context, is_pattern
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights
@@ -19,6 +18,8 @@ from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import connect
 from duidd.studies.paper.receivers import BASELINE, SHIPPED_BASELINE
+from duidd.studies.reports.tables import Table
+from duidd.studies.reports.views import Shown, performance_table
 from duidd.studies.results import Performance, gain
 from duidd.studies.scenarios import ScenarioLike
 from duidd.studies.search.baseline import Baseline
@@ -32,7 +33,7 @@ from duidd.studies.tracking import WEIGHTS
 
 
 @dataclass(frozen=True)
-class SearchResult:
+class SearchResult(Shown):
     """All but `trials` are measured on fresh frames. `tied`: the best two cannot be told apart."""
 
     study: str
@@ -45,6 +46,17 @@ class SearchResult:
     target_bler: float
     report: str
     run_id: str | None
+
+    def _rows(self) -> Sequence[Any]:
+        return self.finalists
+
+    def _table(self) -> Table:
+        return performance_table(self.finalists, self.target_bler)
+
+    def _figure(self) -> Any:
+        from duidd.studies.reports.study_page import front_figure
+
+        return front_figure(self.front, [], self.trials, self.target_bler)
 
 
 def _lead(one: Performance, other: Performance) -> Estimate | None:
@@ -72,10 +84,7 @@ def _baselines(context: Context, bench: Bench, study: Study) -> list[tuple[Recei
         shipped = f"{each.scenario.name}-{SHIPPED_BASELINE}"
         named = study.baseline or [shipped if shipped in shipped_paths() else BASELINE]
         source = named[number % len(named)]
-        is_pattern = (
-            " " in source.strip() and not os.path.exists(source) and not source.lower().endswith(".json")
-        )
-        found.append(context.receiver(each, *((source, None) if is_pattern else (None, source))))
+        found.append(context.receiver(each, *((source, None) if is_pattern(source) else (None, source))))
         log.info("the baseline on %s is %s", each.scenario.name, source)
     return found
 

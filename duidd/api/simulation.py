@@ -10,25 +10,30 @@ import numpy as np
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.graph.costs import ReceiverCost
-from duidd.core.support.errors import InputError, require_range
+from duidd.core.support.errors import InputError, require_range, unknown
 from duidd.core.support.files import atomic
 from duidd.core.support.files.formats import ARRAY_SUFFIXES, output_format, write_arrays
 from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.core.support.files.text import fold
 from duidd.core.support.progress import log
 from duidd.studies.capture import read_capture, receive_capture
 from duidd.studies.cluster import connect
 from duidd.studies.reports import plots
-from duidd.studies.results import performance
+from duidd.studies.reports.tables import Table
+from duidd.studies.reports.views import Shown, brief, points_table
+from duidd.studies.results import Performance, performance, threshold_fields
 from duidd.studies.scenarios import ScenarioLike
 from duidd.studies.simulation.crossing import crossing
-from duidd.studies.simulation.grid import parse_ebno
+from duidd.studies.simulation.grid import levels
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.statistics import Point
 from duidd.studies.simulation.threshold import trace_curve
 
+SAMPLINGS = ("plain", "stratified")
+
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Shown):
     pattern: str
     points: list[Point]
     target_bler: float
@@ -38,6 +43,18 @@ class Simulation:
     engine: str
     plot: str | None
     run_id: str | None
+    snr_at_target: float | None = None
+    snr_low: float | None = None
+    snr_high: float | None = None
+
+    def _table(self) -> Table:
+        return points_table(self.points)
+
+    def _figure(self) -> Any:
+        curve = Performance(
+            brief(self.pattern), self.pattern, True, None, None, None, 0, 0, 0, 0, self.points
+        )
+        return plots.bler_figure([curve], "", self.target_bler)
 
 
 @dataclass(frozen=True)
@@ -57,12 +74,14 @@ def simulate(
     *,
     weights: str | Path | None = None,
     ebno: str | float | Iterable[float] | None = None,
+    snr: str | float | Iterable[float] | None = None,
     frames: int | None = None,
     seed: int = 0,
     target_bler: float = 0.01,
     precision: float = 0.15,
     max_frames: int | None = None,
     early_exit: bool = True,
+    sampling: str | None = None,
     batch: int | None = None,
     fresh: bool = False,
     plot: str | Path | None = None,
@@ -71,11 +90,15 @@ def simulate(
     scheduler: str | None = None,
     **common: Unpack[Common],
 ) -> Simulation:
-    """Measure error rates at each Eb/N0 or, with no list, around the target BLER."""
+    """Measure error rates at each Eb/N0 or SNR or, with no list, around the target BLER."""
     context, stopping = Context(common), stopping_rule(target_bler, frames, precision, max_frames)
     check_seed(seed)
+    if sampling is not None and fold(sampling) not in SAMPLINGS:
+        raise InputError(unknown("sampling", sampling, SAMPLINGS))
+    stratified = ebno is None and snr is None if sampling is None else fold(sampling) == "stratified"
     require_range("batch", batch, 1, 10_000)
-    grid, bench = None if ebno is None else parse_ebno(ebno), context.bench(scenario)
+    bench = context.bench(scenario)
+    grid = levels(bench.link.axis, ebno, snr)
     receiver, values = context.receiver(bench, pattern, weights)
     if batch and batch > (most := bench.most_frames(receiver)):
         log.warning("a batch of %d frames would not fit in memory, so it is cut to %d", batch, most)
@@ -93,12 +116,14 @@ def simulate(
         simulator = Simulator(
             bench, receiver, values, seed, early_exit=early_exit, stored=not fresh, workers=pool, batch=batch
         )
+        if stratified:
+            simulator = simulator.stratified(stopping, target_bler)
         if grid is None:
             threshold, points = trace_curve(simulator, target_bler, stopping)
         else:
-            points = [simulator.point(ebno_db, stopping) for ebno_db in grid]
+            points = [simulator.point(level, stopping) for level in grid]
             threshold = crossing(points, target_bler, advise=True)
-        found = performance(str(receiver.pattern), receiver, weights is not None, threshold, points)
+        found = performance(brief(str(receiver.pattern)), receiver, weights is not None, threshold, points)
         drawn = (
             None
             if plot is None
@@ -107,21 +132,31 @@ def simulate(
         if run:
             run.receiver(bench, receiver)
             run.settings(
-                {"seed": seed, "target_bler": target_bler, "early_exit": early_exit, **asdict(stopping)}
+                {
+                    "seed": seed,
+                    "target_bler": target_bler,
+                    "early_exit": early_exit,
+                    "sampling": SAMPLINGS[stratified],
+                    **asdict(stopping),
+                }
             )
             run.weights(bench.weights(receiver, values))
             run.performance(found)
             run.files(*([drawn] if drawn else []))
-    figures = found.ebno_at_target, found.ebno_low, found.ebno_high
     return Simulation(
-        found.pattern,
-        points,
-        target_bler,
-        *figures,
-        bench.engine,
-        str(drawn) if drawn else None,
-        run.id if run else None,
+        *(found.pattern, points, target_bler),
+        **threshold_fields(threshold, bench.link.axis),
+        engine=bench.engine,
+        plot=str(drawn) if drawn else None,
+        run_id=run.id if run else None,
     )
+
+
+class _ShownCost(ReceiverCost, Shown):
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ReceiverCost) and vars(self) == vars(other)
+
+    __hash__ = ReceiverCost.__hash__
 
 
 def cost(
@@ -134,7 +169,7 @@ def cost(
 ) -> ReceiverCost:
     """Count a pattern's multiplications a coherence block, and a frame's work, latency and memory."""
     context = Context(common)
-    return context.receiver(context.bench(scenario), pattern, weights)[0].cost(as_printed)
+    return _ShownCost(**vars(context.receiver(context.bench(scenario), pattern, weights)[0].cost(as_printed)))
 
 
 def receive(

@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Unpack
 
+import numpy as np
+
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.graph.weights import Weights
 from duidd.core.support.errors import DuiddError
@@ -14,10 +16,13 @@ from duidd.core.support.files.formats import output_format
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.progress import log
 from duidd.studies.paper.receivers import BASELINE, GENIE
-from duidd.studies.reports import plots
-from duidd.studies.results import Performance, performance
+from duidd.studies.reports import inspection_plots, plots
+from duidd.studies.reports.tables import Table
+from duidd.studies.reports.views import UNTRAINED_NOTE, Shown, brief, performance_table
+from duidd.studies.results import Performance, gain, performance
 from duidd.studies.scenarios import DEFAULT_SCENARIO, ScenarioLike
 from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.grid import levels, parse_range
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.threshold import trace_curve
 from duidd.studies.tracking import WEIGHTS, Run
@@ -28,7 +33,7 @@ from duidd.studies.training.vector import frozen_names
 
 
 @dataclass(frozen=True)
-class Training:
+class Training(Shown):
     pattern: str
     weights: str
     parameters: dict[str, Any]
@@ -42,9 +47,32 @@ class Training:
     changes: list[Change] = field(default_factory=list)  # the largest
     frozen: list[str] = field(default_factory=list)
 
+    def _table(self) -> Table:
+        rows = [
+            [each.name + str(each.index or ""), f"{each.before:.3f}", f"{each.after:.3f}"]
+            for each in self.changes
+        ]
+        return Table(["largest changes", "from", "to"], rows)
+
+    def _rows(self) -> Sequence[Any]:
+        return [
+            {"parameter": name, "index": index, "value": float(value)}
+            for name, values in self.parameters.items()
+            for index, value in enumerate(np.ravel(values))
+        ]
+
+    def _figure(self) -> Any:
+        return inspection_plots.parameters_figure(self.parameters)
+
+    def _repr_html_(self) -> str:
+        gained = (
+            f"<p>Gain at {100 * (self.target_bler or 0):g}% BLER: {self.gain} dB</p>" if self.gain else ""
+        )
+        return gained + super()._repr_html_()
+
 
 @dataclass(frozen=True)
-class RunResult:
+class RunResult(Shown):
     """`receivers` are the trained one, its untrained self, LMMSE and, if asked for, the genie bound."""
 
     receivers: list[Performance]
@@ -52,6 +80,10 @@ class RunResult:
     weights: str
     plot: str
     run_id: str | None
+    gains: list[Estimate | None] = field(default_factory=list)  # of the trained receiver over each
+
+    def _table(self) -> Table:
+        return performance_table(self.receivers, self.target_bler, against=1)
 
 
 def _train(trainer: Trainer, run: Run, out: Path) -> tuple[Trained, Weights]:
@@ -97,17 +129,17 @@ def train(
     only: Sequence[str] | None = None,
     batch: int | None = None,
     ebno: str | float | Sequence[float] | None = None,
+    snr: str | float | Sequence[float] | None = None,
     all_stages: bool = False,
     seed: int = 0,
     **common: Unpack[Common],
 ) -> Training:
     """Train a pattern's parameters, from their starting values or from `weights`; write the result."""
-    context, chosen = (
-        Context(common),
-        choose_recipe(recipe, steps, learning_rate, loss, batch, ebno, all_stages),
-    )
+    context = Context(common)
     check_seed(seed)
     bench = context.bench(scenario)
+    span = levels(bench.link.axis, ebno, snr, parse_range)
+    chosen = choose_recipe(recipe, steps, learning_rate, loss, batch, span, all_stages)
     receiver, start = context.receiver(bench, pattern, weights)
     frozen = frozen_names(receiver.parameters, freeze, only)
     trainer = Trainer(bench, receiver, chosen, seed, None if weights is None else start, frozen)
@@ -118,10 +150,10 @@ def train(
     with context.tracker.start(str(receiver.pattern), "train") as tracked:
         tracked.settings({"frozen": " ".join(frozen) or None})
         trained, saved = _train(trainer, tracked, path)
-        gain, target_bler = measure_gain(bench, receiver, trainer.start, trained, seed)
-        tracked.metrics({0: {"gain_db": gain.value if gain else None}})
+        gained, target_bler = measure_gain(bench, receiver, trainer.start, trained, seed)
+        tracked.metrics({0: {"gain_db": gained.value if gained else None}})
     work = trained.steps, trained.frames, trained.seconds, trained.diverged
-    outcome = gain, target_bler, largest_changes(trainer.start, trained.values), frozen
+    outcome = gained, target_bler, largest_changes(trainer.start, trained.values), frozen
     return Training(saved.pattern, str(path), saved.parameters, *work, tracked.id, *outcome)
 
 
@@ -146,7 +178,7 @@ def run(
     receiver = bench.receiver(pattern)
     trainer = Trainer(bench, receiver, choose_recipe(recipe, steps), seed)
     iterations = max(1, min(receiver.cost().decoder_iterations, 1000))
-    others = {"untrained (classical IDD)": receiver, "LMMSE": bench.receiver(f"lmmse ldpc:{iterations}")}
+    others = {"untrained" + UNTRAINED_NOTE: receiver, "LMMSE": bench.receiver(f"lmmse ldpc:{iterations}")}
     if genie:
         last = receiver.pattern.stages[-1].decoder
         assert last is not None
@@ -158,8 +190,10 @@ def run(
 
     def measure(label: str, simulator: Simulator, tracked: Run) -> None:
         log.info("simulating: %s", label)
-        guess = (curves[-1].ebno_at_target if curves else None) or 0
-        threshold, points = trace_curve(simulator, target_bler, stopping, guess)
+        guess = (curves[-1].level if curves else None) or 0
+        threshold, points = trace_curve(
+            simulator.stratified(stopping, target_bler), target_bler, stopping, guess
+        )
         curves.append(performance(label, simulator.receiver, not curves, threshold, points))
         tracked.settings({"seed": seed, "target_bler": target_bler, **asdict(stopping)})
         tracked.performance(curves[-1])
@@ -178,8 +212,11 @@ def run(
         curves[0] = replace(curves[0], weights=str(folder / WEIGHTS))
         atomic.write_json(folder / "results.json", [asdict(curve) for curve in curves])
         plot = plots.save(
-            plots.bler_figure(curves, f"{receiver.pattern} on {bench.scenario.name}", target_bler),
+            plots.bler_figure(
+                curves, f"{brief(str(receiver.pattern))} on {bench.scenario.name}", target_bler, against=0
+            ),
             folder / "bler",
         )
         parent.files(plot, plot.with_suffix(".pdf"), folder / "results.json")
-    return RunResult(curves, target_bler, str(folder / WEIGHTS), str(plot), parent.id)
+    gains = [None, *(gain(curves[0], other) for other in curves[1:])]
+    return RunResult(curves, target_bler, str(folder / WEIGHTS), str(plot), parent.id, gains)

@@ -41,14 +41,14 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
         raise typer.Exit
 
 
-def _parameter(name: str, default: Any, positional: bool) -> inspect.Parameter:
-    flag = FLAGS[name]
+def _parameter(key: str, default: Any, positional: bool) -> inspect.Parameter:
+    flag, name = FLAGS[key], key.rpartition(".")[2]
     if positional:
         info = typer.Argument(
             help=flag.help, metavar=name.upper() if default is inspect.Parameter.empty else None
         )
     else:
-        info = typer.Option(_spelling(name), help=flag.help, metavar=_NUMBERS.get(flag.kind))
+        info = typer.Option(_spelling(key), help=flag.help, metavar=_NUMBERS.get(flag.kind))
     kind = str if flag.kind in _NUMBERS else flag.kind
     kind = kind | None if default is None else kind
     return inspect.Parameter(
@@ -96,7 +96,13 @@ def command(
             defaults |= (
                 dict.fromkeys(_COMMON) | {"json": False} | dict.fromkeys(required, inspect.Parameter.empty)
             )
-            parameters = [_parameter(name, default, name in positional) for name, default in defaults.items()]
+            keys = {name: own if (own := f"{function_name}.{name}") in FLAGS else name for name in defaults}
+            spelled = {_spelling(key): name for name, key in reversed(keys.items())}  # an alias has no flag
+            parameters = [
+                _parameter(keys[name], default, name in positional)
+                for name, default in defaults.items()
+                if name in spelled.values()
+            ]
             invoke.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
 
         invoke.__signature__ = inspect.Signature()  # type: ignore[attr-defined]

@@ -3,48 +3,26 @@
 from typing import Any
 
 from duidd.cli.builder import app, command
-from duidd.cli.output import print_lines, print_performances, print_table
+from duidd.cli.output import print_lines, print_table, print_text
+
+
+def _print_result(result: Any) -> None:
+    print_table(**vars(result._table()))
 
 
 @command(app, "run", "Train a receiver and compare it with classical IDD and LMMSE.", "scenario")
 def _run(result: Any) -> None:
-    print_performances(result.receivers, result.target_bler, against=1)
+    _print_result(result)
     print_lines(weights=result.weights, plot=result.plot, run_id=result.run_id)
 
 
 @command(app, "simulate", "Measure a receiver's error rates.", "scenario")
 def _simulate(result: Any) -> None:
-    rows = [
-        [
-            f"{point.ebno_db:+g}",
-            point.frames,
-            point.block_errors,
-            f"{'< ' * point.upper_bound}{point.bler:.2e}",
-            f"[{point.bler_low:.2e}, {point.bler_high:.2e}]",
-            f"{'< ' * point.upper_bound}{point.ber:.2e}",
-            point.mean_iterations,
-            f"{point.mean_operations:.2e}",
-            round(point.frames / point.seconds),
-        ]
-        for point in result.points
-    ]
-    print_table(
-        [
-            "Eb/N0 (dB)",
-            "frames",
-            "errors",
-            "BLER",
-            "95% interval",
-            "BER",
-            "iterations",
-            "operations",
-            "frames/s",
-        ],
-        rows,
-    )
-    if result.ebno_at_target is not None:
-        interval = f"[{result.ebno_low:+.2f}, {result.ebno_high:+.2f}]"
-        print(f"Eb/N0 at {100 * result.target_bler:g}% BLER: {result.ebno_at_target:+.2f} dB {interval}")
+    _print_result(result)
+    for axis, key in (("Eb/N0", "ebno"), ("SNR", "snr")):
+        value, low, high = (getattr(result, f"{key}_{part}") for part in ("at_target", "low", "high"))
+        if value is not None:
+            print(f"{axis} at {100 * result.target_bler:g}% BLER: {value:+.2f} dB [{low:+.2f}, {high:+.2f}]")
     print_lines(plot=result.plot, run_id=result.run_id)
 
 
@@ -55,12 +33,8 @@ def _train(result: Any) -> None:
     )
     gained = f"{result.gain} dB" if result.gain else "not measured: it is not reached"
     print(f"gain at {100 * result.target_bler:g}% BLER: {gained}")
-    rows = [
-        [each.name + str(each.index or ""), f"{each.before:.3f}", f"{each.after:.3f}"]
-        for each in result.changes
-    ]
-    if rows:
-        print_table(["largest changes", "from", "to"], rows)
+    if result.changes:
+        _print_result(result)
     print_lines(frozen=len(result.frozen) or None, weights=result.weights, run_id=result.run_id)
 
 
@@ -85,47 +59,55 @@ def _cost(result: Any) -> None:
 
 @command(app, "search", "Search patterns under a budget. SCENARIO may be a study file.", "scenario")
 def _search(result: Any) -> None:
-    print_performances(result.finalists, result.target_bler)
+    _print_result(result)
     print_lines(note=result.note, trials=len(result.trials), best=result.best.weights)
     print_lines(report=result.report, run_id=result.run_id)
 
 
-def _numbers(values: list[float]) -> str:
-    if len(values) > 48:
-        return f"{len(values):,} values from {min(values):.2f} to {max(values):.2f}"
-    return " ".join(f"{number:.2f}" for number in values)
-
-
-@command(app, "compare", "Put runs, studies and weights files side by side.", "sources")
+@command(app, "compare", "Put patterns, runs, studies and weights files side by side.", "sources")
 def _compare(result: Any) -> None:
-    print_performances(result.receivers, result.target_bler, against=0)
-    print()
-    rows = [
-        [name, *(value and _numbers(value) for value in values)] for name, values in result.parameters.items()
-    ]
-    print_table(["parameter", *(each.label for each in result.receivers)], rows)
+    from duidd.studies.reports.views import parameters_table
+
+    _print_result(result)
+    trained = [each.trained for each in result.receivers]
+    values = {
+        name: [value if shown else None for value, shown in zip(each, trained, strict=True)]
+        for name, each in result.parameters.items()
+    }
+    if any(trained):
+        print()
+        labels = [str(row[0]) for row in result._table().rows]
+        print_table(**vars(parameters_table(labels, values)))
     print_lines(plot=result.plot, csv=result.csv, latex=result.latex)
+
+
+@command(app, "sweep", "Find thresholds over the values of scenario keys.", "scenario", required=("over",))
+def _sweep(result: Any) -> None:
+    _print_result(result)
+    print_lines(plot=result.plot, csv=result.csv, latex=result.latex)
+
+
+@command(app, "inspect", "Show what happens inside a receiver.", "scenario")
+def _inspect(result: Any) -> None:
+    print_lines(pattern=result.pattern, at=result.place, frames=result.frames)
+    _print_result(result)
+    print_text("Information is in bits a coded bit. LLRs times their scale are calibrated, so 1 is right.")
+    print_lines(plot=result.plot)
 
 
 @command(app, "reproduce", "Reproduce the paper's figures and table, and judge its claims.")
 def _reproduce(result: Any) -> None:
-    from duidd.studies.paper.claims import claims_table
-
     print("\n".join([*result.plots, result.report, ""]))
     print_table(list(result.table_one[0]), [list(row.values()) for row in result.table_one])
     print()
-    print_table(**vars(claims_table(result.claims)))
+    _print_result(result)
 
 
 @command(app, "receivers", "List the trained receivers that ship with the package.")
 def _receivers(result: Any) -> None:
-    rows = [
-        [each.name, f"{each.ebno_at_target:+.2f}", each.detector_mults, each.decoder_iterations, each.pattern]
-        for each in result.receivers
-        if not each.superseded
-    ]
-    print_table(["name", "dB at 1% BLER", "mults", "iterations", "pattern"], rows)
-    print(f"{len(result.receivers) - len(rows)} superseded receivers still load; --json lists them")
+    _print_result(result)
+    superseded = sum(each.superseded for each in result.receivers)
+    print(f"{superseded} superseded receivers still load; --json lists them")
 
 
 @command(app, "ui", "Open the MLflow UI on this workspace.")

@@ -24,6 +24,7 @@ FLAGS = {
     "seed": Flag(int, "One seed gives every receiver the same frames."),
     "early_exit": Flag(bool, "Let a frame leave once all its checks hold.", "--early-exit/--no-early-exit"),
     "batch": Flag(int, "Frames a training step; when simulating, frames at a time, which changes no result."),
+    "sampling": Flag(str, "plain or stratified. By default plain with --ebno, and stratified without."),
     "fresh": Flag(bool, "Neither read nor write stored counts."),
     "plot": Flag(str, "Draw the curve in this file, as PNG and PDF."),
     "track": Flag(bool, "Log to MLflow."),
@@ -40,7 +41,17 @@ FLAGS = {
     "all_stages": Flag(bool, "Add the loss of every stage."),
     "genie": Flag(bool, "Also draw the bound with the other users perfectly cancelled."),
     "quick": Flag(bool, "Short training and few frames."),
-    "sources": Flag(list[str], "Run ids, study names, weights files or shipped receivers."),
+    "sources": Flag(list[str], "Patterns, run ids, study names, weights files or shipped receivers."),
+    "over": Flag(
+        list[str], "A scenario key and its values, as users=2,4,6. Repeatable, for every combination."
+    ),
+    "sweep.pattern": Flag(list[str], "A receiver, untrained. Repeatable.", "--pattern"),
+    "sweep.weights": Flag(
+        list[str], "A weights file, shipped receiver, study or run. Repeatable.", "--weights"
+    ),
+    "inspect.ebno": Flag(float, "Eb/N0 in dB. By default that of 10% BLER.", "--ebno"),
+    "inspect.snr": Flag(float, "The SNR in dB, in place of --ebno.", "--snr"),
+    "snr": Flag(str, "The SNR in dB on an antenna and data element, in place of --ebno."),
     "csv": Flag(str, "Also write the table to this file."),
     "latex": Flag(str, "Also write the table to this file."),
     "host": Flag(str, "The address to listen on."),

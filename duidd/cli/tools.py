@@ -3,7 +3,7 @@
 from typing import Any
 
 from duidd.cli.builder import app, command, new_group
-from duidd.cli.output import print_lines, print_table
+from duidd.cli.output import print_lines, print_table, print_text
 
 plugins, channels = (
     new_group("List, show, check and create plugins."),
@@ -24,7 +24,9 @@ def _list(result: Any) -> None:
 @command(plugins, "plugins_show", "Show a plugin's options and parameters.", "name")
 def _show(result: Any) -> None:
     for each in result.plugins:
-        print(f"{each.kind} {each.name}, from {each.distribution} {each.version}\n\n{each.description}\n")
+        print_text(
+            f"{each.kind} {each.name}, from {each.distribution} {each.version}\n\n{each.description}\n"
+        )
         if each.options:
             print_table(
                 ["option", "takes", "default", "meaning"],
@@ -67,6 +69,6 @@ def _describe(result: Any) -> None:
         "each user is scaled to a mean |h|² of 1 in each frame; channel.power_control=false turns that off"
     )
     print_lines(power_control=scaling if result.power_control else "off")
-    print(f"gain (dB): {spread(result.gain_db)}")
-    print(f"condition number at {result.antennas} × {result.users}: {spread(result.condition_number)}")
+    print_text(f"gain (dB): {spread(result.gain_db)}")
+    print_text(f"condition number at {result.antennas} × {result.users}: {spread(result.condition_number)}")
     print_lines(plot=result.plot)

@@ -62,7 +62,7 @@ def sign(subject: Subject) -> None:
     values = []
     for size in (-1e7, -5.0, 5.0, 1e7):
         with tf.GradientTape() as tape:
-            tape.watch(llr := size * (2 * bits - 1))
+            tape.watch(llr := size * (2 * bits - 1) * tf.linspace(0.05, 1.95, bits.shape[-1]))
             values.append(tf.reduce_mean(loss.loss(llr, bits)))
         gradient = tape.gradient(values[-1], llr, unconnected_gradients="zero").numpy()
         if not np.isfinite([values[-1], gradient.sum()]).all() or (size == -5 and not gradient.any()):

@@ -183,7 +183,7 @@ def orders(subject: Subject) -> None:
 
 
 def cost(subject: Subject) -> None:
-    link, totals = subject.link(), []
+    link, totals, found = subject.link(), [], Cost()
     for sized in (link, subject.link(data_symbols=2 * link.shape.data_symbols)):
         for trial in trials(subject, sized):
             found = trial.step.cost()

@@ -38,7 +38,7 @@ def _measure(spent: Effort, bench: Bench, which: PaperReceiver) -> tuple[Perform
         trained = trainer.train(checkpoint=trainer.checkpoint_path())
     simulator = Simulator(
         bench, receiver, trained.values if trained else receiver.starting_values(), spent.seed, stored=True
-    )
+    ).stratified(spent.stopping, TARGET_BLER)
     return performance(
         which.label, receiver, which.trained, *trace_curve(simulator, TARGET_BLER, spent.stopping)
     ), trained

@@ -27,7 +27,7 @@ Measured = Mapping[PaperReceiver, Performance]
 
 def _curves(measured: Measured, iterations: int | None, title: str) -> Any:
     """A panel for each detector, a colour for each number of stages."""
-    figure, panels = plots.new_figure(2, (9.6, 5.2))
+    figure, panels = plots.new_figure(2, 3.2)
     for axes, (detector, name) in zip(panels, DETECTORS.items(), strict=True):
         receivers = [*family(detector, False, iterations), *family(detector, True)]
         handles = plots.draw_curves(

@@ -6,60 +6,103 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from duidd.core.link.axis import EBNO, SNR
 from duidd.core.support.files import atomic
+from duidd.studies.reports.tables import wrapped
 from duidd.studies.results import Performance
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = "osD^vP<>X"
 SUFFIXES = (".png", ".pdf", ".svg", ".eps")
-EBNO = "$E_b/N_0$ (dB)"
+COLUMN_INCHES, _PAGE_INCHES, _POINTS = 3.5, 7.16, 8  # as in a two-column journal
+_AXIS_NAMES = {EBNO: "$E_b/N_0$", SNR: "SNR"}
 
 
-def new_figure(columns: int = 1, size: tuple[float, float] = (6.2, 4.4)) -> tuple[Any, Any]:
+def colour(index: int) -> str:
+    return COLOURS[index % len(COLOURS)]
+
+
+def line(index: int) -> dict[str, Any]:
+    return {"color": colour(index), "marker": MARKERS[index % len(MARKERS)], "markersize": 3, "linewidth": 1}
+
+
+def tick(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def new_figure(columns: int = 1, height: float = 2.7, rows: int = 1) -> tuple[Any, Any]:
+    """One panel is a column wide, and more are a page wide."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=size, layout="constrained")
-    axes = figure.subplots(1, columns)
+    figure = Figure(figsize=(COLUMN_INCHES if columns == 1 else _PAGE_INCHES, height), layout="constrained")
+    axes = figure.subplots(rows, columns)
     for each in figure.axes:
-        each.grid(which="major", linewidth=0.5, color="0.8")
-        each.grid(which="minor", linewidth=0.3, color="0.92")
+        each.grid(which="major", linewidth=0.4, color="0.8")
+        each.grid(which="minor", linewidth=0.25, color="0.92")
         each.set_axisbelow(True)
+        each.tick_params(which="both", labelsize=_POINTS - 1)
+        for axis in (each.xaxis, each.yaxis):
+            axis.label.set_size(_POINTS)
+            axis.get_offset_text().set_size(_POINTS - 1)
     return figure, axes
 
 
 def set_title(axes: Any, text: str) -> None:
-    axes.set_title(textwrap.fill(text, 70), parse_math=False, fontsize=10)
+    axes.set_title("\n".join(wrapped(text, 48)), parse_math=False, fontsize=_POINTS)
 
 
 def add_legend(figure: Any, handles: Sequence[Any], labels: Iterable[str]) -> None:
-    labels = [textwrap.fill(label, 80, max_lines=3) for label in labels]
-    columns = 2 if max(map(len, labels), default=0) <= 40 else 1
+    """Below the panels, which keep their size."""
+    labels = [textwrap.fill(label, 54, max_lines=4, break_on_hyphens=False) for label in labels]
+    columns = 2 if max(map(len, labels), default=0) <= 26 else 1
     blank = ["label"] * len(labels)  # set afterwards, since a leading underscore would hide an entry
     legend = figure.legend(
-        handles, blank, loc="outside lower center", ncols=columns, fontsize=8, frameon=False
+        handles, blank, loc="outside lower center", ncols=columns, fontsize=_POINTS - 1.5, frameon=False
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=label, parse_math=False)
+    figure.set_figheight(
+        figure.get_figheight() + 0.13 * sum(label.count("\n") + 1 for label in labels) / columns
+    )
 
 
-def threshold_label(target: float) -> str:
-    return f"$E_b/N_0$ at {100 * target:g}% BLER (dB)"
+def threshold_label(target: float, axis: str = EBNO) -> str:
+    return f"{_AXIS_NAMES[axis]} at {100 * target:g}% BLER (dB)"
+
+
+def _stack(figure: Any) -> None:
+    """Put the panels one below the other, in a column."""
+    panels = [each for each in figure.axes if each.get_subplotspec()]
+    if figure.get_figwidth() > COLUMN_INCHES:
+        grid, rows = figure.add_gridspec(len(panels), 1), panels[0].get_gridspec().nrows
+        for place, each in enumerate(panels):
+            each.set_subplotspec(grid[place])
+        figure.set_size_inches(COLUMN_INCHES, figure.get_figheight() + 2.1 * len(panels) - 2.6 * rows)
 
 
 def save(figure: Any, path: Path) -> Path:
-    """Write `path`, as a PNG unless it ends in another of `SUFFIXES`, with a PNG and a PDF beside it."""
+    """Write `path`, as a PNG unless it ends in another of `SUFFIXES`, with a PNG and a PDF beside it.
+
+    The PDF is a column wide.
+    """
     import matplotlib
 
     asked = path if path.suffix.lower() in SUFFIXES else path.with_suffix(".png")
     copies = {suffix: path.with_suffix(suffix) for suffix in (".pdf", ".png")}
-    for target in (copies | {asked.suffix.lower(): asked}).values():
+    for suffix, target in sorted(
+        (copies | {asked.suffix.lower(): asked}).items(), key=lambda item: item[0] == ".pdf"
+    ):
+        if suffix == ".pdf":
+            _stack(figure)
         with (
             matplotlib.rc_context({"pdf.fonttype": 42}),
             atomic.replacing(target) as partial,
             warnings.catch_warnings(action="ignore"),
         ):  # a glyph that the font lacks
-            figure.savefig(partial, dpi=150, format=target.suffix[1:].lower())
+            figure.savefig(partial, dpi=220, format=target.suffix[1:].lower())
     return asked
 
 
@@ -67,37 +110,83 @@ def draw_curves(axes: Any, curves: Sequence[Performance], target: float, colours
     """Bands are 95% intervals, and an open triangle is the upper bound of a point with no errors."""
     handles = []
     for curve, index in zip(curves, colours, strict=True):
-        colour = COLOURS[index % len(COLOURS)]
-        points = sorted(curve.points, key=lambda point: point.ebno_db)
+        shade = colour(index)
+        points = sorted(curve.points, key=lambda point: point.at)
         counted = [point for point in points if not point.upper_bound]
-        ebno = [point.ebno_db for point in counted]
+        ebno = [point.at for point in counted]
         style = {
             "linestyle": "-" if curve.trained else "--",
-            "markerfacecolor": colour if curve.trained else "white",
+            "markerfacecolor": shade if curve.trained else "white",
         }
-        handles += axes.plot(
-            ebno,
-            [point.bler for point in counted],
-            color=colour,
-            marker=MARKERS[index % len(MARKERS)],
-            markersize=4,
-            linewidth=1.3,
-            **style,
-        )
+        handles += axes.plot(ebno, [point.bler for point in counted], **line(index), **style)
         band = [point.bler_low for point in counted], [point.bler_high for point in counted]
-        axes.fill_between(ebno, *band, color=colour, alpha=0.15, linewidth=0)
+        axes.fill_between(ebno, *band, color=shade, alpha=0.15, linewidth=0)
         for point in (point for point in points if point.upper_bound):
-            axes.plot(point.ebno_db, point.bler_high, "v", color=colour, markerfacecolor="none")
+            axes.plot(point.at, point.bler_high, "v", color=shade, markerfacecolor="none", markersize=4)
     axes.axhline(target, color="0.4", linewidth=0.7, linestyle=":")
-    axes.set(yscale="log", xlabel=EBNO, ylabel="BLER")
+    axes.set(yscale="log", xlabel=f"{_AXIS_NAMES[curves[0].points[0].axis]} (dB)", ylabel="BLER")
     return handles
 
 
-def bler_figure(curves: Sequence[Performance], title: str, target: float) -> Any:
-    figure, axes = new_figure(size=(6.2, 4.2 + 0.1 * len(curves)))
+def _mark_gains(axes: Any, curves: Sequence[Performance], target: float, against: int) -> None:
+    """An arrow from each curve's threshold to the reference's, each on a line of its own."""
+    start, (low, high) = curves[against].level, axes.get_ylim()
+    others = [
+        (index, each.level)
+        for index, each in enumerate(curves)
+        if index != against and each.level is not None
+    ]
+    for row, (index, end) in enumerate(
+        sorted(others, key=lambda pair: abs(pair[1] - (start or 0))) if start is not None else []
+    ):
+        height, shade = target * (low / high) ** (0.075 * row), colour(index)
+        arrow = {
+            "arrowstyle": "<->",
+            "color": shade,
+            "linewidth": 0.8,
+            "shrinkA": 0,
+            "shrinkB": 0,
+            "mutation_scale": 6,
+        }
+        axes.annotate("", (start, height), (end, height), arrowprops=arrow)
+        axes.vlines([start, end], height, target, color="0.4", linewidth=0.5, linestyle=":")
+        box = {"boxstyle": "square,pad=0.1", "color": "white", "alpha": 0.8}
+        text = {"color": shade, "fontsize": _POINTS - 1, "ha": "right", "va": "center", "bbox": box}
+        axes.annotate(
+            f"{abs(end - start):.2f} dB",
+            (min(start, end), height),
+            (-4, 0),
+            textcoords="offset points",
+            **text,
+        )
+
+
+def bler_figure(curves: Sequence[Performance], title: str, target: float, against: int | None = None) -> Any:
+    """`against` is the index of the curve whose distance from the others is marked."""
+    figure, axes = new_figure()
     handles = draw_curves(axes, curves, target, range(len(curves)))
+    if against is not None:
+        _mark_gains(axes, curves, target, against)
     set_title(axes, title)
     add_legend(figure, handles, (curve.label for curve in curves))
+    return figure
+
+
+def sweep_figure(
+    key: str, values: Sequence[Any], curves: Sequence[tuple[str, Sequence[Performance]]], target: float
+) -> Any:
+    figure, axes = new_figure()
+    numeric = all(type(value) in (int, float) for value in values)
+    places = np.array(values if numeric else range(len(values)))
+    order = np.argsort(places)
+    handles = [
+        plot_thresholds(axes, places[order].tolist(), [rows[at] for at in order], index)
+        for index, (_, rows) in enumerate(curves)
+    ]
+    if not numeric or len(values) <= 8:
+        axes.set_xticks(places, [tick(value)[-16:] for value in values], parse_math=False)
+    axes.set(xlabel=key.replace("_", " "), ylabel=threshold_label(target, curves[0][1][0].axis))
+    add_legend(figure, handles, (label for label, _ in curves))
     return figure
 
 
@@ -110,6 +199,5 @@ def plot_thresholds(
         [cost for cost, _ in reached],
         [threshold.value for _, threshold in reached],
         [[t.value - t.low for _, t in reached], [t.high - t.value for _, t in reached]],
-        **{"color": COLOURS[index], "marker": MARKERS[index], "markersize": 5, "linewidth": 1.2, "capsize": 2}
-        | style,
+        **line(index) | {"capsize": 1.5} | style,
     )

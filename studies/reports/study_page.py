@@ -1,7 +1,5 @@
 """A study's report: one HTML file that needs nothing else."""
 
-import base64
-import io
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -12,13 +10,16 @@ import jinja2
 import numpy as np
 import optuna
 
+from duidd.core.graph.weights import Weights
 from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.axis import EBNO, SNR
 from duidd.core.link.scenario import flatten
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.studies.bench import Bench
 from duidd.studies.paper.receivers import DETECTORS, family
-from duidd.studies.reports import plots
+from duidd.studies.reports import inspection_plots, plots
+from duidd.studies.reports.views import brief, inline_image, parameters_table
 from duidd.studies.results import Performance, performance, read_performance
 from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.records import Trial, pareto_front, ranked, score
@@ -48,6 +49,7 @@ def _landmarks(bench: Bench, study: Study, guess_db: float) -> list[Performance]
             bench, receiver, receiver.starting_values(), study.seed, Purpose.TUNE, stored=True
         )
         rough = Stopping.exactly(max(10, study.ranking_frames // 3))
+        simulator = simulator.stratified(rough, study.target_bler)
         found.append(
             performance(
                 replace(which, trained=False).label,
@@ -59,16 +61,24 @@ def _landmarks(bench: Bench, study: Study, guess_db: float) -> list[Performance]
     return ranked(found)
 
 
+def _state(landmarks: Sequence[Performance]) -> str:
+    return "trained" if all(each.trained for each in landmarks) else "untrained"
+
+
 def _quantity(trials: Sequence[Trial], target: float) -> str:
     against = any(trial.gain_db is not None for trial in trials)
-    return f"dB behind the baseline at {100 * target:g}% BLER" if against else plots.threshold_label(target)
+    axis = SNR if any(trial.snr_at_target is not None for trial in trials) else EBNO
+    return (
+        f"dB behind the baseline at {100 * target:g}% BLER"
+        if against
+        else plots.threshold_label(target, axis)
+    )
 
 
 def _as_scored(each: Performance) -> Performance:
-    gain = each.gain
-    return (
-        replace(each, ebno_at_target=-gain.value, ebno_low=-gain.high, ebno_high=-gain.low) if gain else each
-    )
+    if not (gain := each.gain):
+        return each
+    return replace(each, ebno_at_target=-gain.value, ebno_low=-gain.high, ebno_high=-gain.low, axis=EBNO)
 
 
 def front_figure(
@@ -78,9 +88,9 @@ def front_figure(
     target: float,
     costs: Sequence[str] = DEFAULT_OBJECTIVES,
 ) -> Any:
-    figure, panels = plots.new_figure(len(costs), (9.6, 4.4))
+    figure, panels = plots.new_figure(len(costs), 3)
     quantity, front = _quantity(trials, target), list(map(_as_scored, front))
-    ceiling = max(each.ebno_high or 0 for each in [*front, *landmarks]) + 0.3
+    ceiling = max(each.threshold.high for each in [*front, *landmarks] if each.threshold) + 0.3
     shown = [trial for trial in ranked(trials) if score(trial) < ceiling]
     for axes, key in zip(np.ravel(panels), costs, strict=True):
         known = [each for each in landmarks if getattr(each, key) is not None]
@@ -93,22 +103,21 @@ def front_figure(
                 axes.scatter(
                     [getattr(each, key) for each in shown],
                     list(map(score, shown)),
-                    s=8,
+                    s=4,
                     color="0.7",
                 )
             )
         for number, each in enumerate(front, 1):
             axes.annotate(
                 str(number),
-                (getattr(each, key), each.ebno_at_target),
+                (getattr(each, key), each.level),
                 (5, -8),
                 textcoords="offset points",
-                fontsize=8,
+                fontsize=7,
             )
         axes.set(xlabel=key.replace("mults", "multiplications").replace("_", " "), ylabel=quantity)
         axes.locator_params(axis="x", integer=True, nbins=6)
-    kind = "trained" if all(each.trained for each in landmarks) else "untrained"
-    labels = ["the front", f"the paper's patterns, {kind}", "trials (ranking figures)"]
+    labels = ["the front", f"the paper's patterns, {_state(landmarks)}", "trials (ranking figures)"]
     drawn = [
         pair for number, pair in enumerate(zip(handles, labels, strict=False)) if landmarks or number != 1
     ]
@@ -117,7 +126,8 @@ def front_figure(
 
 
 def _progress_figure(trials: Sequence[Trial], target: float) -> Any:
-    figure, axes = plots.new_figure(size=(9.6, 3.4))
+    figure, axes = plots.new_figure()
+    figure.set_figwidth(7.16)
     groups = {
         state: [each for each in ranked(trials) if each.state == state] for state in ("complete", "pruned")
     }
@@ -125,7 +135,7 @@ def _progress_figure(trials: Sequence[Trial], target: float) -> Any:
         axes.scatter(
             [each.number for each in group],
             list(map(score, group)),
-            s=14,
+            s=8,
             color=colour,
             marker=marker,
         )
@@ -145,7 +155,7 @@ def _progress_figure(trials: Sequence[Trial], target: float) -> Any:
 
 
 def _importance(ledger: Ledger) -> dict[str, float]:
-    """Optuna's fANOVA over what every measured trial has in common, pruned trials included."""
+    """Optuna's fANOVA over the choices that varied and that all measured trials have, pruned or not."""
     scratch, rows = optuna.create_study(), []
     for trial in ranked(ledger.trials.values()):
         if params := ledger.parameters[trial.number]:
@@ -169,7 +179,9 @@ def _importance(ledger: Ledger) -> dict[str, float]:
             rows.append((described, score(trial)))
     if len({figure for _, figure in rows}) < 3:
         return {}
-    choices = {key: sorted({row[key] for row, _ in rows}) for key in rows[0][0]}
+    choices = {key: values for key in rows[0][0] if len(values := sorted({row[key] for row, _ in rows})) > 1}
+    if not choices:
+        return {}
     distributions: dict[str, Any] = {
         key: optuna.distributions.CategoricalDistribution(values)
         if isinstance(values[0], str)
@@ -177,16 +189,12 @@ def _importance(ledger: Ledger) -> dict[str, float]:
         for key, values in choices.items()
     }
     for row, figure in rows:
-        scratch.add_trial(optuna.trial.create_trial(params=row, distributions=distributions, value=figure))
+        varied = {key: row[key] for key in choices}
+        scratch.add_trial(optuna.trial.create_trial(params=varied, distributions=distributions, value=figure))
     with warnings.catch_warnings(action="ignore"):
         return optuna.importance.get_param_importances(
             scratch, evaluator=optuna.importance.FanovaImportanceEvaluator(seed=0)
         )
-
-
-def _inline(figure: Any) -> str:
-    figure.savefig(image := io.BytesIO(), format="png", dpi=130)
-    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def write_report(
@@ -199,7 +207,9 @@ def write_report(
     note: str | None,
 ) -> Path:
     front, trials = pareto_front(finalists, study.objectives), list(ledger.trials.values())
-    landmarks = [] if ledger.baseline else _landmarks(bench, study, front[0].ebno_at_target or 0)
+    landmarks = [] if ledger.baseline else _landmarks(bench, study, front[0].level or 0)
+    best = replace(finalists[0], label=brief(finalists[0].pattern))
+    values = Weights.load(Path(best.weights or "")).parameters
     template = jinja2.Environment(autoescape=True).from_string(
         Path(__file__).with_name("study_page.html.jinja").read_text("utf-8")
     )
@@ -212,13 +222,18 @@ def write_report(
         groups={
             "The front": front,
             "Other finalists": [each for each in finalists if each not in front],
-            "The paper's patterns": landmarks,
+            f"The paper's patterns, {_state(landmarks)}": landmarks,
         },
         steps=lambda each: [
             step for step in bench.receiver(each.pattern).pattern.steps() if str(step) in each.pattern.split()
         ],
-        front_image=_inline(front_figure(front, landmarks, trials, study.target_bler, study.objectives)),
-        progress_image=_inline(_progress_figure(trials, study.target_bler)),
+        front_image=inline_image(front_figure(front, landmarks, trials, study.target_bler, study.objectives)),
+        progress_image=inline_image(_progress_figure(trials, study.target_bler)),
+        curve_image=inline_image(plots.bler_figure([best], bench.scenario.name, study.target_bler)),
+        parameters_image=inline_image(inspection_plots.parameters_figure(values)),
+        parameters=parameters_table(
+            [""], {key: [np.ravel(each).tolist()] for key, each in values.items()}
+        ).rows,
         importance=_importance(ledger),
         trials=trials,
     )

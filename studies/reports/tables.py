@@ -1,12 +1,18 @@
-"""One table as CSV, LaTeX or Markdown."""
+"""One table for a terminal, a spreadsheet, a paper or a page."""
 
 import csv
+import html
 import io
 import re
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 Cell = str | int | float | None
+_GAP = "  "
+_PROSE = 26  # characters from which a column of words may go below its row
+_FIGURE = re.compile(r"[<±\[\]\s\d.,e%+–-]+")
 SUFFIXES = (".csv", ".tsv", ".tex", ".md")
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -27,6 +33,22 @@ def show(cell: Cell) -> str:
     return "–" if cell is None else f"{cell:,}" if isinstance(cell, int) else f"{cell:.3g}"
 
 
+def wrapped(text: str, width: int) -> list[str]:
+    return textwrap.wrap(text, max(width, 1), break_long_words=False, break_on_hyphens=False)
+
+
+def _latex(text: str) -> str:
+    if text == "–":
+        return "--"
+    if _FIGURE.fullmatch(text) and re.search(r"\d", text):
+        text = re.sub(r"(?<=\d),(?=\d)", "{,}", text).replace("±", r"\pm").replace("%", r"\%")
+        return "$" + re.sub(r"e([+-]\d+)", lambda power: rf"\cdot10^{{{int(power[1])}}}", text) + "$"
+    text = re.sub("[^ -~À-ÖØ-öø-ÿ–×]", "?", text).translate(
+        str.maketrans(_LATEX | {"–": "--", "×": r"$\times$"})
+    )
+    return re.sub(r"([,=/]|\{\[\}|\\_)(?=\w\w)", r"\1\\allowbreak{}", text.replace("Eb/N0", "$E_b/N_0$"))
+
+
 def _spreadsheet(cell: Cell) -> Cell:
     """A leading apostrophe keeps text from being run as a formula."""
     return f"'{cell}" if isinstance(cell, str) and re.match(r"[\t\r]|\s*[=+\-@]", cell) else cell
@@ -36,6 +58,14 @@ def _spreadsheet(cell: Cell) -> Cell:
 class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Cell]]
+
+    @classmethod
+    def of(cls, records: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> "Table":
+        """For programs, with figures rounded to thousandths."""
+        rows = [[each[key] for key in keys] for each in records]
+        return cls(
+            keys, [[round(cell, 3) if isinstance(cell, float) else cell for cell in row] for row in rows]
+        )
 
     def written_as(self, suffix: str) -> str:
         if suffix in (".csv", ".tsv"):
@@ -49,14 +79,99 @@ class Table:
         )
         return text.getvalue()
 
+    def _numeric(self, column: int) -> bool:
+        return sum(bool(_FIGURE.fullmatch(show(row[column]))) for row in self.rows) * 2 > len(self.rows)
+
+    def text(self, width: int) -> str:
+        """Nothing breaks within a name or a number. Words go below their row, then columns to a new table."""
+        cells = [list(map(show, row)) for row in self.rows]
+        natural = [max(map(len, column)) for column in zip(self.header, *cells, strict=True)]
+        tight = [
+            max(map(len, [*name.split(), *column, ""]))
+            for name, *column in zip(self.header, *cells, strict=True)
+        ]
+
+        def span(columns: Sequence[int], sizes: Sequence[int] = tight) -> int:
+            return sum(sizes[column] + len(_GAP) for column in columns) - len(_GAP)
+
+        inline, below = list(range(len(tight))), list[int]()
+        for column in sorted(inline, key=lambda column: -tight[column]):
+            wordy = any(" " in row[column] for row in cells)
+            if (
+                span(inline) > width
+                and len(inline) > 1
+                and wordy
+                and tight[column] > (_PROSE if column else width / 2)
+            ):
+                inline.remove(column)
+                below.append(column)
+        groups = [inline[:1]]
+        for column in inline[1:]:
+            if span([*groups[-1], column]) > width and len(groups[-1]) > 1:
+                groups.append(inline[:1])
+            groups[-1].append(column)
+        blocks = []
+        for group in groups:
+            sizes = list(tight)
+            for column in sorted(group, key=lambda column: natural[column] - tight[column]):
+                sizes[column] = max(
+                    tight[column], min(natural[column], tight[column] + width - span(group, sizes))
+                )
+            blocks.append(
+                self._block(cells, group, sizes, sorted(below) if group is groups[0] else [], width)
+            )
+        return "\n\n".join(blocks)
+
+    def _block(
+        self, cells: list[list[str]], columns: list[int], sizes: list[int], below: list[int], width: int
+    ) -> str:
+        aligners = [str.rjust if self._numeric(column) else str.ljust for column in columns]
+
+        def line(texts: Sequence[str]) -> str:
+            parts = zip(aligners, texts, columns, strict=True)
+            return _GAP.join(align(text, sizes[column]) for align, text, column in parts).rstrip()
+
+        heads = [wrapped(self.header[column], sizes[column]) for column in columns]
+        height = max(map(len, heads))
+        lines = [
+            line(row) for row in zip(*([""] * (height - len(head)) + head for head in heads), strict=True)
+        ]
+        lines.append("─" * len(line(["─" * sizes[column] for column in columns])))
+        for row in cells:
+            lines.append(line([row[column] for column in columns]))
+            lines += [
+                2 * _GAP + part for column in below for part in wrapped(row[column], width - 2 * len(_GAP))
+            ]
+        return "\n".join(lines)
+
     def latex(self) -> str:
-        escapes = str.maketrans(_LATEX | {"–": "--"})
-        head, *body = (
-            " & ".join(show(cell).translate(escapes) for cell in row) + r" \\"
-            for row in (self.header, *self.rows)
-        )
-        opening = rf"\begin{{tabular}}{{{'l' * len(self.header)}}}"
-        return "\n".join([opening, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+        """It needs no package. Long words are wrapped, so that it fits a column."""
+
+        def head(name: str) -> str:
+            return r"\shortstack{" + r"\\".join(map(_latex, wrapped(name[:1].upper() + name[1:], 11))) + "}"
+
+        def kind(column: int) -> str:
+            long = any(len(show(row[column])) > 14 for row in self.rows)
+            return "r" if self._numeric(column) else r"p{0.27\linewidth}" if long else "l"
+
+        def cell(value: Cell, kind: str) -> str:
+            text = _latex(show(value))
+            return rf"{{\raggedright {text}\par}}\vspace{{-0.9\baselineskip}}" if kind[0] == "p" else text
+
+        kinds = list(map(kind, range(len(self.header))))
+        rows = [list(map(head, self.header)), *(list(map(cell, row, kinds)) for row in self.rows)]
+        first, *body = (" & ".join(row) + r" \\" for row in rows)
+        opening = r"{\footnotesize\setlength{\tabcolsep}{2.5pt}%", rf"\begin{{tabular}}{{{''.join(kinds)}}}"
+        return "\n".join([*opening, r"\hline", first, r"\hline", *body, r"\hline", r"\end{tabular}}", ""])
+
+    def html(self) -> str:
+        def row(tag: str, cells: Sequence[Cell]) -> str:
+            styles = ("right;white-space:nowrap" if self._numeric(at) else "left" for at in range(len(cells)))
+            pairs = zip(styles, map(html.escape, map(show, cells)), strict=True)
+            return "<tr>" + "".join(f'<{tag} style="text-align:{a}">{b}</{tag}>' for a, b in pairs) + "</tr>"
+
+        body = "".join(row("td", each) for each in self.rows)
+        return f'<table class="tex2jax_ignore mathjax_ignore">{row("th", self.header)}{body}</table>'
 
     def markdown(self) -> str:
         rows = [self.header, ["---"] * len(self.header), *self.rows]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
@@ -10,7 +10,7 @@ from duidd.core.interfaces.randomness import Purpose
 from duidd.core.support.errors import InputError
 from duidd.studies.bench import Bench
 from duidd.studies.search.settings import Study
-from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.crossing import Estimate, blend
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
 
@@ -28,7 +28,10 @@ class Baseline:
             each: Bench, receiver: Receiver, values: Values, purpose: Purpose, frames: int
         ) -> Estimate:
             simulator = Simulator(each, receiver, values, study.seed, purpose, stored=True)
-            if found := find_threshold(simulator, study.target_bler, Stopping.exactly(frames))[0]:
+            stopping = Stopping.exactly(frames)
+            if found := find_threshold(
+                simulator.stratified(stopping, study.target_bler), study.target_bler, stopping
+            )[0]:
                 return found
             raise InputError(
                 f"the baseline '{receiver.pattern}' does not reach a BLER of {study.target_bler:g} "
@@ -44,10 +47,11 @@ def aggregated(references: Sequence[Estimate], thresholds: Sequence[Estimate], h
     """The worst or the mean of the scenarios' gains."""
     gains = [reference - own for reference, own in zip(references, thresholds, strict=True)]
     if how == "worst":
-        return Estimate(*(min(getattr(gain, key) for gain in gains) for key in ("value", "low", "high")))
+        worst = min(gains, key=lambda gain: gain.value)
+        return replace(worst, low=min(gain.low for gain in gains), high=min(gain.high for gain in gains))
     value = sum(gain.value for gain in gains) / len(gains)
     below, above = (
         math.hypot(*(getattr(gain, key) - gain.value for gain in gains)) / len(gains)
         for key in ("low", "high")
     )
-    return Estimate(value, value - below, value + above)
+    return Estimate(value, value - below, value + above, blend([(1, gain) for gain in gains]))

@@ -6,10 +6,14 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from duidd.core.link.axis import SNR
 from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import digest
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers, run_all
+from duidd.studies.reports.views import brief
 from duidd.studies.results import Performance, performance, read_performance
 from duidd.studies.search import evaluation
 from duidd.studies.search.budgets import thinned_front
@@ -96,7 +100,10 @@ class Driver:
         if earlier:  # its run cannot change its parameters
             Run(self.tracker, earlier.run_id).tag("state", "superseded")
         run = self.tracker.start(
-            f"trial {trial.number}", "search", self.parent, None if earlier else trial.run_id
+            f"{brief(trial.pattern)} (trial {trial.number})",
+            "search",
+            self.parent,
+            None if earlier else trial.run_id,
         )
         trial = self.ledger.update(replace(trial, run_id=run.id))
         if self.ledger.attempt(trial.number) > _MOST_ATTEMPTS:
@@ -142,13 +149,17 @@ class Driver:
         run.tag("state", outcome.state)
         run.tag("note", outcome.note)
         run.end("FAILED" if outcome.state == "failed" else "FINISHED")
-        figure = measured.ebno_at_target
+        figure = measured.level
         self.ledger.update(
             replace(
                 trial,
                 state=outcome.state,
-                ebno_at_target=figure,
+                ebno_at_target=measured.ebno_at_target,
+                snr_at_target=figure if measured.axis == SNR else None,
                 gain_db=measured.gain_db,
+                spread=(look.score.low, look.score.high, *np.round(look.score.influence, 6).tolist())
+                if look
+                else (),
                 mean_operations=measured.mean_operations,
                 seconds=outcome.seconds,
                 note=outcome.note,

@@ -24,7 +24,7 @@ from duidd.studies.simulation.threshold import find_threshold
 from duidd.studies.training.recipes import RECIPES, Recipe
 from duidd.studies.training.trainer import Trained, Trainer
 
-# A trial is pruned once it lies this many dB behind its rival. Shared frames make small gaps reliable.
+# A trial is pruned once it lies this many dB behind a rival, and by more than the paired gap's deviation.
 _BEHIND_UNTRAINED, _BEHIND_TRAINED = 1.0, 0.08
 _SLACK = 1.15  # how far over the budget of mean operations a rough look may lie
 _FIRST_LOOK, _SECOND_LOOK = 8, 3  # divisors of the ranking frames
@@ -36,7 +36,9 @@ class Task:
     pattern: str
     donor: Weights | None  # the nearest finished pattern; for a finalist, its own trial
     guess_db: float  # of its score
-    rivals: Sequence[tuple[float, float]] = ()  # each a score, and the mean operations from which it counts
+    rivals: Sequence[
+        tuple[Estimate, float]
+    ] = ()  # each a score, and the mean operations from which it counts
     trained: bool = False  # the donor is this very pattern after its training, which is only measured again
     baseline: Sequence[Estimate] = ()  # on each scenario, and on the frames of this task
 
@@ -51,8 +53,13 @@ class Look:
     mean_operations: float  # the largest
 
     @property
-    def score(self) -> float:
-        return -self.gain.value if self.gain else self.thresholds[0].value
+    def score(self) -> Estimate:
+        """In dB, and lower is better."""
+        if self.gain is None:
+            return self.thresholds[0]
+        return Estimate(
+            -self.gain.value, -self.gain.high, -self.gain.low, [-each for each in self.gain.influence]
+        )
 
 
 @dataclass(frozen=True)
@@ -83,7 +90,14 @@ class _Contender:
 
     def simulators(self, values: Values, purpose: Purpose = Purpose.TUNE, **settings: Any) -> list[Simulator]:
         pairs = zip(self._bench.each, self._receivers, strict=True)
-        return [Simulator(*pair, values, self._task.study.seed, purpose, **settings) for pair in pairs]
+        study = self._task.study
+        stopping = Stopping.exactly(
+            study.ranking_frames if purpose == Purpose.TUNE else study.reporting_frames
+        )
+        return [
+            Simulator(*pair, values, study.seed, purpose, **settings).stratified(stopping, study.target_bler)
+            for pair in pairs
+        ]
 
     def look(
         self, simulators: list[Simulator], frames: int, last: Look | None, rough: bool = True
@@ -117,9 +131,8 @@ def _verdict(task: Task, look: Look | None, margin_db: float, slack: float) -> s
         return "never reaches the target"
     if look.mean_operations > slack * (task.study.max_mean_operations or math.inf):
         return f"its mean operations, {look.mean_operations:,.0f}, are over the budget"
-    behind = any(
-        look.score > other + margin_db for other, least in task.rivals if least <= look.mean_operations
-    )
+    gaps = (look.score - other for other, least in task.rivals if least <= look.mean_operations)
+    behind = any(gap.value > max(margin_db, (gap.value - gap.low) / 2) for gap in gaps)
     return "behind" if behind else None
 
 
@@ -137,7 +150,7 @@ def _rank(bench: Bench, task: Task) -> Outcome:
         other = contender.look(
             contender.simulators(contender.borrowed, early_exit=False), frames(_FIRST_LOOK), look
         )
-        if other and (look is None or other.score < look.score):
+        if other and (look is None or other.score.value < look.score.value):
             current = contender.simulators(values := contender.borrowed)
             look = contender.look(current, frames(_FIRST_LOOK), other)
     if reason := _verdict(task, look, _BEHIND_UNTRAINED, _SLACK):

@@ -1,10 +1,11 @@
 """What a study remembers of a trial, and how trials compare."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from duidd.studies.search.settings import DEFAULT_OBJECTIVES
+from duidd.studies.simulation.crossing import Estimate
 
 Costed = TypeVar("Costed", bound=Any)  # a `Trial` or a `Performance`
 
@@ -31,11 +32,28 @@ class Trial:
     memory_bits: int = 0
     mean_operations: float | None = None
     gain_db: float | None = None  # on the study's baseline, if it has one; then this is what ranks it
+    spread: tuple[float, ...] = field(default=(), repr=False, metadata={"json": False})  # see `scored`
+    snr_at_target: float | None = (
+        None  # in place of `ebno_at_target`, on a link whose curves run along the SNR
+    )
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "spread", tuple(self.spread))
+
+    @property
+    def level(self) -> float | None:
+        return self.ebno_at_target if self.snr_at_target is None else self.snr_at_target
+
+    @property
+    def scored(self) -> Estimate:
+        """`spread` is the score's interval and then its influence."""
+        low, high, *influence = self.spread or (score(self),) * 2
+        return Estimate(score(self), low, high, influence)
 
 
 def score(item: Any) -> float:
     """In dB, and lower is better. The item must have reached the target."""
-    return float(item.ebno_at_target if item.gain_db is None else -item.gain_db)
+    return float(item.level if item.gain_db is None else -item.gain_db)
 
 
 def no_dearer(one: Any, other: Any, costs: Sequence[str]) -> bool:
@@ -44,7 +62,7 @@ def no_dearer(one: Any, other: Any, costs: Sequence[str]) -> bool:
 
 def ranked(items: Iterable[Costed]) -> list[Costed]:
     """Those that reach the target, best first."""
-    reached = (item for item in items if item.ebno_at_target is not None)
+    reached = (item for item in items if item.level is not None)
     return sorted(reached, key=lambda item: (score(item), item.detector_mults, item.decoder_iterations))
 
 
@@ -57,11 +75,11 @@ def pareto_front(items: Iterable[Costed], costs: Sequence[str] = DEFAULT_OBJECTI
     return front
 
 
-def rivals(finished: Sequence[Trial], trial: Trial, costs: Sequence[str]) -> list[tuple[float, float]]:
+def rivals(finished: Sequence[Trial], trial: Trial, costs: Sequence[str]) -> list[tuple[Estimate, float]]:
     """The scores that `trial` has to beat, each with the mean operations from which it must."""
     known = [key for key in costs if key != "mean_operations"]
     return [
-        (score(each), (each.mean_operations or 0) * ("mean_operations" in costs))
+        (each.scored, (each.mean_operations or 0) * ("mean_operations" in costs))
         for each in ranked(finished)
         if no_dearer(each, trial, known)
     ]

@@ -88,11 +88,11 @@ class PatternSampler(optuna.samplers.BaseSampler):
         best, worst = score(measured[0]), score(measured[-1])
         known = [
             *measured,
-            *(trial for trial in trials if trial.ebno_at_target is None and trial.state != "running"),
+            *(trial for trial in trials if trial.level is None and trial.state != "running"),
         ]
         known = known[:: 1 + len(known) // _MODELLED_TRIALS]
 
-        figures = np.array([worst + 1 if each.ebno_at_target is None else score(each) for each in known])
+        figures = np.array([worst + 1 if each.level is None else score(each) for each in known])
         costs: list[Any] = [self.space.cost(candidate) for candidate in pool]
         rows = [*map(features_of, known), *map(features, map(self.space.pattern, pool), costs)]
         x = DictVectorizer(sparse=False).fit_transform(rows)

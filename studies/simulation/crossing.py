@@ -3,8 +3,10 @@
 import itertools
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
+
+import numpy as np
 
 from duidd.core.support.progress import log
 from duidd.studies.simulation.statistics import Point
@@ -21,17 +23,56 @@ class Estimate:
     value: float
     low: float
     high: float
+    # How each group of frames moves it, up to a factor. It pairs figures from the same frames.
+    influence: Sequence[float] = field(default=(), compare=False, repr=False, metadata={"json": False})
 
     def __sub__(self, other: "Estimate") -> "Estimate":
-        """Errors are added as if independent. Shared frames correlate them, so this errs on the wide side."""
-        value = self.value - other.value
-        below = math.hypot(self.value - self.low, other.high - other.value)
-        return Estimate(
-            value, value - below, value + math.hypot(self.high - self.value, other.value - other.low)
+        """The two intervals are combined with their correlation (the MOVER rule of Zou and Donner, 2008)."""
+        value, together = self.value - other.value, _correlation(self.influence, other.influence)
+
+        def reach(one: float, two: float) -> float:
+            return math.sqrt(max(one**2 + two**2 - 2 * together * one * two, 0))
+
+        below, above = (
+            reach(self.value - self.low, other.high - other.value),
+            reach(self.high - self.value, other.value - other.low),
         )
+        return Estimate(value, value - below, value + above, blend([(1, self), (-1, other)]))
 
     def __str__(self) -> str:
         return f"{self.value:+.2f} [{self.low:+.2f}, {self.high:+.2f}]"
+
+
+def blend(terms: Sequence[tuple[float, Estimate]]) -> tuple[float, ...]:
+    """The influence on a weighted sum of figures."""
+    if not all(np.any(each.influence) for _, each in terms):
+        return ()
+    parts = (
+        weight * (each.high - each.low) * np.array(each.influence) / np.linalg.norm(each.influence)
+        for weight, each in terms
+    )
+    return tuple(np.sum(list(parts), axis=0).tolist())
+
+
+def _correlation(one: Sequence[float], other: Sequence[float]) -> float:
+    """Taken one standard error low, since it is itself measured. Zero if either has no groups."""
+    if not (np.any(one) and np.any(other)):
+        return 0.0
+    measured = min(float(np.corrcoef(one, other)[0, 1]), 1 - 1e-9)
+    return max(0.0, math.tanh(math.atanh(max(measured, 0)) - (len(one) - 3) ** -0.5))
+
+
+def influence(points: Iterable[Point], level: float) -> tuple[float, ...]:
+    """On a crossing at `level`: each group's share of the errors of the two points around it."""
+    measured = sorted((point for point in points if any(point.groups)), key=lambda point: point.at)
+    for left, right in itertools.pairwise(measured):
+        if left.at <= level <= right.at:
+            share = (level - left.at) / (right.at - left.at)
+            one, other = (
+                np.array(each.groups) / sum(each.groups) - 1 / len(each.groups) for each in (left, right)
+            )
+            return tuple(((1 - share) * one + share * other).tolist())
+    return ()
 
 
 def figures(estimate: Estimate | None) -> tuple[float | None, float | None, float | None]:
@@ -45,7 +86,7 @@ def crossing(points: Iterable[Point], target: float, advise: bool = False) -> Es
     The interval runs between the crossings of the curve's lower and upper band, so it needs no slope unless
     it leaves the points. The curve's possible bend between the two is added on either side.
     """
-    points = sorted(points, key=lambda point: point.ebno_db)
+    points = sorted(points, key=lambda point: point.at)
     measured = [point for point in points if point.block_errors]
     brackets = [
         (a, b) for a, b in itertools.pairwise(measured) if a.bler >= target >= b.bler and a.bler > b.bler
@@ -54,20 +95,21 @@ def crossing(points: Iterable[Point], target: float, advise: bool = False) -> Es
         return None
     left, right = brackets[-1]
     share = math.log(left.bler / target) / math.log(left.bler / right.bler)
-    value = left.ebno_db + share * (right.ebno_db - left.ebno_db)
+    value = left.at + share * (right.at - left.at)
     bend = _bend_db(left, right, target, share)
     if advise and bend > _NOTICEABLE_DB:
         log.warning(
-            "the points at %g and %g dB are far apart, so the Eb/N0 at the target may be %.2f dB off, "
+            "the points at %g and %g dB are far apart, so the threshold may be %.2f dB off, "
             "which its interval includes; add points near %.1f dB, or leave out the list",
-            *(left.ebno_db, right.ebno_db, bend, value),
+            *(left.at, right.at, bend, value),
         )
     slope = _least_slope([point for point in measured if target / 5 < point.bler < 5 * target], left, right)
-    leftwards = [right, *(point for point in reversed(measured) if point.ebno_db <= left.ebno_db)]
-    rightwards = [left, *(point for point in points if point.ebno_db >= right.ebno_db)]
-    low = -_band_end([(-each.ebno_db, math.log(target / each.bler_low)) for each in leftwards], slope, bend)
-    high = _band_end([(each.ebno_db, math.log(each.bler_high / target)) for each in rightwards], slope, bend)
-    return Estimate(value, max(low, min(SEARCHED_DB[0], value)), min(high, max(SEARCHED_DB[1], value)))
+    leftwards = [right, *(point for point in reversed(measured) if point.at <= left.at)]
+    rightwards = [left, *(point for point in points if point.at >= right.at)]
+    low = -_band_end([(-each.at, math.log(target / each.bler_low)) for each in leftwards], slope, bend)
+    high = _band_end([(each.at, math.log(each.bler_high / target)) for each in rightwards], slope, bend)
+    low, high = max(low, min(SEARCHED_DB[0], value)), min(high, max(SEARCHED_DB[1], value))
+    return Estimate(value, low, high, influence([left, right], value))
 
 
 def _band_end(band: Sequence[tuple[float, float]], slope: float, bend: float) -> float:
@@ -96,7 +138,7 @@ def _least_slope(near: Sequence[Point], left: Point, right: Point) -> float:
     def limit(a: Point, b: Point) -> float:
         shared = _spread(a) ** 2 * min(1, a.frames / b.frames) * _NESTED
         error = math.sqrt(max(_spread(a) ** 2 + _spread(b) ** 2 - 2 * shared, 0))
-        return (math.log(a.bler / b.bler) - error) / (b.ebno_db - a.ebno_db)
+        return (math.log(a.bler / b.bler) - error) / (b.at - a.at)
 
     return max(limit(left, right), limit(near[0], near[-1]) if len(near) > 2 else 0)
 
@@ -109,4 +151,4 @@ def _bend_db(left: Point, right: Point, target: float, share: float) -> float:
         NormalDist().inv_cdf(min(bler, 1 - 1e-12)) for bler in (left.bler, target, right.bler)
     )
     turning = share * (1 - share) * math.log(left.bler / right.bler) / 10
-    return (right.ebno_db - left.ebno_db) * max(abs((start - goal) / (start - end) - share), turning)
+    return (right.at - left.at) * max(abs((start - goal) / (start - end) - share), turning)

@@ -1,12 +1,21 @@
 """Counts, and what they say about error rates. All intervals are at 95%."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
+import numpy as np
+
+from duidd.core.link.axis import EBNO, Axis
+from duidd.studies.simulation.strata import STRATA, thinnest
+
+GROUPS = 50  # frame i is in the group i mod this; receivers are paired group by group
 _TAIL = 0.025
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Counts:
+    """Sums over frames. Under stratified sampling, each simulated frame counts by its weight."""
+
     frames: int = 0
     blocks: int = 0
     bits: int = 0
@@ -16,16 +25,38 @@ class Counts:
     iterations: float = 0  # Σ over blocks of the decoder iterations that were run
     seconds: float = 0
     operations: float = 0  # Σ over frames of what was really computed
+    skipped: int = 0  # frames that were only screened
+    inferred: np.ndarray = field(default_factory=lambda: np.zeros(2, np.int64))  # block and bit errors unseen
+    groups: np.ndarray = field(default_factory=lambda: np.zeros(GROUPS, np.int64))  # block errors
+    strata: np.ndarray = field(default_factory=lambda: np.zeros((4, STRATA), np.int64))
 
     def __add__(self, other: "Counts") -> "Counts":
         return Counts(**{name: count + getattr(other, name) for name, count in vars(self).items()})
 
+    @classmethod
+    def of(
+        cls, frames: int, payloads: Sequence[int], numbers: np.ndarray, weights: np.ndarray, wrong: np.ndarray
+    ) -> "Counts":
+        """Of `frames`, those `numbers` were simulated, and had the bit errors `wrong` [frame, user]."""
+        seen = np.stack([np.count_nonzero(wrong, axis=1), wrong.sum(axis=1)]).astype(np.int64)
+        failed, bits = seen * weights
+        return cls(
+            *(frames, frames * len(payloads), frames * sum(payloads)),
+            *map(int, (failed.sum(), failed @ failed, bits.sum())),
+            skipped=frames - len(numbers),
+            inferred=seen @ (weights - 1),
+            groups=np.bincount(numbers % GROUPS, failed, GROUPS).astype(np.int64),
+        )
+
 
 @dataclass(frozen=True)
 class Point:
-    """Error rates at one Eb/N0. With no errors, `upper_bound` is true and `bler` and `ber` are bounds."""
+    """Error rates at one level. With no errors, `upper_bound` is true and `bler` and `ber` are bounds.
 
-    ebno_db: float
+    The errors are those that were seen. If only some frames were simulated, the rates weigh them.
+    """
+
+    ebno_db: float | None  # None if the users' rates differ
     frames: int
     blocks: int
     block_errors: int
@@ -37,43 +68,64 @@ class Point:
     upper_bound: bool
     mean_iterations: float
     seconds: float
-    mean_operations: float | None = None  # a frame; None in results that the first release stored
+    mean_operations: float | None = None  # a frame; these four are None in the first release's results
+    simulated_frames: int | None = None
+    snr_db: float | None = None
+    throughput: float | None = None  # the share of the maximum
+    axis: str = EBNO  # which of the two its curve runs along
+    groups: list[int] = field(default_factory=list, repr=False, metadata={"json": False})
+
+    @property
+    def at(self) -> float:
+        return (self.ebno_db if self.axis == EBNO else self.snr_db) or 0.0
+
+    def above(self, bler: float) -> bool:
+        return not self.upper_bound and self.bler > bler
 
 
 def bler_interval(counts: Counts) -> tuple[float, float]:
     """Clopper-Pearson on the effective number of blocks (Korn and Graubard, 1998).
 
-    A frame's blocks fail together, so that number comes from the variance between frames. It lies between
-    the frames and the blocks, and one added frame that fails whole keeps a few errors from overstating it.
+    A frame's blocks fail together, so that number comes from the variance between frames. One added frame
+    that fails whole keeps a few errors from overstating it. Where good channels are sampled thinly, the upper
+    end also allows for a floor that the sample has missed.
     """
     from scipy.special import betaincinv
 
-    users, rate = counts.blocks / counts.frames, counts.block_errors / counts.blocks
+    users, rate = counts.blocks / counts.frames, min(counts.block_errors / counts.blocks, 1)
     mean, square = counts.block_errors + users, counts.squared_errors + users**2
     mean, square = mean / (counts.frames + 1), square / (counts.frames + 1)
-    independent = mean * (1 - mean / users)
-    inflation = (square - mean**2) / independent if rate < 1 else users
-    size = counts.blocks / min(max(inflation, 1), users)
+    independent, thin = mean * (1 - mean / users), thinnest(counts.strata)
+    inflation = (square - mean**2) / independent if rate < 1 and independent > 0 else users
+    size = counts.blocks / (max(inflation, 1) if counts.skipped else min(max(inflation, 1), users))
     low = betaincinv(rate * size, (1 - rate) * size + 1, _TAIL) if rate > 0 else 0
     high = betaincinv(rate * size + 1, (1 - rate) * size, 1 - _TAIL) if rate < 1 else 1
+    if counts.skipped:
+        missed = 3 * (thin - 1) * (1 if rate else users) - 2.2 * counts.squared_errors**0.5
+        high = min(high + max(missed, 0) / counts.blocks, 1)
     return float(low), float(high)
 
 
-def summarize(ebno_db: float, counts: Counts) -> Point:
+def summarize(level: float, counts: Counts, axis: Axis = Axis()) -> Point:  # noqa: B008
     low, high = bler_interval(counts)
     clean = counts.block_errors == 0
     return Point(
-        ebno_db=ebno_db,
+        ebno_db=axis.ebno(level),
         frames=counts.frames,
         blocks=counts.blocks,
-        block_errors=counts.block_errors,
-        bler=high if clean else counts.block_errors / counts.blocks,
+        block_errors=int(counts.block_errors - counts.inferred[0]),
+        bler=high if clean else min(counts.block_errors / counts.blocks, 1),
         bler_low=low,
         bler_high=high,
-        bit_errors=counts.bit_errors,
-        ber=high if clean else counts.bit_errors / counts.bits,
+        bit_errors=int(counts.bit_errors - counts.inferred[1]),
+        ber=high if clean else min(counts.bit_errors / counts.bits, 1),
         upper_bound=clean,
         mean_iterations=counts.iterations / counts.blocks,
         seconds=counts.seconds,
         mean_operations=counts.operations / counts.frames,
+        simulated_frames=counts.frames - counts.skipped,
+        snr_db=axis.snr(level),
+        throughput=max(1 - counts.block_errors / counts.blocks, 0),
+        axis=axis.name,
+        groups=counts.groups.tolist(),
     )

@@ -1,10 +1,11 @@
 """Counts on disk, so that a simulation resumes and a longer one builds on a shorter."""
 
-from dataclasses import asdict
+import json
 from pathlib import Path
 from typing import Any
 
-from duidd.core.support.errors import InputError
+import numpy as np
+
 from duidd.core.support.files import atomic
 from duidd.core.support.files.text import read_json, require_format
 from duidd.core.support.progress import log
@@ -24,7 +25,7 @@ class Tally:
         if self._path and self._path.is_file():
             try:
                 self._prefixes |= {counts.frames: counts for counts in read_counts(self._path)}
-            except (InputError, KeyError, TypeError) as error:
+            except (ValueError, LookupError, TypeError) as error:
                 log.warning("counting this point afresh: %s", error)
         self.stored_frames = set(self._prefixes) - {0}  # the prefixes that an earlier command counted
 
@@ -35,10 +36,14 @@ class Tally:
         if instead_of is not None:
             del self._prefixes[instead_of.frames]
         self._prefixes[counts.frames] = counts
+
+    def save(self) -> None:
         if self._path:
-            prefixes = [asdict(counts) for frames, counts in sorted(self._prefixes.items()) if frames]
+            prefixes = [_plain(counts) for frames, counts in sorted(self._prefixes.items()) if frames]
             try:
-                atomic.write_json(self._path, {"format": FORMAT, "task": self._task, "prefixes": prefixes})
+                atomic.write_text(
+                    self._path, json.dumps({"format": FORMAT, "task": self._task, "prefixes": prefixes})
+                )
             except OSError as error:
                 log.warning("cannot store counts (%s); this point will not resume", error.strerror)
                 self._path = None
@@ -47,4 +52,20 @@ class Tally:
 def read_counts(path: Path) -> list[Counts]:
     table = read_json(path)
     require_format(table.get("format"), FORMAT, path)
-    return [Counts(**prefix) for prefix in table["prefixes"]]
+    return list(map(_read, table["prefixes"]))
+
+
+def _plain(counts: Counts) -> dict[str, Any]:
+    """The strata are stored as rows of a number and four counts, leaving out the empty ones."""
+    used = np.flatnonzero(counts.strata.any(axis=0))
+    table = vars(counts) | {"strata": np.vstack([used, counts.strata[:, used]]).T}
+    return {name: np.asarray(value).tolist() for name, value in table.items()}
+
+
+def _read(table: dict[str, Any]) -> Counts:
+    rows = np.array(table.pop("strata", []), np.int64).reshape(-1, 5)
+    counts = Counts(
+        **{name: np.array(each) if isinstance(each, list) else each for name, each in table.items()}
+    )  # type: ignore[arg-type]
+    counts.strata[:, rows[:, 0]] = rows[:, 1:].T
+    return counts

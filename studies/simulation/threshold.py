@@ -40,25 +40,25 @@ def find_threshold(
     glance = Stopping(0.3, min(100, stopping.min_frames), min(stopping.max_frames, math.ceil(20 / target)))
     points: dict[float, Point] = {}
 
-    def seems_above(ebno_db: float) -> bool:
-        point = simulator.point(ebno_db, glance, decided_against=target)
-        return point.block_errors > target * point.blocks
+    def seems_above(level: float) -> bool:
+        point = simulator.point(level, glance, decided_against=target)
+        return point.above(target)
 
-    def is_above(ebno_db: float) -> bool:
-        points[ebno_db] = point = simulator.point(ebno_db, stopping)
-        return point.block_errors > target * point.blocks
+    def is_above(level: float) -> bool:
+        points[level] = point = simulator.point(level, stopping)
+        return point.above(target)
 
     step = _SPACING
     bracket = _bracket(seems_above, round(guess / step) * step, step)
     while bracket and step > _FINEST_SPACING:
-        left, right = (simulator.point(ebno_db, glance) for ebno_db in bracket)
+        left, right = (simulator.point(level, glance) for level in bracket)
         if right.block_errors and left.bler_low < _STEEPEST * right.bler_high:
             break
         step /= 2
         bracket = _bracket(seems_above, bracket[0], step)
     while bracket and _SPACING <= step < _WIDEST_SPACING:
-        left, right = (simulator.point(ebno_db, Stopping.exactly(glance.max_frames)) for ebno_db in bracket)
-        if left.block_errors > _FLATTEST * right.block_errors:
+        left, right = (simulator.point(level, Stopping.exactly(glance.max_frames)) for level in bracket)
+        if right.upper_bound or left.bler > _FLATTEST * right.bler:
             break
         step *= 2
         bracket = _bracket(seems_above, bracket[0] // step * step, step)
@@ -70,7 +70,7 @@ def find_threshold(
         for end, outward, bound in ((min(points), -1, estimate.low), (max(points), 1, estimate.high)):
             if outward * (bound - end) > step / 2:
                 is_above(end + outward * step * 2**widening)
-    return crossing(points.values(), target), sorted(points.values(), key=lambda point: point.ebno_db)
+    return crossing(points.values(), target), sorted(points.values(), key=lambda point: point.at)
 
 
 def trace_curve(
@@ -80,13 +80,11 @@ def trace_curve(
     threshold, bracket = find_threshold(simulator, target, stopping, guess)
     rough = Stopping(max(stopping.precision, 0.25), 200, min(stopping.max_frames, math.ceil(150 / target)))
     if threshold is None:
-        return None, bracket or [simulator.point(float(ebno_db), rough) for ebno_db in range(-10, 41, 10)]
-    spacing = min(b.ebno_db - a.ebno_db for a, b in itertools.pairwise(bracket))
+        return None, bracket or [simulator.point(float(level), rough) for level in range(-10, 41, 10)]
+    spacing = min(b.at - a.at for a, b in itertools.pairwise(bracket))
     points, step = list(bracket), min(2 * spacing, _WIDEST_SPACING)
     while points[0].bler < min(20 * target, 0.9) and len(points) < 10:
-        points.insert(0, simulator.point(points[0].ebno_db - step, rough))
-    while (
-        points[-1].block_errors and points[-1].bler > target / 5 and points[-1].ebno_db < threshold.value + 5
-    ):
-        points.append(simulator.point(points[-1].ebno_db + step, rough))
+        points.insert(0, simulator.point(points[0].at - step, rough))
+    while points[-1].block_errors and points[-1].bler > target / 5 and points[-1].at < threshold.value + 5:
+        points.append(simulator.point(points[-1].at + step, rough))
     return threshold, points

@@ -13,7 +13,7 @@ from duidd.studies.simulation.threshold import find_threshold
 from duidd.studies.training.trainer import Trained
 
 _SHOWN = 5
-_FRAMES = (200, 4000)  # a point, between which it is a quarter of the training's
+_FRAMES = (200, 16_000)  # a point, between which it is as many as the training's
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,13 @@ def measure_gain(
     bench: Bench, receiver: Receiver, start: Values, trained: Trained, seed: int
 ) -> tuple[Estimate | None, float]:
     """In dB, on frames that training never saw, and the BLER that it is taken at: 1% if there are enough."""
-    frames = min(max(trained.frames // 4, _FRAMES[0]), _FRAMES[1])
-    target, guess, found = 0.01 if frames >= 2000 else 0.1, trained.ebno_db[1], list[Estimate]()
+    frames = min(max(trained.frames, _FRAMES[0]), _FRAMES[1])
+    target, guess, found = 0.01 if frames >= 4000 else 0.1, trained.ebno_db[1], list[Estimate]()
     for values in (start, trained.values):
-        threshold, _ = find_threshold(
-            Simulator(bench, receiver, values, seed), target, Stopping.exactly(frames), guess
+        simulator = Simulator(bench, receiver, values, seed).stratified(
+            stopping := Stopping.exactly(frames), target
         )
+        threshold, _ = find_threshold(simulator, target, stopping, guess)
         if threshold is None:
             return None, target
         found, guess = [*found, threshold], threshold.value

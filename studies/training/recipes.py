@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range, unknown
 from duidd.core.support.files.text import fold
-from duidd.studies.simulation.grid import parse_range
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ def choose_recipe(
     learning_rate: float | None = None,
     loss: str | None = None,
     batch: int | None = None,
-    ebno: str | float | Sequence[float] | None = None,
+    ebno_db: Sequence[float] | None = None,
     all_stages: bool = False,
 ) -> Recipe:
     if fold(name) not in RECIPES:
@@ -61,6 +60,6 @@ def choose_recipe(
         learning_rate=learning_rate or recipe.learning_rate,
         losses=(fold(loss),) if loss else recipe.losses,
         batch=batch or recipe.batch,
-        ebno_db=None if ebno is None else parse_range(ebno),
+        ebno_db=(ebno_db[0], ebno_db[1]) if ebno_db else None,
         all_stages=all_stages or recipe.all_stages,
     )

@@ -151,7 +151,7 @@ def test_the_largest_link_decodes():
 @pytest.mark.slow
 def test_philox_matches_tensorflow():
     words = np.empty((1, 1, 4, 16), np.uint32)
-    philox.fill_words(2**40 + 7, 9, 2**33 + 3, words)
+    philox.fill_words(2**40 + 7, 9, np.array([2**33 + 3]), words)
     key, counter = tf.constant([2**40 + 7], tf.uint64), tf.constant([9 << 32, 2**33 + 3], tf.uint64)
     expected = tf.raw_ops.StatelessRandomUniformFullIntV2(
         shape=[16, 4], key=key, counter=counter, alg=1, dtype=tf.uint32

@@ -200,10 +200,9 @@ def test_the_neural_example_searches_on_workers():
     weights = json.loads(Path(result.best.weights).read_text())["parameters"]
     assert np.shape(weights["shared.neural_pic.memory.kernel"]) == (14, 8)
     assert np.any(weights["shared.neural_pic.correction.kernel"])
-    (point,) = duidd.simulate(
-        SMALL, weights=result.best.weights, ebno=result.best.ebno_at_target, frames=500, seed=1
-    ).points
-    assert point.bler_low < 0.1 < point.bler_high
+    ends = [result.best.ebno_low, result.best.ebno_high]
+    left, right = duidd.simulate(SMALL, weights=result.best.weights, ebno=ends, frames=500, seed=1).points
+    assert right.bler_low < 0.1 < left.bler_high
 
 
 def test_the_neural_example_keeps_the_contract():

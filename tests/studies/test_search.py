@@ -199,7 +199,7 @@ IN_TURN = "serial parallel refine block_pic linear ldpc[schedule=layered,rule=of
     [
         ("max_operations", "operations", 60_000),
         ("max_latency", "latency_iterations", 5),
-        ("max_memory_bits", "memory_bits", 130_000),
+        ("max_memory_bits", "memory_bits", 135_000),
     ],
 )
 def test_every_cost_is_a_budget(key, cost, cap):
@@ -233,14 +233,14 @@ def test_schedulers_and_refiners_are_in_the_space_where_they_can_help():
 
 
 def test_a_front_of_mean_operations_and_latency_within_a_measured_budget(cli):
-    Path("front.toml").write_text(QUICK_STUDY)
+    Path("measured.toml").write_text(QUICK_STUDY)
     flags = [
         "--objectives=mean-operations,latency",
         "--max-mean-operations=45e3",
-        "--trials=12",
+        "--trials=15",
         "--pattern=(mmse_pic ldpc:2)*3",
     ]
-    result = cli("search", "front.toml", f"--blocks={IN_TURN}", *flags, "--json").json
+    result = cli("search", "measured.toml", f"--blocks={IN_TURN}", *flags, "--json").json
     assert "over the budget" in result["trials"][0]["note"]
     front = [
         (each["ebno_at_target"], each["mean_operations"], each["latency_iterations"])

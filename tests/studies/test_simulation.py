@@ -48,7 +48,7 @@ def test_a_longer_run_adds_to_a_shorter_one(monkeypatch):
     expected, spans, batch = counts(simulate(frames=500, seed=9)), [], Simulator._batch
     simulate(frames=300, seed=9, fresh=False)
     monkeypatch.setattr(
-        Simulator, "_batch", lambda self, ebno, span: spans.append(span) or batch(self, ebno, span)
+        Simulator, "_batch", lambda self, *given: spans.append(given[-1]) or batch(self, *given)
     )
     assert counts(simulate(frames=500, seed=9, fresh=False)) == expected
     assert sorted(frame for span in spans[1:] for frame in span) == list(range(300, 500))

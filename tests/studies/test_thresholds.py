@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
+from duidd.core.link.axis import Axis
 from duidd.studies.simulation.crossing import crossing
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.statistics import Counts
@@ -19,6 +20,8 @@ CURVES = {
 
 
 class Known(Simulator):
+    axis = Axis()
+
     def __init__(self, curve, seed, shift):
         self.needs = CURVES[curve](np.random.default_rng(seed).random(20_000)) + shift
 

@@ -130,7 +130,7 @@ def test_freezing_and_the_report(cli):
     most = max(np.abs(value - start[name]).max() for name, value in result["parameters"].items())
     assert abs(result["changes"][0]["after"] - result["changes"][0]["before"]) == pytest.approx(most)
     before, after = (
-        duidd.simulate(SMALL, target_bler=0.1, frames=300, **receiver).ebno_at_target
+        duidd.simulate(SMALL, target_bler=0.1, frames=1200, **receiver).ebno_at_target
         for receiver in ({"pattern": TWO_STAGES}, {"weights": result["weights"]})
     )
     assert result["gain"]["value"] == pytest.approx(before - after, abs=0.03)

@@ -32,7 +32,7 @@ class Goal(NamedTuple):
 
 
 class Effort(NamedTuple):
-    iterations: float  # summed over the blocks
+    iterations: np.ndarray  # [row, user]
     settled: np.ndarray | None = (
         None  # [row]: its checks hold; the posterior and the state leave it out, unless `alone`
     )

@@ -73,6 +73,10 @@ class KernelEngine(Engine[Patchwork]):
             else arrays.zeros(*words.shape, self.link.bits_per_symbol, width)
         )
 
+    def _weight(self, words: Words, times: np.ndarray | int = 1) -> float:
+        """In whole frames' worth."""
+        return float((self.weights[words // self.link.users] * times).sum()) / self.link.users
+
     def merge(self, old: Patchwork, new: Patchwork) -> Patchwork:
         if not self._in_turn or not new.patches:
             return new if new.patches else old
@@ -119,7 +123,7 @@ class KernelEngine(Engine[Patchwork]):
         """Of the active frames."""
         if settled.any():
             self._active = self._words = self._active[~settled]
-            self.active_frames = len(self._active)
+            self.active_frames, self.finished = self._weight(self._active), bool(settled.all())
             self._observation = self._observation.keep(np.flatnonzero(~settled))
 
     def prior(self, exchange: Bound[Exchange], history: History[Patchwork]) -> Patchwork:
@@ -128,7 +132,7 @@ class KernelEngine(Engine[Patchwork]):
     def decoder_input(
         self, exchange: Bound[Exchange], history: History[Patchwork], prior: Patchwork, extrinsic: Patchwork
     ) -> Patchwork:
-        self.shares[exchange.block] += self._words.size / self.link.users
+        self.shares[exchange.block] += self._weight(self._words)
         return self._exchange(exchange, "decoder_input", history, self._take(prior), self._take(extrinsic))
 
     def _exchange(
@@ -152,7 +156,7 @@ class KernelEngine(Engine[Patchwork]):
             frames, users = np.divmod(self._words.ravel(), self.link.users)
             rows = np.searchsorted(seen.batch.frames, frames)
             if kernel := kernel_of(block, "detect", "_rows"):
-                self.shares[block] += self._words.size / self.link.users
+                self.shares[block] += self._weight(self._words)
                 llr = kernel(seen, self._beliefs.of(prior), np.stack([rows, users], 1), params)
                 return Patchwork.of(
                     self._words, _checked(block, llr.reshape(*self._words.shape, *llr.shape[2:]))
@@ -168,7 +172,7 @@ class KernelEngine(Engine[Patchwork]):
     ) -> np.ndarray:
         """Every user of some frames."""
         (block, params), frames = detector, seen.batch.frames
-        self.shares[block] += len(words) / block.place.turns
+        self.shares[block] += self._weight(words) / block.place.turns
         if kernel := kernel_of(block, "detect"):
             return kernel(self.tape, seen, self._take(prior, words) if prior.patches else None, params)
         before = self._last_state(block)
@@ -187,10 +191,10 @@ class KernelEngine(Engine[Patchwork]):
             decoded, effort = kernel(self.tape, *inputs, params, goal)
         else:
             decoded = bridge.call(self.tape, block, bridge.decode, params, *inputs)
-            effort = Effort(block.place.iterations * words.size)
+            effort = Effort(np.full(words.shape, block.place.iterations))
             _checked(block, decoded.posterior)
         self._info |= Patchwork.of(words, _checked(block, decoded.info))
-        self._count_iterations(block, effort.iterations)
+        self._count_iterations(block, self._weight(words, effort.iterations) * self.link.users)
         self._settled[words] = False if effort.settled is None else effort.settled[:, None]
         if effort.settled is not None and not self._in_turn:
             self._leave(effort.settled)

@@ -135,7 +135,7 @@ class TensorFlowEngine(Engine[Tensor]):
     def decode(self, decoder: Bound[Decoder], llr: Tensor, last_stage: bool, last_turn: bool) -> Tensor:
         block = decoder.block
         llr, state = self._part((llr, self._inherited(block)))
-        self._count_iterations(block, block.place.iterations * llr.shape[0] * llr.shape[1])
+        self._count_iterations(block, block.place.iterations * self.active_frames * llr.shape[1])
         posterior, info, state = self._whole(self._call(*decoder, definitions.decode, llr, state))
         self._info, self._states[block] = (
             self.merge(self._info, info),

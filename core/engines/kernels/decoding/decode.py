@@ -91,9 +91,12 @@ def decode(
     )
     inputs = by_word(llr), by_word(state)
     info = arrays.empty(frames, users, int(plan.info[:, 2].sum()))
+    spent = np.zeros((frames, users), np.int64)
     if goal.last:
-        decoded = Decoded(None, info)
-        effort = Effort(decode_last(plan, _work(plan, settings, 1), *inputs, goal.early_exit, by_word(info)))
+        decode_last(
+            plan, _work(plan, settings, 1), *inputs, goal.early_exit, by_word(info), spent.reshape(-1)
+        )
+        decoded, effort = Decoded(None, info), Effort(spent)
     else:
         early_exit = goal.early_exit and plan.words == 1
         slots, settled = users if early_exit else 1, np.zeros(frames, bool)
@@ -104,7 +107,7 @@ def decode(
             np.zeros(slots, np.int64),
             _work(plan, settings, slots),
         )
-        spent = decode_inner(plan, work, *inputs, early_exit, goal.alone, outputs, done, settled)
+        decode_inner(plan, work, *inputs, early_exit, goal.alone, outputs, done, settled, spent.reshape(-1))
         effort, kept = Effort(spent, settled), frames - np.count_nonzero(settled)
         if kept < frames and not goal.alone:
             decoded = Decoded(

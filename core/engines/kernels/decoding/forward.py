@@ -48,10 +48,16 @@ def _failing(plan: Plan, posterior: np.ndarray, among: int) -> int:
 
 @kernel
 def decode_last(
-    plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, early_exit: bool, info: np.ndarray
-) -> int:
+    plan: Plan,
+    work: Work,
+    llr: np.ndarray,
+    state: np.ndarray,
+    early_exit: bool,
+    info: np.ndarray,
+    spent: np.ndarray,
+) -> None:
     """Information LLRs alone. With `early_exit`, a codeword's are taken once its checks hold."""
-    iterations, spent, slot, messages = len(work.weights), 0, np.int64(0), work.messages[0]
+    iterations, slot, messages = len(work.weights), np.int64(0), work.messages[0]
     for first in range(0, len(llr), plan.words):
         start(plan, work, llr, state, first, slot)
         soon = (llr, state, state, state), (first + 1, first + 1, len(state), len(state))
@@ -64,10 +70,9 @@ def decode_last(
                 if pending == 0:
                     break
             iterate(plan, work, j, slot, messages, messages, work.records[0], soon)
-            for lane in range(plan.words):
-                spent += pending >> lane & 1
+            for lane in range(min(plan.words, len(llr) - first)):
+                spent[first + lane] += pending >> lane & 1
         rings.get(plan, plan.info, work.posterior[work.order[slot]], pending, info, first)
-    return spent
 
 
 @kernel
@@ -81,7 +86,8 @@ def decode_inner(
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
     done: np.ndarray,
     settled: np.ndarray,
-) -> int:
+    spent: np.ndarray,
+) -> None:
     """Posteriors, information LLRs and state. With `early_exit`, the slots hold the codewords of a frame.
 
     Each then pauses once its checks hold. If all do, the frame is settled. Otherwise all finish their
@@ -89,7 +95,7 @@ def decode_inner(
     are written one after another, leaving out the settled frames unless `alone`.
     """
     posterior, info, next_state = outputs
-    iterations, slots, spent, kept = len(work.weights), len(done), 0, 0
+    iterations, slots, kept = len(work.weights), len(done), 0
     streamed = llr, state, next_state, posterior
     for group in range(0, len(llr), slots * plan.words):
         valid = early_exit
@@ -119,5 +125,4 @@ def decode_inner(
                     rings.get_messages(plan, messages, next_state, kept)
                 kept += plan.words
             rings.get(plan, plan.info, work.posterior[work.order[slot]], -1, info, first)
-            spent += done[slot] * min(plan.words, len(llr) - first)
-    return spent
+            spent[first : first + plan.words] = done[slot]

@@ -1,0 +1,30 @@
+"""The quantity along which a link's curves run."""
+
+from typing import NamedTuple
+
+from duidd.core.support.errors import InputError
+
+EBNO, SNR = "Eb/N0", "SNR"
+
+
+class Axis(NamedTuple):
+    """A *level* is a place on it, in dB. The SNR is a user's, on one antenna and data element."""
+
+    name: str = EBNO
+    bits_db: float | None = 0.0  # a user's information bits on a data element; None if the users differ
+
+    def snr(self, level: float) -> float:
+        return level if self.name == SNR else round(level + (self.bits_db or 0), 6)
+
+    def ebno(self, level: float) -> float | None:
+        if self.bits_db is None:
+            return None
+        return level if self.name == EBNO else round(level - self.bits_db, 6)
+
+    def level(self, name: str, value: float) -> float:
+        """Of a value of the quantity `name`."""
+        if name == self.name:
+            return value
+        if self.bits_db is None:
+            raise InputError("the users' rates differ, so there is no one Eb/N0; give the SNR (--snr)")
+        return value + (self.bits_db if name == EBNO else -self.bits_db)

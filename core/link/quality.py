@@ -1,0 +1,58 @@
+"""How good a frame's channel is, at far less cost than receiving the frame."""
+
+import numpy as np
+
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import kernel
+from duidd.core.vectors.simd import conj, load, maximum, minimum, real, splat, store
+from duidd.core.vectors.small_matrix import invert
+from duidd.core.vectors.vector_math import add_to, log
+from duidd.core.vectors.vector_types import LANES
+
+_SUBCARRIERS = 6  # that are looked at
+
+
+@kernel
+def _least_rate(
+    parts: np.ndarray, places: np.ndarray, n0: float, scratch: tuple[np.ndarray, ...], rates: np.ndarray
+) -> None:
+    """A frame in each lane. `parts` is [frame, user, antenna, symbol, subcarrier · 2]."""
+    (frames, users, antennas, symbols, _), (h, system, sums) = parts.shape, scratch
+    for first in range(0, frames, LANES):
+        sums[:] = 0
+        for place in places:
+            for lane, u, b in np.ndindex(min(LANES, frames - first), users, antennas):
+                h[u, b, 0, lane] = parts[first + lane, u, b, symbols // 2, 2 * place]
+                h[u, b, 1, lane] = parts[first + lane, u, b, symbols // 2, 2 * place + 1]
+            for u in range(users):
+                for v in range(u + 1):
+                    entry = conj(load(h, (u, 0, 0))) * load(h, (v, 0, 0))
+                    for b in range(1, antennas):
+                        entry += conj(load(h, (u, b, 0))) * load(h, (v, b, 0))
+                    store(system, (v, u, 0), conj(entry))
+                    store(system, (u, v, 0), entry)
+                add_to(system, (u, u, 0, 0), splat(n0))
+            invert(system, splat(n0))
+            for u in range(users):
+                add_to(sums, (u, 0), 0 - log(maximum(real(load(system, (u, u, 0))) * n0, 1e-30)))
+        least = load(sums, (0, 0))
+        for u in range(1, users):
+            least = minimum(least, load(sums, (u, 0)))
+        store(rates, first, least * (1 / len(places)))
+
+
+def weakest_sinr_db(h: np.ndarray, n0: float) -> np.ndarray:
+    """Of each frame's weakest user after LMMSE, as a mean rate over a few subcarriers. `h` is a source's."""
+    frames, users, antennas, _, subcarriers = h.shape
+    count = min(_SUBCARRIERS, subcarriers)
+    places, rates = (
+        (2 * np.arange(count) + 1) * subcarriers // (2 * count),
+        arrays.empty(arrays.padded(frames)),
+    )
+    scratch = (
+        arrays.zeros(users, antennas, 2, LANES),
+        arrays.empty(users, users, 2, LANES),
+        arrays.empty(users, LANES),
+    )
+    _least_rate(h.view(np.float32), places, n0, scratch, rates)
+    return 10 * np.log10(np.expm1(np.nan_to_num(rates[:frames]).clip(1e-6, 30)))

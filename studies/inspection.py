@@ -1,0 +1,146 @@
+"""What a receiver's LLRs are worth after each step, and its EXIT curves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize, special
+
+from duidd.core.graph.parameters import ETA, Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.interfaces.randomness import Purpose
+from duidd.core.support.progress import progress
+from duidd.studies.bench import Bench
+from duidd.studies.simulation.statistics import Counts, summarize
+from duidd.studies.threads import spans, thread_map
+
+_HALF, _STEP = 120, 0.05  # bins on either side of zero, and their width in asinh(LLR)
+_SIGMAS = (0.0, 0.8, 1.4, 1.8, 2.1, 2.4, 2.8, 3.4, 4.4, 8.0)  # of the Gaussian LLRs that EXIT curves are fed
+_EXIT_BITS = 400_000
+
+
+@dataclass(frozen=True)
+class Histogram:
+    counts: np.ndarray  # [bit, bin]
+    sums: np.ndarray  # of the LLRs in each bin
+
+    @classmethod
+    def of(cls, llr: np.ndarray, bits: np.ndarray) -> "Histogram":
+        bins = (np.floor(np.arcsinh(llr.ravel()) / _STEP).clip(-_HALF, _HALF - 1) + _HALF).astype(np.int64)
+        counts = np.bincount(2 * bins + bits.ravel(), minlength=4 * _HALF).reshape(-1, 2).T
+        return cls(counts, np.bincount(bins, llr.ravel(), 2 * _HALF))
+
+    def __add__(self, other: "Histogram") -> "Histogram":
+        return Histogram(self.counts + other.counts, self.sums + other.sums)
+
+    @property
+    def centres(self) -> np.ndarray:
+        return np.asarray(self.sums / np.maximum(self.counts.sum(axis=0), 1))
+
+    @property
+    def information(self) -> float:
+        """Between a bit and its LLR's bin. It does not take the LLRs at their word."""
+        joint = self.counts / self.counts.sum()
+        return float(
+            special.rel_entr(joint, np.outer(joint.sum(axis=1), joint.sum(axis=0))).sum() / np.log(2)
+        )
+
+    @property
+    def scale(self) -> float | None:
+        """The factor on the LLRs that gives the least cross-entropy. None if no bit is wrong."""
+        if self.counts[0, _HALF:].sum() + self.counts[1, :_HALF].sum() == 0:
+            return None
+
+        def entropy(log_scale: float) -> float:
+            return float(
+                (self.counts * np.logaddexp(0, np.exp(log_scale) * self.centres * [[1], [-1]])).sum()
+            )
+
+        return float(np.exp(optimize.minimize_scalar(entropy, bounds=(-8, 8), method="bounded").x))
+
+
+@dataclass(frozen=True)
+class StageReport:
+    """Information is in bits a coded bit, of the detector's extrinsic LLRs and the decoder's posterior."""
+
+    stage: int
+    steps: str
+    bler: float | None  # None without a decoder
+    bler_low: float | None
+    bler_high: float | None
+    detector_information: float
+    decoder_information: float
+    detector_scale: float | None  # that would calibrate the LLRs; under 1 they are overconfident
+    decoder_scale: float | None
+    detector_ber: float
+
+
+def measure_stages(
+    bench: Bench, receiver: Receiver, values: Values, level: float, frames: int, seed: int
+) -> tuple[list[StageReport], list[Histogram]]:
+    """Without early exit. The histograms are each stage's detector's and decoder's, in turn."""
+    link = bench.link
+
+    def batch(span: range) -> list[Histogram | Counts]:
+        samples = link.draw(seed, Purpose.EVALUATE, span.start, len(span), level)
+        reception = receiver.run(bench.new_engine(), samples, values, trace=True, all_stages=True)
+        sent, ones = link.carried(samples.code_bits), np.ones(len(span), np.int64)
+        wrong = (link.bit_errors(info, samples) for info in reception.infos)
+        return [
+            *(Histogram.of(link.carried(llr), sent) for each in reception.history for llr in each[::2]),
+            *(Counts.of(len(span), link.payloads, np.array(span), ones, each) for each in wrong),
+        ]
+
+    size, threads = bench.batching(receiver, training=True)
+    totals: list = []
+    with progress("inspecting", frames) as advance:
+        for parts in thread_map(batch, spans(0, frames, size), threads):
+            totals = [one + other for one, other in zip(totals, parts, strict=True)] if totals else parts
+            advance(size)
+    histograms, counts, reports = totals[: 2 * len(receiver.stages)], totals[2 * len(receiver.stages) :], []
+    for number, spec in enumerate(receiver.pattern.stages):
+        detected, decoded = histograms[2 * number : 2 * number + 2]
+        point = summarize(level, own := counts.pop(0)) if spec.decoder else None
+        rates = (own.block_errors / own.blocks, point.bler_low, point.bler_high) if point else (None,) * 3
+        steps = " ".join(
+            str(step).partition("[")[0] for step in (spec.refiner, spec.detector, spec.decoder) if step
+        )
+        wrong = (detected.counts[0, _HALF:].sum() + detected.counts[1, :_HALF].sum()) / detected.counts.sum()
+        figures = detected.information, decoded.information, detected.scale, decoded.scale, float(wrong)
+        reports.append(StageReport(number + 1, steps, *rates, *figures))
+    return reports, histograms
+
+
+def exit_curves(
+    bench: Bench, receiver: Receiver, values: Values, level: float, seed: int
+) -> dict[str, np.ndarray]:
+    """[point, (prior's or posterior's information, detector's)] for Gaussian LLRs, by the name of a step.
+
+    A decoder's curve is that of all decoders up to it, on one input.
+    """
+    link, bind = bench.link, receiver.parameters.bind
+    frames = max(1, _EXIT_BITS // (link.shape.users * link.shape.n))
+    samples = link.draw(seed, Purpose.EVALUATE, 0, frames, level)
+    assert samples.code_bits is not None
+    bits, noise = samples.code_bits, np.random.default_rng(seed).normal(size=samples.code_bits.shape)
+
+    def information(llr: np.ndarray) -> float:
+        return Histogram.of(link.carried(llr), link.carried(bits)).information
+
+    def points(sigma: float) -> dict[str, tuple[float, float]]:
+        llr = (sigma**2 * (bits - 0.5) + sigma * noise).astype(np.float32)
+        engine, given, found, iterations = bench.new_engine(), information(llr), {}, 0
+        engine.begin(samples, link.streams, values.get(ETA), False)
+        for stage in receiver.stages:
+            if stage.refiner:
+                engine.refine(bind(stage.refiner, values), engine.load(llr))
+            if stage.detector:
+                extrinsic = engine.detect(bind(stage.detector, values), engine.load(llr))
+                found[stage.detector.name] = given, information(engine.read(extrinsic))
+            if stage.decoder:
+                posterior = engine.decode(bind(stage.decoder, values), engine.load(llr), False, True)
+                iterations += stage.decoder.place.iterations
+                found[f"{stage.decoder.name}:{iterations}"] = information(engine.read(posterior)), given
+        return found
+
+    taken = list(thread_map(points, _SIGMAS, bench.batching(receiver)[1]))
+    return {name: np.array([each[name] for each in taken]) for name in taken[0]}
