@@ -58,9 +58,9 @@ class SionnaLink:
         return loss
 
 
-def timer(method: str, frames: int, xla: bool):
+def timer(method: str, frames: int, xla: bool, link: type = SionnaLink):
     """A function that runs for some seconds and gives frames a second. Compilation is done first."""
-    step = tf.function(getattr(SionnaLink(), method), jit_compile=xla)
+    step = tf.function(getattr(link(), method), jit_compile=xla)
     float(step(frames))
 
     def rate(seconds: float) -> float:

@@ -12,7 +12,9 @@ from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights, as_lists
 from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.shape import LinkShape
 from duidd.core.link.link import Link
+from duidd.core.link.pusch.link import make_link
 from duidd.core.link.scenario import Scenario
 from duidd.core.patterns.pattern import Pattern, defaults_of, parse_pattern
 from duidd.core.support.limits import memory_available
@@ -34,7 +36,7 @@ class Bench:
 
     @functools.cached_property
     def link(self) -> Link:
-        return Link(self.scenario, self.workspace.root / "cache")
+        return make_link(self.scenario, self.workspace.root / "cache")
 
     @functools.cached_property
     def each(self) -> list["Bench"]:
@@ -52,21 +54,22 @@ class Bench:
 
     def prepare(self) -> None:
         for bench in self.each:
-            bench.link.channel.prepare()
+            bench.link.prepare()
 
-    def new_engine(self) -> Engine:
-        return ENGINES[self.engine](self.link.shape)
+    def new_engine(self, shape: LinkShape | None = None) -> Engine:
+        return ENGINES[self.engine](shape or self.link.shape)
 
     def receiver(self, pattern: str) -> Receiver:
         return Receiver(parse_pattern(pattern, installed()), self.link)
 
     def _frame_bytes(self, receiver: Receiver, training: bool) -> int:
         shape, stages = self.link.shape, len(receiver.stages)
-        places = shape.resource_elements if receiver.steps[-1].link.time_varying else shape.subcarriers
+        moving = any(step.link.time_varying for step in receiver.steps)
+        places = shape.resource_elements if moving else shape.subcarriers
         floats = 2 * shape.resource_elements * (shape.antennas + 4 * shape.users)
-        floats += shape.users * (
-            4 * stages * shape.n + self.link.code.graph.edge_count * (stages if training else 1)
-        )
+        codes = [user.code for user in self.link.streams] or [self.link.code]
+        edges = sum(code.link.users * code.graph.edge_count for code in codes)
+        floats += shape.users * 4 * stages * shape.n + edges * (stages if training else 1)
         estimates = 1 + sum(stage.refiner is not None for stage in receiver.stages) * (2 if training else 0.5)
         floats += round(6 * estimates * places * shape.users * (shape.antennas + shape.users))
         if self.engine == "tensorflow":  # it keeps far more for each frame
@@ -96,7 +99,7 @@ class Bench:
     @property
     def link_blocks(self) -> list[Block]:
         links = [bench.link for bench in self.each]
-        return [block for link in links for block in (link.code, link.channel, link.estimator)]
+        return [block for link in links for block in (link.code, *link.channels, link.estimator)]
 
     def stamp(self, receiver: Receiver, others: Iterable[Block] = ()) -> str:
         """The code and the data behind any result of `receiver` here."""

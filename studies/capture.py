@@ -1,7 +1,7 @@
 """A user's own samples through a receiver."""
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
-from duidd.core.interfaces.shape import PILOT_SYMBOLS, LinkShape
+from duidd.core.interfaces.shape import LinkShape
 from duidd.core.link.samples import Samples
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.arrays import list_arrays, parts_along
@@ -41,17 +41,19 @@ class Capture(NamedTuple):
     y_pilots: np.ndarray | None = None
 
 
-def _shaped(name: str, array: StoredArray, sizes: dict[str, int]) -> np.ndarray:
+def shaped(
+    name: str, array: StoredArray, sizes: dict[str, int], layouts: list[tuple[str, ...]]
+) -> np.ndarray:
     """Axes of length 1 may come and go, as they do in MATLAB."""
-    allowed = [tuple(sizes[axis] for axis in axes) for axes in _AXES[name]]
+    allowed = [tuple(sizes[axis] for axis in axes) for axes in layouts]
     found = [size for size in array.shape if size != 1]
     paired = any([size for size in (*shape, 2) if size != 1] == found for shape in allowed)
     if paired and name in ("y", "h", "y_pilots") and array.shape[-1] == 2 and not array.is_complex():
         array, found = parts_along(array, len(array.shape) - 1), found[:-1]
     shape = next((shape for shape in allowed if [size for size in shape if size != 1] == found), None)
-    if shape is None and not (name == "n0" and not found):
+    if shape is None and not (layouts == [("frame",)] and not found):
         needed = " or ".join(
-            f"[{', '.join(axes)}] = {shape}" for axes, shape in zip(_AXES[name], allowed, strict=True)
+            f"[{', '.join(axes)}] = {shape}" for axes, shape in zip(layouts, allowed, strict=True)
         )
         raise InputError(
             f"{array.path}: '{name}' has the shape {array.shape}, but the scenario needs {needed}"
@@ -77,9 +79,9 @@ def _output_bytes(receiver: Receiver) -> int:
     return link.shape.users * (5 * link.code.k + 4 * link.shape.n * (2 * len(receiver.stages) - 1))
 
 
-def _in_memory(given: Mapping[str, Any]) -> dict[str, StoredArray]:
+def _in_memory(given: Mapping[str, Any], names: Collection[str]) -> dict[str, StoredArray]:
     arrays = {}
-    for name in (name for name in given if str(name).lower() in _AXES and given[name] is not None):
+    for name in (name for name in given if str(name).lower() in names and given[name] is not None):
         with contextlib.suppress(ValueError, TypeError):
             if (values := np.asarray(given[name])).dtype.kind in "iufc":
                 arrays[name] = replace(in_memory(_IN_MEMORY, values), name=name)
@@ -88,35 +90,52 @@ def _in_memory(given: Mapping[str, Any]) -> dict[str, StoredArray]:
     return arrays
 
 
-def read_capture(source: Path | Mapping[str, Any], receiver: Receiver) -> Capture:
-    """The pilots are read only for a receiver that uses them."""
+def named_arrays(
+    source: Path | Mapping[str, Any], names: Collection[str]
+) -> tuple[Path, dict[str, StoredArray]]:
+    """In any letter case, and a struct's fields too."""
     path, stored = (
-        (source, list_arrays(source)) if isinstance(source, Path) else (_IN_MEMORY, _in_memory(source))
+        (source, list_arrays(source)) if isinstance(source, Path) else (_IN_MEMORY, _in_memory(source, names))
     )
-    link, frame_output_bytes = receiver.link.shape, _output_bytes(receiver)
-    arrays = {name.lower().rpartition(".")[2]: each for name, each in stored.items()}  # a struct's too
-    arrays |= {name.lower(): array for name, array in stored.items()} | stored
-    if not any(getattr(step, "uses_pilots", False) for step in receiver.steps):
-        arrays.pop("y_pilots", None)
-    for name in ("y", "h", "n0"):
-        if name not in arrays:
-            raise InputError(
-                f"{path} has no array of numbers '{name}'; a capture needs y, h and n0, and it has: "
-                f"{', '.join(stored) or 'none'}"
-            )
-    frames = (*arrays["y"].shape, 1)[0]
-    if frames == 0:
-        raise InputError(f"{path}: 'y' has no frames")
-    needed = frames * frame_output_bytes + sum(2 * arrays[name].bytes for name in _AXES if name in arrays)
+    arrays = {name.lower().rpartition(".")[2]: each for name, each in stored.items()}
+    return path, arrays | {name.lower(): array for name, array in stored.items()} | stored
+
+
+def require_memory(path: Path, frames: int, needed: int) -> None:
     if needed > (free := memory_available()):
         raise InputError(
             f"{path}: its {frames:,} frames and their LLRs need {needed / 2**30:,.1f} GiB of memory, and "
             f"{free / 2**30:.1f} GiB are free; split the capture into parts of "
             f"{frames * free // needed:,} frames"
         )
+
+
+def read_capture(source: Path | Mapping[str, Any], receiver: Receiver) -> Capture:
+    """The pilots are read only for a receiver that uses them."""
+    path, arrays = named_arrays(source, _AXES)
+    link, frame_output_bytes = receiver.link.shape, _output_bytes(receiver)
+    if not any(getattr(step, "uses_pilots", False) for step in receiver.steps):
+        arrays.pop("y_pilots", None)
+    for name in ("y", "h", "n0"):
+        if name not in arrays:
+            raise InputError(
+                f"{path} has no array of numbers '{name}'; a capture needs y, h and n0, and it has: "
+                f"{', '.join(dict.fromkeys(each.name for each in arrays.values())) or 'none'}"
+            )
+    frames = (*arrays["y"].shape, 1)[0]
+    if frames == 0:
+        raise InputError(f"{path}: 'y' has no frames")
+    needed = frames * frame_output_bytes + sum(2 * arrays[name].bytes for name in _AXES if name in arrays)
+    require_memory(path, frames, needed)
     sizes = {"frame": frames, "data symbol": link.data_symbols, "subcarrier": link.subcarriers}
-    sizes |= {"antenna": link.antennas, "user": link.users, "pilot symbol": PILOT_SYMBOLS}
-    return Capture(**{name: _shaped(name, arrays[name], sizes) for name in _AXES if name in arrays})
+    sizes |= {
+        "antenna": link.antennas,
+        "user": link.users,
+        "pilot symbol": len(receiver.link.estimator.pilots.pilot_symbols),
+    }
+    return Capture(
+        **{name: shaped(name, arrays[name], sizes, _AXES[name]) for name in _AXES if name in arrays}
+    )
 
 
 def _samples(capture: Capture, rows: slice, link: LinkShape) -> Samples:

@@ -65,12 +65,13 @@ class Kit:
         return bench
 
 
-def _moved(scenario: dict[str, Any], places: dict[Path, Path]) -> dict[str, Any]:
-    tables = {key: table for key, table in scenario.items() if isinstance(table, dict)}
-    return scenario | {
-        key: {option: places.get(Path(str(value)), value) for option, value in table.items()}
-        for key, table in tables.items()
-    }
+def _moved(value: Any, places: dict[Path, Path]) -> Any:
+    """A scenario's table, with its files in their new places."""
+    if isinstance(value, dict):
+        return {key: _moved(each, places) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_moved(each, places) for each in value]
+    return places.get(Path(value), value) if isinstance(value, str) else value
 
 
 def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
@@ -96,7 +97,10 @@ def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
         else:
             log.warning("%s is not sent to the workers; they must have it at the same path", path)
     kit.cached = {
-        path.name: path.read_bytes() for each in bench.each for path in each.link.channel.cache_files()
+        path.name: path.read_bytes()
+        for each in bench.each
+        for channel in each.link.channels
+        for path in channel.cache_files()
     }
     return kit
 

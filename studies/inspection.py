@@ -137,7 +137,9 @@ def exit_curves(
                 extrinsic = engine.detect(bind(stage.detector, values), engine.load(llr))
                 found[stage.detector.name] = given, information(engine.read(extrinsic))
             if stage.decoder:
-                posterior = engine.decode(bind(stage.decoder, values), engine.load(llr), False, True)
+                posterior = engine.decode(
+                    bind(stage.decoder, values), engine.load(llr), False, True, stage.decoders
+                )
                 iterations += stage.decoder.place.iterations
                 found[f"{stage.decoder.name}:{iterations}"] = information(engine.read(posterior)), given
         return found

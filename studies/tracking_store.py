@@ -103,4 +103,5 @@ def runs_page(workspace: Path) -> str:
     store.client.set_experiment_tag(
         store.experiment_id, f"mlflow.sharedViewState.{EXPERIMENT}", json.dumps(view)
     )
-    return f"#/experiments/{store.experiment_id}/runs?viewStateShareKey={EXPERIMENT}"
+    query = f"workflowType=machine_learning&viewStateShareKey={EXPERIMENT}"
+    return f"#/experiments/{store.experiment_id}/runs?{query}"

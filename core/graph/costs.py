@@ -1,7 +1,7 @@
 """What a whole receiver costs, and the one way in which its steps' costs are added; see `docs/costs.md`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from duidd.core.graph.stages import Stage
@@ -31,20 +31,27 @@ class _Item(NamedTuple):
     mults: float  # a coherence block of the link, over all turns
     shared: float  # likewise: what this step is the first to need of its channel estimate
 
-    @property
-    def decoder_operations(self) -> float:
-        stated = self.cost.decoder_operations
-        return MIN_SUM_OPERATIONS * self.cost.decoder_edge_updates if stated is None else stated
 
-    @property
-    def memory_bits(self) -> float:
-        graph = self.step.place.code.graph
-        messages = self.step.link.users * (graph.edge_count + graph.variable_count) * WORD_BITS
-        return (
-            messages * (self.step.kind == "decoder")
-            if self.cost.memory_bits is None
-            else self.cost.memory_bits
-        )
+def _stated(step: Step) -> Cost:
+    """With the defaults filled in."""
+    cost, graph = step.cost(), step.place.code.graph
+    messages = (
+        step.link.users * (graph.edge_count + graph.variable_count) * WORD_BITS * (step.kind == "decoder")
+    )
+    work = MIN_SUM_OPERATIONS * cost.decoder_edge_updates
+    return replace(
+        cost,
+        decoder_operations=work if cost.decoder_operations is None else cost.decoder_operations,
+        memory_bits=messages if cost.memory_bits is None else cost.memory_bits,
+    )
+
+
+def _over_users(decoders: Sequence[Step]) -> Cost:
+    costs, keys = (
+        list(map(_stated, decoders)),
+        ("decoder_edge_updates", "decoder_operations", "operations", "memory_bits"),
+    )
+    return replace(costs[0], **{key: sum(getattr(each, key) for each in costs) for key in keys})
 
 
 class Bill:
@@ -56,7 +63,8 @@ class Bill:
         for number, stage in enumerate(stages):
             paid = {} if stage.refiner else paid
             for step in (step for step in stage.steps if stage.sorts or step is not stage.scheduler):
-                cost, blocks = step.cost(), link.shape.coherence / step.link.coherence
+                cost = _over_users(stage.decoders) if step in stage.decoders else _stated(step)
+                blocks = link.shape.coherence / step.link.coherence
                 calls = stage.turns if step is stage.detector and not cost.all_turns else 1
                 shared = sum(count - paid.get(name, 0) for name, count in cost.shared.items())
                 self._items.append(
@@ -68,7 +76,7 @@ class Bill:
         """Of a pass in which `frames[i]` reached stage i, and each step did the work of `shares` frames."""
         total = self._estimation * frames[0]
         for item in self._items:
-            own = self._blocks * item.mults + item.cost.operations + item.decoder_operations
+            own = self._blocks * item.mults + item.cost.operations + (item.cost.decoder_operations or 0)
             total += own * shares.get(item.step, 0) + self._blocks * item.shared * frames[item.stage]
         return total
 
@@ -81,7 +89,7 @@ class Bill:
             decoder_iterations=sum(item.cost.decoder_iterations for item in items),
             decoder_edge_updates=sum(item.cost.decoder_edge_updates for item in items),
             stages=len(self._stages),
-            decoder_operations=round(sum(item.decoder_operations for item in items)),
+            decoder_operations=round(sum(item.cost.decoder_operations or 0 for item in items)),
             operations=round(self.operations([1] * len(turns), {item.step: 1 for item in items})),
             latency_iterations=sum(turns[item.stage] * item.cost.decoder_iterations for item in items),
             memory_bits=round(self._memory_bits() + parameters * WORD_BITS),
@@ -90,10 +98,11 @@ class Bill:
     def _memory_bits(self) -> float:
         """Samples, estimate, Gram matrix, matched filter, two LLRs a bit, and each kind's largest step."""
         shape = self._shape
-        matrices = shape.resource_elements / min(item.step.link.coherence for item in self._items)
+        matrices = shape.resource_elements / min(
+            each.detector.link.coherence for each in self._stages if each.detector
+        )
         words = 2 * (shape.antennas + shape.users) * (shape.resource_elements + matrices * shape.users)
-        largest = {
-            item.step.kind: item.memory_bits
-            for item in sorted(self._items, key=lambda item: item.memory_bits)
-        }
+        largest: dict[str, float] = {}
+        for item in self._items:
+            largest[item.step.kind] = max(largest.get(item.step.kind, 0), item.cost.memory_bits or 0)
         return (words + 2 * shape.users * shape.n) * WORD_BITS + sum(largest.values())

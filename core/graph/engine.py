@@ -18,7 +18,7 @@ from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Step
 from duidd.core.link.samples import Samples
-from duidd.core.link.streams import StreamMap
+from duidd.core.link.streams import StreamMap, UserMap, owners
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.lazy import Tensor
 
@@ -46,7 +46,12 @@ class Engine(ABC, Generic[Llrs]):
         self.weights = np.ones(samples.frames) if samples.weights is None else samples.weights
         self.active_frames = float(self.weights.sum())  # here and below, each frame counts by its weight
         self.finished = False
-        self.iterations = 0.0  # of decoders, summed over the code blocks
+        self._owners = owners(streams, self.link.users)
+        self._users = int(self._owners[-1]) + 1
+        self._means = (np.eye(self._users)[self._owners] / np.bincount(self._owners)).astype(
+            np.float32
+        )  # over layers
+        self.iterations = 0.0  # of decoders, summed over the users' blocks
         self.shares: dict[Step, float] = defaultdict(float)  # each step's work so far, in whole frames' worth
         self._states: dict[Step, Any] = {}  # in the order in which they ran
 
@@ -62,15 +67,12 @@ class Engine(ABC, Generic[Llrs]):
             (state for step, state in reversed(self._states.items()) if type(step) is type(block)), None
         )
 
-    def _count_iterations(self, block: Decoder, iterations: float) -> None:
+    def _count_iterations(self, block: Decoder, iterations: float, user: UserMap | None = None) -> None:
+        """`iterations` are summed over frames, and over users or as a mean of this one's code blocks."""
+        edges = [each.code.link.users * each.code.graph.edge_count for each in self.streams]
+        share = edges[self.streams.index(user)] / sum(edges) if user else 1 / self.link.users
         self.iterations += iterations
-        self.shares[block] += iterations / (block.place.iterations * self.link.users)
-
-    def to_streams(self, llr: Llrs) -> Llrs:
-        return self.streams.to_streams(llr, self.gather)
-
-    def to_blocks(self, llr: Llrs) -> Llrs:
-        return self.streams.to_blocks(llr, self.gather)
+        self.shares[block] += iterations * share / block.place.iterations
 
     @abstractmethod
     def zeros(self) -> Llrs: ...
@@ -94,8 +96,7 @@ class Engine(ABC, Generic[Llrs]):
     def prior(self, exchange: Bound[Exchange], history: History[Llrs]) -> Llrs: ...
 
     @abstractmethod
-    def detect(self, detector: Bound[Detector], prior: Llrs) -> Llrs:
-        """On streams."""
+    def detect(self, detector: Bound[Detector], prior: Llrs) -> Llrs: ...
 
     @abstractmethod
     def decoder_input(
@@ -103,16 +104,19 @@ class Engine(ABC, Generic[Llrs]):
     ) -> Llrs: ...
 
     @abstractmethod
-    def decode(self, decoder: Bound[Decoder], llr: Llrs, last_stage: bool, last_turn: bool) -> Llrs:
-        """The posterior. What no later step can need may be left out."""
+    def decode(
+        self,
+        decoder: Bound[Decoder],
+        llr: Llrs,
+        last_stage: bool,
+        last_turn: bool,
+        for_users: Sequence[Decoder] = (),
+    ) -> Llrs:
+        """The posterior. What no later step can need may be left out. `for_users` is `Stage.decoders`."""
 
     @abstractmethod
     def info(self) -> Tensor:
         """Every user's latest information LLRs, [frame, user, k]."""
-
-    @abstractmethod
-    def gather(self, llr: Llrs, places: np.ndarray) -> Llrs:
-        """As `link.streams.gathered`."""
 
     @abstractmethod
     def load(self, llr: np.ndarray) -> Llrs:

@@ -1,7 +1,7 @@
 """The graph builder: any pattern as one differentiable receiver, on either engine."""
 
 import functools
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,9 @@ class Reception:
     iterations: float  # decoder iterations that were run, summed over the blocks
     frames: list[float]  # that reached each stage
     shares: Mapping[Step, float]  # each step's work, in whole frames' worth
+    extrinsic: Callable[
+        [], np.ndarray
+    ]  # gives the last detector's LLRs [frame, stream, n], for a soft buffer
 
     @property
     def info(self) -> Tensor:
@@ -73,7 +76,14 @@ class Receiver:
             if last or (all_stages and stage.decoder):
                 infos.append(engine.info())
         traced = [StageLLRs(*map(engine.read, llrs)) for llrs in history if trace]
-        return Reception(infos, traced, engine.iterations, frames, engine.shares)
+        return Reception(
+            infos,
+            traced,
+            engine.iterations,
+            frames,
+            engine.shares,
+            lambda: engine.read(history[-1].extrinsic),
+        )
 
     def _run_stage(
         self, stage: Stage, engine: Engine[Llrs], values: Params, history: History[Llrs], last: bool
@@ -81,21 +91,22 @@ class Receiver:
         bind, zeros = self.parameters.bind, engine.zeros()
         exchange = bind(stage.exchange, values) if stage.exchange else None
         earlier = history or [StageLLRs(zeros, zeros, zeros)]
-        prior, latest = engine.prior(exchange, history) if exchange and history else zeros, earlier[-1]
+        buffered = engine.load(harq.prior) if (harq := engine.samples.harq) and not history else zeros
+        prior, latest = engine.prior(exchange, history) if exchange and history else buffered, earlier[-1]
         if stage.refiner:
-            engine.refine(bind(stage.refiner, values), engine.to_streams(prior))
+            engine.refine(bind(stage.refiner, values), prior)
         if stage.scheduler and stage.sorts:
-            engine.sort(stage.scheduler, engine.to_streams(prior))
+            engine.sort(stage.scheduler, prior)
         for last_turn in engine.turns(stage.scheduler.group if stage.scheduler else self.link.shape.users):
             extrinsic, llr, _ = latest
             if stage.detector:
                 told = engine.load(_true_llr(engine.samples)) if stage.detector.oracle else prior
-                extrinsic = engine.to_blocks(
-                    engine.detect(bind(stage.detector, values), engine.to_streams(told))
-                )
+                extrinsic = engine.detect(bind(stage.detector, values), told)
                 llr = engine.decoder_input(exchange, earlier, prior, extrinsic) if exchange else extrinsic
             posterior = (
-                engine.decode(bind(stage.decoder, values), llr, last, last_turn) if stage.decoder else llr
+                engine.decode(bind(stage.decoder, values), llr, last, last_turn, stage.decoders)
+                if stage.decoder
+                else llr
             )
             latest = StageLLRs(*map(engine.merge, latest, (extrinsic, llr, posterior)))
             if exchange and not last_turn:

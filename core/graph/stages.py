@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from duidd.core.interfaces.decoder import Decoder
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.exchange import Exchange
@@ -13,7 +15,7 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Place, Step
 from duidd.core.link.link import Link
 from duidd.core.patterns.pattern import Pattern, StepSpec
-from duidd.core.support.errors import DuiddError
+from duidd.core.support.errors import DuiddError, InputError
 
 
 @dataclass(frozen=True)
@@ -25,6 +27,7 @@ class Stage:
     decoder: Decoder | None
     turns: int
     sorts: bool  # the scheduler orders the users anew
+    decoders: tuple[Decoder, ...] = ()  # for each user's code blocks, if those are not the streams
 
     @property
     def steps(self) -> list[Step]:
@@ -41,6 +44,20 @@ def _build(spec: StepSpec | None, shape: LinkShape, place: Place, **changes: Any
     )
 
 
+def _for_users(spec: StepSpec, link: Link, place: Place) -> tuple[Decoder, ...]:
+    """They share their parameters. Each sees one user's code blocks along its `user` axis."""
+    codes = dict.fromkeys(user.code for user in link.streams)
+    built = {code: _build(spec, code.link, place, code=code, turns=1) for code in codes}
+    shapes = {
+        tuple(np.shape(each.start) for each in decoder.parameters().values())
+        for decoder in built.values()
+        if len(built) > 1
+    }
+    if len(shapes) > 1:
+        raise InputError(f"the parameters of '{spec}' follow the code's graph, so the users need one MCS")
+    return tuple(built[user.code] for user in link.streams)
+
+
 def build_stages(pattern: Pattern, link: Link, discount: float) -> list[Stage]:
     stages, shape, last_decoder, last_scheduler = [], link.shape, None, None
     lone = sum(spec.detector is not None for spec in pattern.stages) == 1
@@ -51,17 +68,19 @@ def build_stages(pattern: Pattern, link: Link, discount: float) -> list[Stage]:
         if scheduler := _build(spec.scheduler, shape, place):
             if not (isinstance(scheduler.group, int) and scheduler.group > 0):
                 raise DuiddError(f"the scheduler '{scheduler.name}' must have a whole `group` of at least 1")
-            turns = math.ceil(shape.users / scheduler.group)
+            turns = math.ceil(len(link.payloads) / scheduler.group)
             place = replace(place, turns=turns, only_detector=lone and turns == 1)
         exchange = _build(
             spec.exchange, shape, place, stage=max(number, 2)
         )  # the first sees a stage of zeros
         has_state = spec.decoder is not None and spec.decoder.block is last_decoder
         detector = _build(spec.detector, shape, place)
-        decoder = _build(spec.decoder, shape, place, has_state=has_state, discount=discount)
+        place = replace(place, has_state=has_state, discount=discount)
+        decoders = _for_users(spec.decoder, link, place) if spec.decoder else ()
+        decoder = decoders[0] if decoders else _build(spec.decoder, shape, place)
         sorts = place.turns > 1 and (
             spec.scheduler != last_scheduler or bool(detector and not scheduler.sorts_once)
         )
-        stages.append(Stage(scheduler, exchange, refiner, detector, decoder, place.turns, sorts))
+        stages.append(Stage(scheduler, exchange, refiner, detector, decoder, place.turns, sorts, decoders))
         last_decoder, last_scheduler = spec.decoder.block if spec.decoder else last_decoder, spec.scheduler
     return stages

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ class ChannelSource(Block):
 
     kind = "channel"
     power_control: bool = True  # scale each user to a mean |h|² of 1 in each frame; a scenario may override
-    _prescaled: ClassVar[bool] = False  # `draw` applies `power_control` itself
+    _prescaled = False  # `draw` applies `power_control` itself
 
     @property
     def time_varying(self) -> bool:

@@ -17,15 +17,18 @@ class Estimator(Block):
 
     kind = "estimator"
     oracle: ClassVar[bool] = False  # the receiver is told the true channel, and `estimate` is never called
+    covariances: Callable[
+        [int], list[tuple[np.ndarray, np.ndarray]]
+    ]  # see `Link.covariances`; the link sets it
 
     def __init__(self, options: Any, link: LinkShape, covariance: Callable[[], np.ndarray]) -> None:
         super().__init__(options, link)
-        self.pilots = PilotLayout(link)
+        self.pilots = PilotLayout.of(link)
         self.covariance = covariance  # gives the channel source's [subcarrier, subcarrier] covariance
 
     @abstractmethod
     def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """complex64 [frame, antenna, 4 pilot symbols, subcarrier] and N0 [frame] →
+        """complex64 [frame, antenna, pilot symbol, subcarrier] and N0 [frame] →
 
         the channel [frame, user, antenna, data symbol or 1, subcarrier] and its error variance
         [frame, user, subcarrier].

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from duidd.core.interfaces.shape import PILOT_SYMBOLS, LinkShape
+from duidd.core.interfaces.pilots import PilotLayout
+from duidd.core.interfaces.shape import LinkShape
 from duidd.core.support.lazy import Tensor, tf
 
 
@@ -32,7 +33,8 @@ def blank_grid(link: LinkShape) -> Grid:
         (link.subcarriers, link.antennas),
     )
     estimate = ChannelEstimate(zeros(*places, link.antennas, link.users), tf.zeros([*places, link.users]))
-    pilots = zeros(1, PILOT_SYMBOLS, *rest), zeros(PILOT_SYMBOLS, link.subcarriers, link.users)
+    count = len(PilotLayout.of(link).pilot_symbols)
+    pilots = zeros(1, count, *rest), zeros(count, link.subcarriers, link.users)
     return Grid(tf.ones(1), zeros(1, link.data_symbols, *rest), estimate, *pilots)
 
 

@@ -15,6 +15,9 @@ class PilotLayout:
     every `comb`-th subcarrier, with unit mean energy over the four symbols.
     """
 
+    spread = 1  # neighbouring pilots of a user that share one estimate
+    density = 1.0  # an estimate's noise in one delay, over the error variance that `ls` reports
+
     def __init__(self, link: LinkShape) -> None:
         self.comb = max(2, math.ceil(link.users / 2))
         self.value = math.sqrt(2 * self.comb)
@@ -23,6 +26,14 @@ class PilotLayout:
         self.pilot_symbols = np.array([before, before + 1, late, late + 1])
         self.data_symbols = np.delete(np.arange(link.symbols), self.pilot_symbols)
         self._link = link
+
+    @staticmethod
+    def of(link: LinkShape) -> "PilotLayout":
+        return link.dmrs or PilotLayout(link)
+
+    def separate(self, y_pilots: np.ndarray) -> np.ndarray:
+        """What estimators get: `[:, :, slots(user), subcarriers(user)]` is a channel times `value`."""
+        return y_pilots
 
     def require_room(self) -> None:
         needed = min(self.comb, self._link.users)
@@ -33,7 +44,7 @@ class PilotLayout:
         """The user's two symbols, among the four pilot symbols."""
         return slice(user // self.comb, None, 2)
 
-    def subcarriers(self, user: int) -> slice:
+    def subcarriers(self, user: int) -> slice | np.ndarray:
         return slice(user % self.comb, None, self.comb)
 
     def sent(self) -> np.ndarray:

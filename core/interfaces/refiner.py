@@ -20,7 +20,7 @@ class Refiner(Step):
 
     def __init__(self, options: Any, link: LinkShape, place: Place) -> None:
         super().__init__(options, link, place)
-        self.pilots = PilotLayout(link)
+        self.pilots = PilotLayout.of(link)
 
     @abstractmethod
     def refine(self, grid: Grid, estimate: ChannelEstimate, prior: Tensor, params: Params) -> ChannelEstimate:

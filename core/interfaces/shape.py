@@ -2,13 +2,15 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-PILOT_SYMBOLS = 4
+SLOT_SYMBOLS = 14
+_PILOT_SYMBOLS = 4
 
 
 @dataclass(frozen=True)
 class LinkShape:
-    """What a block may know about the link that it is built for."""
+    """What a block may know about its link. Its `users` are streams: one for each layer."""
 
     antennas: int
     users: int
@@ -19,6 +21,15 @@ class LinkShape:
     subcarrier_spacing_hz: float = 30e3
     time_varying: bool = False  # whether the receiver's channel changes within a frame
     cache_dir: Path = Path("duidd-runs/cache")
+    stream_bits: tuple[
+        int, ...
+    ] = ()  # each one's bits a symbol, if they differ; `bits_per_symbol` is the most
+    dmrs: Any = None  # the `PilotLayout` of a 5G slot
+
+    @property
+    def modulation(self) -> int | tuple[int, ...]:
+        """For `moments`, `posterior` and `demap`."""
+        return self.stream_bits or self.bits_per_symbol
 
     @property
     def resource_elements(self) -> int:
@@ -26,13 +37,13 @@ class LinkShape:
 
     @property
     def n(self) -> int:
-        """Transmitted bits in a codeword."""
+        """Places for bits in a stream."""
         return self.resource_elements * self.bits_per_symbol
 
     @property
     def symbols(self) -> int:
         """OFDM symbols in a frame, pilots included."""
-        return self.data_symbols + PILOT_SYMBOLS
+        return SLOT_SYMBOLS if self.dmrs else self.data_symbols + _PILOT_SYMBOLS
 
     @property
     def coherence(self) -> int:

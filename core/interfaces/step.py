@@ -12,6 +12,7 @@ from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.shape import LinkShape
+from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import Tensor
 
 Params = Mapping[str, Tensor]
@@ -59,11 +60,18 @@ class Step(Block):
     search_options: ClassVar[Mapping[str, Sequence[Any]]] = {}  # the values that a search tries
     search_iterations: ClassVar[Sequence[int]] = ()  # for a detector; a decoder's follow from the budget
     searched_by_default: ClassVar[bool] = True  # False: only where a study names it
+    mixes_modulations: ClassVar[bool] = False  # a detector or refiner that heeds `link.modulation`
     shares_parameters: bool = False  # all of them, with every step of this plugin in a pattern
 
     def __init__(self, options: Any, link: LinkShape, place: Place) -> None:
         super().__init__(options, link)
         self.place = place
+        if link.stream_bits and self.kind in ("detector", "refiner") and not self.mixes_modulations:
+            raise InputError(
+                f"the {self.kind} '{self.name}' needs one modulation for all users, and these have "
+                f"{sorted(set(link.stream_bits))} bits a symbol; give them MCSs of one modulation, or pass "
+                "link.modulation to its `moments` and `demap` and set `mixes_modulations = True`"
+            )
 
     def parameters(self) -> Mapping[str, Parameter]:
         return {}

@@ -21,6 +21,14 @@ class Transmission(NamedTuple):
     noise_key: tuple[int, int, np.ndarray]  # Philox's seed, stream and frames
 
 
+class Harq(NamedTuple):
+    """What a retransmission adds."""
+
+    versions: np.ndarray  # [frame, user]: places in the sequence of redundancy versions
+    soft: list[np.ndarray]  # each user's LLRs of earlier transmissions, [frame, code block, n]
+    prior: np.ndarray  # the same on the streams, [frame, stream, n]
+
+
 @dataclass(frozen=True)
 class Samples:
     link: LinkShape
@@ -29,9 +37,10 @@ class Samples:
     n0: np.ndarray  # [frame]
     err_var: np.ndarray | None = None  # [frame, symbol*, subcarrier*, stream]; None if h is exact
     info_bits: np.ndarray | None = None  # uint8 [frame, user, k]
-    code_bits: np.ndarray | None = None  # uint8 [frame, code block, n]
+    code_bits: np.ndarray | None = None  # uint8 [frame, stream, n]
     y_pilots: Callable[[], np.ndarray] | None = None  # gives [frame, pilot symbol, subcarrier, antenna]
     weights: np.ndarray | None = None  # [frame]: how many frames each stands for; None is one
+    harq: Harq | None = None
 
     @property
     def frames(self) -> int:

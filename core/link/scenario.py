@@ -1,9 +1,8 @@
 """A scenario: the dimensions of a link, and its code, channel and estimator."""
 
-import copy
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +10,17 @@ import pydantic
 from pydantic import Field
 
 from duidd.core.interfaces.block import Block
-from duidd.core.interfaces.catalog import Catalog
+from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.shape import LinkShape
+from duidd.core.link.pusch.config import Pusch
+from duidd.core.link.pusch.dmrs import DmrsLayout
+from duidd.core.link.pusch.mcs import MCS
 from duidd.core.support import limits
-from duidd.core.support.errors import InputError, shorten
-from duidd.core.support.files.text import fold, plain, require_format, unique_keys
-from duidd.core.support.options import Options, validate
+from duidd.core.support.files.text import fold, plain
+from duidd.core.support.options import Options
 
-FORMAT = 1
-_TABLES = {"code": ("code", "nr"), "channel": ("channel", "rayleigh"), "csi": ("estimator", "perfect")}
+TABLES = {"code": ("code", "nr"), "channel": ("channel", "rayleigh"), "csi": ("estimator", "perfect")}
+FOLLOW_FROM_PUSCH = ("users", "bits_per_symbol", "subcarriers", "data_symbols", "code")
 _MODULATIONS = {"qpsk": 2} | {form.format(2**q): q for q in (2, 4, 6, 8) for form in ("{}qam", "qam{}")}
 
 
@@ -81,13 +82,22 @@ class Choice:
 
     block: type[Block]
     options: Options
+    power_control: bool | None = None  # of a channel; None: as its plugin has it
 
     def build(self, *context: Any) -> Any:
         return self.block(self.options, *context)
 
+    def build_channel(self, link: LinkShape) -> ChannelSource:
+        channel: ChannelSource = self.build(link)
+        if self.power_control is not None:
+            channel.power_control = self.power_control
+        return channel
+
     def describe(self, paths: bool) -> dict[str, Any]:
         hidden = {} if paths else {key: "a file" for key, value in self.options if isinstance(value, Path)}
-        return {"name": self.block.name, **self.options.model_dump(mode="json", exclude_none=True), **hidden}
+        options = self.options.model_dump(mode="json", exclude_none=True) | hidden
+        scaling = {} if self.power_control is None else {"power_control": self.power_control}
+        return {"name": self.block.name, **options, **scaling}
 
 
 @dataclass(frozen=True)
@@ -97,85 +107,43 @@ class Scenario:
     code: Choice
     channel: Choice
     csi: Choice
-    power_control: bool | None = None  # None: as the channel has it
+    pusch: Pusch | None = None
+    user_channels: Mapping[int, Choice] = field(default_factory=dict)  # of its users, counting from 0
 
     def shape(self, cache_dir: Path) -> LinkShape:
-        return LinkShape(**self.settings.model_dump(exclude={*_TABLES, "training_ebno"}), cache_dir=cache_dir)
+        shape = LinkShape(**self.settings.model_dump(exclude={*TABLES, "training_ebno"}), cache_dir=cache_dir)
+        if not self.pusch:
+            return shape
+        dmrs = DmrsLayout.for_users(users := self.pusch.users)
+        bits = tuple(MCS[user.tb.mcs_table][user.tb.mcs_index][0] for user in users for _ in user.ports)
+        sizes = {"users": len(bits), "subcarriers": 12 * dmrs.prbs, "data_symbols": len(dmrs.data_symbols)}
+        return replace(
+            shape, **sizes, bits_per_symbol=max(bits), stream_bits=bits * (len(set(bits)) > 1), dmrs=dmrs
+        )
 
     def describe(self, paths: bool = True) -> dict[str, Any]:
         """Every key with its value, defaults included. With `paths`, `make_scenario` reads it back."""
-        tables = {key: getattr(self, key).describe(paths) for key in _TABLES}
-        if self.power_control is not None:
-            tables["channel"]["power_control"] = self.power_control
-        return self.settings.model_dump(mode="json") | tables
+        table = self.settings.model_dump(mode="json") | {
+            key: getattr(self, key).describe(paths) for key in TABLES
+        }
+        if not self.pusch:
+            return table
+        pusch = self.pusch.describe()
+        for user, channel in self.user_channels.items():
+            pusch["users"][user]["channel"] = channel.describe(paths)
+        return {key: value for key, value in table.items() if key not in FOLLOW_FROM_PUSCH} | {"pusch": pusch}
 
     def files(self) -> list[Path]:
-        options = [value for key in _TABLES for _, value in getattr(self, key).options]
-        return [value for value in options if isinstance(value, Path)]
-
-
-def _as_table(key: str, value: Any) -> dict[str, Any]:
-    if value is None or isinstance(value, str):
-        return {"name": _TABLES[key][1] if value is None else value}
-    if not isinstance(value, dict):
-        raise InputError(f"'{key}' must be a plugin's name or a table, not {shorten(value)}")
-    return {"name": _TABLES[key][1]} | value
-
-
-def scenario_keys(catalog: Catalog, prefix: str = "") -> Iterator[tuple[str, str]]:
-    """Every key that a scenario can hold, with the words that suggest it for a key in the wrong table."""
-    yield from (
-        (key, f"'{prefix}{key}'" + ", above the tables" * (not prefix)) for key in Settings.model_fields
-    )
-    yield "power_control", f"'{prefix}channel.power_control'"
-    for key, (kind, _) in _TABLES.items():
-        blocks = [block for block in catalog if block.kind == kind]
-        for option in {option for block in blocks for option in block.Options.model_fields}:
-            owners = ", ".join(block.name for block in blocks if option in block.Options.model_fields)
-            yield option, f"'{prefix}{key}.{option}' (an option of {owners})"
-
-
-def make_scenario(
-    name: str, values: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any], catalog: Catalog
-) -> Scenario:
-    """Validate `values`, whose paths are relative to `folder`, with dotted `overrides` on top."""
-    values = unique_keys(copy.deepcopy(dict(values)).items())
-    require_format(values.pop("format", FORMAT), FORMAT, name)
-    tables = {key: _as_table(key, values.pop(key, None)) for key in _TABLES}
-    changes: dict[str, dict[str, Any]] = {key: {} for key in _TABLES}
-    for dotted, value in unique_keys(overrides.items()).items():
-        key, _, option = dotted.partition(".")
-        if key not in _TABLES:
-            values[dotted] = value
-        else:
-            changes[key] |= (
-                {option: value} if option else value if isinstance(value, dict) else {"name": value}
-            )
-
-    settings = validate(Settings, values, f"scenario {name}", elsewhere=scenario_keys(catalog))
-    choices: dict[str, Any] = {}
-    for key, table in tables.items():
-        old_name = fold(str(table.pop("name")))
-        block = catalog.find(str(changes[key].pop("name", old_name)), (_TABLES[key][0],))
-        kept = {
-            option: table[option] for option in table if block.name == old_name or option == "power_control"
-        }
-        for option, value in changes[key].items():  # a path on the command line is relative to the shell
-            field = block.Options.model_fields.get(option)
-            is_path = field is not None and "Path" in str(field.annotation)
-            kept[option] = Path(str(value)).expanduser().absolute() if is_path else value
-        where = f"scenario {name}, {key} '{block.name}'"
-        if key == "channel" and "power_control" in kept.keys() - block.Options.model_fields.keys():
-            asked = validate(AnyChannel, {"power_control": kept.pop("power_control")}, where).power_control
-            choices["power_control"] = None if asked is block.power_control else asked  # type: ignore[attr-defined]
-        choices[key] = Choice(block, validate(block.Options, kept, where, folder, scenario_keys(catalog)))
-    return Scenario(name, settings, **choices)
+        choices = (self.code, self.channel, self.csi, *self.user_channels.values())
+        return [value for choice in choices for _, value in choice.options if isinstance(value, Path)]
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested tables as dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
+        if key == "users" and isinstance(value, list):
+            value = {str(number): each for number, each in enumerate(value, 1)}
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
     return flat
 

@@ -7,30 +7,28 @@ from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.vectors.compiler import kernel
 
 
-def received_pilots(
-    h: np.ndarray, n0: np.ndarray, pilots: PilotLayout, subcarriers: int, random: FrameRandom
-) -> np.ndarray:
-    """[frame, antenna, pilot symbol, subcarrier], for a channel as its source draws it."""
-    y = random.complex_normal(h.shape[2], len(pilots.pilot_symbols), subcarriers)
-    parts = y.view(np.float32)
-    parts *= np.sqrt(n0)[:, None, None, None]
-    _add_pilots(h.view(np.float32), pilots.pilot_symbols, pilots.comb, pilots.value, parts)
-    return y
+class Sounding:
+    def __init__(self, pilots: PilotLayout) -> None:
+        sent = pilots.sent().transpose(2, 0, 1)
+        self._grid, self._symbols = sent.shape[1:], pilots.pilot_symbols
+        self._places, self._values = np.argwhere(sent).astype(np.uint32), sent[sent != 0]
+
+    def received(self, h: np.ndarray, n0: np.ndarray, random: FrameRandom) -> np.ndarray:
+        """[frame, antenna, pilot symbol, subcarrier], for a channel as its source draws it."""
+        y = random.complex_normal(h.shape[2], *self._grid)
+        parts = y.view(np.float32)
+        parts *= np.sqrt(n0)[:, None, None, None]
+        _add_pilots(h, self._symbols.astype(np.uint32), self._places, self._values, y)
+        return y
 
 
 @kernel
-def _add_pilots(h: np.ndarray, symbols: np.ndarray, comb: int, value: float, y: np.ndarray) -> None:
-    """Add each user's pilots, through h [frame, user, antenna, symbol*, subcarrier*], to y.
-
-    y is [frame, antenna, pilot symbol, subcarrier]. Both are float32 views of complex arrays.
-    """
-    frames, users, antennas, times, _ = h.shape
-    stride, gain = 2 if h.shape[4] > 2 else 0, np.float32(value)
-    for f in range(frames):
-        for u in range(users):
-            for b in range(antennas):
-                for slot in range(u // comb, 4, 2):
-                    source, target = h[f, u, b, symbols[slot] if times > 1 else 0], y[f, b, slot]
-                    for s in range(u % comb, len(target) // 2, comb):
-                        target[np.uint64(2 * s)] += gain * source[np.uint64(stride * s)]
-                        target[np.uint64(2 * s + 1)] += gain * source[np.uint64(stride * s + 1)]
+def _add_pilots(
+    h: np.ndarray, symbols: np.ndarray, places: np.ndarray, values: np.ndarray, y: np.ndarray
+) -> None:
+    """`places` has each pilot's user, pilot symbol and subcarrier."""
+    moves, varies = np.uint32(h.shape[3] > 1), np.uint32(h.shape[4] > 1)
+    for f, b in np.ndindex(y.shape[:2]):
+        for at in range(len(values)):
+            u, slot, s = places[at, 0], places[at, 1], places[at, 2]
+            y[f, b, slot, s] += values[at] * h[f, u, b, symbols[slot] * moves, s * varies]

@@ -1,40 +1,56 @@
-"""The seam between what a detector sees, streams, and what a decoder sees, code blocks."""
+"""The seam between what a detector sees, streams, and what a decoder sees, code blocks.
 
-import functools
-from collections.abc import Callable
+LLRs travel between steps as streams. On the paper's link, stream u is user u's one code block, so there is
+no map and nothing is moved.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeVar
 
 import numpy as np
 
-Bits = TypeVar("Bits")  # the bits of a batch, or their LLRs, in any layout
-
-
-def gathered(bits: np.ndarray, places: np.ndarray) -> np.ndarray:
-    return np.take(bits.reshape(len(bits), -1), places, axis=1)
-
-
-def inverse_places(places: np.ndarray) -> np.ndarray:
-    return np.argsort(places, axis=None).reshape(places.shape)
+from duidd.core.interfaces.code import Code
 
 
 @dataclass(frozen=True, eq=False)
-class StreamMap:
-    """`places` [stream, n] has each sent bit's place among a frame's code blocks, laid end to end.
+class UserMap:
+    """Where the bits of one user's streams lie among its code blocks, which are laid end to end.
 
-    With None, as on the paper's link, stream u is code block u and nothing is moved. Both directions are
-    gathers, which the caller does in its own layout.
+    Bits may repeat, and their LLRs then add. The engines do the same moves in their own layouts.
     """
 
-    places: np.ndarray | None = None
+    streams: range
+    code: Code  # its `link.users` is the number of code blocks
+    places: np.ndarray  # int32 [redundancy version, layer, n]; −1 where a stream has no coded bit
+    signs: np.ndarray  # float32 [layer, n]: −1 where scrambling flips the bit, and 0 where there is none
 
-    @functools.cached_property
-    def _inverse(self) -> np.ndarray:
-        assert self.places is not None
-        return inverse_places(self.places)
+    @property
+    def info_bits(self) -> int:
+        return self.code.link.users * self.code.k
 
-    def to_streams(self, blocks: Bits, gather: Callable[[Bits, np.ndarray], Bits]) -> Bits:
-        return blocks if self.places is None else gather(blocks, self.places)
+    def pick(self, blocks: np.ndarray, versions: np.ndarray) -> np.ndarray:
+        """[frame, code block, n] → [frame, layer, n], not scrambled."""
+        return np.stack([np.take(own, self.places[at]) for own, at in zip(blocks, versions, strict=True)])
 
-    def to_blocks(self, streams: Bits, gather: Callable[[Bits, np.ndarray], Bits]) -> Bits:
-        return streams if self.places is None else gather(streams, self._inverse)
+    def to_blocks(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
+        shape = self.code.link.users, self.code.link.n
+        sums = [
+            np.bincount(self.places[at].clip(0).ravel(), (own * self.signs).ravel(), shape[0] * shape[1])
+            for own, at in zip(llr, versions, strict=True)
+        ]
+        return np.array(sums, np.float32).reshape(-1, *shape)
+
+
+StreamMap = Sequence[UserMap]
+
+
+def owners(users: StreamMap, streams: int) -> np.ndarray:
+    """Each stream's user."""
+    return (
+        np.repeat(range(len(users)), [len(each.streams) for each in users]) if users else np.arange(streams)
+    )
+
+
+def filled_up(users: StreamMap, user: UserMap) -> np.ndarray:
+    """Users' information bits share one array. Those who have fewer repeat theirs, so that any loss holds."""
+    return np.arange(max(each.info_bits for each in users)) % user.info_bits

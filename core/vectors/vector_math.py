@@ -37,6 +37,16 @@ def log(x: Vector) -> Vector:
 
 
 @inline
+def log_ratio(a: Vector, b: Vector) -> Vector:
+    """log(a/b) for normal a ≥ b > 0, in one division: b is first doubled until it is near a."""
+    doublings = (as_words(a) - as_words(b) + (1 << 22)) & 0x7F800000
+    near = as_floats(as_words(b) + doublings)
+    s = (a - near) / (a + near)
+    q = s * s
+    return to_floats(doublings) * (_LN2 / 2**23) + s * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7))))
+
+
+@inline
 def sin_cos(x: Vector) -> tuple[Vector, Vector]:
     """For |x| ≤ π/2."""
     q = x * x

@@ -69,7 +69,7 @@ def _paper_table(receivers: list[Performance], gains: list[Estimate | None], tar
         for each, gained in zip(receivers, gains, strict=True)
     ]
     return Table(
-        ["receiver", threshold_header(receivers[0].axis, target), "gain (dB)", "mults.", "iter.", "latency"],
+        ["Receiver", threshold_header(receivers[0].axis, target), "Gain (dB)", "Mults.", "Iter.", "Latency"],
         rows,
     )
 

@@ -85,7 +85,7 @@ def inspect(
             raise InputError("this receiver does not reach 10% BLER, so say where to look (--ebno or --snr)")
         given = [round(found.value, 1)]
     level, frames = given[0], frames or min(max(_BITS // (shape.users * shape.n), 20), 2000)
-    bench.link.channel.prepare()
+    bench.link.prepare()
     stages, histograms = measure_stages(bench, receiver, values, level, frames, seed)
     curves, parameters = exit_curves(bench, receiver, values, level, seed), as_lists(values)
     figure = inspection_plots.inside_figure(stages, histograms, curves, parameters)

@@ -83,7 +83,7 @@ def reproduce(
     benches = [context.bench(name) for name in ([scenario] if scenario else SCENARIOS)]
     for bench in benches:  # a missing ray tracer should be known at once
         try:
-            bench.link.channel.prepare()
+            bench.link.prepare()
         except InputError as error:
             raise InputError(f"{error}. Or reproduce one half, with --scenario {SCENARIOS[0]}") from None
     folder = context.workspace.folder("reproduce", "quick" if quick else "full")

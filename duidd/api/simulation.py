@@ -10,6 +10,7 @@ import numpy as np
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.graph.costs import ReceiverCost
+from duidd.core.link.pusch.link import PuschLink
 from duidd.core.support.errors import InputError, require_range, unknown
 from duidd.core.support.files import atomic
 from duidd.core.support.files.formats import ARRAY_SUFFIXES, output_format, write_arrays
@@ -18,6 +19,8 @@ from duidd.core.support.files.text import fold
 from duidd.core.support.progress import log
 from duidd.studies.capture import read_capture, receive_capture
 from duidd.studies.cluster import connect
+from duidd.studies.recordings.decoding import decode_recording
+from duidd.studies.recordings.reading import read_recording
 from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Table
 from duidd.studies.reports.views import Shown, brief, points_table
@@ -65,6 +68,8 @@ class Received:
     frames: int
     out: str | None
     arrays: dict[str, np.ndarray] = field(repr=False, metadata={"json": False})
+    blocks: int | None = None  # transport blocks, on the 5G uplink
+    crc_failures: int | None = None
 
 
 @numbers_as_typed
@@ -172,6 +177,7 @@ def cost(
     return _ShownCost(**vars(context.receiver(context.bench(scenario), pattern, weights)[0].cost(as_printed)))
 
 
+@numbers_as_typed
 def receive(
     scenario: ScenarioLike,
     capture: str | Path | Mapping[str, Any],
@@ -179,20 +185,32 @@ def receive(
     *,
     weights: str | Path | None = None,
     out: str | Path | None = None,
+    sample_rate: float | None = None,
     **common: Unpack[Common],
 ) -> Received:
     """Run a receiver on your own samples: a file, or a dictionary of arrays."""
     context, source = Context(common), capture if isinstance(capture, Mapping) else Path(capture).expanduser()
     bench = context.bench(scenario)
     receiver, values = context.receiver(bench, pattern, weights)
-    given = read_capture(source, receiver)
+    require_range("sample_rate", sample_rate, 1e3, 1e11)
+    if sample_rate and not bench.scenario.pusch:
+        raise InputError("time samples need a scenario with a [pusch] table")
     if out is not None:
         out = Path(out).expanduser()
         atomic.require_writable(out)
         output_format(out, *ARRAY_SUFFIXES)
         if out.exists() and isinstance(source, Path) and out.samefile(source):
             raise InputError(f"{out} is the capture itself; give the output another name")
-    arrays = receive_capture(bench, receiver, values, given)
+    if isinstance(bench.link, PuschLink):
+        arrays = decode_recording(bench, receiver, values, read_recording(source, bench.link, sample_rate))
+        checks = arrays["crc_ok"].size, int(np.count_nonzero(~arrays["crc_ok"]))
+    else:
+        arrays, checks = (
+            receive_capture(bench, receiver, values, read_capture(source, receiver)),
+            (None, None),
+        )
     if out is not None:
         write_arrays(out, arrays)
-    return Received(str(receiver.pattern), len(given.y), str(out) if out else None, arrays)
+    return Received(
+        str(receiver.pattern), len(next(iter(arrays.values()))), str(out) if out else None, arrays, *checks
+    )

@@ -98,7 +98,7 @@ def _paper_table(rows: Sequence[SweepRow], receivers: int) -> Table:
     """A column for each receiver."""
     groups = [rows[start : start + receivers] for start in range(0, len(rows), receivers)]
     header = [
-        *(key.replace("_", " ").replace(".", " ") for key in rows[0].values),
+        *(key.replace("_", " ").replace(".", " ").capitalize() for key in rows[0].values),
         *(f"{row.label} (dB)" for row in groups[0]),
     ]
     return Table(

@@ -146,7 +146,7 @@ def train(
     path = Path(out).expanduser() if out else context.workspace.new_folder("train") / WEIGHTS
     atomic.require_writable(path)
     output_format(path, ".json")
-    bench.link.channel.prepare()
+    bench.link.prepare()
     with context.tracker.start(str(receiver.pattern), "train") as tracked:
         tracked.settings({"frozen": " ".join(frozen) or None})
         trained, saved = _train(trainer, tracked, path)
@@ -185,7 +185,7 @@ def run(
         others["genie bound"] = bench.receiver(
             f"{GENIE} {replace(last, iterations=last.iterations and iterations)}"
         )
-    bench.link.channel.prepare()
+    bench.link.prepare()
     folder, curves = context.workspace.new_folder("run"), list[Performance]()
 
     def measure(label: str, simulator: Simulator, tracked: Run) -> None:

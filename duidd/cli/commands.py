@@ -40,7 +40,13 @@ def _train(result: Any) -> None:
 
 @command(app, "receive", "Run a receiver on your own samples.", "scenario", "capture", required=("out",))
 def _receive(result: Any) -> None:
-    print_lines(pattern=result.pattern, frames=result.frames, out=result.out)
+    print_lines(
+        pattern=result.pattern,
+        frames=result.frames,
+        blocks=result.blocks,
+        CRC_failures=result.crc_failures,
+        out=result.out,
+    )
 
 
 @command(app, "cost", "Count what a pattern costs.", "scenario")

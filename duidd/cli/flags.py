@@ -10,8 +10,11 @@ class Flag(NamedTuple):
 
 
 FLAGS = {
-    "scenario": Flag(str, "A preset (rayleigh-8x4, raytraced-16x4) or a TOML file."),
-    "capture": Flag(str, "An .npz, .mat or .h5 file with y, h, n0 and optionally err_var."),
+    "scenario": Flag(str, "A preset (rayleigh-8x4, raytraced-16x4, pusch-4x2) or a TOML file."),
+    "capture": Flag(
+        str, "An .npz, .mat or .h5 file with y, h and n0. On the 5G uplink y alone, SigMF or complex64."
+    ),
+    "sample_rate": Flag(float, "In Hz, of time samples that do not state it."),
     "pattern": Flag(str, "The receiver, such as 'lmmse ldpc:6 mmse_pic ldpc:6'."),
     "weights": Flag(str, "A weights file, a shipped receiver's name or a run's id."),
     "ebno": Flag(

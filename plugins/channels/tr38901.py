@@ -1,6 +1,7 @@
 """Sionna's 3GPP TR 38.901 models, on the uplink. Each position of the pool is an independent user."""
 
 import math
+import re
 from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal
@@ -8,11 +9,12 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pydantic
 
-from duidd.core import tf
+from duidd.core import FrameRandom, LinkShape, tf
+from duidd.plugins.channels import ts38104
 from duidd.plugins.channels.sets.set_file import frequencies
 from duidd.plugins.channels.sets.sources import ComputedSource
 
-_SYMBOL_WITH_PREFIX = 15 / 14  # in units of 1 / (subcarrier spacing)
+_LIGHT = 299_792_458
 _BATCH_ANTENNA_SYMBOLS = 4096
 Impulses = Callable[..., Any]  # (positions, symbols, symbol rate) → Sionna's path gains and delays
 
@@ -44,7 +46,9 @@ class _Model(ComputedSource):
         batch, parts = max(1, min(total, _BATCH_ANTENNA_SYMBOLS // (link.antennas * symbols))), []
         with self.progress(f"drawing {self.name} channels", total) as advance:
             for _ in range(0, total, batch):
-                gains, delays = impulses(batch, symbols, link.subcarrier_spacing_hz / _SYMBOL_WITH_PREFIX)
+                gains, delays = impulses(
+                    batch, symbols, link.subcarrier_spacing_hz / ts38104.SYMBOL_WITH_PREFIX
+                )
                 h = to_frequency(tf.constant(frequencies(link), tf.float32), gains, delays)
                 parts.append(h.numpy()[:, 0, : link.antennas, 0, 0])
                 advance(batch)
@@ -150,12 +154,54 @@ class Cdl(_WithArray):
 
 
 class Tdl(_Model):
-    """3GPP tapped delay line, independent between antennas."""
+    """3GPP tapped delay line, independent between antennas.
+
+    The models A to E of TR 38.901 are a finite set. A30, B100 and C300 of TS 38.104 are drawn afresh.
+    """
 
     name = "tdl"
 
     class Options(_Profile):
-        pass
+        model: Literal["A", "B", "C", "D", "E", "A30", "B100", "C300"] = pydantic.Field(  # type: ignore[assignment]
+            "A", description="D and E have a line of sight; a number is the delay spread in ns"
+        )
+        doppler_hz: tuple[float, float] | None = pydantic.Field(
+            None, description="the maximum shift, or a range that it is drawn from; in place of `speed`"
+        )
+
+        @pydantic.field_validator("doppler_hz", mode="before")
+        @classmethod
+        def _range(cls, value: Any) -> Any:
+            ends = re.split("[,:]", value.strip("[]() ")) if isinstance(value, str) else value
+            ends = list(ends) if isinstance(ends, list | tuple) else [ends]
+            return None if value is None else ends * 2 if len(ends) == 1 else ends
+
+        @pydantic.model_validator(mode="after")
+        def _consistent(self) -> Any:
+            if self.doppler_hz and self.speed:
+                raise ValueError("give 'doppler_hz' or 'speed', not both")
+            if self.doppler_hz and not 0 <= self.doppler_hz[0] <= self.doppler_hz[1] <= 1e5:
+                raise ValueError("doppler_hz must be one shift or [low, high], from 0 to 100,000")
+            if self.model in ts38104.MODELS and self.delay_spread != 100e-9:
+                raise ValueError(f"the model {self.model} has its own delays, so leave out 'delay_spread'")
+            return self
+
+    def __init__(self, options: Any, link: LinkShape) -> None:
+        self._doppler_hz = options.doppler_hz or (options.speed * link.carrier_hz / _LIGHT,) * 2
+        self.finite = options.model not in ts38104.MODELS
+        super().__init__(options, link)
+
+    @property
+    def time_varying(self) -> bool:
+        return self._doppler_hz[1] > 0
+
+    def draw(self, random: FrameRandom) -> np.ndarray:
+        if self.finite:
+            return super().draw(random)
+        return ts38104.draw(self.options.model, self._doppler_hz, self.link, random)
+
+    def origin(self) -> dict[str, Any]:
+        return {key: value for key, value in super().origin().items() if value is not None}
 
     def computed_as_first_released(self) -> bool:
         return super().computed_as_first_released() and self.options.model not in "DE"
@@ -174,6 +220,7 @@ class Tdl(_Model):
             options.model,
             options.delay_spread,
             link.carrier_hz,
-            min_speed=options.speed,
+            min_speed=options.speed or self._doppler_hz[0] * _LIGHT / link.carrier_hz,
+            max_speed=options.speed or self._doppler_hz[1] * _LIGHT / link.carrier_hz,
             num_rx_ant=link.antennas,
         )

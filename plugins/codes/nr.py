@@ -23,6 +23,9 @@ class NrLdpc(XorCode):
             None, description="k/n, such as 0.5 or '1/2'; 0.5 unless k is given"
         )
         k: int | None = pydantic.Field(None, description="information bits, in place of the rate")
+        base_graph: int | None = pydantic.Field(
+            None, ge=1, le=2, description="in place of the standard's choice"
+        )
 
         @pydantic.model_validator(mode="after")
         def _one_of_them(self) -> Any:
@@ -35,8 +38,12 @@ class NrLdpc(XorCode):
     def __init__(self, options: Any, link: LinkShape) -> None:
         super().__init__(options, link)
         self.k = round(min(max(options.rate, -1e3), 1e3) * link.n) if options.k is None else options.k
-        _require_valid(self.k, link)
-        self.graph, self.program = _construct(self.k, link.n, link.bits_per_symbol)
+        if options.base_graph is None:
+            _require_valid(self.k, link)
+        elif not 12 <= self.k <= (most := nr_tables.INFO_COLUMNS[options.base_graph] * 384):
+            raise InputError(f"base graph {options.base_graph} needs 12 ≤ k ≤ {most:,}, not {self.k:,}")
+        graph = options.base_graph or nr_tables.base_graph_for(self.k, link.n)
+        self.graph, self.program = _construct(self.k, link.n, link.bits_per_symbol, graph)
 
 
 def _require_valid(k: int, link: LinkShape) -> None:
@@ -56,15 +63,16 @@ def _require_valid(k: int, link: LinkShape) -> None:
     raise InputError(f"{problem}; n must be from 13 to {_LONGEST:,}: {hint}")
 
 
-@functools.lru_cache(maxsize=8)
-def _construct(k: int, n: int, bits_per_symbol: int) -> tuple[TannerGraph, XorProgram]:
-    base_graph = nr_tables.base_graph_for(k, n)
+@functools.lru_cache(maxsize=16)
+def _construct(k: int, n: int, bits_per_symbol: int, base_graph: int) -> tuple[TannerGraph, XorProgram]:
     z, shift_set = nr_tables.lifting_for(k, base_graph)
     info_columns = nr_tables.INFO_COLUMNS[base_graph]
     first_parity = info_columns * z
     buffer = np.r_[2 * z : k, first_parity : first_parity + n][:n]  # no punctured bits and no fillers
     checks = max(int(buffer[-1]) + 1 - first_parity, nr_tables.CORE_ROWS * z)  # the rest guard unsent bits
     rows = nr_tables.base_rows(base_graph, z, shift_set)[: -(-checks // z)]
+    if len(rows) * z < checks:
+        raise InputError(f"base graph {base_graph} has no {n:,} bits to send at k = {k:,}; raise the rate")
     sent = buffer.reshape(bits_per_symbol, -1).T.ravel()
     graph = TannerGraph(
         rows, info_columns + len(rows), sent, np.arange(k), z, -checks % z, np.arange(k, first_parity)

@@ -6,14 +6,15 @@ class BlockPic(core.Detector):
     """MMSE-PIC with one filter a coherence block, from each user's mean variance over the block."""
 
     name = "block_pic"
+    mixes_modulations = True
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
-        mean, variance = moments(prior)  # [frame, symbol, subcarrier, user]
+        mean, variance = moments(prior, self.link.modulation)  # [frame, symbol, subcarrier, user]
         if self.link.coherence > 1:
             variance = tf.reduce_mean(variance, 1, keepdims=True)
         residual = observation.matched - matvec(observation.gram, mean)
         weights, precision = mmse_filter(observation.gram, variance)
-        return demap(mean + matvec(weights, residual), precision, self.link.bits_per_symbol)
+        return demap(mean + matvec(weights, residual), precision, self.link.modulation)
 
     def cost(self) -> Cost:
         work = core.DetectorWork(self)

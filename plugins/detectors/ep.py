@@ -15,12 +15,18 @@ class ExpectationPropagation(Detector):
     """
 
     name = "ep"
+    mixes_modulations = True
     default_iterations = 2
     search_iterations = (2, 3)
 
     @property
     def extrinsic(self) -> bool:
         return self.place.iterations == 1  # later, a prior comes back through the other axes' sites
+
+    @property
+    def _bits(self) -> int | tuple[int, ...]:
+        """A symbol's, for each real axis."""
+        return self.link.stream_bits * 2 or self.link.bits_per_symbol
 
     def parameters(self) -> Mapping[str, Parameter]:
         updates = self.place.iterations - 1
@@ -31,7 +37,7 @@ class ExpectationPropagation(Detector):
         gram = tf.concat([tf.concat([real, -imag], -1), tf.concat([imag, real], -1)], -2)
         matched = tf.concat([tf.math.real(observation.matched), tf.math.imag(observation.matched)], -1)
         axes = tf.concat([prior[..., 0::2], prior[..., 1::2]], -2)  # […, real axis, bit of the axis]
-        mean, variance = core.axis_moments(axes)
+        mean, variance = core.axis_moments(axes, self._bits)
         variance = 2 * variance
         for iteration in range(self.place.iterations):
             weights, precision = mmse_filter(gram, variance)
@@ -40,7 +46,7 @@ class ExpectationPropagation(Detector):
                 mean, variance = self._sites(
                     estimate, precision, axes, mean, variance, params["damping"][iteration]
                 )
-        llr = core.axis_demap(estimate, precision, self.link.bits_per_symbol)
+        llr = core.axis_demap(estimate, precision, self._bits)
         return tf.reshape(tf.stack(tf.split(llr, 2, -2), -1), prior.shape)
 
     def _sites(
@@ -53,7 +59,7 @@ class ExpectationPropagation(Detector):
         damping: Tensor,
     ) -> tuple[Tensor, Tensor]:
         """Match each site to the moments of its posterior. One that would get a negative precision stays."""
-        centre, spread = core.axis_posterior(estimate, precision, prior)
+        centre, spread = core.axis_posterior(estimate, precision, prior, self._bits)
         spread = tf.maximum(2 * spread, LEAST_VARIANCE)
         old, new = 1 / tf.maximum(variance, LEAST_VARIANCE), 1 / spread - precision
         step = tf.where(new < 0, 0.0, 1 - damping)

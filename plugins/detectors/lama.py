@@ -15,6 +15,7 @@ class Lama(core.Detector):
     """
 
     name = "lama"
+    mixes_modulations = True
     default_iterations = 4
     search_iterations = (3, 5)
     searched_by_default = False
@@ -31,16 +32,16 @@ class Lama(core.Detector):
         def interference(variance: Tensor) -> Tensor:
             return tf.reduce_sum(gain * variance, -1, keepdims=True) / self.link.antennas
 
-        s, variance = core.moments(prior)
+        s, variance = core.moments(prior, self.link.modulation)
         w, onsager = interference(variance), tf.zeros_like(s)
         for t in range(self.place.iterations):
             z = s + scale(observation.matched - matvec(observation.gram, s), 1 / gain) + onsager
             precision = params["confidence"][t] * gain / (1 + w)
             if t < self.place.iterations - 1:
-                mean, variance = core.posterior(z, precision, prior)
+                mean, variance = core.posterior(z, precision, prior, self.link.modulation)
                 new, damping = interference(variance), params["damping"][t]
                 s, onsager, w = mean, scale(z - s, new / (1 + w)), damping * w + (1 - damping) * new
-        return core.demap(z, precision, self.link.bits_per_symbol)
+        return core.demap(z, precision, self.link.modulation)
 
     def cost(self) -> Cost:
         work = core.DetectorWork(self)

@@ -5,10 +5,11 @@ class Lmmse(Detector):
     """Linear MMSE equalisation. It ignores the prior."""
 
     name = "lmmse"
+    mixes_modulations = True
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
         estimate = matvec(observation.lmmse_filter, observation.matched)
-        return demap(estimate, observation.lmmse_precision, self.link.bits_per_symbol)
+        return demap(estimate, observation.lmmse_precision, self.link.modulation)
 
     def cost(self) -> Cost:
         return DetectorWork(self).lmmse()

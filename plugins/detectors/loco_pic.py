@@ -8,18 +8,19 @@ class LocoPic(core.Detector):
     """Low-complexity cancellation: ζ times the first LMMSE filter plus 1 − ζ times the matched filter."""
 
     name = "loco_pic"
+    mixes_modulations = True
 
     def parameters(self) -> Mapping[str, Parameter]:
         return {"zeta": Parameter(1.0 if self.place.stage == 1 else 0.25)}
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
-        mean, variance = moments(prior)
+        mean, variance = moments(prior, self.link.modulation)
         residual, zeta = observation.matched - matvec(observation.gram, mean), params["zeta"]
         weight, precision = core.matched_filter(observation.gram, variance)
         by_lmmse = matvec(observation.lmmse_filter, residual)
         estimate = mean + scale(by_lmmse, zeta) + scale(residual, (1 - zeta) * weight)
         precision = observation.lmmse_precision if self.place.stage == 1 else precision
-        return demap(estimate, precision, self.link.bits_per_symbol)
+        return demap(estimate, precision, self.link.modulation)
 
     def cost(self) -> Cost:
         work = core.DetectorWork(self)

@@ -8,15 +8,16 @@ class MfPic(core.Detector):
     """Soft interference cancellation and a matched filter, with no matrix inverse at all."""
 
     name = "mf_pic"
+    mixes_modulations = True
 
     def parameters(self) -> Mapping[str, Parameter]:
         return {"kappa": Parameter(1.0, low=0.0)}
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
-        mean, variance = moments(prior)
+        mean, variance = moments(prior, self.link.modulation)
         residual = observation.matched - matvec(observation.gram, mean)
         weight, precision = core.matched_filter(observation.gram, variance, params.get("kappa", 1.0))
-        return demap(mean + scale(residual, weight), precision, self.link.bits_per_symbol)
+        return demap(mean + scale(residual, weight), precision, self.link.modulation)
 
     def cost(self) -> Cost:
         work = core.DetectorWork(self)

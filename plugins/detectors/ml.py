@@ -14,6 +14,7 @@ class MaximumLikelihood(Detector):
     """Exact soft-in soft-out detection over every transmit vector: a yardstick for small systems."""
 
     name = "ml"
+    mixes_modulations = True
     searched_by_default = False
     jit = False
 
@@ -34,7 +35,9 @@ class MaximumLikelihood(Detector):
         users, per_symbol = self.link.users, self.link.bits_per_symbol
         bits = core.bit_table(self._bits)
         labels = bits.reshape(-1, users, per_symbol) @ (1 << np.arange(per_symbol)[::-1])
-        vectors = core.constellation(per_symbol)[labels]  # [hypothesis, user]
+        vectors = core.constellation(np.broadcast_to(self.link.modulation, users))[
+            range(users), labels
+        ]  # [hypothesis, user]
         pairs = (vectors.conj()[:, :, None] * vectors[:, None]).reshape(len(vectors), -1)
         gram = tf.reshape(observation.gram, [*observation.gram.shape[:-2], -1])
         clipped = tf.clip_by_value(tf.reshape(prior, [*prior.shape[:-2], -1]), -_PRIOR_CLIP, _PRIOR_CLIP)

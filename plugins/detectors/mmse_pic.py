@@ -6,12 +6,13 @@ class MmsePic(core.Detector):
     """Soft interference cancellation, then an MMSE filter for every resource element."""
 
     name = "mmse_pic"
+    mixes_modulations = True
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
-        mean, variance = moments(prior)  # [frame, symbol, subcarrier, user]
+        mean, variance = moments(prior, self.link.modulation)  # [frame, symbol, subcarrier, user]
         residual = observation.matched - matvec(observation.gram, mean)
         weights, precision = mmse_filter(observation.gram, variance)
-        return demap(mean + matvec(weights, residual), precision, self.link.bits_per_symbol)
+        return demap(mean + matvec(weights, residual), precision, self.link.modulation)
 
     def cost(self) -> Cost:
         work, t = core.DetectorWork(self), self.link.coherence

@@ -14,6 +14,7 @@ class Oamp(core.Detector):
     """
 
     name = "oamp"
+    mixes_modulations = True
     default_iterations = 3
     search_iterations = (2, 3)
     searched_by_default = False
@@ -32,7 +33,7 @@ class Oamp(core.Detector):
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
         y, h, gram, matched = observation[:4]
         users, power = self.link.users, tf.reduce_sum(diagonal(gram), -1) + LEAST_VARIANCE
-        x, variance = core.moments(prior)
+        x, variance = core.moments(prior, self.link.modulation)
         v2 = tf.reduce_mean(variance, -1)
         for t in range(self.place.iterations):
             v2, theta = tf.maximum(v2, LEAST_VARIANCE), params["theta"][t]
@@ -46,10 +47,11 @@ class Oamp(core.Detector):
             precision = 1 / tf.maximum(tau2, LEAST_VARIANCE)[..., None]
             if t < self.place.iterations - 1:
                 x = scale(
-                    core.posterior(r, precision, prior)[0] - scale(r, params["xi"][t]), params["phi"][t]
+                    core.posterior(r, precision, prior, self.link.modulation)[0] - scale(r, params["xi"][t]),
+                    params["phi"][t],
                 )
                 v2 = (tf.reduce_sum(abs2(y - matvec(h, x)), -1) - self.link.antennas) / power
-        return core.demap(r, precision, self.link.bits_per_symbol)
+        return core.demap(r, precision, self.link.modulation)
 
     def cost(self) -> Cost:
         work = core.DetectorWork(self)

@@ -1,4 +1,4 @@
-"""Estimators that are a matrix from a user's pilot subcarriers to all subcarriers."""
+"""Estimators that are linear in a user's pilots."""
 
 import functools
 from collections.abc import Callable
@@ -6,49 +6,60 @@ from collections.abc import Callable
 import numpy as np
 
 from duidd.core import Cost, Estimator
+from duidd.plugins.estimators.wiener import Wiener, wiener_cost
 
 
 class _PerUser(Estimator):
     def _each_user(
         self, y_pilots: np.ndarray, smooth: Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]
     ) -> tuple[np.ndarray, np.ndarray]:
-        """`smooth(user, [frame, antenna · time, pilot])` gives the user's channel and error variance."""
+        """`smooth(user, [frame, antenna, time, pilot])` gives the user's channel and error variance."""
         link, pilots, frames = self.link, self.pilots, len(y_pilots)
-        times = len(pilots.time_weights(0))
-        h = np.empty((frames, link.users, link.antennas * times, link.subcarriers), np.complex64)
+        h = np.empty(
+            (frames, link.users, link.antennas, len(pilots.time_weights(0)), link.subcarriers), np.complex64
+        )
         err_var = np.empty((frames, link.users, link.subcarriers), np.float32)
         for user in range(link.users):
-            pair = y_pilots[:, :, pilots.slots(user), pilots.subcarriers(user)]
-            early, late = (pilots.time_weights(user) / np.float32(pilots.value)).T[..., None]
-            raw = pair[:, :, :1] * early + pair[:, :, 1:] * late
-            h[:, user], err_var[:, user] = smooth(user, raw.reshape(frames, -1, raw.shape[-1]))
-        return h.reshape(frames, link.users, link.antennas, times, link.subcarriers), err_var
+            raw, weights = (
+                y_pilots[:, :, pilots.slots(user), pilots.subcarriers(user)],
+                pilots.time_weights(user) / pilots.value,
+            )
+            if len(weights) == 1:  # the fewer rows are smoothed
+                h[:, user], err_var[:, user] = smooth(user, (raw * weights.T).sum(axis=2, keepdims=True))
+            else:
+                rows, err_var[:, user] = smooth(user, raw)
+                np.matmul(
+                    weights, np.ascontiguousarray(rows).view(np.float32), out=h[:, user].view(np.float32)
+                )
+        return h, err_var
 
     def _places(self, user: int) -> np.ndarray:
         return np.arange(self.link.subcarriers)[self.pilots.subcarriers(user)]
 
 
 class LeastSquares(_PerUser):
-    """Divide by the pilot, combine its two symbols, and interpolate linearly across subcarriers."""
+    """Divide by the pilot, and interpolate linearly across subcarriers and, if the channel moves, symbols."""
 
     name = "ls"
 
     @functools.cached_property
-    def _interpolators(self) -> list[np.ndarray]:
-        """[pilot, subcarrier] for each user. The outer segments continue past the outer pilots."""
-        matrices, everywhere = [], np.arange(self.link.subcarriers)
+    def _segments(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """Each subcarrier's two pilots and the second's share. The outer segments go on past the pilots."""
+        segments, everywhere = [], np.arange(self.link.subcarriers)
         for places in map(self._places, range(self.link.users)):
             left = (np.searchsorted(places, everywhere, "right") - 1).clip(0, max(len(places) - 2, 0))
-            share = (everywhere - places[left]) / self.pilots.comb * (len(places) > 1)
-            pilot = np.arange(len(places))[:, None]
-            matrices.append(
-                ((pilot == left) * (1 - share) + (pilot == left + 1) * share).astype(np.complex64)
-            )
-        return matrices
+            right = np.minimum(left + 1, len(places) - 1)
+            share = (everywhere - places[left]) / np.maximum(places[right] - places[left], 1)
+            segments.append((left, right, share.repeat(2).astype(np.float32)))
+        return segments
 
     def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        error = n0[:, None] / self.pilots.value**2
-        return self._each_user(y_pilots, lambda user, raw: (raw @ self._interpolators[user], error))
+        def smooth(user: int, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            *ends, share = self._segments[user]
+            left, right = (raw.take(end, axis=3).view(np.float32) for end in ends)
+            return (left + (right - left) * share).view(np.complex64), n0[:, None] / self.pilots.value**2
+
+        return self._each_user(y_pilots, smooth)
 
     def cost(self) -> Cost:
         """Two real weights on a complex value, for each pilot and for each subcarrier."""
@@ -58,9 +69,19 @@ class LeastSquares(_PerUser):
 
 
 class LmmseEstimator(_PerUser):
-    """The linear MMSE estimate across subcarriers, from the channel source's frequency covariance R."""
+    """The linear MMSE estimate across subcarriers, from the channel source's frequency covariance R.
+
+    Where a cover code spreads the pilots, as on the 5G uplink, it is `wiener.py`'s filter over time too.
+    """
 
     name = "lmmse"
+
+    @functools.cached_property
+    def _wiener(self) -> Wiener:
+        return Wiener(self)
+
+    def cost(self) -> Cost:
+        return wiener_cost(self) if self.pilots.spread > 1 else super().cost()
 
     @functools.cached_property
     def _modes(self) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
@@ -75,12 +96,15 @@ class LmmseEstimator(_PerUser):
         return covariance.diagonal().real, modes
 
     def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.pilots.spread > 1:
+            return self._wiener.estimate(y_pilots, n0)
         power, modes = self._modes
 
         def smooth(user: int, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             values, to_modes, reach = modes[user]
             noise = n0 * np.square(self.pilots.time_weights(user)).sum(axis=1).mean() / self.pilots.value**2
             weights = 1 / (values + noise[:, None, None])  # [frame, 1, mode]
-            return (raw @ to_modes * weights) @ reach, (power - (weights @ np.abs(reach) ** 2)[:, 0]).clip(0)
+            rows = (raw.reshape(len(raw), -1, raw.shape[3]) @ to_modes * weights) @ reach
+            return rows.reshape(*raw.shape[:3], -1), (power - (weights @ np.abs(reach) ** 2)[:, 0]).clip(0)
 
         return self._each_user(y_pilots, smooth)

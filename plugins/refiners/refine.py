@@ -27,6 +27,11 @@ def cosines(subcarriers: int) -> list[tuple[slice, np.ndarray]]:
     ]
 
 
+def delays(subcarriers: int) -> np.ndarray:
+    """Each mode's place in its band."""
+    return np.concatenate([np.arange(len(matrix)) for _, matrix in cosines(subcarriers)])
+
+
 def curves(times: np.ndarray) -> np.ndarray:
     """[time, curve]: orthogonal polynomials of mean square 1."""
     powers = np.vander(times - times.mean(), min(_CURVES, len(times)), increasing=True)
@@ -47,14 +52,15 @@ class Refine(core.Refiner):
     """Smooths the estimate over frequency and time by what the frame itself shows, then adds soft symbols.
 
     The estimator's channel is split into modes: delays, times curves if it moves. A mode whose power over
-    the antennas is P keeps the share g = max(1 − threshold·err_var/P, 0). With a prior, the residual's
-    correlation with the soft symbols corrects the modes that are kept. An element's own subcarrier is left
-    out of its correction, so the channel still holds for a whole coherence block. Every `refine` starts from
-    the estimator's channel, so no symbol counts twice.
+    the antennas and bands is P keeps the share g = max(1 − threshold·err_var/P, 0). With a prior, the
+    residual's correlation with the soft symbols corrects the modes that are kept. An element's own subcarrier
+    is left out of its correction, so the channel still holds for a whole coherence block. Every `refine`
+    starts from the estimator's channel, so no symbol counts twice.
     """
 
     name = "refine"
     uses_pilots = False
+    mixes_modulations = True
 
     class Options(core.Options):
         symbols: bool = pydantic.Field(True, description="use the soft symbols where there is a prior")
@@ -70,15 +76,18 @@ class Refine(core.Refiner):
     def refine(self, grid: Grid, estimate: ChannelEstimate, prior: Tensor, params: Params) -> ChannelEstimate:
         first, err_var = grid.first_estimate
         first = tf.broadcast_to(first, [*first.shape[:2], self.link.subcarriers, *first.shape[3:]])
-        noise, times = tf.reduce_mean(err_var, [1, 2], keepdims=True), first.shape[1]
+        noise, times = tf.reduce_mean(err_var, [1, 2], keepdims=True) * self.pilots.density, first.shape[1]
         basis = tf.constant(curves(self.pilots.data_symbols[:times]), tf.complex64)
         modes = _across(tf.einsum("tm,ftsbu->fmsbu", basis / times, first), "ks")
-        kept = tf.nn.relu(1 - params["threshold"] * noise / (tf.reduce_mean(abs2(modes), 3) + TINY))
+        power, places = tf.transpose(tf.reduce_mean(abs2(modes), 3), [2, 0, 1, 3]), delays(modes.shape[2])
+        power = tf.gather(tf.math.unsorted_segment_mean(power, places, places.max() + 1), places)
+        power = tf.transpose(power, [1, 2, 0, 3])
+        kept = tf.nn.relu(1 - params["threshold"] * noise / (power + TINY))
         h = first - tf.einsum("tm,fmsbu->ftsbu", basis, _across(scale(modes, 1 - kept[:, :, :, None]), "sk"))
         kept = tf.gather(kept, np.minimum(range(basis.shape[1]), 1), axis=1)  # pilots cannot show a bend
         error = noise * tf.reduce_mean(kept, 2, keepdims=True)
         if self.aided:
-            mean, variance = core.moments(prior)
+            mean, variance = core.moments(prior, self.link.modulation)
             interference = tf.reduce_sum(variance * tf.reduce_mean(abs2(first), 3), -1, keepdims=True)
             weighted = scale(mean, 1 / (grid.n0[:, None, None, None] + interference + TINY))
             pull = (grid.y - matvec(h, mean))[..., None] * tf.math.conj(weighted)[:, :, :, None]

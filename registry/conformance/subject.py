@@ -17,7 +17,7 @@ from duidd.core.interfaces.catalog import STEP_KINDS, Catalog
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.link.link import Link
 from duidd.core.link.samples import Samples
-from duidd.core.link.scenario import make_scenario
+from duidd.core.link.scenario_file import make_scenario
 from duidd.core.patterns.pattern import parse_pattern, resolve
 from duidd.core.patterns.syntax import Word
 

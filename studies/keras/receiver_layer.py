@@ -9,7 +9,8 @@ import numpy as np
 from duidd.core.engines.tensorflow.engine import TensorFlowEngine
 from duidd.core.graph.parameters import ETA_PARAMETER, Values
 from duidd.core.graph.receiver import Receiver
-from duidd.core.interfaces.shape import PILOT_SYMBOLS
+from duidd.core.link.link import Link
+from duidd.core.link.pusch.link import PuschLink
 from duidd.core.link.samples import Samples
 from duidd.core.maths.linalg import scale
 from duidd.core.support.errors import InputError, NumericalError
@@ -35,6 +36,7 @@ class ReceiverLayer(keras.layers.Layer):
         super().__init__(dtype="float32", autocast=False)
         self._allow_non_tensor_positional_args = True  # N0 is often a plain number
         self._bench, self._receiver, self._sionna, self.parameters = bench, receiver, sionna, {}
+        self._pilots, self._payloads = bench.link.estimator.pilots, _payload_places(bench.link)
         for name, value in values.items():
             bounds = receiver.parameters.get(name, ETA_PARAMETER)
             self.parameters[name] = self.add_weight(
@@ -76,9 +78,18 @@ class ReceiverLayer(keras.layers.Layer):
             "y": [(t, s, b)],
             "h": [(s, b, u), (t, s, b, u), (1, s, b, u), (1, b, u), (1, 1, b, u), (t, 1, b, u)],
             "err_var": [(s, u), (t, s, u), (1, s, u), (1, 1, u), (t, 1, u)],
-            "y_pilots": [(PILOT_SYMBOLS, s, b)],
+            "y_pilots": [(len(self._pilots.pilot_symbols), s, b)],
             "n0": [()],
         }
+        if link.dmrs and inputs["y"].shape[1:2] == [link.symbols]:  # a whole slot
+            inputs.setdefault("y_pilots", tf.gather(inputs["y"], self._pilots.pilot_symbols, axis=1))
+            for name, rank in (("y", 4), ("h", 5), ("err_var", 4)):
+                if (
+                    name in inputs
+                    and len(inputs[name].shape) == rank
+                    and inputs[name].shape[1] == link.symbols
+                ):
+                    inputs[name] = tf.gather(inputs[name], self._pilots.data_symbols, axis=1)
         if inputs["n0"].shape.num_elements() == 1:
             inputs["n0"] = (
                 tf.reshape(inputs["n0"], [])
@@ -111,10 +122,15 @@ class ReceiverLayer(keras.layers.Layer):
         pilots, link = scaled.pop("y_pilots", None), self._bench.link.shape
         samples = Samples(link, **scaled, y_pilots=None if pilots is None else lambda: pilots)
         values = {name: tf.convert_to_tensor(variable) for name, variable in self.parameters.items()}
-        return self._receiver.run(TensorFlowEngine(link, jit=False), samples, values).info
+        info = self._receiver.run(TensorFlowEngine(link, jit=False), samples, values).info
+        if self._payloads is None:
+            return info
+        return tf.gather(tf.reshape(info, [info.shape[0], -1]), self._payloads.clip(0), axis=1) * (
+            self._payloads >= 0
+        )
 
     def compute_output_spec(self, y: Any, *others: Any, **named: Any) -> Any:
-        return keras.KerasTensor((y.shape[0], self._bench.link.shape.users, self._bench.link.code.k))
+        return keras.KerasTensor((y.shape[0], len(self._bench.link.payloads), max(self._bench.link.payloads)))
 
     def save_receiver(self, path: str | Path) -> None:
         """Write a weights file, for any command's `--weights`."""
@@ -124,6 +140,19 @@ class ReceiverLayer(keras.layers.Layer):
         for name in (name for name, value in values.items() if not np.isfinite(value).all()):
             raise NumericalError(f"{name} is NaN or infinite, so the receiver is not saved")
         self._bench.weights(self._receiver, values).save(path)
+
+
+def _payload_places(link: Link) -> np.ndarray | None:
+    """[user, bit], among all information bits, which hold CRCs too; −1 past a shorter payload's end."""
+    if not isinstance(link, PuschLink):
+        return None
+    size, places = (
+        max(each.info_bits for each in link.streams),
+        np.full((len(link.blocks), max(link.payloads)), -1),
+    )
+    for user, block in enumerate(link.blocks):
+        places[user, : block.size] = block.payload(user * size + np.arange(size)[None])[0]
+    return places
 
 
 def _as(values: Any, dtype: Any) -> Tensor:

@@ -14,13 +14,15 @@ class SionnaLayout:
     """Without a resource grid, the symbols are data alone, or a whole frame with this link's pilots."""
 
     def __init__(self, link: LinkShape, grid: Any) -> None:
-        self._link, self._pilots = link, PilotLayout(link)
+        self._link, self._pilots = link, PilotLayout.of(link)
         self._symbols = {
             link.data_symbols: np.arange(link.data_symbols),
             link.symbols: self._pilots.data_symbols,
         }
         self._subcarriers = {link.subcarriers: np.arange(link.subcarriers)}
-        if grid is None:
+        if link.dmrs:  # Sionna's grid has the allocated symbols alone
+            self._symbols[len(link.dmrs.allocation)] = self._pilots.data_symbols - link.dmrs.allocation.start
+        if grid is None or link.dmrs:
             return
         mask = np.asarray(grid.pilot_pattern.mask).reshape(
             -1, grid.num_ofdm_symbols, grid.num_effective_subcarriers

@@ -94,7 +94,7 @@ def _draw_parameters(axes: Any, parameters: Mapping[str, Any]) -> None:
     axes.locator_params(axis="x", integer=True)
     axes.set_ymargin(0.05)
     low, high = axes.get_ylim()
-    axes.set_ylim(low, high + 0.07 * (high - low) * (len(series) + 2) / 2)  # room for the legend
+    axes.set_ylim(low, high + 0.09 * (high - low) * (len(series) + 2) / 2)  # room for the legend
     plots.set_title(axes, "Parameters")
     if series:
         axes.legend(fontsize=6, ncols=2, loc="upper center", frameon=False)

@@ -123,8 +123,10 @@ def draw_curves(axes: Any, curves: Sequence[Performance], target: float, colours
         axes.fill_between(ebno, *band, color=shade, alpha=0.15, linewidth=0)
         for point in (point for point in points if point.upper_bound):
             axes.plot(point.at, point.bler_high, "v", color=shade, markerfacecolor="none", markersize=4)
+    lowest = min((point.bler for curve in curves for point in curve.points), default=target)
     axes.axhline(target, color="0.4", linewidth=0.7, linestyle=":")
     axes.set(yscale="log", xlabel=f"{_AXIS_NAMES[curves[0].points[0].axis]} (dB)", ylabel="BLER")
+    axes.set_ylim(min(lowest, target) / 2, min(axes.get_ylim()[1], 1.3))
     return handles
 
 
@@ -139,7 +141,7 @@ def _mark_gains(axes: Any, curves: Sequence[Performance], target: float, against
     for row, (index, end) in enumerate(
         sorted(others, key=lambda pair: abs(pair[1] - (start or 0))) if start is not None else []
     ):
-        height, shade = target * (low / high) ** (0.075 * row), colour(index)
+        height, shade = target * (low / high) ** (0.05 + 0.075 * row), colour(index)
         arrow = {
             "arrowstyle": "<->",
             "color": shade,
@@ -150,7 +152,7 @@ def _mark_gains(axes: Any, curves: Sequence[Performance], target: float, against
         }
         axes.annotate("", (start, height), (end, height), arrowprops=arrow)
         axes.vlines([start, end], height, target, color="0.4", linewidth=0.5, linestyle=":")
-        box = {"boxstyle": "square,pad=0.1", "color": "white", "alpha": 0.8}
+        box = {"boxstyle": "square,pad=0.1", "color": "white", "alpha": 0.6}
         text = {"color": shade, "fontsize": _POINTS - 1, "ha": "right", "va": "center", "bbox": box}
         axes.annotate(
             f"{abs(end - start):.2f} dB",

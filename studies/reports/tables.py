@@ -46,7 +46,7 @@ def _latex(text: str) -> str:
     text = re.sub("[^ -~À-ÖØ-öø-ÿ–×]", "?", text).translate(
         str.maketrans(_LATEX | {"–": "--", "×": r"$\times$"})
     )
-    return re.sub(r"([,=/]|\{\[\}|\\_)(?=\w\w)", r"\1\\allowbreak{}", text.replace("Eb/N0", "$E_b/N_0$"))
+    return re.sub(r"([,=/]|\\_)(?=\w\w)", r"\1\\allowbreak{}", text.replace("Eb/N0", "$E_b/N_0$"))
 
 
 def _spreadsheet(cell: Cell) -> Cell:
@@ -148,7 +148,7 @@ class Table:
         """It needs no package. Long words are wrapped, so that it fits a column."""
 
         def head(name: str) -> str:
-            return r"\shortstack{" + r"\\".join(map(_latex, wrapped(name[:1].upper() + name[1:], 11))) + "}"
+            return r"\shortstack{" + r"\\".join(map(_latex, wrapped(name, 11))) + "}"
 
         def kind(column: int) -> str:
             long = any(len(show(row[column])) > 14 for row in self.rows)

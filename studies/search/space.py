@@ -56,8 +56,9 @@ def _variants(word: Word, link: Link, named: bool) -> list[StepSpec]:
         options = dict(word.options) | dict(zip(free, values, strict=True))
         try:
             step = resolve(Word(word.name, count, options, 0), installed())
-            built = block(step.options, link.shape, Place(link.code, 2, step.iterations or 1))
-            idle = isinstance(built, Scheduler) and built.takes_turns and built.group >= link.shape.users
+            shape = link.code.link if block.kind == "decoder" else link.shape
+            built = block(step.options, shape, Place(link.code, 2, step.iterations or 1))
+            idle = isinstance(built, Scheduler) and built.takes_turns and built.group >= len(link.payloads)
             found += [] if idle and (found or not named) else [step]
         except InputError as error:  # options that exclude each other, or a link that the block refuses
             errors.append(error)

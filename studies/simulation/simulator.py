@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 
 from duidd.core.graph.parameters import Values, values_digest
-from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.receiver import Receiver, Reception
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.link.axis import Axis
 from duidd.core.link.quality import weakest_sinr_db
+from duidd.core.link.samples import Harq
 from duidd.core.support.progress import log, progress
 from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers
 from duidd.studies.simulation import strata
+from duidd.studies.simulation.harq import retransmit
 from duidd.studies.simulation.statistics import Counts, Point, summarize
 from duidd.studies.simulation.store import Tally
 from duidd.studies.threads import ordered, spans, thread_map
@@ -133,7 +135,7 @@ class Simulator:
 
     def _compile(self, level: float) -> None:
         """Pass one frame through every stage, so that loading and compiling are not timed."""
-        self.bench.link.channel.prepare()
+        self.bench.link.prepare()
         replace(self, early_exit=False)._batch(level, np.ones(strata.STRATA, np.int64), range(1))
         self._compiled = True
 
@@ -161,7 +163,7 @@ class Simulator:
 
     def _screen(self, level: float, weights: np.ndarray, span: range) -> tuple[np.ndarray, ...]:
         """Every frame's stratum, then the numbers and the channels of those that are to be simulated."""
-        link, parts, start, size = self.bench.link, [], span.start, 16
+        link, parts, start, size = self.bench.link, [], span.start, 1 if self.bench.link.streams else 16
         n0 = float(link.noise_variance(np.array(level)))
         while start < span.stop:
             numbers = np.arange(start, min(start + size, span.stop))
@@ -191,21 +193,36 @@ class Simulator:
         """The counts of `frames`, from those `numbers`; and each one's block errors."""
         link, most = self.bench.link, self.batch or self.bench.batching(self.receiver)[0]
         wrong, work = np.zeros((len(numbers), len(link.payloads)), np.int64), np.zeros(2)
+        fate = np.zeros((2, *wrong.shape), np.int64)
         fixed = self.bench.engine == "tensorflow"  # it traces one shape, so the last frame fills a batch up
         for part in spans(0, len(numbers), most if fixed else most + most // 2):
             places = np.arange(part.start, part.start + (most if fixed else len(part)))
             rows = places.clip(max=part.stop - 1)
-            samples = link.draw_numbered(
-                self.seed, self.purpose, numbers[rows], level, None if channel is None else channel[rows]
-            )
-            samples = replace(samples, weights=weights[rows] * (places < part.stop))
-            reception = self.receiver.run(self.bench.new_engine(), samples, self.values, self.early_exit)
-            wrong[part.start : part.stop] = link.bit_errors(reception.info, samples)[: len(part)]
+            send = functools.partial(self._send, level, numbers[rows], weights[rows] * (places < part.stop))
+            reception, errors = send(slice(None), channel=None if channel is None else channel[rows])
+            wrong[part.start : part.stop] = errors[: len(part)]
+            fate[:, part.start : part.stop] = retransmit(link, reception, errors, send, fixed)[:, : len(part)]
             work += reception.iterations, self.receiver.bill.operations(reception.frames, reception.shares)
-        counts = Counts.of(frames, link.payloads, numbers, weights, wrong)
+        counts = Counts.of(frames, link.payloads, numbers, weights, wrong, fate)
         return replace(counts, iterations=float(work[0]), operations=float(work[1])), np.count_nonzero(
             wrong, axis=1
         )
+
+    def _send(
+        self,
+        level: float,
+        numbers: np.ndarray,
+        weights: np.ndarray,
+        rows: Any,
+        harq: Harq | None = None,
+        channel: np.ndarray | None = None,
+    ) -> tuple[Reception, np.ndarray]:
+        """One transmission of these `rows`, and its bit errors."""
+        link = self.bench.link
+        samples = link.draw_numbered(self.seed, self.purpose, numbers[rows], level, channel, harq)
+        samples = replace(samples, weights=weights[rows])
+        reception = self.receiver.run(self.bench.new_engine(), samples, self.values, self.early_exit)
+        return reception, link.bit_errors(reception.info, samples)
 
 
 def _count_remotely(

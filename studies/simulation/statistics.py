@@ -29,20 +29,33 @@ class Counts:
     inferred: np.ndarray = field(default_factory=lambda: np.zeros(2, np.int64))  # block and bit errors unseen
     groups: np.ndarray = field(default_factory=lambda: np.zeros(GROUPS, np.int64))  # block errors
     strata: np.ndarray = field(default_factory=lambda: np.zeros((4, STRATA), np.int64))
+    # [2, user]: the blocks that arrived, by the user's share of the bits; and the transmissions they took
+    deliveries: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
 
     def __add__(self, other: "Counts") -> "Counts":
         return Counts(**{name: count + getattr(other, name) for name, count in vars(self).items()})
 
     @classmethod
     def of(
-        cls, frames: int, payloads: Sequence[int], numbers: np.ndarray, weights: np.ndarray, wrong: np.ndarray
+        cls,
+        frames: int,
+        payloads: Sequence[int],
+        numbers: np.ndarray,
+        weights: np.ndarray,
+        wrong: np.ndarray,
+        fate: np.ndarray | None = None,
     ) -> "Counts":
-        """Of `frames`, those `numbers` were simulated, and had the bit errors `wrong` [frame, user]."""
+        """Of `frames`, those `numbers` were simulated, and had the bit errors `wrong` [frame, user].
+
+        `fate` is what `retransmit` gives.
+        """
+        lost, again = weights @ (np.stack([wrong > 0, 0 * wrong]) if fate is None else fate)
         seen = np.stack([np.count_nonzero(wrong, axis=1), wrong.sum(axis=1)]).astype(np.int64)
         failed, bits = seen * weights
         return cls(
             *(frames, frames * len(payloads), frames * sum(payloads)),
             *map(int, (failed.sum(), failed @ failed, bits.sum())),
+            deliveries=np.array([(frames - lost) * np.array(payloads) / sum(payloads), frames + again]),
             skipped=frames - len(numbers),
             inferred=seen @ (weights - 1),
             groups=np.bincount(numbers % GROUPS, failed, GROUPS).astype(np.int64),
@@ -125,7 +138,7 @@ def summarize(level: float, counts: Counts, axis: Axis = Axis()) -> Point:  # no
         mean_operations=counts.operations / counts.frames,
         simulated_frames=counts.frames - counts.skipped,
         snr_db=axis.snr(level),
-        throughput=max(1 - counts.block_errors / counts.blocks, 0),
+        throughput=float(np.clip(np.sum(counts.deliveries[0] / counts.deliveries[1].clip(1)), 0, 1)),
         axis=axis.name,
         groups=counts.groups.tolist(),
     )

@@ -13,6 +13,7 @@ from duidd.core.graph.parameters import Values, values_digest
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.axis import EBNO
 from duidd.core.support.errors import InputError, NumericalError
 from duidd.core.support.options import validate
 from duidd.core.support.progress import log, progress
@@ -119,7 +120,9 @@ class Trainer:
         return self.bench.workspace.root / "checkpoints" / f"{digest(task)}.json"
 
     def _choose_ebno(self, bench: Bench, receiver: Receiver) -> tuple[float, float]:
-        fallback = self.recipe.ebno_db or bench.scenario.settings.training_ebno
+        axis, (low, high) = bench.link.axis, bench.scenario.settings.training_ebno
+        shift = 0 if axis.bits_db is None else axis.level(EBNO, 0)
+        fallback = self.recipe.ebno_db or (low + shift, high + shift)
         if self.recipe.ebno_db or not self.recipe.waterfall:
             return fallback
         simulator, ends = Simulator(bench, receiver, self.start, self.seed, Purpose.TUNE), [0.0]

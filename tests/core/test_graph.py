@@ -4,36 +4,12 @@ import numpy as np
 import pytest
 from support import TWO_STAGES, bench, draw, flat, relative_error
 
-from duidd.core import Options
 from duidd.core.engines.kernels import frontend
 from duidd.core.engines.kernels.batch import Batch
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.patchwork import Patchwork
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow.engine import grid_of, observation_of
-from duidd.core.link.streams import StreamMap
-from duidd.plugins.losses.bce import BinaryCrossEntropy
-
-
-@pytest.mark.parametrize("engine", ["kernels", pytest.param("tensorflow", marks=pytest.mark.slow)])
-def test_code_blocks_may_be_spread_over_the_streams(engine):
-    setup = bench(engine=engine)
-    straight = draw(setup, 12.0)
-    places = np.random.default_rng(0).permutation(2 * 192).reshape(2, 192)
-    setup.link.streams = StreamMap(places)
-    receiver, spread = setup.receiver(TWO_STAGES), draw(setup, 12.0)
-    values, loss = receiver.starting_values(), BinaryCrossEntropy(Options(), setup.link.shape)
-    assert np.array_equal(spread.y.bits, spread.code_bits.reshape(3, -1)[:, places])
-    for samples, decoded in ((spread, True), (straight, False)):
-        info = receiver.run(setup.new_engine(), samples, values, early_exit=True).info
-        assert np.array_equal(np.asarray(info) > 0, samples.info_bits) == decoded
-
-    def measure(step):
-        moved = values | {"stage2.exchange.alpha": np.float32(1 + step)}
-        return receiver.loss_and_gradient(setup.new_engine(), draw(setup, 0.0, 20), moved, loss)
-
-    slope = (measure(0.01)[0] - measure(-0.01)[0]) / 0.02
-    assert measure(0)[1]["stage2.exchange.alpha"] == pytest.approx(slope, rel=0.1)
 
 
 @pytest.mark.parametrize("link", [{}, {"csi": "ls", "users": 3}], ids=str)

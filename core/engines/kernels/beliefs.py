@@ -26,7 +26,7 @@ class Beliefs:
             self.variance.fill(1)
         active = self._observation.batch.frames
         for words, llr in prior.patches[max(self._absorbed, 0) :]:
-            mean, variance = qam.moments(Tape(), llr)
+            mean, variance = qam.moments(Tape(), self._observation.link, llr, streams=words.ravel() % users)
             if self._absorbed < 0 and words is prior.patches[0][0] and words.shape == (frames, users):
                 self.mean, self.variance = mean, variance
                 continue

@@ -1,8 +1,9 @@
 """Every block by its CPU kernel, or by its TensorFlow definition where it has none."""
 
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,13 @@ from duidd.core.engines.kernels.beliefs import Beliefs
 from duidd.core.engines.kernels.decoding import attached  # noqa: F401  (importing it attaches the kernel)
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.patchwork import Patchwork, Words, map_state
+from duidd.core.engines.kernels.rate_matching import RateMatching, filled_up
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.graph.engine import Engine, History, not_finite
 from duidd.core.graph.parameters import Bound, Values
 from duidd.core.interfaces.block import Block, has_kernel, kernel_of
-from duidd.core.interfaces.decoder import Decoder
+from duidd.core.interfaces.decoder import Decoded, Decoder
 from duidd.core.interfaces.detector import Detector, keeps_state
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
 from duidd.core.interfaces.loss import Loss
@@ -27,7 +29,7 @@ from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
 from duidd.core.link.samples import Samples
-from duidd.core.link.streams import StreamMap, gathered, inverse_places
+from duidd.core.link.streams import StreamMap
 from duidd.core.vectors import arrays
 
 
@@ -35,6 +37,10 @@ def _checked(block: Block, values: np.ndarray) -> np.ndarray:
     if not arrays.all_finite(values):
         raise not_finite(block)
     return values
+
+
+def _joined(before: Any, state: Any) -> Any:
+    return state if before is None or state is None else map_state(operator.or_, before, state)
 
 
 class _OnDemand(NamedTuple):
@@ -59,7 +65,10 @@ class KernelEngine(Engine[Patchwork]):
         self._observation = KernelObservation(self.tape, Batch.of(samples), samples.estimate, eta)
         self._all = np.arange(samples.frames * self.link.users).reshape(samples.frames, -1)
         self._active = self._words = self._all
-        self._order, self._settled = self._all.copy(), np.zeros(self._all.size, bool)
+        self._ranks, self._settled = (
+            np.tile(self._owners, (samples.frames, 1)),
+            np.zeros(self._all.size, bool),
+        )
         self._early_exit, self._in_turn, self._info = early_exit, False, Patchwork()
 
     def zeros(self) -> Patchwork:
@@ -102,18 +111,18 @@ class KernelEngine(Engine[Patchwork]):
         else:
             inputs = seen.natural(scheduler), seen.batch.grid(scheduler), self._take(prior)
             priority = bridge.call(Tape(), scheduler, bridge.priority, {}, *inputs)
-        order = np.argsort(-_checked(scheduler, np.ascontiguousarray(priority)), kind="stable")
-        self._order[seen.batch.frames] = self._active[:, :1] + order
+        order = np.argsort(-_checked(scheduler, np.ascontiguousarray(priority)) @ self._means, kind="stable")
+        self._ranks[seen.batch.frames] = np.argsort(order)[:, self._owners]  # of each stream's user
 
     def turns(self, group: int) -> Iterator[bool]:
-        users = self.link.users
+        users = self._users
         if group >= users:
             yield True
             return
         self._in_turn, self._beliefs = True, Beliefs(self._observation)
         for start in range(0, users, group):
-            words = self._order[self._observation.batch.frames, start : start + group]
-            self._words = words[~self._settled[words], None] if self._early_exit else words
+            current = self._ranks[self._observation.batch.frames] // group == start // group
+            self._words = self._active[current & ~self._settled[self._active], None]
             if self._words.size:
                 yield start + group >= users
         self._in_turn, self._words = False, self._active
@@ -152,7 +161,7 @@ class KernelEngine(Engine[Patchwork]):
         (block, params), seen, words = detector, self._observation, self._active
         if not has_kernel(type(block), "detect"):
             seen.natural(block)  # here, so that every turn and stage finds it
-        if self._in_turn and not self.tape.recording and self.streams.places is None:
+        if self._in_turn and not self.tape.recording:
             frames, users = np.divmod(self._words.ravel(), self.link.users)
             rows = np.searchsorted(seen.batch.frames, frames)
             if kernel := kernel_of(block, "detect", "_rows"):
@@ -183,26 +192,69 @@ class KernelEngine(Engine[Patchwork]):
         self._states[block] = state if words is self._active else map_state(operator.or_, before, state)
         return llr
 
-    def decode(self, decoder: Bound[Decoder], llr: Patchwork, last_stage: bool, last_turn: bool) -> Patchwork:
-        (block, params), words = decoder, self._words
-        inputs = self._take(llr), map_state(self._take_state, self._inherited(block))
+    def _run_decoder(
+        self, block: Decoder, params: Params, llr: np.ndarray, state: Any, goal: Goal
+    ) -> tuple[Decoded, Effort]:
         if kernel := kernel_of(block, "decode"):
-            goal = Goal(last_stage and last_turn, self._early_exit, self._in_turn, state=not last_stage)
-            decoded, effort = kernel(self.tape, *inputs, params, goal)
-        else:
-            decoded = bridge.call(self.tape, block, bridge.decode, params, *inputs)
-            effort = Effort(np.full(words.shape, block.place.iterations))
-            _checked(block, decoded.posterior)
+            return kernel(self.tape, llr, state, params, goal)
+        decoded = bridge.call(self.tape, block, bridge.decode, params, llr, state)
+        _checked(block, decoded.posterior)
+        return decoded, Effort(np.full(llr.shape[:2], block.place.iterations))
+
+    def decode(
+        self,
+        decoder: Bound[Decoder],
+        llr: Patchwork,
+        last_stage: bool,
+        last_turn: bool,
+        for_users: Sequence[Decoder] = (),
+    ) -> Patchwork:
+        (block, params), words = decoder, self._words
+        goal = Goal(last_stage and last_turn, self._early_exit, self._in_turn, state=not last_stage)
+        if for_users:
+            return self._decode_users(decoder, llr, goal._replace(alone=True), for_users)
+        state = map_state(self._take_state, self._inherited(block))
+        decoded, effort = self._run_decoder(block, params, self._take(llr), state, goal)
         self._info |= Patchwork.of(words, _checked(block, decoded.info))
         self._count_iterations(block, self._weight(words, effort.iterations) * self.link.users)
         self._settled[words] = False if effort.settled is None else effort.settled[:, None]
         if effort.settled is not None and not self._in_turn:
             self._leave(effort.settled)
-        state, before = map_state(self._patch_state, decoded.state), self._states.get(block)
-        self._states[block] = (
-            state if before is None or state is None else map_state(operator.or_, before, state)
-        )
+        self._states[block] = _joined(self._states.get(block), map_state(self._patch_state, decoded.state))
         return Patchwork() if decoded.posterior is None else Patchwork.of(self._words, decoded.posterior)
+
+    def _decode_users(
+        self, decoder: Bound[Decoder], llr: Patchwork, goal: Goal, for_users: Sequence[Decoder]
+    ) -> Patchwork:
+        """One user at a time, in the frames where it is current. Its state is kept by frame."""
+        (block, params), tape, harq, posterior = decoder, self.tape, self.samples.harq, Patchwork()
+        inherited = self._inherited(block) or [None] * self._users
+        states = self._states.setdefault(block, [None] * self._users)
+        all_frames, streams = np.divmod(self._words.ravel(), self.link.users)
+        for number, (user, own) in enumerate(zip(self.streams, for_users, strict=True)):
+            if not len(frames := all_frames[streams == user.streams.start]):
+                continue
+            words = self._all[frames, user.streams.start : user.streams.stop]
+            matching = RateMatching(
+                tape, user, self.link, harq.versions[frames, number] if harq else 0 * frames
+            )
+            blocks = matching.to_blocks(self._take(llr, words), harq.soft[number][frames] if harq else None)
+            state = map_state(operator.methodcaller("take", tape, frames), inherited[number])
+            decoded, effort = self._run_decoder(own, params, blocks, state, goal)
+            info = filled_up(
+                tape, _checked(block, decoded.info), max(each.info_bits for each in self.streams)
+            )
+            self._info |= Patchwork.of(frames[:, None] * self._users + number, info)
+            self._count_iterations(block, float(self.weights[frames] @ effort.iterations.mean(axis=1)), user)
+            self._settled[words] = False if effort.settled is None else effort.settled[:, None]
+            states[number] = _joined(
+                states[number], map_state(functools.partial(Patchwork.of, frames), decoded.state)
+            )
+            if decoded.posterior is not None:
+                posterior |= Patchwork.of(words, matching.to_streams(decoded.posterior))
+        if not self._in_turn:
+            self._leave(np.asarray(self._settled[self._active].all(axis=1)))
+        return posterior
 
     def _patch_state(self, part: np.ndarray) -> Patchwork:
         """A decoder's state need not have a user axis, unless users take turns."""
@@ -212,15 +264,7 @@ class KernelEngine(Engine[Patchwork]):
         return part.take(self.tape, self._words if part.patches[0][0].ndim == 2 else self._words[:, 0])
 
     def info(self) -> np.ndarray:
-        return self._info.take(self.tape, self._all)
-
-    def gather(self, llr: Patchwork, places: np.ndarray) -> Patchwork:
-        def moved(planes: np.ndarray, order: np.ndarray) -> np.ndarray:
-            return layout.llr_planes(gathered(layout.natural_llr(planes, self.link), order), self.link)
-
-        result = moved(planes := self._take(llr, self._active), places)
-        self.tape.record([planes], [result], lambda gradient: [moved(gradient, inverse_places(places))])
-        return Patchwork.of(self._active, result)
+        return self._info.take(self.tape, np.arange(len(self._all) * self._users).reshape(-1, self._users))
 
     def load(self, llr: np.ndarray) -> Patchwork:
         return Patchwork.of(self._active, layout.llr_planes(llr[self._observation.batch.frames], self.link))

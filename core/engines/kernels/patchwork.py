@@ -1,4 +1,4 @@
-"""Values for some of a batch's code blocks, left in the arrays that made them.
+"""Values for some of a batch's streams, left in the arrays that made them.
 
 Frames leave a pass at different steps. Nothing is copied when they do: a step takes the rows that it needs.
 """
@@ -15,7 +15,7 @@ from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
 
-Words = np.ndarray  # int [row, user]: code blocks, each numbered frame · users + user; or [row]: frames
+Words = np.ndarray  # int [row, user]: streams, each numbered frame · users + user; or [row]: frames
 
 
 @kernel

@@ -9,18 +9,34 @@ import functools
 import numpy as np
 
 from duidd.core.engines.kernels.tape import Arrays, Tape
-from duidd.core.maths.qam import CERTAIN_LLR, unit
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.maths import qam
+from duidd.core.maths.qam import CERTAIN_LLR, Bits
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import inline, kernel
+from duidd.core.vectors.fixed_shapes import Sides
 from duidd.core.vectors.simd import absolute, flip, floor, load, minimum, splat, store
 from duidd.core.vectors.vector_math import Vector, exp, load_ahead, store_ahead
 from duidd.core.vectors.vector_types import LANES
 
 
-@functools.cache
-def axis_reaches(bits_per_symbol: int) -> tuple[float, ...]:
-    """(…, 4, 2, 1). Numba compiles for each length of a tuple, which unrolls the loops over bits."""
-    return tuple(2.0**depth for depth in range(bits_per_symbol // 2))[::-1]
+@functools.lru_cache(maxsize=64)
+def _constants(bits: Bits) -> tuple[Sides, np.ndarray]:
+    """Numba compiles for each length of a tuple, which unrolls the loops over bits."""
+    table = np.vstack([qam.unit(bits), qam.reaches(bits).reshape(-1, np.size(bits))]).T
+    return (0,) * (table.shape[1] - 1), np.ascontiguousarray(table, np.float32)
+
+
+def _of_streams(link: LinkShape, streams: np.ndarray | None) -> tuple[Sides, np.ndarray]:
+    known, table = _constants(link.modulation)
+    return known, table if streams is None or len(table) == 1 else table[streams]
+
+
+@inline
+def _of_word(known: Sides, table: np.ndarray, word: int) -> tuple[float, tuple[float, ...]]:
+    """`table` has the unit and the reaches, in a row for each stream or in one for all."""
+    row, last = table[word % len(table)], len(known)
+    return row[0], (row[1], row[min(2, last)], row[min(3, last)], row[last])
 
 
 @inline
@@ -33,14 +49,15 @@ def _sign_moments(llr: Vector) -> tuple[Vector, Vector]:
 
 @kernel
 def _moments(
-    llr: np.ndarray, reaches: tuple[float, ...], scale: float, mean: np.ndarray, variance: np.ndarray
+    llr: np.ndarray, known: Sides, table: np.ndarray, mean: np.ndarray, variance: np.ndarray
 ) -> None:
     for word in range(len(llr)):
+        scale, reaches = _of_word(known, table, word)
         for r in range(0, llr.shape[2], LANES):
             both = splat(0)
             for axis in range(2):
                 centre, spread = splat(0), splat(0)
-                for level in range(len(reaches) - 1, -1, -1):
+                for level in range(len(known) - 1, -1, -1):
                     sign, doubt = _sign_moments(load_ahead(llr, (word, 2 * level + axis, r)))
                     reach = reaches[level] - centre
                     centre, spread = sign * reach, spread + doubt * reach * reach
@@ -55,8 +72,8 @@ def _moments(
 @kernel
 def _moments_adjoint(
     llr: np.ndarray,
-    reaches: tuple[float, ...],
-    scale: float,
+    known: Sides,
+    table: np.ndarray,
     d_mean: np.ndarray,
     d_variance: np.ndarray,
     d_llr: np.ndarray,
@@ -64,10 +81,11 @@ def _moments_adjoint(
 ) -> None:
     axes = d_variance.shape[1]
     for word in range(len(llr)):
+        scale, reaches = _of_word(known, table, word)
         for r in range(0, llr.shape[2], LANES):
             for axis in range(2):
                 centre = splat(0)
-                for level in range(len(reaches) - 1, -1, -1):
+                for level in range(len(known) - 1, -1, -1):
                     sign, doubt = _sign_moments(load(llr, (word, 2 * level + axis, r)))
                     reach = reaches[level] - centre
                     centre = sign * reach
@@ -76,7 +94,7 @@ def _moments_adjoint(
                     store(saved, (level, 2, 0), reach)
                 d_centre = load(d_mean, (word, axis, r)) * scale
                 d_spread = load(d_variance, (word, min(axis, axes - 1), r)) * (axes * scale * scale)
-                for level in range(len(reaches)):
+                for level in range(len(known)):
                     sign, doubt = load(saved, (level, 0, 0)), load(saved, (level, 1, 0))
                     reach = load(saved, (level, 2, 0))
                     d_bit = doubt * reach * (d_spread * sign * reach - 0.5 * d_centre)
@@ -93,15 +111,16 @@ def _fold(x: Vector, reach: float) -> tuple[Vector, Vector]:
 
 @kernel
 def _demap(
-    estimate: np.ndarray, precision: np.ndarray, reaches: tuple[float, ...], scale: float, llr: np.ndarray
+    estimate: np.ndarray, precision: np.ndarray, known: Sides, table: np.ndarray, llr: np.ndarray
 ) -> None:
     for word in range(len(llr)):
+        scale, reaches = _of_word(known, table, word)
         for axis in range(2):
             shared = min(axis, precision.shape[1] - 1)
             for r in range(0, llr.shape[2], LANES):
                 x = load_ahead(estimate, (word, axis, r)) * (1 / scale)
                 weight = load_ahead(precision, (word, shared, r)) * (-4 * scale * scale)
-                for level in range(len(reaches)):
+                for level in range(len(known)):
                     store_ahead(llr, (word, 2 * level + axis, r), weight * _fold(x, reaches[level])[0])
                     x = reaches[level] - absolute(x)
 
@@ -110,13 +129,14 @@ def _demap(
 def _demap_adjoint(
     estimate: np.ndarray,
     precision: np.ndarray,
-    reaches: tuple[float, ...],
-    scale: float,
+    known: Sides,
+    table: np.ndarray,
     d_llr: np.ndarray,
     d_estimate: np.ndarray,
     d_precision: np.ndarray,
 ) -> None:
     for word in range(len(d_llr)):
+        scale, reaches = _of_word(known, table, word)
         for r in range(0, d_llr.shape[2], LANES):
             d_weight = splat(0)
             for axis in range(2):
@@ -125,7 +145,7 @@ def _demap_adjoint(
                 d_x, direction = splat(0), splat(1)
                 if shared == axis:
                     d_weight = splat(0)
-                for level in range(len(reaches)):
+                for level in range(len(known)):
                     gradient = load(d_llr, (word, 2 * level + axis, r))
                     distance, slope = _fold(x, reaches[level])
                     d_weight += gradient * distance
@@ -139,10 +159,15 @@ def _by_word(words: int, *planes: np.ndarray) -> list[np.ndarray]:
     return [array.reshape(words, -1, array.shape[-1]) for array in planes]
 
 
-def moments(tape: Tape, llr: np.ndarray, per_axis: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Bit planes → the mean (complex planes, or real per axis) and the variance."""
+def moments(
+    tape: Tape, link: LinkShape, llr: np.ndarray, per_axis: bool = False, streams: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bit planes → the mean (complex planes, or real per axis) and the variance.
+
+    `streams` has each row's, unless a row is a whole frame.
+    """
     frames, users, bits, width = llr.shape
-    words, constants = frames * users, (axis_reaches(bits), unit(bits))
+    words, constants = frames * users, _of_streams(link, streams)
     mean = arrays.empty(frames, 2 * users, width) if per_axis else arrays.empty(frames, users, 2, width)
     variance = arrays.empty(frames, users * (1 + per_axis), width)
     _moments(*_by_word(words, llr), *constants, *_by_word(words, mean, variance))
@@ -159,12 +184,18 @@ def moments(tape: Tape, llr: np.ndarray, per_axis: bool = False) -> tuple[np.nda
     return mean, variance
 
 
-def demap(tape: Tape, estimate: np.ndarray, precision: np.ndarray, bits_per_symbol: int) -> np.ndarray:
+def demap(
+    tape: Tape,
+    link: LinkShape,
+    estimate: np.ndarray,
+    precision: np.ndarray,
+    streams: np.ndarray | None = None,
+) -> np.ndarray:
     """Symbol estimates and their precisions → bit planes."""
     frames, width = len(estimate), estimate.shape[-1]
     words = estimate.size // (2 * width)
-    inputs = (*_by_word(words, estimate, precision), axis_reaches(bits_per_symbol), unit(bits_per_symbol))
-    llr = arrays.empty(frames, words // frames, bits_per_symbol, width)
+    inputs = (*_by_word(words, estimate, precision), *_of_streams(link, streams))
+    llr = arrays.empty(frames, words // frames, link.bits_per_symbol, width)
     _demap(*inputs, *_by_word(words, llr))
 
     def pullback(d_llr: np.ndarray) -> Arrays:

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 
 from duidd.core.engines.kernels import layout
+from duidd.core.interfaces.shape import LinkShape
 from duidd.core.link.samples import Samples, Transmission
 from duidd.core.maths import qam
 from duidd.core.vectors import arrays, philox
@@ -14,16 +15,21 @@ from duidd.core.vectors.simd import load, prefetch, store
 from duidd.core.vectors.vector_math import load_ahead
 from duidd.core.vectors.vector_types import LANES
 
-_points = functools.cache(qam.constellation)
+
+@functools.lru_cache(maxsize=64)
+def _points(bits_per_symbol: qam.Bits) -> np.ndarray:
+    """[stream or 1, label]."""
+    return np.atleast_2d(qam.constellation(bits_per_symbol))
 
 
 @kernel
-def _modulate(bits: np.ndarray, places: tuple[int, ...], points: np.ndarray, symbols: np.ndarray) -> None:
+def _modulate(bits: np.ndarray, places: tuple[int, ...], table: np.ndarray, symbols: np.ndarray) -> None:
     """Numba compiles for each length of the tuple `places`, which unrolls the loop over a label's bits."""
     count = len(places)
     elements = bits.shape[1] // count
     for word in range(len(bits)):
         sent, real, imag = bits[word], symbols[word, 0], symbols[word, 1]
+        points = table[word % len(table)]
         for element in range(elements):
             label = 0
             for bit in range(count):
@@ -32,11 +38,11 @@ def _modulate(bits: np.ndarray, places: tuple[int, ...], points: np.ndarray, sym
         real[elements:], imag[elements:] = 0, 0
 
 
-def modulate(bits: np.ndarray, bits_per_symbol: int) -> np.ndarray:
+def modulate(bits: np.ndarray, link: LinkShape) -> np.ndarray:
     """uint8 [frame, user, n] → complex planes [frame, user, 2, element]."""
-    frames, users, n = bits.shape
+    (frames, users, n), bits_per_symbol = bits.shape, link.bits_per_symbol
     symbols = arrays.empty(frames * users, 2, arrays.padded(n // bits_per_symbol))
-    _modulate(bits.reshape(-1, n), tuple(range(bits_per_symbol)), _points(bits_per_symbol), symbols)
+    _modulate(bits.reshape(-1, n), tuple(range(bits_per_symbol)), _points(link.modulation), symbols)
     return symbols.reshape(frames, users, 2, -1)
 
 
@@ -74,7 +80,7 @@ def received_planes(samples: Samples, believed: np.ndarray | None = None) -> np.
     h = believed if believed is not None and sent.h is samples.h else layout.channel_planes(sent.h)
     y, period = arrays.empty(samples.frames, link.antennas, 2, width), sent.h.shape[1] * sent.h.shape[2]
     philox.fill_normal(*sent.noise_key, y)
-    return propagate(modulate(sent.bits, link.bits_per_symbol), h, period, sent.deviation, y)
+    return propagate(modulate(sent.bits, link), h, period, sent.deviation, y)
 
 
 def received(samples: Samples) -> np.ndarray:

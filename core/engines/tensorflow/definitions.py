@@ -55,7 +55,7 @@ def _on_grid(llr: Tensor, link: LinkShape) -> Tensor:
 
 
 def _with_pilots(grid: Grid, link: LinkShape) -> Grid:
-    return grid if grid.y_pilots is None else grid._replace(pilots=tf.constant(PilotLayout(link).sent()))
+    return grid if grid.y_pilots is None else grid._replace(pilots=tf.constant(PilotLayout.of(link).sent()))
 
 
 def detect(

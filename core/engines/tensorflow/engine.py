@@ -22,7 +22,7 @@ from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Step
 from duidd.core.link.samples import Samples
-from duidd.core.link.streams import StreamMap
+from duidd.core.link.streams import StreamMap, filled_up
 from duidd.core.maths.filters import TINY
 from duidd.core.maths.linalg import abs2
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
@@ -61,6 +61,7 @@ class TensorFlowEngine(Engine[Tensor]):
         self._estimate = self._grid.first_estimate
         self._observed: Observation | None = None
         self._turn: slice | None = None  # the current users' places in the order
+        self._harq = samples.harq
 
     @property
     def _observation(self) -> Observation:
@@ -73,25 +74,31 @@ class TensorFlowEngine(Engine[Tensor]):
         return self._grid._replace(y_pilots=pilots) if whole else Grid(self._grid.n0)
 
     def _part(self, values: Any) -> Any:
-        """Of the current users."""
-        if self._turn is None:
+        """Of the current users. Users with maps differ in size, so all are computed and `merge` chooses."""
+        if self._turn is None or self.streams:
             return values
         users = self._order[:, self._turn]
         return map_present(lambda each: tf.gather(each, users, batch_dims=1), values)
 
     def _whole(self, part: Any) -> Any:
         """The current users' values in their places. The others' are of no use."""
-        if self._turn is None:
+        if self._turn is None or self.streams:
             return part
         places = tf.clip_by_value(self._rank, self._turn.start, self._turn.stop - 1) - self._turn.start
         return map_present(lambda each: tf.gather(each, places, batch_dims=1), part)
 
     def merge(self, old: Any, new: Any) -> Any:
+        return self._merge(old, new, self._owners)
+
+    def _merge(self, old: Any, new: Any, users: Any) -> Any:
+        """`users` are those of the second axis, or the one that it all belongs to."""
         if self._turn is None or old is None:
             return new
-        current = (self._rank >= self._turn.start) & (self._rank < self._turn.stop)
+        current = tf.gather((self._rank >= self._turn.start) & (self._rank < self._turn.stop), users, axis=1)
         return map_present(
-            lambda a, b: tf.where(current[(..., *[None] * (len(a.shape) - 2))], b, a), old, new
+            lambda a, b: tf.where(current[(..., *[None] * (len(a.shape) - len(current.shape)))], b, a),
+            old,
+            new,
         )
 
     def zeros(self) -> Tensor:
@@ -105,11 +112,13 @@ class TensorFlowEngine(Engine[Tensor]):
     def sort(self, scheduler: Scheduler, prior: Tensor) -> None:
         self.shares[scheduler] += self.active_frames
         inputs = map_present(tf.stop_gradient, (self._observation, Grid(self._grid.n0), prior))
-        self._order = tf.argsort(-self._call(scheduler, {}, definitions.priority, *inputs), stable=True)
+        self._order = tf.argsort(
+            -self._call(scheduler, {}, definitions.priority, *inputs) @ self._means, stable=True
+        )
         self._rank = tf.argsort(self._order)
 
     def turns(self, group: int) -> Iterator[bool]:
-        users = self.link.users
+        users = self._users
         for start in range(0, users, group):
             self._turn = slice(start, min(start + group, users)) if group < users else None
             yield start + group >= users
@@ -132,8 +141,17 @@ class TensorFlowEngine(Engine[Tensor]):
         inputs = self._part((tuple(history), prior, extrinsic))
         return self._whole(self._call(*exchange, definitions.exchange, *inputs))
 
-    def decode(self, decoder: Bound[Decoder], llr: Tensor, last_stage: bool, last_turn: bool) -> Tensor:
+    def decode(
+        self,
+        decoder: Bound[Decoder],
+        llr: Tensor,
+        last_stage: bool,
+        last_turn: bool,
+        for_users: Sequence[Decoder] = (),
+    ) -> Tensor:
         block = decoder.block
+        if for_users:
+            return self._decode_users(decoder, llr, for_users)
         llr, state = self._part((llr, self._inherited(block)))
         self._count_iterations(block, block.place.iterations * self.active_frames * llr.shape[1])
         posterior, info, state = self._whole(self._call(*decoder, definitions.decode, llr, state))
@@ -143,11 +161,39 @@ class TensorFlowEngine(Engine[Tensor]):
         )
         return posterior
 
+    def _decode_users(self, decoder: Bound[Decoder], llr: Tensor, for_users: Sequence[Decoder]) -> Tensor:
+        (block, params), frames, posteriors, infos, states = decoder, llr.shape[0], [], [], []
+        inherited, before = (
+            each or [None] * self._users for each in (self._inherited(block), self._states.get(block))
+        )
+        for number, (user, own) in enumerate(zip(self.streams, for_users, strict=True)):
+            size = own.link.users * own.link.n
+            places = user.places[self._harq.versions[:, number] if self._harq else [0]].clip(0)
+            places = places + size * np.arange(frames, dtype=np.int32)[:, None, None]
+            blocks = tf.math.unsorted_segment_sum(
+                llr[:, user.streams.start : user.streams.stop] * user.signs, places, frames * size
+            )
+            blocks = tf.reshape(blocks, [frames, own.link.users, -1]) + (
+                self._harq.soft[number] if self._harq else 0
+            )
+            posterior, info, state = self._call(own, params, definitions.decode, blocks, inherited[number])
+            self._count_iterations(block, block.place.iterations * self.active_frames * self._share, user)
+            posteriors.append(tf.gather(tf.reshape(posterior, [-1]), places) * user.signs)
+            infos.append(tf.gather(tf.reshape(info, [frames, -1]), filled_up(self.streams, user), axis=1))
+            states.append(self._merge(before[number], state, number))
+        self._info, self._states[block] = (
+            self._merge(self._info, tf.stack(infos, 1), np.arange(self._users)),
+            states,
+        )
+        return tf.concat(posteriors, 1)
+
+    @property
+    def _share(self) -> float:
+        """Of the users, in this turn."""
+        return 1 if self._turn is None else (self._turn.stop - self._turn.start) / self._users
+
     def info(self) -> Tensor:
         return self._info
-
-    def gather(self, llr: Tensor, places: np.ndarray) -> Tensor:
-        return tf.gather(tf.reshape(llr, [llr.shape[0], -1]), places, axis=1)
 
     def load(self, llr: np.ndarray) -> Tensor:
         return tf.constant(llr)

@@ -6,7 +6,6 @@ import json
 import shutil
 import threading
 from abc import abstractmethod
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +25,7 @@ from duidd.plugins.channels.sets.channel_set import ChannelSet
 
 
 class FiniteSource(ChannelSource):
-    _prescaled = True
+    finite = True  # False where the options make a subclass draw each frame itself
 
     class Options(core.Options):
         evaluation_share: float = pydantic.Field(0.5, gt=0, lt=1, description="of the set, never trained on")
@@ -34,7 +33,7 @@ class FiniteSource(ChannelSource):
     def __init__(self, options: Any, link: LinkShape) -> None:
         super().__init__(options, link)
         self._set: ChannelSet | None = None
-        self._loading = threading.Lock()
+        self._loading, self._prescaled = threading.Lock(), self.finite
 
     @abstractmethod
     def open(self) -> LabelledArray: ...
@@ -46,13 +45,14 @@ class FiniteSource(ChannelSource):
             return self._set
 
     def prepare(self) -> None:
-        self._loaded()
+        if self.finite:
+            self._loaded()
 
     def draw(self, random: FrameRandom) -> np.ndarray:
         return self._loaded().draw(random, self.power_control)
 
     def facts(self) -> dict[str, Any]:
-        return self._loaded().facts()
+        return self._loaded().facts() if self.finite else {}
 
 
 class ComputedSource(FiniteSource):
@@ -75,7 +75,7 @@ class ComputedSource(FiniteSource):
             * link.subcarriers
             * (link.symbols if self.time_varying else 1)
         )
-        if size > limits.ARRAY_IN_MEMORY_BYTES:
+        if self.finite and size > limits.ARRAY_IN_MEMORY_BYTES:
             most = options.positions * limits.ARRAY_IN_MEMORY_BYTES // size
             raise InputError(
                 f"'{self.name}': the set would be over the limit of 2 GiB; use positions = {most} or fewer"
@@ -94,7 +94,9 @@ class ComputedSource(FiniteSource):
         keys = ["antennas", "subcarriers", "carrier_hz", "subcarrier_spacing_hz"] + [
             "data_symbols"
         ] * self.time_varying
-        link = {key: asdict(self.link)[key] for key in keys}
+        link = {key: getattr(self.link, key) for key in keys}
+        if self.link.dmrs and self.time_varying:  # a slot has the symbols of a frame with ten for data
+            link["data_symbols"] = 10
         return {
             "name": self.name,
             **link,
@@ -116,7 +118,7 @@ class ComputedSource(FiniteSource):
         return self.link.cache_dir / f"{self.name}-{key}-{code[:8]}.h5"
 
     def cache_files(self) -> list[Path]:
-        return [self._cache_file]
+        return [self._cache_file] * self.finite
 
     def _fill(self, path: Path) -> None:
         settings = path.stem.rpartition("-")[0]

@@ -27,21 +27,21 @@ Rows = np.ndarray
 def _opening(tape: Tape, seen: KernelObservation, zeta: np.ndarray = ONE) -> np.ndarray:
     """Detection with no prior, by ζ times the LMMSE filter and 1 − ζ times the matched filter."""
     estimate = fixed_filter.estimate(tape, seen, None, zeta)
-    return qam.demap(tape, estimate, precision.of_lmmse(tape, seen), seen.link.bits_per_symbol)
+    return qam.demap(tape, seen.link, estimate, precision.of_lmmse(tape, seen))
 
 
 def _cancelling(
     tape: Tape, seen: KernelObservation, prior: np.ndarray, zeta: np.ndarray | None, kappa: np.ndarray | None
 ) -> np.ndarray:
     """With no `kappa`, at the first filter's precision."""
-    mean, variance = qam.moments(tape, prior)
+    mean, variance = qam.moments(tape, seen.link, prior)
     estimate = fixed_filter.estimate(tape, seen, mean, zeta)
     rho = (
         precision.of_lmmse(tape, seen)
         if kappa is None
         else precision.of_matched_filter(tape, seen, variance, kappa)
     )
-    return qam.demap(tape, estimate, rho, prior.shape[2])
+    return qam.demap(tape, seen.link, estimate, rho)
 
 
 def _over_symbols(planes: np.ndarray, link: LinkShape) -> np.ndarray:
@@ -61,7 +61,7 @@ def lmmse(block: Lmmse, tape: Tape, seen: KernelObservation, prior: Prior, param
 def mmse_pic(block: MmsePic, tape: Tape, seen: KernelObservation, prior: Prior, params: Params) -> np.ndarray:
     if prior is None:
         return _opening(tape, seen)
-    return qam.demap(tape, *mmse.equalize(tape, seen, *qam.moments(tape, prior)), prior.shape[2])
+    return qam.demap(tape, seen.link, *mmse.equalize(tape, seen, *qam.moments(tape, seen.link, prior)))
 
 
 @stands_in_for(BlockPic, "detect")
@@ -70,11 +70,11 @@ def block_pic(
 ) -> np.ndarray:
     if prior is None:
         return _opening(tape, seen)
-    mean, variance = qam.moments(tape, prior)
+    mean, variance = qam.moments(tape, seen.link, prior)
     if block.link.coherence > 1:
         each, variance = variance, _over_symbols(variance, block.link)
         tape.record([each], [variance], lambda gradient: [_over_symbols(gradient, block.link)])
-    return qam.demap(tape, *mmse.equalize(tape, seen, mean, variance), prior.shape[2])
+    return qam.demap(tape, seen.link, *mmse.equalize(tape, seen, mean, variance))
 
 
 @stands_in_for(LocoPic, "detect")
@@ -96,12 +96,14 @@ def ep(
     block: ExpectationPropagation, tape: Tape, seen: KernelObservation, prior: Prior, params: Params
 ) -> np.ndarray:
     prior = seen.blank_prior() if prior is None else prior
-    sites = qam.moments(tape, prior, per_axis=True)
+    sites = qam.moments(tape, seen.link, prior, per_axis=True)
     for iteration in range(block.place.iterations):
         cavity = mmse.equalize(tape, seen, *sites)
         if iteration < block.place.iterations - 1:
-            sites = ep_sites.update(tape, *cavity, prior, *sites, tape.pick(params["damping"], iteration))
-    return qam.demap(tape, *cavity, prior.shape[2])
+            sites = ep_sites.update(
+                tape, seen.link, *cavity, prior, *sites, tape.pick(params["damping"], iteration)
+            )
+    return qam.demap(tape, seen.link, *cavity)
 
 
 @stands_in_for(Lmmse, "detect_rows")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from duidd.core import LinkShape
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.maths import qam
 from duidd.core.vectors import arrays
@@ -44,9 +45,10 @@ def _posterior(
 
 
 @kernel
-def _update(given: Group, damping: float, levels: np.ndarray, belief: np.ndarray, sites: Group) -> None:
+def _update(given: Group, damping: float, table: np.ndarray, belief: np.ndarray, sites: Group) -> None:
     estimate, precision, _, mean, variance = given
     for f, axis in np.ndindex(mean.shape[:2]):
+        levels = table[axis // 2 % len(table)]
         for r in range(0, mean.shape[2], LANES):
             at = f, axis, r
             centre, spread = _posterior(given, at, levels, belief)
@@ -65,7 +67,7 @@ def _update(given: Group, damping: float, levels: np.ndarray, belief: np.ndarray
 def _update_adjoint(
     given: Group,
     damping: float,
-    levels: np.ndarray,
+    table: np.ndarray,
     belief: np.ndarray,
     sites: Group,
     incoming: Group,
@@ -75,6 +77,7 @@ def _update_adjoint(
     d_estimate, d_precision, d_prior, d_mean, d_variance = outgoing
     bits, d_damping = prior.shape[2] // 2, splat(0)
     for f, axis in np.ndindex(mean.shape[:2]):
+        levels = table[axis // 2 % len(table)]
         for r in range(0, mean.shape[2], LANES):
             at = f, axis, r
             centre, spread = _posterior(given, at, levels, belief)
@@ -110,10 +113,10 @@ def _update_adjoint(
     return total(d_damping)
 
 
-def update(tape: Tape, *inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def update(tape: Tape, link: LinkShape, *inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(estimate, precision, prior LLRs, site mean, site variance, damping) → the new mean and variance."""
-    given, levels = inputs[:5], qam.axis_levels(inputs[2].shape[2])
-    settings = given, float(inputs[5]), levels, arrays.empty(len(levels), LANES)
+    given, levels = inputs[:5], np.atleast_2d(qam.axis_levels(link.modulation))
+    settings = given, float(inputs[5]), levels, arrays.empty(levels.shape[1], LANES)
     sites = arrays.empty(*given[0].shape), arrays.empty(*given[0].shape)
     _update(*settings, sites)
 

@@ -131,7 +131,7 @@ def by_mmse(seen: KernelObservation, beliefs: Beliefs, rows: np.ndarray, symbols
     means, order = arrays.empty(users, layout.period_width(link.subcarriers)), np.empty(users, np.int64)
     scratch = arrays.empty(1, users, users, 2, LANES), arrays.empty(1, users, 2, LANES), means, order
     _mmse(sides(users), given, seen.period, (symbols, link.subcarriers), rows, outputs, scratch)
-    return qam.demap(Tape(), outputs[0], outputs[1], link.bits_per_symbol)
+    return qam.demap(Tape(), link, outputs[0], outputs[1], rows[:, 1])
 
 
 def by_fixed_filter(
@@ -142,4 +142,4 @@ def by_fixed_filter(
     inverse, gain = (seen.gram[:0], nothing) if zeta is None else seen.lmmse
     first = inverse, gain, np.ascontiguousarray(seen.lmmse_precision) if kappa is None else nothing
     _fixed(given, first, seen.period, zeta or 0.0, kappa or 0.0, rows, outputs)
-    return qam.demap(Tape(), outputs[0], outputs[1], seen.link.bits_per_symbol)
+    return qam.demap(Tape(), seen.link, outputs[0], outputs[1], rows[:, 1])

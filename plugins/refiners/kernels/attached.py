@@ -12,7 +12,7 @@ from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.engines.kernels.transmit import propagate
 from duidd.core.vectors import arrays
-from duidd.plugins.refiners.refine import TINY, Refine, cosines, curves
+from duidd.plugins.refiners.refine import TINY, Refine, cosines, curves, delays
 
 
 def _across(values: Taped, back: bool = False, power: int = 1) -> Taped:
@@ -93,6 +93,13 @@ def _power(values: np.ndarray) -> np.ndarray:
     return np.einsum("fubpts,fubpts->futs", values, values)[:, :, None, None] / values.shape[2]
 
 
+def _over_bands(power: np.ndarray) -> np.ndarray:
+    """Each mode's mean over the bands."""
+    places = delays(power.shape[-1])
+    members = np.eye(places.max() + 1, dtype=np.float32)[places]
+    return np.asarray((power @ (members / members.sum(axis=0)))[..., places])
+
+
 def _natural(h: Taped, error: Taped) -> ChannelEstimate:
     def joined(parts: np.ndarray) -> np.ndarray:
         values = np.empty(parts[:, :, :, 0].shape, np.complex64)
@@ -124,15 +131,18 @@ def refine(
         np.broadcast_to(first.reshape(*first.shape[:4], *grid), (*first.shape[:4], grid[0], subcarriers))
     )
     noise = rows_of(batch.samples.err_var, batch.frames).mean(axis=(1, 2))[:, :, None, None, None, None]
+    noise *= block.pilots.density
     basis = curves(block.pilots.data_symbols[: grid[0]])
     modes = _across(_over_time(basis.T / grid[0], Taped(tape, first)))
-    kept = (1 - weights["threshold"] * (noise / (_power(modes.value) + TINY))).relu()
+    kept = (1 - weights["threshold"] * (noise / (_over_bands(_power(modes.value)) + TINY))).relu()
     h = first - _over_time(basis, _across(modes * (1 - kept), back=True))
     kept = _over_time(np.eye(basis.shape[1], dtype=np.float32)[np.minimum(range(basis.shape[1]), 1)], kept)
     error = kept.sum(5) * (noise / subcarriers)
     if block.aided and prior is not None:
         air = _Air(batch, grid[0])
-        mean, variance = (air.symbols_of(Taped(tape, planes)) for planes in qam.moments(tape, prior))
+        mean, variance = (
+            air.symbols_of(Taped(tape, planes)) for planes in qam.moments(tape, block.link, prior)
+        )
         weighted = mean * (
             1 / ((variance * _power(first)).sum(1) + (batch.n0.reshape(-1, 1, 1, 1, 1, 1) + TINY))
         )

@@ -1,0 +1,334 @@
+"""A scenario's `[pusch]` table. Its keys are the attribute names of Sionna's `PUSCHConfig`."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import pydantic
+from pydantic import Field
+
+from duidd.core.interfaces.shape import SLOT_SYMBOLS
+from duidd.core.link.pusch.mcs import MCS
+from duidd.core.support.errors import InputError, shorten
+from duidd.core.support.files.numbers import read_number
+from duidd.core.support.files.text import fold, plain, unique_keys
+from duidd.core.support.options import Options, validate
+
+SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
+_ALLOCATION = ("carrier", "n_size_bwp", "n_start_bwp", "mapping_type", "symbol_allocation", "rv_sequence")
+_NOT_BUILT = {
+    r"ptrs|pt_rs": "PT-RS",
+    r"uci|harq_ack|csi_?(part|\d)|beta_offset": "control information (UCI)",
+    r"hopping": "frequency hopping",
+}
+# The further DMRS symbols for `additional_position` 1, 2 and 3 (TS 38.211 tables 6.4.1.1.3-3 and -4), by
+# mapping type and DMRS length, and then by the longest duration to which they apply.
+_FURTHER: dict[tuple[str, int], dict[int, list[tuple[int, ...]]]] = {
+    ("A", 1): {
+        7: [()],
+        9: [(7,)],
+        11: [(9,), (6, 9)],
+        12: [(9,), (6, 9), (5, 8, 11)],
+        14: [(11,), (7, 11), (5, 8, 11)],
+    },
+    ("B", 1): {
+        4: [()],
+        7: [(4,)],
+        9: [(6,), (3, 6)],
+        11: [(8,), (4, 8), (3, 6, 9)],
+        14: [(10,), (5, 10), (3, 6, 9)],
+    },
+    ("A", 2): {9: [()], 12: [(8,)], 14: [(10,)]},
+    ("B", 2): {7: [()], 9: [(5,)], 11: [(7,)], 14: [(9,)]},
+}
+
+
+def _numbers(value: Any) -> Any:
+    """A list as typed, or one number."""
+    if isinstance(value, str):
+        value = [part for part in re.split(r"[,;\s]+", plain(value).strip("[]() ")) if part]
+    value = getattr(value, "tolist", lambda: value)()
+    return [
+        read_number(each, whole=True)
+        for each in (value if isinstance(value, list | tuple | range) else [value])
+    ]
+
+
+Numbers = Annotated[tuple[int, ...], pydantic.BeforeValidator(_numbers)]
+
+
+def _require(holds: bool, message: str) -> None:
+    if not holds:
+        raise ValueError(message)
+
+
+class Carrier(Options):
+    n_cell_id: int = Field(1, ge=0, le=1007)
+    slot_number: int = Field(0, ge=0)
+    frame_number: int = Field(0, ge=0, le=1023)
+    n_size_grid: int | None = Field(None, ge=1, le=275)
+    n_start_grid: int = Field(0, ge=0, le=2199)
+    subcarrier_spacing: int | None = None  # kHz; the scenario's `subcarrier_spacing_hz` holds it
+    cyclic_prefix: Literal["normal", "extended"] = "normal"
+
+
+class Dmrs(Options):
+    config_type: int = Field(1, ge=1, le=2)
+    type_a_position: int = Field(2, ge=2, le=3)
+    additional_position: int = Field(0, ge=0, le=3)
+    length: int = Field(1, ge=1, le=2)
+    num_cdm_groups_without_data: int = Field(2, ge=1, le=3)
+    dmrs_port_set: Numbers = ()
+    n_id: Numbers | None = None
+    n_scid: int = Field(0, ge=0, le=1)
+    symbols: Numbers | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _allowed(self) -> "Dmrs":
+        groups = self.config_type + 1
+        _require(
+            self.num_cdm_groups_without_data <= groups,
+            "num_cdm_groups_without_data = 3 needs config_type = 2",
+        )
+        _require(
+            self.length == 1 or self.additional_position < 2, "length = 2 allows additional_position 0 or 1"
+        )
+        ports = [
+            port
+            for port in range(2 * groups * self.length)
+            if port // 2 % groups < self.num_cdm_groups_without_data
+        ]
+        _require(
+            set(self.dmrs_port_set) <= set(ports) and len(set(self.dmrs_port_set)) == len(self.dmrs_port_set),
+            f"dmrs_port_set must hold different ports among {ports}, which this config_type, length "
+            "and num_cdm_groups_without_data allow",
+        )
+        ids = self.n_id or (0,)
+        _require(
+            len(ids) <= 2 and 0 <= min(ids) <= max(ids) < 2**16,
+            "n_id must be one or two numbers from 0 to 65,535",
+        )
+        return self
+
+
+class Tb(Options):
+    mcs_index: int = Field(14, ge=0)
+    mcs_table: int = Field(1, ge=1, le=3)
+    n_id: int | None = Field(None, ge=0, le=1023)
+    channel_type: Literal["PUSCH"] = "PUSCH"
+
+    @pydantic.model_validator(mode="after")
+    def _listed(self) -> "Tb":
+        last = len(MCS[self.mcs_table]) - 1
+        _require(self.mcs_index <= last, f"mcs_index must be from 0 to {last} in mcs_table {self.mcs_table}")
+        return self
+
+
+class User(Options):
+    """One user's whole configuration."""
+
+    carrier: Carrier = Carrier()
+    n_size_bwp: int | None = Field(None, ge=1, le=275)
+    n_start_bwp: int = Field(0, ge=0, le=2473)
+    mapping_type: Literal["A", "B"] = "A"
+    symbol_allocation: Numbers = (0, SLOT_SYMBOLS)
+    rv_sequence: Numbers = (0,)
+    num_layers: int = Field(1, ge=1, le=4)
+    num_antenna_ports: int | None = None
+    n_rnti: int = Field(1, ge=0, le=65535)
+    precoding: Literal["non-codebook", "codebook"] = "non-codebook"
+    tpmi: int = Field(0, ge=0, le=27)
+    transform_precoding: bool = False
+    power_db: float = Field(0, ge=-60, le=60)
+    dmrs: Dmrs = Dmrs()
+    tb: Tb = Tb()
+
+    @property
+    def prbs(self) -> int:
+        return self.n_size_bwp or self.carrier.n_size_grid or 4
+
+    @property
+    def symbols(self) -> range:
+        return range(self.symbol_allocation[0], sum(self.symbol_allocation))
+
+    @property
+    def ports(self) -> tuple[int, ...]:
+        return self.dmrs.dmrs_port_set or tuple(range(self.num_layers))
+
+    @property
+    def dmrs_id(self) -> int:
+        return (self.dmrs.n_id * 2)[self.dmrs.n_scid] if self.dmrs.n_id else self.carrier.n_cell_id
+
+    @property
+    def dmrs_symbols(self) -> tuple[int, ...]:
+        dmrs, (start, count) = self.dmrs, self.symbol_allocation
+        if dmrs.symbols is not None:
+            stated = sorted(set(dmrs.symbols))
+            paired = dmrs.length == 2 and [each + 1 for each in stated[::2]] == stated[1::2]
+            firsts = stated[::2] if paired else stated
+        else:
+            rows = next(
+                rows for most, rows in _FURTHER[self.mapping_type, dmrs.length].items() if count <= most
+            )
+            further = [(), *rows][min(dmrs.additional_position, len(rows))]
+            firsts = [start + each for each in (dmrs.type_a_position * (self.mapping_type == "A"), *further)]
+        return tuple(first + second for first in firsts for second in range(dmrs.length))
+
+    @pydantic.model_validator(mode="after")
+    def _built(self) -> "User":
+        _require(not self.transform_precoding, "transform_precoding (DFT-s-OFDM) is not supported")
+        _require(self.carrier.cyclic_prefix == "normal", "cyclic_prefix = extended is not supported")
+        _require(
+            self.precoding == "non-codebook" and self.num_antenna_ports in (None, self.num_layers),
+            "precoders are not supported: use precoding = non-codebook and num_antenna_ports = num_layers",
+        )
+        return self
+
+    @pydantic.model_validator(mode="after")
+    def _allowed(self) -> "User":
+        dmrs, allocation, versions = self.dmrs, self.symbol_allocation, self.rv_sequence
+        _require(
+            0 < len(versions) <= 16 and set(versions) <= {0, 1, 2, 3},
+            "rv_sequence must list up to 16 redundancy versions from 0 to 3",
+        )
+        _require(
+            len(allocation) == 2 and 0 <= allocation[0] < sum(allocation) <= SLOT_SYMBOLS,
+            f"symbol_allocation must be [first symbol, count] within a slot of {SLOT_SYMBOLS}",
+        )
+        if dmrs.symbols is None and self.mapping_type == "A":
+            _require(
+                allocation[0] == 0 and allocation[1] >= 4,
+                "mapping_type A needs symbol_allocation = [0, 4 or more]; or state dmrs.symbols",
+            )
+            _require(
+                dmrs.additional_position < 3 or dmrs.type_a_position == 2,
+                "dmrs.additional_position = 3 needs type_a_position = 2",
+            )
+        elif dmrs.symbols is None:
+            _require(
+                dmrs.length == 1 or allocation[1] >= 5,
+                "dmrs.length = 2 needs a symbol_allocation of 5 or more",
+            )
+        pilots = self.dmrs_symbols
+        _require(
+            0 < len(pilots) == len(set(pilots)) and set(pilots) <= set(self.symbols),
+            f"the DMRS symbols {list(pilots)} (dmrs.symbols) must be distinct, and within symbol_allocation",
+        )
+        _require(
+            len(pilots) < allocation[1] or dmrs.num_cdm_groups_without_data <= dmrs.config_type,
+            "symbol_allocation leaves no room for data",
+        )
+        _require(
+            len(self.ports) == self.num_layers, "dmrs.dmrs_port_set needs one port for each of num_layers"
+        )
+        _require(
+            bool(dmrs.dmrs_port_set) or self.num_layers <= 2 * dmrs.num_cdm_groups_without_data,
+            f"num_layers = {self.num_layers} needs more num_cdm_groups_without_data, or a dmrs_port_set",
+        )
+        return self
+
+
+@dataclass(frozen=True)
+class Pusch:
+    common: dict[str, Any]  # the table without its users
+    users: tuple[User, ...]
+
+    def describe(self) -> dict[str, Any]:
+        """Each user has only what differs, so an override of a common key still reaches it."""
+        own = [_without(each.model_dump(mode="json", exclude_none=True), self.common) for each in self.users]
+        return self.common | {"users": own}
+
+
+def _without(table: dict[str, Any], common: dict[str, Any]) -> dict[str, Any]:
+    kept = {key: value for key, value in table.items() if value != common.get(key)}
+    return {
+        key: _without(value, common[key]) if isinstance(value, dict) else value for key, value in kept.items()
+    }
+
+
+def merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Table by table."""
+    result = dict(table)
+    for key, value in unique_keys(changes.items()).items():
+        old = result.get(key)
+        result[key] = (
+            merged(old if isinstance(old, Mapping) else {}, value) if isinstance(value, Mapping) else value
+        )
+    return result
+
+
+def _attributes(config: Any, model: type[Options]) -> dict[str, Any]:
+    table = {}
+    for key, field in model.model_fields.items():
+        if (value := getattr(config, key, None)) is not None:
+            table[key] = (
+                _attributes(value, type(field.default)) if isinstance(field.default, Options) else value
+            )
+    return table
+
+
+def as_table(given: Any) -> dict[str, Any]:
+    """A table, or Sionna's `PUSCHConfig` objects. Its `users` are then always a list of tables."""
+    if not isinstance(given, Mapping):
+        configs = list(given) if isinstance(given, list | tuple) else [given]
+        if not configs or not all(hasattr(each, "dmrs") for each in configs):
+            raise InputError(
+                f"'pusch' must be a table or a list of Sionna's PUSCHConfig, not {shorten(given)}"
+            )
+        users = [_attributes(each, User) for each in configs]
+        given = {
+            key: value for key, value in users[0].items() if all(each.get(key) == value for each in users)
+        }
+        given["users"] = [{key: value for key, value in each.items() if key not in given} for each in users]
+    table = merged({}, given)
+    users = table.get("users") or [{}]
+    if not isinstance(users, list | tuple) or not all(isinstance(each, Mapping) for each in users):
+        raise InputError("pusch.users must be a list of tables: write [[pusch.users]] above each user's keys")
+    return table | {"users": [merged({}, each) for each in users]}
+
+
+def _refuse_what_is_not_built(table: Mapping[str, Any], where: str) -> None:
+    for key, value in table.items():
+        for what in (what for form, what in _NOT_BUILT.items() if re.search(form, fold(key))):
+            raise InputError(f"{where}: '{key}': {what} is not supported")
+        _refuse_what_is_not_built(value if isinstance(value, Mapping) else {}, where)
+
+
+def _common(
+    defaults: dict[str, Any], users: list[tuple[Mapping[str, Any], dict[str, Any]]]
+) -> dict[str, Any]:
+    """Each key as a user holds it who does not override it. `users` are pairs: own keys, all values."""
+    table = {}
+    for key, default in defaults.items():
+        if isinstance(default, dict):
+            table[key] = _common(default, [(own.get(key, {}), whole[key]) for own, whole in users])
+        else:
+            table[key] = next((whole[key] for own, whole in users if key not in own), default)
+    return {key: value for key, value in table.items() if value is not None}
+
+
+def make_pusch(common: Mapping[str, Any], own: list[dict[str, Any]], where: str) -> Pusch:
+    users = []
+    for number, table in enumerate(own, 1):
+        place = f"{where}, pusch" + f" user {number}" * (len(own) > 1)
+        _refuse_what_is_not_built(whole := merged(common, table), place)
+        users.append(user := validate(User, whole, place))
+        for key in (key for key in _ALLOCATION if getattr(user, key) != getattr(users[0], key)):
+            raise InputError(f"{place}: users share one allocation, so '{key}' belongs in [pusch]")
+        for key in ("dmrs_symbols", "config_type", "length", "num_cdm_groups_without_data"):
+            if len({getattr(each, key, None) or getattr(each.dmrs, key) for each in users}) > 1:
+                raise InputError(
+                    f"{place}: users that share a slot must have the same DMRS {key.removeprefix('dmrs_')}"
+                )
+        for earlier, other in enumerate(users[:-1], 1):
+            if set(user.ports) & set(other.ports) and (user.dmrs_id, user.dmrs.n_scid) == (
+                other.dmrs_id,
+                other.dmrs.n_scid,
+            ):
+                raise InputError(
+                    f"{place}: user {earlier} has the same DMRS port; give each its own dmrs.dmrs_port_set"
+                )
+    free = [{key: value for key, value in table.items() if key not in _ALLOCATION} for table in own]
+    values = [user.model_dump(mode="json") for user in users]
+    return Pusch(_common(User().model_dump(mode="json"), list(zip(free, values, strict=True))), tuple(users))

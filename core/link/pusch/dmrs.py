@@ -1,0 +1,119 @@
+"""The demodulation reference signal (TS 38.211 §6.4.1.1)."""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from duidd.core.interfaces.pilots import PilotLayout
+from duidd.core.interfaces.shape import SLOT_SYMBOLS
+from duidd.core.link.pusch.config import User
+from duidd.core.link.pusch.sequences import gold
+
+
+@dataclass(frozen=True)
+class DmrsLayout(PilotLayout):
+    """An *occasion* is a DMRS symbol, or a double one. `separate` gives each stream a row for each."""
+
+    config_type: int
+    length: int
+    reserved: int  # CDM groups without data
+    prbs: int
+    allocation: range
+    symbols: tuple[int, ...]
+    streams: tuple[tuple[int, int, int], ...]  # each one's port, n_id and n_scid
+    slot: int
+    origin: tuple[int, int]  # the first resource block, and the symbol, from which the sequence counts
+    moving: bool = False
+
+    spread = 2
+
+    @classmethod
+    def for_users(cls, users: Sequence[User]) -> "DmrsLayout":
+        first, dmrs = users[0], users[0].dmrs
+        return cls(
+            *(dmrs.config_type, dmrs.length, dmrs.num_cdm_groups_without_data),
+            *(first.prbs, first.symbols, first.dmrs_symbols),
+            streams=tuple((port, user.dmrs_id, user.dmrs.n_scid) for user in users for port in user.ports),
+            slot=first.carrier.slot_number,
+            origin=(first.n_start_bwp, 0),
+        )
+
+    def __post_init__(self) -> None:
+        comb, full = self.config_type + 1, self.reserved == self.config_type + 1
+        vars(self).update(
+            comb=comb,  # CDM groups
+            value=math.sqrt(self.reserved * self.spread * self.length),
+            density=self.spread * comb / (len(self.symbols) // self.length),
+            pilot_symbols=np.array(self.symbols),
+            data_symbols=np.array([each for each in self.allocation if not (full and each in self.symbols)]),
+        )
+
+    @functools.cached_property
+    def groups(self) -> np.ndarray:
+        """Each subcarrier's CDM group."""
+        return np.arange(12 * self.prbs) // self.config_type % self.comb
+
+    @functools.cached_property
+    def carries_data(self) -> np.ndarray:
+        """[data symbol, subcarrier]."""
+        return ~(np.isin(self.data_symbols, self.symbols)[:, None] & (self.groups < self.reserved))
+
+    def require_room(self) -> None:
+        pass
+
+    def slots(self, user: int) -> slice:
+        occasions = len(self.symbols) // self.length
+        return slice(user * occasions, (user + 1) * occasions)
+
+    def subcarriers(self, user: int) -> np.ndarray:
+        return np.flatnonzero(self.groups == self.streams[user][0] // 2 % self.comb)
+
+    @functools.cached_property
+    def _sequences(self) -> np.ndarray:
+        """[stream, pilot symbol, pilot], of unit size and with the cover codes."""
+        count, skipped = (12 // self.comb * prbs for prbs in (self.prbs, self.origin[0]))
+        values = np.empty((len(self.streams), len(self.symbols), count), np.complex64)
+        for stream, (port, n_id, n_scid) in enumerate(self.streams):
+            for row, symbol in enumerate(self.symbols):
+                time = SLOT_SYMBOLS * self.slot + symbol - self.origin[1] + 1
+                signs = 1.0 - 2 * gold(
+                    2**17 * time * (2 * n_id + 1) + 2 * n_id + n_scid, 2 * (skipped + count)
+                )
+                flips = port * np.arange(count) + port // (2 * self.comb) * (row % self.length)
+                values[stream, row] = signs[2 * skipped :].view(complex) * (-1) ** flips / math.sqrt(2)
+        return values
+
+    def sent(self) -> np.ndarray:
+        grid = np.zeros((len(self.streams), len(self.symbols), 12 * self.prbs), np.complex64)
+        for stream, values in enumerate(self._sequences):
+            grid[stream][:, self.subcarriers(stream)] = values * math.sqrt(self.reserved)
+        return grid.transpose(1, 2, 0)
+
+    def despread(self, y_pilots: np.ndarray, stream: int) -> np.ndarray:
+        """[frame, antenna, occasion, pair of pilots]: the channel times `value`, in noise of variance N0."""
+        own = y_pilots.take(self.subcarriers(stream), axis=3) * self._sequences[stream].conj()
+        own = own[..., ::2] + own[..., 1::2]
+        own = own[:, :, ::2] + own[:, :, 1::2] if self.length == 2 else own
+        return own * np.float32((self.spread * self.length) ** -0.5)
+
+    def separate(self, y_pilots: np.ndarray) -> np.ndarray:
+        rows = np.zeros(
+            (*y_pilots.shape[:2], self.slots(len(self.streams)).start, 12 * self.prbs), np.complex64
+        )
+        for stream in range(len(self.streams)):
+            rows[:, :, self.slots(stream), self.subcarriers(stream)] = self.despread(y_pilots, stream).repeat(
+                2, axis=3
+            )
+        return rows
+
+    def time_weights(self, user: int) -> np.ndarray:
+        times = self.pilot_symbols.reshape(-1, self.length).mean(axis=1)
+        if not self.moving:
+            return np.full((1, len(times)), 1 / len(times), np.float32)
+        left = (np.searchsorted(times, self.data_symbols) - 1).clip(0, max(len(times) - 2, 0))
+        right, each = np.minimum(left + 1, len(times) - 1), np.eye(len(times))
+        share = ((self.data_symbols - times[left]) / np.maximum(times[right] - times[left], 1))[:, None]
+        return (each[left] * (1 - share) + each[right] * share).astype(np.float32)

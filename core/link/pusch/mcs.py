@@ -1,0 +1,45 @@
+"""Modulation, code rate and transport block size (TS 38.214 §6.1.4)."""
+
+import math
+
+# The code rates times 1,024, by table and by bits a symbol, in the order of their indices.
+_RATES: dict[int, dict[int, tuple[float, ...]]] = {
+    1: {
+        2: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),
+        4: (340, 378, 434, 490, 553, 616, 658),
+        6: (438, 466, 517, 567, 616, 666, 719, 772, 822, 873, 910, 948),
+    },
+    2: {
+        2: (120, 193, 308, 449, 602),
+        4: (378, 434, 490, 553, 616, 658),
+        6: (466, 517, 567, 616, 666, 719, 772, 822, 873),
+        8: (682.5, 711, 754, 797, 841, 885, 916.5, 948),
+    },
+    3: {
+        2: (30, 40, 50, 64, 78, 99, 120, 157, 193, 251, 308, 379, 449, 526, 602),
+        4: (340, 378, 434, 490, 553, 616),
+        6: (438, 466, 517, 567, 616, 666, 719, 772),
+    },
+}
+MCS = {
+    table: [(bits, rate / 1024) for bits, rates in by_bits.items() for rate in rates]
+    for table, by_bits in _RATES.items()
+}
+_SMALL_SIZES = (
+    *range(24, 193, 8), *range(208, 385, 16), *range(408, 577, 24), *range(608, 769, 32), 808, 848, 888, 928,
+    984, 1032, 1064, *range(1128, 1353, 32), *range(1416, 1929, 64), *range(2024, 2281, 64),
+    *range(2408, 2857, 64), 2976, 3104, 3240, 3368, 3496, 3624, 3752, 3824,
+)  # fmt: skip
+_MOST_ELEMENTS = 156  # of a resource block that count
+
+
+def block_size(elements: int, prbs: int, layers: int, bits: int, rate: float) -> int:
+    """`elements` carry data in one resource block."""
+    info = min(elements, _MOST_ELEMENTS) * prbs * rate * bits * layers
+    if info <= _SMALL_SIZES[-1]:
+        step = 2 ** max(3, math.floor(math.log2(info)) - 6)
+        return next(size for size in _SMALL_SIZES if size >= info // step * step)
+    step = 2 ** (math.floor(math.log2(info - 24)) - 5)
+    total = max(3840, step * math.floor((info - 24) / step + 0.5)) + 24
+    blocks = math.ceil(total / 3816) if rate <= 0.25 else math.ceil(total / 8424) if total - 24 > 8424 else 1
+    return 8 * blocks * math.ceil(total / (8 * blocks)) - 24

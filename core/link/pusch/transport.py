@@ -1,0 +1,80 @@
+"""From a transport block to the bits of its layers (TS 38.212 §6.2, TS 38.211 §6.3.1.1 to §6.3.1.3)."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from duidd.core.interfaces.code import Code
+from duidd.core.link.pusch.sequences import CRC16, CRC24A, CRC24B
+
+_LONGEST = {1: 8448, 2: 3840}  # code block, by base graph
+_STARTS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}  # of the redundancy versions, in columns
+_COLUMNS = {1: (22, 66), 2: (10, 50)}  # of information, and of the circular buffer
+
+BuildCode = Callable[[int, int, int, int], Code]  # base graph, code blocks, k, bits of the buffer
+
+
+class TransportBlock:
+    """`places` [version, coded bit] has each one's place among the code blocks, before scrambling."""
+
+    def __init__(
+        self,
+        size: int,
+        coded: int,
+        bits: int,
+        layers: int,
+        rate: float,
+        versions: Sequence[int],
+        build: BuildCode,
+    ) -> None:
+        """`coded` bits are sent, at `bits` a symbol. `rate` is the MCS table's."""
+        self.size, self._crc = size, CRC24A if size > 3824 else CRC16
+        graph, total = (
+            2 if size <= 292 or (size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1,
+            size + self._crc.size,
+        )
+        self.count = count = (
+            1 if total <= _LONGEST[graph] else math.ceil(total / (_LONGEST[graph] - CRC24B.size))
+        )
+        k = total // count + CRC24B.size * (count > 1)
+        z = build(graph, count, k, k).graph.lifting
+        fillers = _COLUMNS[graph][0] * z - k
+        buffer = _COLUMNS[graph][1] * z - fillers  # which leaves them out
+        starts = [
+            start - min(max(start + 2 * z - k, 0), fillers)
+            for start in (_STARTS[graph][rv] * z for rv in versions)
+        ]
+        elements, longer = divmod(coded // (layers * bits), count)
+        lengths = [layers * bits * (elements + (block >= count - longer)) for block in range(count)]
+        self.code = build(graph, count, k, n := min(max(starts) + lengths[-1], buffer))
+        interleaved = [np.arange(length).reshape(bits, -1).T.ravel() for length in lengths]
+        self.places = np.array(
+            [
+                np.concatenate(
+                    [block * n + (start + order) % buffer for block, order in enumerate(interleaved)]
+                )
+                for start in starts
+            ],
+            np.int32,
+        )
+
+    def segment(self, payload: np.ndarray) -> np.ndarray:
+        """[frame, size] → [frame, code block, k], with all CRCs."""
+        blocks = self._crc.attach(payload).reshape(len(payload), self.count, -1)
+        return CRC24B.attach(blocks) if self.count > 1 else blocks
+
+    def checked(self, info: np.ndarray) -> np.ndarray:
+        """Of [frame, code blocks end to end, and anything after], the payload and its own CRC."""
+        blocks = info[:, : self.count * self.code.k].reshape(len(info), self.count, -1)
+        return blocks[..., : self.code.k - CRC24B.size * (self.count > 1)].reshape(len(info), -1)
+
+    def payload(self, info: np.ndarray) -> np.ndarray:
+        return self.checked(info)[:, : self.size]
+
+    def crc_holds(self, info_llr: np.ndarray) -> np.ndarray:
+        """LLRs of zero decide nothing, though zeros would pass."""
+        llr = self.checked(info_llr)
+        return np.asarray(
+            (self._crc.attach(llr[:, : self.size] > 0) == (llr > 0)).all(axis=1) & llr.any(axis=1)
+        )

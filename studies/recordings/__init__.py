@@ -1,0 +1,1 @@
+"""Recorded slots of the 5G uplink."""
