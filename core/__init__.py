@@ -26,6 +26,7 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.sionna_detector import SionnaDetector
 from duidd.core.interfaces.step import Parameter, Params, Place
 from duidd.core.maths.filters import matched_filter, mmse_filter
+from duidd.core.maths.fixed_point import FixedPoint
 from duidd.core.maths.linalg import abs2, diagonal, inverse, matvec, scale, solve
 from duidd.core.maths.qam import (
     axis_demap,
@@ -56,6 +57,7 @@ __all__ = [
     "Estimator",
     "Exchange",
     "FilePath",
+    "FixedPoint",
     "FrameRandom",
     "Grid",
     "InputError",

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from duidd.api.channels import channels_show, channels_trace
     from duidd.api.comparison import compare
+    from duidd.api.export import export
     from duidd.api.inspection import inspect
     from duidd.api.layer import layer
     from duidd.api.paper import receivers, reproduce
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "api.channels": ("channels_show", "channels_trace"),
     "api.comparison": ("compare",),
+    "api.export": ("export",),
     "api.inspection": ("inspect",),
     "api.sweep": ("sweep",),
     "api.ui": ("ui",),
@@ -39,8 +41,8 @@ _HOMES = {
 }
 __all__ = [
     "DuiddError", "InputError", "NumericalError", "channels_show", "channels_trace", "compare", "cost",
-    "inspect", "layer", "plugins_check", "plugins_list", "plugins_new", "plugins_show", "receive",
-    "receivers", "register", "reproduce", "run", "search", "simulate", "sweep", "train", "ui",
+    "export", "inspect", "layer", "plugins_check", "plugins_list", "plugins_new", "plugins_show",
+    "receive", "receivers", "register", "reproduce", "run", "search", "simulate", "sweep", "train", "ui",
 ]  # fmt: skip
 
 

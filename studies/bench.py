@@ -18,6 +18,7 @@ from duidd.core.link.pusch.link import make_link
 from duidd.core.link.scenario import Scenario
 from duidd.core.patterns.pattern import Pattern, defaults_of, parse_pattern
 from duidd.core.support.limits import memory_available
+from duidd.core.support.progress import log
 from duidd.core.support.provenance import OWN_CODE, digest, files_digest
 from duidd.registry.discovery import installed
 from duidd.studies.workspace import Workspace
@@ -60,7 +61,17 @@ class Bench:
         return ENGINES[self.engine](shape or self.link.shape)
 
     def receiver(self, pattern: str) -> Receiver:
-        return Receiver(parse_pattern(pattern, installed()), self.link)
+        receiver = Receiver(parse_pattern(pattern, installed()), self.link)
+        for text in {
+            f"'{step.name}': {each}" for step in receiver.steps for each in step.warnings()
+        } - self._warned:
+            log.warning("%s", text)
+            self._warned.add(text)
+        return receiver
+
+    @functools.cached_property
+    def _warned(self) -> set[str]:
+        return set()
 
     def _frame_bytes(self, receiver: Receiver, training: bool) -> int:
         shape, stages = self.link.shape, len(receiver.stages)

@@ -134,7 +134,9 @@ def exit_curves(
             if stage.refiner:
                 engine.refine(bind(stage.refiner, values), engine.load(llr))
             if stage.detector:
-                extrinsic = engine.detect(bind(stage.detector, values), engine.load(llr))
+                extrinsic = engine.detect(
+                    bind(stage.detector, values), engine.load(llr), stage.words.input_bits
+                )
                 found[stage.detector.name] = given, information(engine.read(extrinsic))
             if stage.decoder:
                 posterior = engine.decode(

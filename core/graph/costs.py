@@ -60,8 +60,13 @@ class Bill:
         self._estimation = link.estimator.cost().operations
         self._blocks = link.shape.resource_elements / link.shape.coherence
         paid: dict[str, float] = {}
+        input_bits = None
         for number, stage in enumerate(stages):
-            paid = {} if stage.refiner else paid
+            converted_anew = stage.detector and stage.words.input_bits != input_bits
+            paid, input_bits = (
+                {} if stage.refiner or converted_anew else paid,
+                stage.words.input_bits if stage.detector else input_bits,
+            )
             for step in (step for step in stage.steps if stage.sorts or step is not stage.scheduler):
                 cost = _over_users(stage.decoders) if step in stage.decoders else _stated(step)
                 blocks = link.shape.coherence / step.link.coherence
@@ -101,8 +106,15 @@ class Bill:
         matrices = shape.resource_elements / min(
             each.detector.link.coherence for each in self._stages if each.detector
         )
-        words = 2 * (shape.antennas + shape.users) * (shape.resource_elements + matrices * shape.users)
+        values = 2 * (shape.resource_elements + matrices * shape.users)  # for each antenna, and for each user
+        inputs = max(each.words.input_bits or WORD_BITS for each in self._stages if each.detector)
+        formats = [each.decoder.fixed_point for each in self._stages if each.decoder]
+        llrs = max(each.input_bits + each.posterior_bits if each else 2 * WORD_BITS for each in formats)
         largest: dict[str, float] = {}
         for item in self._items:
             largest[item.step.kind] = max(largest.get(item.step.kind, 0), item.cost.memory_bits or 0)
-        return (words + 2 * shape.users * shape.n) * WORD_BITS + sum(largest.values())
+        return (
+            values * (shape.antennas * inputs + shape.users * WORD_BITS)
+            + shape.users * shape.n * llrs
+            + sum(largest.values())
+        )

@@ -96,7 +96,11 @@ class Engine(ABC, Generic[Llrs]):
     def prior(self, exchange: Bound[Exchange], history: History[Llrs]) -> Llrs: ...
 
     @abstractmethod
-    def detect(self, detector: Bound[Detector], prior: Llrs) -> Llrs: ...
+    def detect(self, detector: Bound[Detector], prior: Llrs, input_bits: int | None = None) -> Llrs:
+        """With `input_bits`, on samples and an estimate that are `converted`."""
+
+    @abstractmethod
+    def quantise(self, llr: Llrs, bits: int, step: Tensor) -> Llrs: ...
 
     @abstractmethod
     def decoder_input(

@@ -91,8 +91,16 @@ class Receiver:
         bind, zeros = self.parameters.bind, engine.zeros()
         exchange = bind(stage.exchange, values) if stage.exchange else None
         earlier = history or [StageLLRs(zeros, zeros, zeros)]
+        fixed = stage.decoder and stage.decoder.fixed_point
+        step = bind(stage.decoder, values).params["step"] if stage.decoder and fixed else None
+
+        def told_of(stages: History[Llrs]) -> Llrs:
+            assert exchange
+            prior = engine.prior(exchange, stages)
+            return engine.quantise(prior, fixed.posterior_bits, step) if fixed else prior
+
         buffered = engine.load(harq.prior) if (harq := engine.samples.harq) and not history else zeros
-        prior, latest = engine.prior(exchange, history) if exchange and history else buffered, earlier[-1]
+        prior, latest = told_of(history) if exchange and history else buffered, earlier[-1]
         if stage.refiner:
             engine.refine(bind(stage.refiner, values), prior)
         if stage.scheduler and stage.sorts:
@@ -101,8 +109,11 @@ class Receiver:
             extrinsic, llr, _ = latest
             if stage.detector:
                 told = engine.load(_true_llr(engine.samples)) if stage.detector.oracle else prior
-                extrinsic = engine.detect(bind(stage.detector, values), told)
+                extrinsic = engine.detect(bind(stage.detector, values), told, stage.words.input_bits)
+                if stage.words.bits:
+                    extrinsic = engine.quantise(extrinsic, stage.words.bits, np.float32(stage.words.step))
                 llr = engine.decoder_input(exchange, earlier, prior, extrinsic) if exchange else extrinsic
+            llr = engine.quantise(llr, fixed.input_bits, step) if fixed else llr
             posterior = (
                 engine.decode(bind(stage.decoder, values), llr, last, last_turn, stage.decoders)
                 if stage.decoder
@@ -110,7 +121,7 @@ class Receiver:
             )
             latest = StageLLRs(*map(engine.merge, latest, (extrinsic, llr, posterior)))
             if exchange and not last_turn:
-                prior = engine.merge(prior, engine.prior(exchange, [*earlier[:-1], latest]))
+                prior = engine.merge(prior, told_of([*earlier[:-1], latest]))
         return latest
 
     def loss_and_gradient(

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.interfaces.decoder import Decoder
-from duidd.core.interfaces.detector import Detector
+from duidd.core.interfaces.detector import Detector, DetectorWords
 from duidd.core.interfaces.exchange import Exchange
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
@@ -27,6 +27,7 @@ class Stage:
     decoder: Decoder | None
     turns: int
     sorts: bool  # the scheduler orders the users anew
+    words: DetectorWords
     decoders: tuple[Decoder, ...] = ()  # for each user's code blocks, if those are not the streams
 
     @property
@@ -73,7 +74,11 @@ def build_stages(pattern: Pattern, link: Link, discount: float) -> list[Stage]:
         exchange = _build(
             spec.exchange, shape, place, stage=max(number, 2)
         )  # the first sees a stage of zeros
-        has_state = spec.decoder is not None and spec.decoder.block is last_decoder
+        arithmetic = spec.decoder and (
+            spec.decoder.block,
+            _build(spec.decoder, link.code.link, place).fixed_point is None,
+        )
+        has_state = arithmetic is not None and arithmetic == last_decoder
         detector = _build(spec.detector, shape, place)
         place = replace(place, has_state=has_state, discount=discount)
         decoders = _for_users(spec.decoder, link, place) if spec.decoder else ()
@@ -81,6 +86,9 @@ def build_stages(pattern: Pattern, link: Link, discount: float) -> list[Stage]:
         sorts = place.turns > 1 and (
             spec.scheduler != last_scheduler or bool(detector and not scheduler.sorts_once)
         )
-        stages.append(Stage(scheduler, exchange, refiner, detector, decoder, place.turns, sorts, decoders))
-        last_decoder, last_scheduler = spec.decoder.block if spec.decoder else last_decoder, spec.scheduler
+        words = spec.detector.words if spec.detector else DetectorWords()
+        stages.append(
+            Stage(scheduler, exchange, refiner, detector, decoder, place.turns, sorts, words, decoders)
+        )
+        last_decoder, last_scheduler = arithmetic or last_decoder, spec.scheduler
     return stages

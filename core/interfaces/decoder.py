@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.step import Params, Step
+from duidd.core.maths.fixed_point import FixedPoint
 from duidd.core.support.lazy import Tensor, tf
 
 
@@ -20,6 +21,11 @@ class Decoder(Step):
     """From LLRs of the transmitted bits to posteriors, on `place.code`."""
 
     kind = "decoder"
+
+    @property
+    def fixed_point(self) -> FixedPoint | None:
+        """Its word lengths, if it has any. It then has a parameter `step`, the unit of its state."""
+        return None
 
     @abstractmethod
     def decode(self, llr: Tensor, state: Tensor | None, params: Params) -> Decoded:

@@ -4,11 +4,30 @@ import inspect
 from abc import abstractmethod
 from typing import Any, ClassVar
 
+from pydantic import Field, model_validator
+
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.grid import blank_grid, blank_prior
 from duidd.core.interfaces.observation import Observation, observe, with_grid
 from duidd.core.interfaces.step import Params, Step
 from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.options import Options
+
+
+class DetectorWords(Options):
+    """The options of every detector, whatever its plugin. Its inner arithmetic stays float."""
+
+    input_bits: int | None = Field(
+        None, ge=2, le=16, description="of each part of the samples and the estimate"
+    )
+    bits: int | None = Field(None, ge=2, le=16, description="of its LLRs")
+    step: float = Field(0.5, gt=0, le=100, description="of its LLRs, with `bits`")
+
+    @model_validator(mode="after")
+    def _all_used(self) -> "DetectorWords":
+        if self.bits is None and "step" in self.model_fields_set:
+            raise ValueError("'step' needs 'bits'")
+        return self
 
 
 class Detector(Step):

@@ -10,6 +10,7 @@ from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, Cost
 from duidd.core.interfaces.decoder import Decoded, Decoder
 from duidd.core.interfaces.step import Params
 from duidd.core.maths import message_passing
+from duidd.core.maths.fixed_point import MOST_WEIGHT, FixedPoint, in_parts, in_steps, through
 from duidd.core.support.errors import DuiddError
 from duidd.core.support.lazy import Tensor, tf
 
@@ -55,15 +56,29 @@ class MessagePassing(Decoder):
     def message_weights(self, params: Params) -> MessageWeights: ...
 
     def decode(self, llr: Tensor, state: Tensor | None, params: Params) -> Decoded:
-        return self.pass_messages(llr, state, self.message_weights(params))
+        weights = self.message_weights(params)
+        if (fixed := self.fixed_point) is None:
+            return self.pass_messages(llr, state, weights)
+        step, gamma = params["step"], in_parts(tf.cast(weights.gamma, tf.float32), -MOST_WEIGHT, MOST_WEIGHT)
+        table = in_parts(
+            weight_table(self, weights._replace(offset=weights.offset / step)), 0, fixed.weight_limits
+        )
+        state = None if state is None else through(gamma * state, fixed.message(gamma * state))
+        posterior, info, state = self._iterate(in_steps(llr, step, fixed.input_bits), state, table, fixed)
+        return Decoded(posterior * step, info * step, state)
 
     def pass_messages(self, llr: Tensor, state: Tensor | None, weights: MessageWeights) -> Decoded:
-        """All iterations, differentiably. A `decode` of your own may call it."""
+        """All iterations, differentiably and in floating point. A `decode` of your own may call it."""
         table, state = weight_table(self, weights), None if state is None else weights.gamma * state
         if kernel := on_kernels.get():
             return kernel(self, llr, state, table)
+        return self._iterate(llr, state, table, None)
+
+    def _iterate(self, llr: Tensor, state: Tensor | None, table: Tensor, fixed: FixedPoint | None) -> Decoded:
         graph, variant = self.place.code.graph, (self.layered, self.sum_product, self.place.discount)
-        return Decoded(*message_passing.decode(graph, tuple(self.row_order), llr, state, table, *variant))
+        return Decoded(
+            *message_passing.decode(graph, tuple(self.row_order), llr, state, table, *variant, fixed)
+        )
 
     def cost(self) -> Cost:
         """With a scale and an offset on every edge."""

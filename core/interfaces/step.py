@@ -58,6 +58,7 @@ class Step(Block):
 
     default_iterations: ClassVar[int | None] = None  # None: the step takes no `:N`
     search_options: ClassVar[Mapping[str, Sequence[Any]]] = {}  # the values that a search tries
+    search_savings: ClassVar[Mapping[str, Sequence[Any]]] = {}  # likewise, if it counts operations or memory
     search_iterations: ClassVar[Sequence[int]] = ()  # for a detector; a decoder's follow from the budget
     searched_by_default: ClassVar[bool] = True  # False: only where a study names it
     mixes_modulations: ClassVar[bool] = False  # a detector or refiner that heeds `link.modulation`
@@ -78,6 +79,10 @@ class Step(Block):
 
     def cost(self) -> Cost:
         return Cost()
+
+    def warnings(self) -> Sequence[str]:
+        """Choices of options that are allowed, but known to fail."""
+        return ()
 
     @classmethod
     def worth_searching(cls, stage: int) -> bool:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from duidd.core.maths.fixed_point import FixedPoint, through
 from duidd.core.maths.tanner import TannerGraph
 from duidd.core.support.lazy import Tensor, tf
 
@@ -62,6 +63,14 @@ def _least_of_others(size: Tensor) -> Tensor:
     return tf.where(is_least, tf.reduce_min(tf.where(is_least, MIN_SUM_CLIP, size), 1, keepdims=True), least)
 
 
+def _least_among_ties(size: Tensor) -> Tensor:
+    """The same for integers, which often tie. The gradient is then shared evenly."""
+    size = tf.minimum(size, MIN_SUM_CLIP)
+    least = tf.reduce_min(size, 1, keepdims=True)
+    alone = (size == least) & (tf.math.count_nonzero(size == least, 1, keepdims=True) == 1)
+    return tf.where(alone, tf.reduce_min(tf.where(alone, MIN_SUM_CLIP, size), 1, keepdims=True), least)
+
+
 def _box_plus_of_others(size: Tensor, real: np.ndarray) -> Tensor:
     """2·atanh Π tanh(size/2) over the other edges, by q = exp(−size), which does not saturate."""
 
@@ -86,13 +95,17 @@ def decode(
     layered: bool,
     sum_product: bool,
     discount: float,
+    fixed: FixedPoint | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`llr` [frame, user, n] and `state` [frame, user, edge] → posterior, information LLRs and state.
 
-    `weights` is [iteration, base edge or 1, 4]. `discount` changes gradients alone.
+    `weights` is [iteration, base edge or 1, 4]. `discount` changes gradients alone. With `fixed`, values
+    are counted in steps, and the weights are whole sixteenths.
     """
     layers, count = _layers(graph, order, layered), graph.variable_count
     real = [(layer.edges >= 0)[..., None].astype(np.float32) for layer in layers]
+
+    saturated, least = (fixed.saturated, _least_among_ties) if fixed else (tf.identity, _least_of_others)
 
     def words_last(values: Tensor) -> Tensor:
         return tf.transpose(tf.reshape(values, [-1, values.shape[-1]]))
@@ -106,28 +119,38 @@ def decode(
     def iterate(j: Tensor, posterior: Tensor, messages: list[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
         table, updated = weights[j], []
         for layer, old, mask in zip(layers, messages, real, strict=True):
-            phi = tf.where(mask > 0, tf.gather(posterior, layer.variables) - old, FILLER_LLR)
+            before = tf.gather(posterior, layer.variables)
+            phi = saturated(tf.where(mask > 0, before - old, FILLER_LLR))
             sign = tf.where(phi < 0, -1.0, 1.0)
             own = table[0] if table.shape[0] == 1 else tf.gather(table, layer.base_edges)[:, :, None]
             mu, xi, scale, offset = tf.unstack(own, axis=-1)
-            size = _box_plus_of_others(sign * phi, mask) if sum_product else _least_of_others(sign * phi)
+            size = _box_plus_of_others(sign * phi, mask) if sum_product else least(sign * phi)
             size = (
                 size if discount == 1 else tf.stop_gradient(size) + discount * (size - tf.stop_gradient(size))
             )
             size = tf.maximum(scale * size - offset, 0.0)
+            size = saturated(through(size, tf.floor(size + 0.5))) if fixed else size
             check = sign * tf.reduce_prod(sign, 1, keepdims=True) * size
             new = ((1 - mu - xi) * check + mu * old + xi * phi) * mask
+            if fixed:
+                reach = fixed.largest_message + 0.5
+                new = through(tf.clip_by_value(new, -reach, reach), fixed.message(new))
+            change = through(new - old, (saturated(phi + new) - before) * mask) if fixed else new - old
             posterior = (
-                posterior + at_variables(new - old, layer) if layered else channel + at_variables(new, layer)
+                posterior + at_variables(change, layer)
+                if layered
+                else saturated(channel + at_variables(new, layer))
             )
             updated.append(new)
         return j + 1, posterior, updated
 
     fillers = FILLER_LLR * np.isin(np.arange(count), graph.known_zero).astype(np.float32)[:, None]
-    channel = fillers - tf.math.unsorted_segment_sum(words_last(llr), graph.sent, count)
+    channel = saturated(fillers - tf.math.unsorted_segment_sum(words_last(llr), graph.sent, count))
     flat = tf.zeros([graph.edge_count, channel.shape[1]]) if state is None else words_last(state)
     messages = [tf.gather(flat, layer.edges.clip(0)) * mask for layer, mask in zip(layers, real, strict=True)]
-    posterior = channel + tf.add_n([at_variables(*pair) for pair in zip(messages, layers, strict=True)])
+    posterior = saturated(
+        channel + tf.add_n([at_variables(*pair) for pair in zip(messages, layers, strict=True)])
+    )
     iterations = weights.shape[0]
     _, posterior, messages = tf.while_loop(lambda j, *_: j < iterations, iterate, (0, posterior, messages))
 

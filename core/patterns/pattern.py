@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from duidd.core.interfaces.catalog import STEP_KINDS, Catalog, Defaults
+from duidd.core.interfaces.detector import DetectorWords
 from duidd.core.interfaces.step import Step
 from duidd.core.patterns.syntax import Word, mistake, read_words
 from duidd.core.support.errors import InputError
@@ -22,9 +23,12 @@ class StepSpec:
     block: type[Step]
     options: Options
     iterations: int | None
+    words: DetectorWords = DetectorWords()  # noqa: RUF009  (it is frozen)
 
     def __str__(self) -> str:
-        changed = self.options.model_dump(mode="json", exclude_defaults=True)
+        changed = self.options.model_dump(mode="json", exclude_defaults=True) | self.words.model_dump(
+            exclude_defaults=True
+        )
         options = ",".join(f"{key}={_spell(value)}" for key, value in changed.items())
         count = "" if self.iterations is None else f":{self.iterations}"
         return self.block.name + count + (f"[{options}]" if options else "")
@@ -81,8 +85,24 @@ def resolve(word: Word, catalog: Catalog, defaults: Defaults | None = None) -> S
         raise InputError(f"'{block.name}' takes no iteration count")
     stored = (defaults or {}).get(block.name, {})
     kept = {key: value for key, value in stored.items() if key in block.Options.model_fields}
-    options = validate(block.Options, kept | word.options, f"'{block.name}'")
-    return StepSpec(block, options, word.iterations or block.default_iterations)
+    common = (
+        DetectorWords.model_fields.keys() - block.Options.model_fields.keys()
+        if block.kind == "detector"
+        else ()
+    )
+    own, words = (
+        {key: value for key, value in word.options.items() if (key in common) == side}
+        for side in (False, True)
+    )
+    options = validate(
+        block.Options, kept | own, f"'{block.name}'", elsewhere=((key, f"'{key}'") for key in common)
+    )
+    return StepSpec(
+        block,
+        options,
+        word.iterations or block.default_iterations,
+        validate(DetectorWords, words, f"'{block.name}'"),
+    )
 
 
 def _append(stages: list[StageSpec], waiting: dict[str, StepSpec], step: StepSpec, catalog: Catalog) -> None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from numba.extending import overload
 
 from duidd.core.support.provenance import digest, file_digest
 
@@ -50,3 +51,21 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
 def inline(function: Callable[..., Any]) -> Callable[..., Any]:
     """As `helper`, for a function of the innermost loops."""
     return numba.njit(no_cpython_wrapper=True, forceinline=True, **_FLAGS)(function)
+
+
+def by_type(versions: dict[type, Callable[..., Any]]) -> Callable[..., Any]:
+    """A helper that is one of `versions`, by the class of the named tuple that is its second argument."""
+
+    def chosen(*arguments: Any) -> Any:
+        raise TypeError("only kernels can call this")
+
+    @overload(chosen, jit_options={"forceinline": True, "_nrt": False})
+    def _choose(*arguments: Any) -> Any:
+        version = versions[arguments[1].instance_class]
+
+        def call(*arguments: Any) -> Any:
+            return version(*arguments)
+
+        return call
+
+    return chosen

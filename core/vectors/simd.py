@@ -54,7 +54,7 @@ def _element(array: Any, index: Any) -> Any:
     return words if array.dtype == types.uint32 else floats
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+def call_llvm(builder: Any, name: str, result: Any, *values: Any) -> Any:
     function_type = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), values)
 
@@ -93,7 +93,7 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         for place in _pointers(context, builder, signature, values):
             address = builder.bitcast(place, cgutils.voidptr_t)
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
+            call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), address, _I32(0), _I32(2), _I32(1))
 
     return types.void(array, index), generate
 
@@ -108,7 +108,7 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
         vector, suffix = (ir.VectorType(ir.IntType(8), LANES), "i8") if is_byte else (FLOAT_IR, "f32")
         live = _first(context, builder, values[2], count)
         name = f"llvm.masked.load.v{LANES}{suffix}.p0"
-        value = _call(builder, name, vector, place, _I32(1), live, vector(None))
+        value = call_llvm(builder, name, vector, place, _I32(1), live, vector(None))
         return builder.uitofp(value, FLOAT_IR) if is_byte else value
 
     return floats(array, index, count), generate
@@ -119,7 +119,7 @@ def store_first(typing: Any, array: Any, index: Any, vector: Any, count: Any) ->
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (place,) = _pointers(context, builder, signature, values)
         live = _first(context, builder, values[3], count)
-        _call(builder, f"llvm.masked.store.{_FLOATS}.p0", ir.VoidType(), values[2], place, _I32(4), live)
+        call_llvm(builder, f"llvm.masked.store.{_FLOATS}.p0", ir.VoidType(), values[2], place, _I32(4), live)
 
     return types.void(array, index, vector, count), generate
 
@@ -135,7 +135,9 @@ def _unary(result: Any, operand: Any, emit: Callable[[Any, Any], Any]) -> Any:
 
 
 def _llvm(name: str) -> Any:
-    return _unary(floats, floats, lambda builder, x: _call(builder, f"llvm.{name}.{_FLOATS}", FLOAT_IR, x))
+    return _unary(
+        floats, floats, lambda builder, x: call_llvm(builder, f"llvm.{name}.{_FLOATS}", FLOAT_IR, x)
+    )
 
 
 def _conjugate(builder: Any, value: Any) -> Any:
@@ -158,7 +160,7 @@ def _high_product(builder: Any, a: Any, b: Any) -> Any:
     return builder.trunc(builder.lshr(product, wide([32] * LANES)), WORD_IR)
 
 
-absolute, floor, sqrt = _llvm("fabs"), _llvm("floor"), _llvm("sqrt")
+absolute, floor, rint, sqrt = map(_llvm, ("fabs", "floor", "rint", "sqrt"))
 splat = _unary(floats, floats, lambda builder, x: x)
 splat_word = _unary(words, words, lambda builder, x: x)
 count_from = _unary(words, words, lambda builder, x: builder.add(x, _LANE_NUMBERS))
@@ -173,7 +175,7 @@ total = _unary(types.float32, floats, _sum_of_lanes)
 largest = _unary(
     types.float32,
     floats,
-    lambda builder, x: _call(builder, f"llvm.vector.reduce.fmax.{_FLOATS}", ir.FloatType(), x),
+    lambda builder, x: call_llvm(builder, f"llvm.vector.reduce.fmax.{_FLOATS}", ir.FloatType(), x),
 )
 lane_bits = _unary(
     types.int64, mask, lambda builder, x: builder.zext(builder.bitcast(x, ir.IntType(LANES)), ir.IntType(64))

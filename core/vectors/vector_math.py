@@ -22,7 +22,9 @@ def exp(x: Vector) -> Vector:
     shifted = x * (1 / _LN2) + _ROUNDER
     power = shifted - _ROUNDER
     r = (x - power * _LN2_HEAD) - power * (_LN2 - _LN2_HEAD)
-    series = 1 + r * (1 + r * (1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120 + r * (1 / 720))))))
+    series = (1 + r) + r * r * (
+        (1 / 2 + r * (1 / 6)) + r * r * ((1 / 24 + r * (1 / 120)) + r * r * (1 / 720))
+    )
     return as_floats(as_words(series) + (as_words(shifted) << 23))
 
 

@@ -8,7 +8,7 @@ from duidd.api.common import Common, Context, check_seed
 from duidd.core.graph.weights import as_lists
 from duidd.core.link.axis import EBNO
 from duidd.core.support import limits
-from duidd.core.support.errors import InputError, require_range
+from duidd.core.support.errors import require_range
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.studies.inspection import StageReport, exit_curves, measure_stages
 from duidd.studies.reports import inspection_plots, plots
@@ -16,8 +16,8 @@ from duidd.studies.reports.tables import Cell, Table
 from duidd.studies.reports.views import Shown
 from duidd.studies.scenarios import ScenarioLike
 from duidd.studies.simulation.grid import levels
-from duidd.studies.simulation.simulator import Simulator, Stopping
-from duidd.studies.simulation.threshold import find_threshold
+from duidd.studies.simulation.simulator import Simulator
+from duidd.studies.simulation.threshold import waterfall
 
 _BITS = 20_000_000  # that are looked at by default
 
@@ -77,14 +77,8 @@ def inspect(
         bench.link.axis,
         bench.link.shape,
     )
-    if not (given := levels(axis, ebno, snr)):
-        found = find_threshold(
-            Simulator(bench, receiver, values, seed), 0.1, Stopping.exactly(200), rough=True
-        )[0]
-        if found is None:
-            raise InputError("this receiver does not reach 10% BLER, so say where to look (--ebno or --snr)")
-        given = [round(found.value, 1)]
-    level, frames = given[0], frames or min(max(_BITS // (shape.users * shape.n), 20), 2000)
+    (level,) = levels(axis, ebno, snr) or [waterfall(Simulator(bench, receiver, values, seed))]
+    frames = frames or min(max(_BITS // (shape.users * shape.n), 20), 2000)
     bench.link.prepare()
     stages, histograms = measure_stages(bench, receiver, values, level, frames, seed)
     curves, parameters = exit_curves(bench, receiver, values, level, seed), as_lists(values)

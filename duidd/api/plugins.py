@@ -10,6 +10,7 @@ from duidd.core.graph.parameters import Parameters
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.catalog import KINDS, STEP_KINDS, Catalog
 from duidd.core.interfaces.channel import ChannelSource
+from duidd.core.interfaces.detector import DetectorWords
 from duidd.core.interfaces.step import Place, Step
 from duidd.core.link.link import Link
 from duidd.core.link.scenario import AnyChannel
@@ -68,6 +69,7 @@ def _takes(annotation: Any) -> str:
 
 
 def _describe(block: type[Block], link: Link | None = None) -> PluginInfo:
+    common = DetectorWords.model_fields if block.kind == "detector" else {}
     options: dict[str, dict[str, Any]] = {
         key: {
             "takes": _takes(field.annotation),
@@ -76,7 +78,7 @@ def _describe(block: type[Block], link: Link | None = None) -> PluginInfo:
             else str(field.get_default(call_default_factory=True)),
             "meaning": field.description or "",
         }
-        for key, field in block.Options.model_fields.items()
+        for key, field in (common | block.Options.model_fields).items()
     }
     if issubclass(block, ChannelSource):
         meaning = AnyChannel.model_fields["power_control"].description

@@ -49,6 +49,13 @@ def _receive(result: Any) -> None:
     )
 
 
+@command(
+    app, "export", "Write a fixed-point receiver's tables and test vectors.", "scenario", required=("out",)
+)
+def _export(result: Any) -> None:
+    print_lines(pattern=result.pattern, frames=result.frames, files=len(result.files), out=result.out)
+
+
 @command(app, "cost", "Count what a pattern costs.", "scenario")
 def _cost(result: Any) -> None:
     print_lines(

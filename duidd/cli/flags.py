@@ -52,8 +52,12 @@ FLAGS = {
     "sweep.weights": Flag(
         list[str], "A weights file, shipped receiver, study or run. Repeatable.", "--weights"
     ),
-    "inspect.ebno": Flag(float, "Eb/N0 in dB. By default that of 10% BLER.", "--ebno"),
-    "inspect.snr": Flag(float, "The SNR in dB, in place of --ebno.", "--snr"),
+    **{
+        f"{command}.{name}": Flag(float, f"{what} in dB. By default that of 10% BLER.", f"--{name}")
+        for command in ("inspect", "export")
+        for name, what in (("ebno", "Eb/N0"), ("snr", "The SNR"))
+    },
+    "export.out": Flag(str, "The folder to write.", "--out"),
     "snr": Flag(str, "The SNR in dB on an antenna and data element, in place of --ebno."),
     "csv": Flag(str, "Also write the table to this file."),
     "latex": Flag(str, "Also write the table to this file."),

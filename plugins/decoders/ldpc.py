@@ -1,7 +1,7 @@
 """Damped message passing, with the schedule and the check rule as independent options."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,7 +9,7 @@ import numpy as np
 import pydantic
 
 from duidd import core
-from duidd.core import Cost, MessageWeights, Parameter, Params, tf
+from duidd.core import Cost, FixedPoint, MessageWeights, Parameter, Params, tf
 
 _TRAINED_BY_RULE = {"minsum": (), "normalized": ("scale",), "offset": ("scale", "offset"), "sumproduct": ()}
 _WEIGHING = {"minsum": 0, "normalized": 1, "offset": 3, "sumproduct": 0}  # operations on a size
@@ -24,6 +24,7 @@ class Ldpc(core.MessagePassing):
         "schedule": ("flooding", "layered"),
         "rule": ("minsum", "normalized", "offset", "sumproduct"),
     }
+    search_savings = {"bits": (None, 4, 5, 6)}
 
     class Options(core.Options):
         schedule: Literal["flooding", "layered"] = "flooding"
@@ -39,6 +40,54 @@ class Ldpc(core.MessagePassing):
         weights: Literal["iteration", "layer", "edge"] = pydantic.Field(
             "iteration", description="also train a factor for each layer, or for each iteration and base edge"
         )
+
+        bits: int | None = pydantic.Field(None, ge=2, le=10, description="of a message, for fixed point")
+        input_bits: int | None = pydantic.Field(None, ge=2, le=14, description="by default `bits`")
+        posterior_bits: int | None = pydantic.Field(None, ge=2, le=14, description="by default `bits` + 2")
+        step: float | None = pydantic.Field(
+            None, gt=0, le=20, description="starting value: 0.5, halved for each bit beyond 6"
+        )
+        levels: Literal["uniform", "geometric"] = pydantic.Field(
+            "uniform", description="a message's sizes: 0, 1, 2, 3, … or 0, 1, 3, 7, …"
+        )
+
+        @property
+        def word_lengths(self) -> FixedPoint | None:
+            """The defaults follow the bits of the largest message."""
+            if self.bits is None:
+                return None
+            span = 2 ** (self.bits - 1) if self.levels == "geometric" else self.bits
+            posterior = self.posterior_bits or max(span + 2, self.input_bits or 0)
+            return FixedPoint(
+                self.bits, self.input_bits or min(span, posterior), posterior, self.levels == "geometric"
+            )
+
+        @property
+        def first_step(self) -> float:
+            return self.step or 0.5 ** max((self.bits or 0) - 5, 1)
+
+        @pydantic.model_validator(mode="after")
+        def _fixed_point(self) -> Any:
+            given = [
+                key
+                for key in ("input_bits", "posterior_bits", "step", "levels")
+                if getattr(self, key) not in (None, "uniform")
+            ]
+            if (fixed := self.word_lengths) is None:
+                if given:
+                    raise ValueError(f"'{given[0]}' needs 'bits'")
+                return self
+            if self.rule == "sumproduct":
+                raise ValueError("'bits' needs a min-sum rule; rule=sumproduct is in floating point only")
+            if fixed.input_bits > fixed.posterior_bits:
+                raise ValueError("the posterior starts as the input, so 'posterior_bits' cannot be fewer")
+            if fixed.geometric and fixed.bits > 4:
+                raise ValueError("levels=geometric is for up to 4 bits")
+            for key in (key for key in given if key != "levels"):  # one spelling for the default
+                without = self.model_copy(update={key: None})
+                if (without.word_lengths, without.first_step) == (fixed, self.first_step):
+                    self.__dict__[key] = None
+            return self
 
         @pydantic.model_validator(mode="after")
         def _all_used(self) -> Any:
@@ -73,7 +122,24 @@ class Ldpc(core.MessagePassing):
             if self.grain != "iteration":
                 shape = (len(graph.rows),) if self.grain == "layer" else (count, sum(map(len, graph.rows)))
                 parameters[f"{self.grain}_{name}"] = Parameter(np.ones(shape), low=0)
+        if options.bits:
+            parameters["step"] = Parameter(options.first_step, low=options.first_step / 8)
         return parameters
+
+    @property
+    def fixed_point(self) -> FixedPoint | None:
+        return self.options.word_lengths
+
+    def warnings(self) -> Sequence[str]:
+        if (fixed := self.fixed_point) is None:
+            return ()
+        faults = {
+            "a posterior no wider than the messages saturates and loses what it holds, which gives an error "
+            "floor; raise posterior_bits": 2 ** (fixed.posterior_bits - 1) - 1 <= fixed.largest_message,
+            "messages that cannot reach an LLR of 2 do not correct confident errors; raise bits or step, or "
+            "use levels=geometric": fixed.largest_message * self.options.first_step < 2,
+        }
+        return [text for text, found in faults.items() if found]
 
     @property
     def layered(self) -> bool:
@@ -108,6 +174,10 @@ class Ldpc(core.MessagePassing):
         checks = edges / graph.edge_count * sum(map(graph.checks_in, range(len(graph.rows))))
         weighing = max(weighing, self.grain != "iteration")
         weighed = edges if self.grain == "edge" or self.sum_product else 2 * checks
-        return replace(
-            cost, decoder_operations=(cost.decoder_operations or 0) - 3 * edges + weighing * weighed
+        operations = (cost.decoder_operations or 0) - 3 * edges + weighing * weighed
+        if (fixed := self.fixed_point) is None:
+            return replace(cost, decoder_operations=operations)
+        memory = self.link.users * (
+            fixed.bits * graph.edge_count + fixed.posterior_bits * graph.variable_count
         )
+        return replace(cost, decoder_operations=operations * fixed.posterior_bits / 32, memory_bits=memory)

@@ -72,11 +72,14 @@ class Ledger:
         record = self._located(replace(record, pattern=str(pattern), **asdict(self._bench.cost(pattern))))
         if frozen.state == TrialState.RUNNING:
             self._open[number] = optuna.Trial(self.study, frozen._trial_id)
-            record = replace(record, state="running", ebno_at_target=None)
+            record = replace(record, state="running", ebno_at_target=None, snr_at_target=None)
         elif attributes.get("stamp") != self._stamp(receiver) or (
             record.state == "complete" and not record.weights
         ):
-            self.stale[number], record = record, replace(record, state="running", ebno_at_target=None)
+            self.stale[number], record = (
+                record,
+                replace(record, state="running", ebno_at_target=None, snr_at_target=None),
+            )
         self.trials[number] = record
 
     def _stamp(self, receiver: Receiver) -> str:

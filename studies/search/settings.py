@@ -91,6 +91,11 @@ class Study(Options):
         )
 
     @property
+    def counts_word_lengths(self) -> bool:
+        budgets = self.max_operations, self.max_mean_operations, self.max_memory_bits
+        return any(budgets) or any(key.endswith(("operations", "bits")) for key in self.objectives)
+
+    @property
     def ranking_frames(self) -> int:
         return self.frames or round(40 / self.target_bler)
 

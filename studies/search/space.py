@@ -42,14 +42,15 @@ class Candidate(NamedTuple):
     iterations: tuple[int, ...]
 
 
-def _variants(word: Word, link: Link, named: bool) -> list[StepSpec]:
+def _variants(word: Word, link: Link, named: bool, saving: bool = False) -> list[StepSpec]:
     """The step with each combination of its searchable options that `word` leaves open."""
     block = cast(type[Step], installed().find(word.name, STEP_KINDS))
     if getattr(block, "oracle", False):
         raise InputError(f"'{block.name}' is a bound, not a receiver; a search cannot use it")
     if block.kind == "decoder" and word.iterations:
         raise InputError(f"blocks: a decoder's iterations are searched; write '{block.name}' without a count")
-    free = {key: values for key, values in block.search_options.items() if key not in word.options}
+    offered = {**block.search_options, **(block.search_savings if saving else {})}
+    free = {key: values for key, values in offered.items() if key not in word.options}
     counts: Sequence[int | None] = [word.iterations] if word.iterations else block.search_iterations or [None]
     found, errors = list[StepSpec](), []
     for count, values in itertools.product(counts, itertools.product(*free.values())):
@@ -83,7 +84,9 @@ def offered_steps(study: Study, bench: Bench) -> list[StepSpec]:
     closed |= set() if any(each.link.estimated for each in bench.each) else {"refiner"}
     for block in cast(list[type[Step]], [block for block in installed() if block.kind in STEP_KINDS]):
         if block.kind not in closed and block.searched_by_default and not getattr(block, "oracle", False):
-            steps += _variants(Word(block.name, None, {}, 0), link, named=False)
+            steps += _variants(
+                Word(block.name, None, {}, 0), link, named=False, saving=study.counts_word_lengths
+            )
     return steps
 
 

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 
+from duidd.core.support.errors import InputError
 from duidd.studies.simulation.crossing import SEARCHED_DB, Estimate, crossing
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.statistics import Point
@@ -88,3 +89,11 @@ def trace_curve(
     while points[-1].block_errors and points[-1].bler > target / 5 and points[-1].at < threshold.value + 5:
         points.append(simulator.point(points[-1].at + step, rough))
     return threshold, points
+
+
+def waterfall(simulator: Simulator) -> float:
+    """Roughly where the BLER is 10%, for commands that look at one level."""
+    found, _ = find_threshold(simulator, 0.1, Stopping.exactly(200), rough=True)
+    if found is None:
+        raise InputError("this receiver does not reach 10% BLER, so say where to look (--ebno or --snr)")
+    return round(found.value, 1)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from duidd.core.engines.kernels import bridge, layout
+from duidd.core.engines.kernels import bridge, layout, rounding
 from duidd.core.engines.kernels.attach import Effort, Goal
 from duidd.core.engines.kernels.batch import Batch
 from duidd.core.engines.kernels.beliefs import Beliefs
@@ -157,8 +157,8 @@ class KernelEngine(Engine[Patchwork]):
             self._words, mixed if any(mixed is llr for llr in llrs) else _checked(block, mixed)
         )
 
-    def detect(self, detector: Bound[Detector], prior: Patchwork) -> Patchwork:
-        (block, params), seen, words = detector, self._observation, self._active
+    def detect(self, detector: Bound[Detector], prior: Patchwork, input_bits: int | None = None) -> Patchwork:
+        (block, params), seen, words = detector, self._observation.converted(input_bits), self._active
         if not has_kernel(type(block), "detect"):
             seen.natural(block)  # here, so that every turn and stage finds it
         if self._in_turn and not self.tape.recording:
@@ -175,6 +175,9 @@ class KernelEngine(Engine[Patchwork]):
             ):
                 seen, words = seen.keep(rows), words[rows]
         return Patchwork.of(words, _checked(block, self._detect_all(detector, prior, seen, words)))
+
+    def quantise(self, llr: Patchwork, bits: int, step: np.ndarray) -> Patchwork:
+        return Patchwork.of(self._words, rounding.quantise(self.tape, self._take(llr), bits, step))
 
     def _detect_all(
         self, detector: Bound[Detector], prior: Patchwork, seen: KernelObservation, words: Words

@@ -6,11 +6,12 @@ number per channel matrix to account for.
 
 import copy
 import functools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from duidd.core.engines.kernels import bridge, frontend, layout
+from duidd.core.engines.kernels import bridge, frontend, layout, rounding
 from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.interfaces.block import Block
@@ -30,6 +31,7 @@ class KernelObservation:
         self._grid = estimate.h.shape[1:3]
         self.period = self._grid[0] * self._grid[1]
         self._natural: Any = None
+        self._converted: dict[int, KernelObservation] = {}
 
     @property
     def estimate(self) -> ChannelEstimate:
@@ -133,6 +135,20 @@ class KernelObservation:
             bridge.record(self._tape, block, bridge.observe, {}, (y, h, noise), self._natural)
         return self._natural
 
+    def converted(self, bits: int | None) -> "KernelObservation":
+        """Of samples and an estimate that have so many bits."""
+        if bits and bits not in self._converted:
+            exact, y = self.estimate.h, self.batch.all_y
+            y = rounding.converted(y, y[..., : self.link.resource_elements], bits)
+            parts = np.ascontiguousarray(exact).view(np.float32)
+            self._tape.record(
+                [exact], [h := rounding.converted(parts, parts, bits).view(np.complex64)], lambda d: [d]
+            )
+            self._converted[bits] = KernelObservation(
+                self._tape, replace(self.batch, all_y=y), self.estimate._replace(h=h), self._eta
+            )
+        return self._converted[bits] if bits else self
+
     def blank_prior(self) -> np.ndarray:
         frames, users, _, width = self.matched.shape
         return arrays.zeros(frames, users, self.link.bits_per_symbol, width)
@@ -142,6 +158,7 @@ class KernelObservation:
         kept = copy.copy(self)
         kept.batch, kept._rows = self.batch.keep(rows), self._rows[rows]
         kept._natural = self._natural and Observation(*(each[rows] for each in self._natural))
+        kept._converted = {bits: each.keep(rows) for bits, each in self._converted.items()}
         for name in ("lmmse_precision", "gain_slope", "real_gram"):
             vars(kept).pop(name, None)
         for name in vars(self).keys() & {"_products", "_noises", "lmmse"}:

@@ -69,6 +69,12 @@ class Taped:
             self.value * _value(other), (self, lambda d: d * _value(other)), (other, lambda d: d * self.value)
         )
 
+    def __truediv__(self, other: "Taped") -> "Taped":
+        result = self.value / other.value
+        return self.derive(
+            result, (self, lambda d: d / other.value), (other, lambda d: -d * result / other.value)
+        )
+
     def __rtruediv__(self, other: Any) -> "Taped":
         result = other / self.value
         return self.derive(result, (self, lambda d: -d * result / self.value))

@@ -24,6 +24,7 @@ from duidd.core.interfaces.step import Params, Step
 from duidd.core.link.samples import Samples
 from duidd.core.link.streams import StreamMap, filled_up
 from duidd.core.maths.filters import TINY
+from duidd.core.maths.fixed_point import converted, in_steps
 from duidd.core.maths.linalg import abs2
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
 
@@ -127,12 +128,18 @@ class TensorFlowEngine(Engine[Tensor]):
     def prior(self, exchange: Bound[Exchange], history: History[Tensor]) -> Tensor:
         return self._whole(self._call(*exchange, definitions.exchange, self._part(tuple(history))))
 
-    def detect(self, detector: Bound[Detector], prior: Tensor) -> Tensor:
-        block = detector.block
+    def detect(self, detector: Bound[Detector], prior: Tensor, input_bits: int | None = None) -> Tensor:
+        block, seen = detector.block, self._observation
+        if input_bits:
+            y, h = (converted(each, input_bits) for each in (self._grid.y, self._estimate.h))
+            seen = observation_of(self._grid._replace(y=y), self._estimate._replace(h=h), self.eta)
         self.shares[block] += self.active_frames / block.place.turns
-        inputs = self._observation, self._grid_for(block), prior, self._last_state(block)
+        inputs = seen, self._grid_for(block), prior, self._last_state(block)
         llr, self._states[block] = self._call(*detector, definitions.detect, *inputs)
         return llr
+
+    def quantise(self, llr: Tensor, bits: int, step: Tensor) -> Tensor:
+        return in_steps(llr, step, bits) * step
 
     def decoder_input(
         self, exchange: Bound[Exchange], history: History[Tensor], prior: Tensor, extrinsic: Tensor

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from duidd.core.engines.kernels.decoding import edges, rings, rules
-from duidd.core.engines.kernels.decoding.forward import start
+from duidd.core.engines.kernels.decoding import edges, emulation, rings, rules
+from duidd.core.engines.kernels.decoding.floating import start
 from duidd.core.engines.kernels.decoding.iteration import iterate
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
 from duidd.core.maths.message_passing import MIN_SUM_CLIP, MU, OFFSET, SCALE, XI
@@ -107,7 +107,9 @@ def _undo_iteration(plan: Plan, work: Work, j: int, buffers: Triple, d_weights: 
     d_channel, d_posterior, _ = buffers
     yes, no = np.bool_(True), np.bool_(False)
     for visit in range(len(plan.rows) - 1, -1, -1):
-        if work.by_edge:
+        if len(work.limits):
+            emulation.undo_row(plan, work, j, visit, buffers, d_weights)
+        elif work.by_edge:
             edges.undo_row(plan, work, j, visit, buffers, d_weights)
         elif work.sum_product:
             _undo_row(plan, work, j, visit, buffers, d_weights, work.layered, yes)

@@ -1,12 +1,14 @@
 """The decoder's kernels as one differentiable call: buffers, and the entry on the tape."""
 
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from duidd.core.engines.kernels.attach import Effort, Goal
-from duidd.core.engines.kernels.decoding import rules
+from duidd.core.engines.kernels.decoding import rules, sum_product
 from duidd.core.engines.kernels.decoding.adjoint import decode_adjoint
 from duidd.core.engines.kernels.decoding.forward import decode_inner, decode_last
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, plan_for
@@ -15,8 +17,6 @@ from duidd.core.interfaces.decoder import Decoded
 from duidd.core.interfaces.message_passing import MessagePassing
 from duidd.core.vectors import arrays
 from duidd.core.vectors.vector_types import LANES
-
-_NOTHING = np.zeros((0, 0), np.float32)
 
 
 @dataclass(frozen=True)
@@ -32,17 +32,25 @@ class _StateGradient:
         return np.where(written.reshape(*self.values.shape[:2], 1), self.values, np.float32(0))
 
 
-def plan_of(block: MessagePassing) -> Plan:
-    return plan_for(block.place.code.graph, tuple(block.row_order), block.link.bits_per_symbol)
+def plan_of(block: MessagePassing, integers: bool = False) -> Plan:
+    return plan_for(block.place.code.graph, tuple(block.row_order), block.link.bits_per_symbol, integers)
 
 
 def fitted(tape: Tape, block: MessagePassing, table: np.ndarray) -> tuple[np.ndarray, bool]:
     """A definition's table for the kernels, and `by_edge`. Only those kernels weigh the sum-product rule."""
     if table.shape[1] > 1 or not block.sum_product:
         return table, table.shape[1] > 1
-    wide = np.repeat(table, len(plan_of(block).spills), axis=1)
-    tape.record([table], [wide], lambda gradient: [gradient.sum(axis=1, keepdims=True)])
-    return wide, True
+    return on_edges(tape, block, table), True
+
+
+def on_edges(tape: Tape, block: MessagePassing, table: np.ndarray) -> np.ndarray:
+    """A table by iteration, or by row, as one by edge."""
+    rows = block.place.code.graph.base_edges[:, 0] * (table.shape[1] > 1)
+    wide = np.take(table, rows, axis=1)
+    tape.record(
+        [table], [wide], lambda d: [np.add.reduceat(d, np.searchsorted(rows, range(table.shape[1])), axis=1)]
+    )
+    return wide
 
 
 def state_size(plan: Plan) -> int:
@@ -60,9 +68,44 @@ def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -
         arrays.empty(degree * LANES),
         np.empty(degree, plan.places.dtype),
         arrays.zeros(variables),
-        arrays.empty(rules.SCRATCH_ROWS, degree, LANES),
+        arrays.empty(rules.SCRATCH_ROWS, max(degree, sum_product.EDGES), LANES),
     )
     return Work._make(settings + buffers)
+
+
+def by_word(array: np.ndarray | None, dtype: Any = np.float32) -> np.ndarray:
+    """None is an array of no codewords."""
+    return (
+        np.zeros((0, 0), dtype)
+        if array is None
+        else np.ascontiguousarray(array).reshape(array.shape[0] * array.shape[1], -1)
+    )
+
+
+def run(
+    plan: Plan, work_for: Callable[[int], Any], llr: np.ndarray, state: np.ndarray | None, goal: Goal
+) -> tuple[Decoded, Effort]:
+    """`work_for` gives the work for a number of slots."""
+    (frames, users), early_exit = llr.shape[:2], goal.early_exit and plan.words == 1
+    work = work_for(slots := users if early_exit and not goal.last else 1)
+    dtype, spent = work.messages.dtype, np.zeros((frames, users), np.int64)
+    inputs, info = (
+        (by_word(llr), by_word(state, dtype)),
+        arrays.empty(frames, users, int(plan.info[:, 2].sum())),
+    )
+    if goal.last:
+        decode_last(plan, work, *inputs, goal.early_exit, by_word(info), spent.reshape(-1))
+        return Decoded(None, info), Effort(spent)
+    posterior, settled = arrays.empty(*llr.shape), np.zeros(frames, bool)
+    state = (
+        arrays.empty(frames, users, work.messages.shape[1] // plan.words, dtype=dtype) if goal.state else None
+    )
+    outputs, done = (by_word(posterior), by_word(info), by_word(state, dtype)), np.zeros(slots, np.int64)
+    decode_inner(plan, work, *inputs, early_exit, goal.alone, outputs, done, settled, spent.reshape(-1))
+    if settled.any() and not goal.alone:
+        kept = frames - np.count_nonzero(settled)
+        posterior, state = posterior[:kept], None if state is None else state[:kept]
+    return Decoded(posterior, info, state), Effort(spent, settled)
 
 
 def decode(
@@ -74,12 +117,12 @@ def decode(
     weights: np.ndarray,
     goal: Goal,
     by_edge: bool,
+    limits: Sequence[int] = (),
 ) -> tuple[Decoded, Effort]:
-    """`weights` are as `Work` has them."""
+    """`weights` and `limits` are as `Work` has them."""
     (frames, users), plan = llr.shape[:2], plan_of(block)
-
-    def by_word(array: np.ndarray | None) -> np.ndarray:
-        return _NOTHING if array is None else np.ascontiguousarray(array).reshape(frames * users, -1)
+    if block.sum_product and plan.rows[:, 2].max() > sum_product.MOST_DEGREE:
+        weights, by_edge = fitted(tape, block, weights)
 
     settings = (
         bool(block.layered),
@@ -88,31 +131,9 @@ def decode(
         weights,
         0.0 if gamma is None else float(gamma),
         float(block.place.discount),
+        np.array(limits, np.float32),
     )
-    inputs = by_word(llr), by_word(state)
-    info = arrays.empty(frames, users, int(plan.info[:, 2].sum()))
-    spent = np.zeros((frames, users), np.int64)
-    if goal.last:
-        decode_last(
-            plan, _work(plan, settings, 1), *inputs, goal.early_exit, by_word(info), spent.reshape(-1)
-        )
-        decoded, effort = Decoded(None, info), Effort(spent)
-    else:
-        early_exit = goal.early_exit and plan.words == 1
-        slots, settled = users if early_exit else 1, np.zeros(frames, bool)
-        next_state = arrays.empty(frames, users, state_size(plan)) if goal.state else None
-        decoded = Decoded(arrays.empty(*llr.shape), info, next_state)
-        outputs, done, work = (
-            tuple(map(by_word, decoded)),
-            np.zeros(slots, np.int64),
-            _work(plan, settings, slots),
-        )
-        decode_inner(plan, work, *inputs, early_exit, goal.alone, outputs, done, settled, spent.reshape(-1))
-        effort, kept = Effort(spent, settled), frames - np.count_nonzero(settled)
-        if kept < frames and not goal.alone:
-            decoded = Decoded(
-                decoded.posterior[:kept], info, None if next_state is None else next_state[:kept]
-            )
+    decoded, effort = run(plan, functools.partial(_work, plan, settings), llr, state, goal)
 
     def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: Any) -> Any:
         work = _work(plan, settings, 1, records=len(weights))
@@ -126,7 +147,9 @@ def decode(
         if not isinstance(d_next, _StateGradient):
             d_next = _StateGradient(d_next, ~filled, plan.words)
         incoming = by_word(d_sent), by_word(d_info), by_word(d_next.values)
-        d_gamma = decode_adjoint(plan, work, *inputs, incoming, buffers, outgoing, d_next.filled, filled)
+        d_gamma = decode_adjoint(
+            plan, work, by_word(llr), by_word(state), incoming, buffers, outgoing, d_next.filled, filled
+        )
         sparse = None if d_state is None else _StateGradient(d_state, filled, plan.words)
         return d_llr, sparse, np.array(d_gamma, np.float32), d_weights.sum(axis=-1)
 

@@ -14,7 +14,7 @@ Summary = tuple[Vector, Vector, Vector]  # of a check's φ: the least size, the 
 
 
 @inline
-def _summary(work: Work, degree: int, sum_product: bool) -> Summary:
+def summarize(work: Work, degree: int, sum_product: bool) -> Summary:
     least, second, sign = splat(MIN_SUM_CLIP), splat(MIN_SUM_CLIP), splat(1)
     for d in range(degree):
         value = load(work.phi, d * LANES)
@@ -52,7 +52,7 @@ def _sweep(
                     d * LANES,
                     load(posterior, place_of(plan, edge + d)) - load(old, (edge + d) * LANES),
                 )
-            summary, live = _summary(work, degree, sum_product), first_lanes(checks - lane)
+            summary, live = summarize(work, degree, sum_product), first_lanes(checks - lane)
             for d in range(degree):
                 value, at, place = load(work.phi, d * LANES), (edge + d) * LANES, place_of(plan, edge + d)
                 mu, xi, size = weights[d, MU], weights[d, XI], _size(work, d, value, summary, sum_product)
@@ -102,7 +102,7 @@ def undo_row(
                 work.phi, d * LANES, load(record, at) if work.layered else load(record, place) - load(old, at)
             )
             store(d_messages, at, (load(d_messages, at) + load(d_posterior, place)) * live)
-        summary = _summary(work, degree, work.sum_product)
+        summary = summarize(work, degree, work.sum_product)
         for d in range(degree):
             value, at = load(work.phi, d * LANES), (edge + d) * LANES
             size, sign, d_new = (

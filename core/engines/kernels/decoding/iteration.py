@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from duidd.core.engines.kernels.decoding import edges, rings, rules
+from duidd.core.engines.kernels.decoding import edges, emulation, rings, sum_product
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
 from duidd.core.maths.message_passing import MIN_SUM_CLIP, MU, OFFSET, SCALE, XI
 from duidd.core.vectors.compiler import helper, inline
@@ -31,7 +31,7 @@ _LINE = 16  # floats in a cache line
 
 Buffers = tuple[np.ndarray, ...]  # posterior, spare, old and new messages, record
 Soon = tuple[tuple[np.ndarray, ...], tuple[int, ...]]  # four arrays, and the row of each that is needed next
-Switches = tuple[bool, bool, bool, bool]  # layered, sum-product, damped, offset: constants once inlined
+Switches = tuple[bool, bool, bool]  # layered, damped, offset: constants once inlined
 
 
 @inline
@@ -42,7 +42,7 @@ def _update_row(
 
     The length of `known` is its degree, or 0. With it the loops unroll, and only full vectors are updated.
     """
-    (posterior, spare, old, new, record), (layered, sum_product, damped, has_offset) = buffers, switches
+    (posterior, spare, old, new, record), (layered, damped, has_offset) = buffers, switches
     row, unrolled = plan.rows[visit], len(known)
     first, degree, checks = row[1], unrolled or row[2], row[3]
     vectors = checks // LANES if unrolled else (checks + LANES - 1) // LANES
@@ -66,8 +66,6 @@ def _update_row(
 
         live = first_lanes(LANES if unrolled else checks - vector * LANES)  # the others keep zero messages
         live_share, echo = where(live, share, 0), where(live, xi, 0)
-        if sum_product:
-            rules.sum_product(phi, degree, work.scratch)
         others_get = flip(maximum(least * scale - offset, 0) * live_share, as_floats(signs))
         least_gets = flip(maximum(second * scale - offset, 0) * live_share, as_floats(signs))
         change = as_floats(as_words(others_get) ^ as_words(least_gets))  # a plain choice compiles worse
@@ -76,9 +74,7 @@ def _update_row(
         swap = as_words(flip(where(live, least, 0), as_floats(signs))) ^ as_words(limit)
         for d in range(degree):
             value = load(phi, d * LANES)
-            if sum_product:
-                message = load(work.scratch, (rules.CHECK, d, 0)) * live_share
-            elif has_offset:
+            if has_offset:
                 chosen = as_words(where(absolute(value) == least, change, 0)) ^ as_words(others_get)
                 message = flip(as_floats(chosen), value)
             else:
@@ -102,7 +98,7 @@ def _sweep(plan: Plan, work: Work, j: int, buffers: Buffers, due: np.ndarray, sw
     for visit in range(len(plan.rows)):
         for line in range(visit * portion, min((visit + 1) * portion, len(due)), _LINE):
             prefetch(due, line)
-        degree, done = 0 if switches[1] else plan.rows[visit, 2], np.int64(0)
+        degree, done = plan.rows[visit, 2], np.int64(0)
         if degree == 4:
             done = _update_row(plan, work, j, visit, _FOUR, done, buffers, switches)
         elif degree == 5:
@@ -148,18 +144,24 @@ def iterate(
         rings.copy(buffers[0], 1.0, record)
     if not work.layered:
         rings.copy(work.channel[slot], 1.0, spare)
-    if work.by_edge:
+    if len(work.limits):
+        emulation.sweep(plan, work, j, buffers)
+    elif work.by_edge:
         edges.sweep(plan, work, j, buffers)
     elif work.sum_product:
-        _sweep(plan, work, j, buffers, due, (work.layered, yes, yes, no))
+        for visit in range(len(plan.rows)):
+            sum_product.update_row(plan, work, j, visit, buffers)
+            if work.layered:
+                rings.mend(plan, plan.rows[visit, 4], plan.rows[visit, 2], buffers[0])
     elif work.layered:
-        _sweep(plan, work, j, buffers, due, (yes, no, yes, yes))
+        _sweep(plan, work, j, buffers, due, (yes, yes, yes))
     elif own[OFFSET] or own[SCALE] < 0 or work.weights.shape[1] > 1:
-        _sweep(plan, work, j, buffers, due, (no, no, yes, yes))
+        _sweep(plan, work, j, buffers, due, (no, yes, yes))
     elif own[MU] or own[XI] or own[SCALE] != 1:
-        _sweep(plan, work, j, buffers, due, (no, no, yes, no))
+        _sweep(plan, work, j, buffers, due, (no, yes, no))
     else:
-        _sweep(plan, work, j, buffers, due, (no, no, no, no))
+        _sweep(plan, work, j, buffers, due, (no, no, no))
     if not work.layered:
         rings.close(plan, spare)
+        emulation.saturate(work, spare)
         work.order[slot], work.order[-1] = work.order[-1], work.order[slot]

@@ -16,6 +16,7 @@ from duidd.core.maths.message_passing import FILLER_LLR
 from duidd.core.maths.tanner import TannerGraph
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import inline
+from duidd.core.vectors.integers import WIDTH
 from duidd.core.vectors.vector_types import LANES
 
 
@@ -40,6 +41,7 @@ class Work(NamedTuple):
     weights: np.ndarray  # [iteration, base edge if `by_edge` or else row or 1, 4]
     gamma: float
     discount: float  # on the gradient through a check, in each iteration
+    limits: np.ndarray  # for fixed point: the largest message and posterior, and the rungs; else empty
     channel: np.ndarray  # [slot, variable]
     posterior: np.ndarray  # [slot and one spare, variable]. Flooding sums into the spare, and then swaps
     order: np.ndarray  # [slot and the spare]: its row of `posterior`
@@ -66,10 +68,14 @@ def _runs(outside: np.ndarray, inside: np.ndarray, step: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=16)
-def plan_for(graph: TannerGraph, order: tuple[int, ...], bits_per_symbol: int) -> Plan:
-    words = 1 if graph.lifting >= LANES else LANES
+def plan_for(
+    graph: TannerGraph, order: tuple[int, ...], bits_per_symbol: int, integers: bool = False
+) -> Plan:
+    """Integer vectors are wider, and always hold one codeword."""
+    lanes = WIDTH if integers else LANES
+    words = 1 if integers or graph.lifting >= lanes else lanes
     ring = graph.lifting * words
-    stride = arrays.padded(ring + LANES) if words == 1 else ring
+    stride = -(-ring // lanes) * lanes + lanes if words == 1 else ring
 
     def place(variable: np.ndarray) -> np.ndarray:
         return variable // graph.lifting * stride + variable % graph.lifting * words
@@ -79,9 +85,9 @@ def plan_for(graph: TannerGraph, order: tuple[int, ...], bits_per_symbol: int) -
     for index, row in enumerate(graph.rows):
         live = graph.checks_in(index) * words
         columns, shifts = np.array(row).T
-        firsts = np.arange(0, live, LANES)[:, None]
+        firsts = np.arange(0, live, lanes)[:, None]
         starts = (firsts + shifts * words) % ring  # [vector, edge]
-        beyond = (starts + np.minimum(LANES, live - firsts) - ring).max(axis=0).clip(0)
+        beyond = (starts + np.minimum(lanes, live - firsts) - ring).max(axis=0).clip(0)
         rows.append((index, edges, len(row), live, len(spills)))
         places.append((columns * stride + starts).ravel())
         spills += list(zip(columns * stride, beyond, strict=True))

@@ -6,20 +6,8 @@ import numpy as np
 
 from duidd.core.maths.message_passing import SUM_PRODUCT_CLIP
 from duidd.core.vectors.compiler import helper, inline
-from duidd.core.vectors.simd import (
-    absolute,
-    as_floats,
-    as_words,
-    flip,
-    load,
-    maximum,
-    minimum,
-    splat,
-    splat_word,
-    store,
-    where,
-)
-from duidd.core.vectors.vector_math import Vector, exp, log, log_ratio
+from duidd.core.vectors.simd import absolute, flip, load, maximum, minimum, splat, store, where
+from duidd.core.vectors.vector_math import Vector, exp, log
 from duidd.core.vectors.vector_types import LANES
 
 _LEAST_Q = math.exp(-SUM_PRODUCT_CLIP)
@@ -38,39 +26,8 @@ def _combine_slope(a: Vector, b: Vector) -> Vector:
     return (1 - b * b) / ((1 + a * b) * (1 + a * b))
 
 
-@inline
-def _including(top: Vector, bottom: Vector, q: Vector, count: int) -> tuple[Vector, Vector]:
-    """`_combine` on a fraction, which needs no division but to stay in range."""
-    top, bottom = top + q * bottom, bottom + q * top
-    return (top / bottom, splat(1)) if count % 32 == 31 else (top, bottom)
-
-
-@inline
-def sum_product(phi: np.ndarray, degree: int, scratch: np.ndarray) -> None:
-    """Fill the row CHECK. The loops are short, so that the processor overlaps their turns."""
-    top, bottom, signs = splat(0), splat(1), splat_word(0)
-    for d in range(degree):
-        value = load(phi, d * LANES)
-        q, signs = (
-            exp(maximum(as_floats(as_words(value) | 1 << 31), -SUM_PRODUCT_CLIP)),
-            signs ^ as_words(value),
-        )
-        store(scratch, (Q, d, 0), q)
-    for d in range(degree):
-        store(scratch, (BEFORE, d, 0), top)
-        store(scratch, (AFTER, d, 0), bottom)
-        top, bottom = _including(top, bottom, load(scratch, (Q, d, 0)), d)
-    top, bottom = splat(0), splat(1)
-    for d in range(degree - 1, -1, -1):
-        first_top, first_bottom = load(scratch, (BEFORE, d, 0)), load(scratch, (AFTER, d, 0))
-        whole = first_bottom * bottom + first_top * top
-        size = log_ratio(whole, maximum(first_top * bottom + first_bottom * top, whole * _LEAST_Q))
-        store(scratch, (CHECK, d, 0), flip(size, as_floats(signs ^ as_words(load(phi, d * LANES)))))
-        top, bottom = _including(top, bottom, load(scratch, (Q, d, 0)), d)
-
-
 @helper
-def _with_parts(phi: np.ndarray, degree: int, scratch: np.ndarray) -> None:
+def sum_product(phi: np.ndarray, degree: int, scratch: np.ndarray) -> None:
     """Fill the rows Q, BEFORE, AFTER and CHECK."""
     so_far, sign = splat(0), splat(1)
     for d in range(degree):
@@ -90,7 +47,7 @@ def _with_parts(phi: np.ndarray, degree: int, scratch: np.ndarray) -> None:
 @helper
 def sum_product_adjoint(phi: np.ndarray, degree: int, scratch: np.ndarray) -> None:
     """From the row D_CHECK, fill CHECK and D_PHI."""
-    _with_parts(phi, degree, scratch)
+    sum_product(phi, degree, scratch)
     sign, d_after = splat(1), splat(0)
     for d in range(degree):
         sign = flip(sign, load(phi, d * LANES))

@@ -1,0 +1,134 @@
+"""A fixed-point decoder's call: on integers, or for a gradient on their emulation."""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from duidd.core.engines.kernels import layout, rounding
+from duidd.core.engines.kernels.attach import Effort, Goal
+from duidd.core.engines.kernels.decoding.decode import by_word, decode, on_edges, plan_of, run
+from duidd.core.engines.kernels.decoding.forward import decode_recorded
+from duidd.core.engines.kernels.decoding.integer import IntegerWork
+from duidd.core.engines.kernels.mix import ONE
+from duidd.core.engines.kernels.tape import Tape
+from duidd.core.engines.kernels.taped import Taped
+from duidd.core.interfaces.decoder import Decoded
+from duidd.core.interfaces.message_passing import MessagePassing
+from duidd.core.maths.fixed_point import MOST_WEIGHT, PARTS, FixedPoint, largest
+from duidd.core.maths.message_passing import OFFSET
+from duidd.core.vectors import arrays
+from duidd.core.vectors.integers import WIDTH
+
+
+class Record(NamedTuple):
+    """Integers in the graph's order. The first of each list of iterations is the start."""
+
+    channel: np.ndarray  # [word, variable]
+    posteriors: np.ndarray  # [iterations + 1, word, variable]
+    messages: np.ndarray  # [iterations + 1, word, edge]
+    state: np.ndarray  # for the next decoder
+
+
+class FixedDecoder:
+    def __init__(
+        self,
+        tape: Tape,
+        block: MessagePassing,
+        table: np.ndarray,
+        gamma: np.ndarray | None,
+        by_edge: bool,
+        step: np.ndarray,
+    ) -> None:
+        assert block.fixed_point
+        self.fixed: FixedPoint = block.fixed_point
+        self._tape, self._block, self._step = tape, block, step
+        if not by_edge and (table.shape[1] > 1 or tape.recording):
+            table = on_edges(tape, block, table)
+        offsets = (np.arange(4) == OFFSET).astype(np.float32)
+        divisors = Taped(tape, step) * offsets + (1 - offsets)
+        self.table = rounding.in_parts(Taped(tape, table) / divisors, 0, self.fixed.weight_limits)
+        self.gamma = rounding.in_parts(
+            Taped(tape, ONE if gamma is None else gamma), -MOST_WEIGHT, MOST_WEIGHT
+        )
+        self._limits = [
+            self.fixed.largest_message,
+            largest(self.fixed.posterior_bits),
+            *np.ravel(self.fixed.rungs),
+        ]
+        self._dtype = np.dtype(np.int8 if max(self._limits[:2]) < 128 else np.int16)
+
+    def decode(self, llr: np.ndarray, state: np.ndarray | None, goal: Goal) -> tuple[Decoded, Effort]:
+        tape, block = self._tape, self._block
+        if not tape.recording:
+            return run(
+                plan_of(block, True),
+                functools.partial(self._work, llr[0, 0].size),
+                llr,
+                self._own(state),
+                goal,
+            )
+        steps = rounding.in_steps(tape, llr, self.fixed.input_bits, self._step)
+        decoded, effort = decode(tape, block, steps, state, self.gamma, self.table, goal, True, self._limits)
+        posterior, info = (
+            each if each is None else (Taped(tape, each) * Taped(tape, self._step)).value
+            for each in decoded[:2]
+        )
+        return Decoded(posterior, info, decoded.state), effort
+
+    def _own(self, state: np.ndarray | None) -> np.ndarray | None:
+        """A wider decoder's messages are first cut to 8 bits."""
+        return (
+            state
+            if state is None or state.dtype == self._dtype
+            else state.clip(-127, 127).astype(self._dtype)
+        )
+
+    def _work(self, size: int, slots: int) -> IntegerWork:
+        plan, empty = plan_of(self._block, True), functools.partial(arrays.empty, dtype=self._dtype)
+        variables, sums = len(plan.blank), arrays.empty(len(plan.blank), dtype=f"i{2 * self._dtype.itemsize}")
+        sums.fill(0)
+        return IntegerWork(
+            *(
+                bool(self._block.layered),
+                (self.table * PARTS).astype(np.int64),
+                int(self.gamma * PARTS),
+                float(self._step),
+            ),
+            *(largest(self.fixed.input_bits), np.array(self._limits, np.int64)),
+            blank=plan.blank.clip(max=self._limits[1]).astype(self._dtype),
+            channel=empty(slots, variables),
+            posterior=empty(slots, variables),
+            messages=empty(slots, len(plan.places) * WIDTH),
+            sums=sums,
+            phi=empty(int(plan.rows[:, 2].max()) * WIDTH),
+            floats=arrays.zeros(size + WIDTH),
+        )
+
+    def record(self, llr: np.ndarray, state: np.ndarray | None) -> Record:
+        """`llr` is [frame, block, n]."""
+        plan, graph, planes = (
+            plan_of(self._block, True),
+            self._block.place.code.graph,
+            by_word(layout.llr_planes(llr, self._block.link)),
+        )
+        work, state = self._work(planes.shape[1], len(planes)), self._own(state)
+        posteriors, messages = (
+            np.empty((len(self.table) + 1, *each.shape), self._dtype)
+            for each in (work.posterior, work.messages)
+        )
+        decode_recorded(
+            plan, work, planes, by_word(None, self._dtype) if state is None else state, posteriors, messages
+        )
+        variables = (np.arange(graph.columns)[:, None] * plan.stride + np.arange(graph.lifting)).ravel()
+        edges = [
+            ((first + check // WIDTH * degree + np.arange(degree)) * WIDTH + check % WIDTH).ravel()
+            for _, first, degree, checks, _ in sorted(plan.rows.tolist())
+            for check in [np.arange(checks)[:, None]]
+        ]
+        return Record(
+            work.channel[:, variables],
+            posteriors[..., variables],
+            messages[..., np.concatenate(edges)],
+            messages[-1],
+        )

@@ -1,0 +1,78 @@
+"""`export`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Unpack
+
+from duidd.api.common import Common, Context, check_seed
+from duidd.core.interfaces.randomness import Purpose
+from duidd.core.support.errors import InputError, require_range
+from duidd.core.support.files import atomic
+from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.core.support.files.text import read_json, require_format
+from duidd.studies.export import export_files, require_fixed_point
+from duidd.studies.scenarios import ScenarioLike
+from duidd.studies.simulation.grid import levels
+from duidd.studies.simulation.simulator import Simulator
+from duidd.studies.simulation.threshold import waterfall
+
+FORMAT = 1
+_MANIFEST = "export.json"
+
+
+@dataclass(frozen=True)
+class Export:
+    pattern: str
+    frames: int
+    out: str
+    files: list[str]  # relative to `out`
+
+
+def _earlier_files(folder: Path) -> list[Path]:
+    """Only an earlier export is written over."""
+    if (folder / _MANIFEST).is_file():
+        manifest = read_json(folder / _MANIFEST)
+        require_format(manifest.get("format"), FORMAT, folder / _MANIFEST)
+        return [
+            path
+            for path in folder.glob("stage*/*.txt")
+            if path.relative_to(folder).as_posix() in manifest.get("files", ())
+        ]
+    if folder.is_file() or any(folder.glob("stage*")):
+        raise InputError(f"{folder} holds files that are not an earlier export; choose another folder")
+    return []
+
+
+@numbers_as_typed
+def export(
+    scenario: ScenarioLike,
+    pattern: str | None = None,
+    *,
+    out: str | Path,
+    weights: str | Path | None = None,
+    ebno: float | None = None,
+    snr: float | None = None,
+    frames: int = 2,
+    seed: int = 0,
+    **common: Unpack[Common],
+) -> Export:
+    """Write a fixed-point receiver's integer tables, and test vectors of each decoder iteration."""
+    context, folder = Context(common), Path(out).expanduser()
+    check_seed(seed)
+    require_range("frames", frames, 1, 100)
+    bench = context.bench(scenario)
+    receiver, values = context.receiver(bench, pattern, weights)
+    require_fixed_point(receiver)
+    earlier = _earlier_files(folder)
+    atomic.require_writable(folder / _MANIFEST)
+    (level,) = levels(bench.link.axis, ebno, snr) or [waterfall(Simulator(bench, receiver, values, seed))]
+    files = dict(export_files(receiver, values, bench.link.draw(seed, Purpose.EVALUATE, 0, frames, level)))
+    origin = {"seed": seed, "frames": frames, "snr_db": bench.link.axis.snr(level), "files": list(files)}
+    for path in earlier:
+        path.unlink()
+    atomic.write_json(
+        folder / _MANIFEST, {"format": FORMAT, **origin, "weights": bench.weights(receiver, values).content()}
+    )
+    for name, text in files.items():
+        atomic.write_text(folder / name, text)
+    return Export(str(receiver.pattern), frames, str(folder), list(files))
