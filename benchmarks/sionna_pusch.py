@@ -3,7 +3,7 @@
 from duidd.core import tf
 from duidd.core.support.lazy import import_sionna
 
-ANTENNAS, CARRIER_HZ, SNR_DB = 4, 2.14e9, 6.315
+ANTENNAS, CARRIER_HZ, SNR_DB = 4, 2.14e9, 6.5  # where the published baseline has 10% BLER
 
 
 class SionnaPusch:

@@ -4,24 +4,46 @@ A shared machine drifts, so the measurements take turns, and a ratio is the medi
 """
 
 import argparse
+import functools
 import statistics
 import subprocess
 import sys
 import time
 from pathlib import Path
 
+import decoder
 import sionna_link
+import sionna_pusch
 
 import duidd
+from duidd import core
+from duidd.api.common import Context
+from duidd.studies.training.recipes import choose_recipe
+from duidd.studies.training.trainer import Trainer
 
 PATTERN = "lmmse ldpc:6 mmse_pic ldpc:6"
 LAYERED = "lmmse ldpc:6[schedule=layered,rule=offset] mmse_pic ldpc:6[schedule=layered,rule=offset]"
 PLUGIN = Path(__file__).parents[1] / "examples" / "duidd-plain-pic" / "duidd_plain_pic.py"
+IN_STEP = "(block_pic ldpc:3[schedule=layered,rule=offset])*2"
+OFFSET = "ldpc:12[schedule=layered,rule=offset"
 PEAK = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); "
 PEAK += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 
 
-def simulating(scenario="rayleigh-8x4", pattern=PATTERN, frames=20_000, ebno=-1, **settings):
+@duidd.register
+class OwnSharing(core.MessagePassing):
+    """A neural min-sum decoder with one scale for each column of the base graph."""
+
+    name = "own_sharing"
+
+    def parameters(self):
+        return {"scale": core.Parameter([1.0] * self.place.code.graph.columns)}
+
+    def message_weights(self, params):
+        return core.MessageWeights(core.tf.gather(params["scale"], self.place.code.graph.base_edges[:, 1]))
+
+
+def simulating(scenario="rayleigh-8x4", pattern=PATTERN, frames=12_000, ebno=-1, **settings):
     def rate():
         (point,) = duidd.simulate(scenario, pattern, ebno=ebno, frames=frames, fresh=True, **settings).points
         return point.frames / point.seconds
@@ -29,9 +51,11 @@ def simulating(scenario="rayleigh-8x4", pattern=PATTERN, frames=20_000, ebno=-1,
     return rate
 
 
-def training(recipe):
+def training(recipe, pattern=PATTERN):
+    bench = Context({"plugins": [PLUGIN]}).bench("rayleigh-8x4")
+
     def rate():
-        result = duidd.train("rayleigh-8x4", PATTERN, recipe=recipe, steps=200)
+        result = Trainer(bench, bench.receiver(pattern), choose_recipe(recipe, steps=100), seed=0).train()
         return result.frames / result.seconds
 
     return rate
@@ -56,65 +80,104 @@ def peak_gb(*arguments):
     )
 
 
-def fastest_sionna():
-    timers = {
-        (frames, xla): sionna_link.timer("simulate", frames, xla)
-        for frames, xla in ((10, False), (40, False), (40, True))
-    }
+def fastest(method, modes, link=sionna_link.SionnaLink):
+    timers = {(frames, xla): sionna_link.timer(method, frames, xla, link) for frames, xla in modes}
     rates = {mode: timer(3) for mode, timer in timers.items()}
     print("Sionna's modes (batch, XLA):", {mode: round(rate, 1) for mode, rate in rates.items()}, flush=True)
-    return timers[max(rates, key=rates.get)]
+    return functools.partial(timers[max(rates, key=rates.get)], 4)
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    rounds = parser.parse_args().rounds
-    sionna_simulating, sionna_training = fastest_sionna(), sionna_link.timer("train", 40, xla=False)
+def against_sionna():
+    plugin = "lmmse ldpc:6 plain_pic ldpc:6"
     measurements = {
-        "Sionna simulating": lambda: sionna_simulating(4),
+        "Sionna simulating": fastest("simulate", ((10, False), (40, False), (40, True))),
+        "simulating": simulating(),
+        "plugin simulating": simulating(pattern=plugin, plugins=[PLUGIN]),
+        "Sionna training": fastest("train", ((40, False),)),
+        "training, paper": training("paper"),
+        "training, fast": training("fast"),
+        "plugin training": training("paper", plugin),
+    }
+    return measurements, [
+        ("simulating", "Sionna simulating", 170),
+        ("training, paper", "Sionna training", 90),
+        ("training, fast", "Sionna training", 90),
+        ("plugin simulating", "simulating", 0.5),
+        ("plugin training", "training, paper", 0.3),
+    ]
+
+
+def variants():
+    measurements = {
         "simulating": simulating(),
         "two threads": simulating(threads=2),
-        "one thread": simulating(threads=1),
+        "one thread": simulating(threads=1, frames=6000),
         "no early exit": simulating(early_exit=False),
         "layered": simulating(pattern=LAYERED),
         "ray-traced at 6 dB": simulating("raytraced-16x4", ebno=6),
         "ray-traced at -1 dB": simulating("raytraced-16x4"),
-        "TensorFlow plugin": simulating(
-            pattern="lmmse ldpc:6 plain_pic ldpc:6", frames=3000, plugins=[PLUGIN]
-        ),
-        "Sionna training": lambda: sionna_training(4),
-        "training, paper": training("paper"),
-        "training, fast": training("fast"),
+        "in step": simulating(pattern=IN_STEP, ebno=-2),
+        "in turn": simulating(pattern=f"serial {IN_STEP}", ebno=-2),
+        "decoder plugin": simulating(pattern=PATTERN.replace("ldpc", "own_sharing")),
+        "TensorFlow detector": simulating(pattern="lmmse ldpc:6 oamp:1 ldpc:6", frames=1000),
         "import tensorflow (s)": starting("-c", "import tensorflow"),
         "simulate 100 frames (s)": starting(*command("simulate", "--ebno=-1", "--frames=100", "--fresh")),
     }
-    taken = [{name: measure() for name, measure in measurements.items()} for _ in range(rounds)]
-    found = {name: statistics.median(each[name] for each in taken) for name in measurements}
-    for name, value in found.items():
-        print(f"{name:28}{value:10,.1f}   ({', '.join(f'{each[name]:,.1f}' for each in taken)})")
-    targets = [
-        ("simulating", "Sionna simulating", 120),
-        ("training, paper", "Sionna training", 55),
-        ("training, fast", "Sionna training", 55),
+    return measurements, [
         ("two threads", "one thread", 1.7),
         ("ray-traced at 6 dB", "simulating", 0.6),
         ("ray-traced at -1 dB", "simulating", 0.6),
         ("layered", "simulating", 0.6),
-        ("TensorFlow plugin", "Sionna simulating", 10),
+        ("in turn", "in step", 0.7),
+        ("decoder plugin", "simulating", 0.5),
         ("import tensorflow (s)", "simulate 100 frames (s)", 1 / 1.5),
     ]
+
+
+def uplink():
+    ours = simulating("pusch-4x2", "lmmse ldpc:20[rule=sumproduct]", 600, None, snr=sionna_pusch.SNR_DB)
+    peer = fastest("simulate", ((4, False), (4, True)), sionna_pusch.SionnaPusch)
+    return {"Sionna's slots": peer, "slots": ours}, [("slots", "Sionna's slots", 50)]
+
+
+def integers():
+    measurements = {
+        f"{name}, k = {k} (Mb/s)": functools.partial(decoder.timer(f"{OFFSET}{words}]", k), 1)
+        for k in decoder.SUBCARRIERS
+        for name, words in (("int8", ",bits=6"), ("float", ""))
+    }
+    names = list(measurements)
+    return measurements, [(ours, peer, 3) for ours, peer in zip(names[::2], names[1::2], strict=True)]
+
+
+def measure(part, rounds):
+    measurements, targets = part()
+    taken = [{name: measure() for name, measure in measurements.items()} for _ in range(rounds)]
+    found = {name: statistics.median(each[name] for each in taken) for name in measurements}
+    for name, value in found.items():
+        print(f"{name:28}{value:10,.1f}   ({', '.join(f'{each[name]:,.1f}' for each in taken)})")
     rows = []
     for ours, peer, least in targets:
         ratios = [each[ours] / each[peer] for each in taken]
         ratio, name = statistics.median(ratios), f"{ours} / {peer} ({min(ratios):.3g} to {max(ratios):.3g})"
         rows.append((name, ratio, f"at least {least:.3g}", ratio >= least))
-    for arguments in (("simulate", "--ebno=-1", "--frames=50000", "--fresh"), ("train", "--steps=100")):
+    return rows
+
+
+def main():
+    parts = {part.__name__: part for part in (against_sionna, variants, uplink, integers)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    parser.add_argument("--rounds", type=int, default=5)
+    asked = parser.parse_args()
+    rows = [row for name in asked.parts or parts for row in measure(parts[name], asked.rounds)]
+    jobs = ("simulate", "--ebno=-1", "--frames=50000", "--fresh"), ("train", "--steps=100")
+    for arguments in jobs if "variants" in (asked.parts or parts) else ():
         rows.append(
             (f"peak memory, {arguments[0]} (GB)", peak := peak_gb(*arguments), "at most 1.5", peak <= 1.5)
         )
     for name, value, target, met in rows:
-        print(f"{name:68}{value:8.2f}   {target:16}{'met' if met else 'MISSED'}")
+        print(f"{name:72}{value:8.2f}   {target:16}{'met' if met else 'MISSED'}")
     return 0 if all(met for *_, met in rows) else 1
 
 

@@ -139,9 +139,7 @@ def exit_curves(
                 )
                 found[stage.detector.name] = given, information(engine.read(extrinsic))
             if stage.decoder:
-                posterior = engine.decode(
-                    bind(stage.decoder, values), engine.load(llr), False, True, stage.decoders
-                )
+                posterior = engine.decode(bind(stage.decoder, values), engine.load(llr), False, True, stage)
                 iterations += stage.decoder.place.iterations
                 found[f"{stage.decoder.name}:{iterations}"] = information(engine.read(posterior)), given
         return found

@@ -8,6 +8,7 @@ from typing import Any, Generic
 import numpy as np
 
 from duidd.core.graph.parameters import Bound, Values
+from duidd.core.graph.stages import Stage
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Decoder
 from duidd.core.interfaces.detector import Detector
@@ -85,8 +86,8 @@ class Engine(ABC, Generic[Llrs]):
         """Set the order in which each frame's users take their turns."""
 
     @abstractmethod
-    def turns(self, group: int) -> Iterator[bool]:
-        """Make one `group` of users after another the current one. Yields whether it is the last."""
+    def turns(self, stage: Stage) -> Iterator[bool]:
+        """Make one group of users after another the current one. Yields whether it is the last."""
 
     @abstractmethod
     def merge(self, old: Llrs, new: Llrs) -> Llrs:
@@ -114,9 +115,9 @@ class Engine(ABC, Generic[Llrs]):
         llr: Llrs,
         last_stage: bool,
         last_turn: bool,
-        for_users: Sequence[Decoder] = (),
+        stage: Stage | None = None,
     ) -> Llrs:
-        """The posterior. What no later step can need may be left out. `for_users` is `Stage.decoders`."""
+        """The posterior. What no later step can need may be left out."""
 
     @abstractmethod
     def info(self) -> Tensor:

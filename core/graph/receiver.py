@@ -65,7 +65,7 @@ class Receiver:
         trace: bool = False,
         all_stages: bool = False,
     ) -> Reception:
-        """One pass. With `early_exit`, a frame leaves once its checks hold, and so does a user in turn."""
+        """One pass. With `early_exit`, a frame leaves once its checks hold, and so may a user."""
         engine.begin(samples, self.link.streams, values.get(ETA), early_exit)
         history, infos, frames = list[StageLLRs[Llrs]](), [], []
         for stage in self.stages:
@@ -105,7 +105,7 @@ class Receiver:
             engine.refine(bind(stage.refiner, values), prior)
         if stage.scheduler and stage.sorts:
             engine.sort(stage.scheduler, prior)
-        for last_turn in engine.turns(stage.scheduler.group if stage.scheduler else self.link.shape.users):
+        for last_turn in engine.turns(stage):
             extrinsic, llr, _ = latest
             if stage.detector:
                 told = engine.load(_true_llr(engine.samples)) if stage.detector.oracle else prior
@@ -115,7 +115,7 @@ class Receiver:
                 llr = engine.decoder_input(exchange, earlier, prior, extrinsic) if exchange else extrinsic
             llr = engine.quantise(llr, fixed.input_bits, step) if fixed else llr
             posterior = (
-                engine.decode(bind(stage.decoder, values), llr, last, last_turn, stage.decoders)
+                engine.decode(bind(stage.decoder, values), llr, last, last_turn, stage)
                 if stage.decoder
                 else llr
             )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.interfaces.block import has_kernel
 from duidd.core.interfaces.decoder import Decoder
 from duidd.core.interfaces.detector import Detector, DetectorWords
 from duidd.core.interfaces.exchange import Exchange
@@ -28,6 +29,8 @@ class Stage:
     turns: int
     sorts: bool  # the scheduler orders the users anew
     words: DetectorWords
+    spares: bool = False  # a user whose checks hold is left out
+    next_spares: bool = False  # and so it is in every later stage
     decoders: tuple[Decoder, ...] = ()  # for each user's code blocks, if those are not the streams
 
     @property
@@ -87,8 +90,30 @@ def build_stages(pattern: Pattern, link: Link, discount: float) -> list[Stage]:
             spec.scheduler != last_scheduler or bool(detector and not scheduler.sorts_once)
         )
         words = spec.detector.words if spec.detector else DetectorWords()
+        own_kernels = all(
+            has_kernel(type(step), "decode" if step is decoder else "decoder_input")
+            for step in (exchange, decoder)
+            if step
+        )
+        spares = place.turns > 1 or (
+            number == len(pattern.stages) and own_kernels
+        )  # a plugin may count on all users
         stages.append(
-            Stage(scheduler, exchange, refiner, detector, decoder, place.turns, sorts, words, decoders)
+            Stage(
+                scheduler,
+                exchange,
+                refiner,
+                detector,
+                decoder,
+                place.turns,
+                sorts,
+                words,
+                spares,
+                decoders=decoders,
+            )
         )
         last_decoder, last_scheduler = arithmetic or last_decoder, spec.scheduler
-    return stages
+    return [
+        replace(stage, next_spares=all(each.spares for each in stages[at:]))
+        for at, stage in enumerate(stages, 1)
+    ]

@@ -3,9 +3,11 @@
 `tf.linalg` loops over the matrices. These functions work on all of them at once, entry by entry.
 """
 
+from duidd.core.maths.dispatch import overridable
 from duidd.core.support.lazy import Tensor, tf
 
 
+@overridable
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """[…, M, N] times […, N]."""
     columns = zip(tf.unstack(matrix, axis=-1), tf.unstack(vector, axis=-1), strict=True)
@@ -13,6 +15,7 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return sum(terms[1:], terms[0])
 
 
+@overridable
 def scale(values: Tensor, factor: Tensor) -> Tensor:
     """Real or complex `values` times a real `factor`."""
     if not values.dtype.is_complex:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from duidd.core.maths.dispatch import overridable
 from duidd.core.maths.linalg import matvec
 from duidd.core.support.lazy import Tensor, tf
 
@@ -63,6 +64,7 @@ def axis_moments(llr: Tensor, bits_per_symbol: Bits | None = None) -> tuple[Tens
     return mean * np.float32(unit(bits)), variance * np.float32(unit(bits) ** 2)
 
 
+@overridable
 def moments(llr: Tensor, bits_per_symbol: Bits | None = None) -> tuple[Tensor, Tensor]:
     """LLRs […, bit] → each symbol's complex mean and its variance […]."""
     (real, real_variance), (imag, imag_variance) = (
@@ -109,6 +111,7 @@ def _axis_llrs(estimate: Tensor, precision: Tensor, bits_per_symbol: Bits) -> li
     return llrs
 
 
+@overridable
 def demap(estimate: Tensor, precision: Tensor, bits_per_symbol: Bits) -> Tensor:
     """Complex estimates z […] of precision ρ → max-log LLRs […, bit]:
 

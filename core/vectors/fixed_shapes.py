@@ -18,7 +18,7 @@ LOCAL_VECTORS = 10
 
 def sides(size: int) -> Sides:
     """Numba compiles for each length of a tuple. Only common sizes get one, to keep compilation short."""
-    return (0,) * size if size in (4, 8) else ()
+    return (0,) * size if size in (2, 4, 8) else ()
 
 
 def _fixing(side_axes: int, last: int | None = None) -> Any:

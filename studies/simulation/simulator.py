@@ -97,7 +97,7 @@ class Simulator:
         if total.frames == frames:
             return total
         if not (self._compiled or self.workers):
-            self._compile(level)
+            self._compile()
         last = stored_at = time.perf_counter()
         with progress(f"{level:+.2f} dB", frames, total.frames) as advance:
             while total.frames < frames:
@@ -133,10 +133,10 @@ class Simulator:
             self._tallies[level] = Tally(self.bench.workspace.root / "counts", task)
         return self._tallies[level]
 
-    def _compile(self, level: float) -> None:
-        """Pass one frame through every stage, so that loading and compiling are not timed."""
+    def _compile(self) -> None:
+        """Pass one hopeless frame through every stage, so that loading and compiling are not timed."""
         self.bench.link.prepare()
-        replace(self, early_exit=False)._batch(level, np.ones(strata.STRATA, np.int64), range(1))
+        self._batch(-30.0, np.ones(strata.STRATA, np.int64), range(1))
         self._compiled = True
 
     def _pieces(self, level: float, span: range, earlier: np.ndarray) -> Iterator[Counts]:

@@ -54,4 +54,5 @@ def test_the_notebook(capfd):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "experiments").glob("*.toml")), ids=lambda path: path.stem)
 def test_study_files(path):
-    assert load_study(path, {}, {})[1].reporting_frames >= 100_000
+    study = load_study(path, {}, {})[1]
+    assert study.reporting_frames * study.target_bler >= 200

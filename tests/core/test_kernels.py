@@ -12,7 +12,9 @@ import pytest
 from support import ROOT, SMALL, TWO_STAGES, bench, draw, engines_differ, flat, relative_error
 
 import duidd
+from duidd import core
 from duidd.core import tf
+from duidd.core.engines.kernels import bridge
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.vectors import philox
 from duidd.plugins.losses.bce import BinaryCrossEntropy
@@ -225,3 +227,59 @@ def test_the_encoder_kernel_matches_its_definition(rate):
     code = bench(**{"code.rate": rate}).link.code
     info = np.random.default_rng(0).integers(0, 2, (35, code.k), np.uint8)
     assert np.array_equal(code.encode_kernel(info), code.encode(info))
+
+
+class OnHelpers(core.Detector):
+    """Every operation that runs on the kernels without TensorFlow."""
+
+    name = "on_helpers"
+
+    def parameters(self):
+        return {"mix": core.Parameter([0.6, 0.3]), "trust": core.Parameter(1.2)}
+
+    def detect(self, observation, prior, params):
+        gram, matched = observation.gram, observation.matched
+        mean, variance = core.moments(0.9 * prior)
+        residual = matched - core.matvec(gram, mean)
+        weights, precision = core.mmse_filter(gram, variance / params["trust"])
+        gain, other = core.matched_filter(gram, variance, params["trust"])
+        estimate = core.scale(core.matvec(weights, residual) + mean, params["mix"][0])
+        estimate += core.scale(mean + core.scale(residual, gain), params["mix"][-1] * (2 - variance) / 2)
+        estimate += core.scale(
+            core.matvec(observation.lmmse_filter, matched) - core.matvec(weights, residual), 0.1
+        )
+        return core.demap(estimate, 1 / (1 / precision + 0.1 / other) + 0.1 * observation.lmmse_precision, 4)
+
+    def cost(self):
+        return core.Cost()
+
+
+class BeyondHelpers(OnHelpers):
+    name = "beyond_helpers"
+
+    def detect(self, observation, prior, params):
+        return core.tf.clip_by_value(super().detect(observation, prior, params), -5, 5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("detector", [OnHelpers, BeyondHelpers])
+def test_a_plugin_of_helpers_alone_runs_on_the_kernels(detector, monkeypatch):
+    duidd.register(detector)
+    calls, call = [], bridge.call
+    monkeypatch.setattr(bridge, "call", lambda *given: calls.append(given) or call(*given))
+    pattern = f"refine {detector.name} ldpc:2 {detector.name} ldpc:2"
+    assert np.less(engines_differ(bench(csi="ls"), pattern), (1e-4, 1e-2, 5e-2)).all()
+    assert bool(calls) == (detector is BeyondHelpers)
+
+
+@pytest.mark.parametrize("link", [SMALL | {"subcarriers": 3}, {"subcarriers": 37}], ids=["lanes", "rings"])
+def test_belief_propagation_on_odds_is_the_sum_product_rule(link):
+    setup = bench(link)
+    receiver, samples = setup.receiver("(mmse_pic ldpc:3[rule=sumproduct])*2"), draw(setup, -9.0, 12)
+    quick, exact = (
+        receiver.run(setup.new_engine(), samples, receiver.starting_values(), flag).info
+        for flag in (True, False)
+    )
+    failed = ((exact > 0) != samples.info_bits).any(axis=2)
+    assert failed.mean() > 0.5
+    assert np.median(np.abs(quick - exact)[failed].max(axis=1)) < 1e-3

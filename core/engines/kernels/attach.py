@@ -29,10 +29,10 @@ class Goal(NamedTuple):
     early_exit: bool
     alone: bool = False  # each row is one user, who settles alone and keeps a posterior
     state: bool = True
+    spare: bool = False  # no later stage decodes a user whose checks hold, so it needs no state
 
 
 class Effort(NamedTuple):
     iterations: np.ndarray  # [row, user]
-    settled: np.ndarray | None = (
-        None  # [row]: its checks hold; the posterior and the state leave it out, unless `alone`
-    )
+    settled: np.ndarray | None = None  # [row]: its checks hold; unless `alone`, the result leaves it out
+    holds: np.ndarray | None = None  # [row, user], with `spare`; the state is then [other word, 1, …]

@@ -19,6 +19,7 @@ from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.graph.engine import Engine, History, not_finite
 from duidd.core.graph.parameters import Bound, Values
+from duidd.core.graph.stages import Stage
 from duidd.core.interfaces.block import Block, has_kernel, kernel_of
 from duidd.core.interfaces.decoder import Decoded, Decoder
 from duidd.core.interfaces.detector import Detector, keeps_state
@@ -114,9 +115,9 @@ class KernelEngine(Engine[Patchwork]):
         order = np.argsort(-_checked(scheduler, np.ascontiguousarray(priority)) @ self._means, kind="stable")
         self._ranks[seen.batch.frames] = np.argsort(order)[:, self._owners]  # of each stream's user
 
-    def turns(self, group: int) -> Iterator[bool]:
-        users = self._users
-        if group >= users:
+    def turns(self, stage: Stage) -> Iterator[bool]:
+        users, group = self._users, stage.scheduler.group if stage.scheduler else self._users
+        if group >= users and not (stage.spares and self._early_exit and self._info.patches):
             yield True
             return
         self._in_turn, self._beliefs = True, Beliefs(self._observation)
@@ -153,28 +154,34 @@ class KernelEngine(Engine[Patchwork]):
         else:
             whole = tuple(StageLLRs(*map(self._take, stage)) for stage in history)
             mixed = bridge.call(self.tape, block, bridge.exchange, params, whole, *llrs)
-        return Patchwork.of(
-            self._words, mixed if any(mixed is llr for llr in llrs) else _checked(block, mixed)
-        )
+        return Patchwork.of(self._words, self._unless_trusted(block, method, mixed))
 
     def detect(self, detector: Bound[Detector], prior: Patchwork, input_bits: int | None = None) -> Patchwork:
         (block, params), seen, words = detector, self._observation.converted(input_bits), self._active
-        if not has_kernel(type(block), "detect"):
+        if not (has_kernel(type(block), "detect") or self._by_helpers(block)):
             seen.natural(block)  # here, so that every turn and stage finds it
         if self._in_turn and not self.tape.recording:
             frames, users = np.divmod(self._words.ravel(), self.link.users)
             rows = np.searchsorted(seen.batch.frames, frames)
             if kernel := kernel_of(block, "detect", "_rows"):
-                self.shares[block] += self._weight(self._words)
+                self.shares[block] += self._weight(self._words if block.place.turns > 1 else words)
                 llr = kernel(seen, self._beliefs.of(prior), np.stack([rows, users], 1), params)
-                return Patchwork.of(
-                    self._words, _checked(block, llr.reshape(*self._words.shape, *llr.shape[2:]))
-                )
+                return Patchwork.of(self._words, llr.reshape(*self._words.shape, *llr.shape[2:]))
             if len(rows := np.unique(rows)) < len(words) and (
                 self._last_state(block) or not keeps_state(block)
             ):
                 seen, words = seen.keep(rows), words[rows]
-        return Patchwork.of(words, _checked(block, self._detect_all(detector, prior, seen, words)))
+        llr = self._detect_all(detector, prior, seen, words)
+        return Patchwork.of(words, self._unless_trusted(block, "detect", llr))
+
+    def _unless_trusted(self, block: Block, method: str, llr: np.ndarray) -> np.ndarray:
+        """A kernel overflows only on huge weights. That is found at the decoder, but named in training."""
+        return llr if has_kernel(type(block), method) and not self.tape.recording else _checked(block, llr)
+
+    @staticmethod
+    def _by_helpers(block: Detector) -> Callable[..., np.ndarray | None] | None:
+        """It runs a definition on the kernels of the public helpers, and gives None if they fall short."""
+        return kernel_of(block, "helpers") if vars(block).get("_helpers_suffice", True) else None
 
     def quantise(self, llr: Patchwork, bits: int, step: np.ndarray) -> Patchwork:
         return Patchwork.of(self._words, rounding.quantise(self.tape, self._take(llr), bits, step))
@@ -187,6 +194,10 @@ class KernelEngine(Engine[Patchwork]):
         self.shares[block] += self._weight(words) / block.place.turns
         if kernel := kernel_of(block, "detect"):
             return kernel(self.tape, seen, self._take(prior, words) if prior.patches else None, params)
+        if attempt := self._by_helpers(block):
+            if (llr := attempt(self.tape, seen, self._take(prior, words), params)) is not None:
+                return llr
+            vars(block)["_helpers_suffice"] = False
         before = self._last_state(block)
         given = map_state(lambda part: part.take(self.tape, frames), before)
         inputs = seen.natural(block), seen.batch.grid(block), self._take(prior, words), given
@@ -210,12 +221,13 @@ class KernelEngine(Engine[Patchwork]):
         llr: Patchwork,
         last_stage: bool,
         last_turn: bool,
-        for_users: Sequence[Decoder] = (),
+        stage: Stage | None = None,
     ) -> Patchwork:
         (block, params), words = decoder, self._words
         goal = Goal(last_stage and last_turn, self._early_exit, self._in_turn, state=not last_stage)
-        if for_users:
-            return self._decode_users(decoder, llr, goal._replace(alone=True), for_users)
+        if stage and stage.decoders:
+            return self._decode_users(decoder, llr, goal._replace(alone=True), stage.decoders)
+        goal = goal._replace(spare=bool(stage and stage.next_spares))
         state = map_state(self._take_state, self._inherited(block))
         decoded, effort = self._run_decoder(block, params, self._take(llr), state, goal)
         self._info |= Patchwork.of(words, _checked(block, decoded.info))
@@ -223,7 +235,13 @@ class KernelEngine(Engine[Patchwork]):
         self._settled[words] = False if effort.settled is None else effort.settled[:, None]
         if effort.settled is not None and not self._in_turn:
             self._leave(effort.settled)
-        self._states[block] = _joined(self._states.get(block), map_state(self._patch_state, decoded.state))
+        patch: Callable[[np.ndarray], Patchwork] = self._patch_state
+        if effort.holds is not None:
+            self._settled[words], patch = (
+                effort.holds,
+                functools.partial(Patchwork.of, words[~effort.holds, None]),
+            )
+        self._states[block] = _joined(self._states.get(block), map_state(patch, decoded.state))
         return Patchwork() if decoded.posterior is None else Patchwork.of(self._words, decoded.posterior)
 
     def _decode_users(

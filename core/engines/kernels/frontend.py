@@ -7,7 +7,7 @@ from duidd.core.engines.kernels.tape import Tape
 from duidd.core.maths.filters import LEAST_GAIN
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import inline, kernel
-from duidd.core.vectors.fixed_shapes import Sides, as_vectors, sides
+from duidd.core.vectors.fixed_shapes import Sides, as_matrices, as_scratch_matrices, as_vectors, sides
 from duidd.core.vectors.simd import conj, load, maximum, prefetch, real, splat, store
 from duidd.core.vectors.small_matrix import invert, product_entry
 from duidd.core.vectors.vector_math import Vector, add_to, store_ahead
@@ -15,8 +15,8 @@ from duidd.core.vectors.vector_types import LANES
 
 
 @kernel
-def _gram(h: np.ndarray, gram: np.ndarray) -> None:
-    frames, users, antennas, _, width = h.shape
+def _gram(known: Sides, h: np.ndarray, gram: np.ndarray) -> None:
+    (frames, _, antennas, _, width), users = h.shape, as_matrices(known, gram).shape[1]
     for f in range(frames):
         for c in range(0, width, LANES):
             for u in range(users):
@@ -46,9 +46,15 @@ def _matched(known: Sides, h: np.ndarray, period: int, y: np.ndarray, matched: n
 
 @kernel
 def _first_filter(
-    gram: np.ndarray, noise: np.ndarray, inverse: np.ndarray, gain: np.ndarray, work: np.ndarray
+    known: Sides,
+    gram: np.ndarray,
+    noise: np.ndarray,
+    inverse: np.ndarray,
+    gain: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
-    frames, users, width = gain.shape
+    gram, work = as_matrices(known, gram), as_scratch_matrices(known, scratch)[0]
+    (frames, _, width), users = gain.shape, len(work)
     for f in range(frames):
         for c in range(0, width, LANES):
             for u in range(users):
@@ -94,7 +100,7 @@ def _gram_adjoint(h: np.ndarray, d_gram: np.ndarray, d_h: np.ndarray) -> None:
 
 def gram_of(h: np.ndarray) -> np.ndarray:
     frames, users, _, _, width = h.shape
-    _gram(h, gram := arrays.empty(frames, users, users, 2, width))
+    _gram(sides(users), h, gram := arrays.empty(frames, users, users, 2, width))
     return gram
 
 
@@ -120,7 +126,7 @@ def first_filter(gram: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.nd
     """M = (G + noise·I)⁻¹ and the gain Re diag(M·G)."""
     frames, users, _, _, width = gram.shape
     inverse, gain = arrays.empty(*gram.shape), arrays.empty(frames, users, width)
-    _first_filter(gram, noise, inverse, gain, arrays.empty(users, users, 2, LANES))
+    _first_filter(sides(users), gram, noise, inverse, gain, arrays.empty(1, users, users, 2, LANES))
     return inverse, gain
 
 

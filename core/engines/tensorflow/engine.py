@@ -10,6 +10,7 @@ from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.graph.engine import Engine, History, not_finite
 from duidd.core.graph.parameters import Bound, Values
+from duidd.core.graph.stages import Stage
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Decoder
 from duidd.core.interfaces.detector import Detector
@@ -118,8 +119,8 @@ class TensorFlowEngine(Engine[Tensor]):
         )
         self._rank = tf.argsort(self._order)
 
-    def turns(self, group: int) -> Iterator[bool]:
-        users = self._users
+    def turns(self, stage: Stage) -> Iterator[bool]:
+        users, group = self._users, stage.scheduler.group if stage.scheduler else self._users
         for start in range(0, users, group):
             self._turn = slice(start, min(start + group, users)) if group < users else None
             yield start + group >= users
@@ -154,11 +155,11 @@ class TensorFlowEngine(Engine[Tensor]):
         llr: Tensor,
         last_stage: bool,
         last_turn: bool,
-        for_users: Sequence[Decoder] = (),
+        stage: Stage | None = None,
     ) -> Tensor:
         block = decoder.block
-        if for_users:
-            return self._decode_users(decoder, llr, for_users)
+        if stage and stage.decoders:
+            return self._decode_users(decoder, llr, stage.decoders)
         llr, state = self._part((llr, self._inherited(block)))
         self._count_iterations(block, block.place.iterations * self.active_frames * llr.shape[1])
         posterior, info, state = self._whole(self._call(*decoder, definitions.decode, llr, state))

@@ -21,7 +21,7 @@ from duidd.core.link.pusch.sequences import gold
 from duidd.core.link.pusch.transport import TransportBlock
 from duidd.core.link.samples import Harq, Samples
 from duidd.core.link.scenario import Scenario
-from duidd.core.link.streams import UserMap, filled_up
+from duidd.core.link.streams import UserMap
 
 
 def make_link(scenario: Scenario, cache_dir: Path) -> Link:
@@ -128,10 +128,12 @@ class PuschLink(Link):
 
     def encode(self, payloads: Sequence[np.ndarray], versions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From each user's [frame, bit], and its place in `rv_sequence`, [frame, user]."""
-        infos, sent = [], []
+        infos, sent, most = [], [], max(each.info_bits for each in self.streams)
         for payload, block, user, own in zip(payloads, self.blocks, self.streams, versions.T, strict=True):
             info = block.segment(payload)
-            infos.append(info.reshape(len(info), -1).take(filled_up(self.streams, user), axis=1))
+            infos.append(
+                np.tile(info.reshape(len(info), -1), -(-most // user.info_bits))[:, :most]
+            )  # `filled_up`
             sent.append(user.pick(encoded(block.code, info), own) ^ (user.signs < 0))
         return np.stack(infos, 1), np.concatenate(sent, 1)
 

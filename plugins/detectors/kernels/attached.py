@@ -14,7 +14,14 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.vectors import arrays
 from duidd.plugins.detectors.block_pic import BlockPic
 from duidd.plugins.detectors.ep import ExpectationPropagation
-from duidd.plugins.detectors.kernels import ep_sites, fixed_filter, mmse, precision, rows
+from duidd.plugins.detectors.kernels import (
+    ep_sites,
+    fixed_filter,
+    helpers,  # noqa: F401  (importing it attaches the kernel)
+    mmse,
+    precision,
+    rows,
+)
 from duidd.plugins.detectors.lmmse import Lmmse
 from duidd.plugins.detectors.loco_pic import LocoPic
 from duidd.plugins.detectors.mf_pic import MfPic

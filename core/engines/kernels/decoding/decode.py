@@ -11,6 +11,7 @@ from duidd.core.engines.kernels.attach import Effort, Goal
 from duidd.core.engines.kernels.decoding import rules, sum_product
 from duidd.core.engines.kernels.decoding.adjoint import decode_adjoint
 from duidd.core.engines.kernels.decoding.forward import decode_inner, decode_last
+from duidd.core.engines.kernels.decoding.odds import OddsWork
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, plan_for
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.interfaces.decoder import Decoded
@@ -96,16 +97,36 @@ def run(
     if goal.last:
         decode_last(plan, work, *inputs, goal.early_exit, by_word(info), spent.reshape(-1))
         return Decoded(None, info), Effort(spent)
-    posterior, settled = arrays.empty(*llr.shape), np.zeros(frames, bool)
+    posterior, holds, spare = (
+        arrays.empty(*llr.shape),
+        np.zeros((frames, users), bool),
+        goal.spare and early_exit,
+    )
     state = (
         arrays.empty(frames, users, work.messages.shape[1] // plan.words, dtype=dtype) if goal.state else None
     )
     outputs, done = (by_word(posterior), by_word(info), by_word(state, dtype)), np.zeros(slots, np.int64)
-    decode_inner(plan, work, *inputs, early_exit, goal.alone, outputs, done, settled, spent.reshape(-1))
-    if settled.any() and not goal.alone:
-        kept = frames - np.count_nonzero(settled)
-        posterior, state = posterior[:kept], None if state is None else state[:kept]
-    return Decoded(posterior, info, state), Effort(spent, settled)
+    decode_inner(
+        plan,
+        work,
+        *inputs,
+        early_exit,
+        goal.alone,
+        spare,
+        outputs,
+        done,
+        holds.reshape(-1),
+        spent.reshape(-1),
+    )
+    settled = np.asarray(holds.all(axis=1))
+    kept = frames if goal.alone else frames - np.count_nonzero(settled)
+    if spare and state is not None:
+        state = state.reshape(frames * users, 1, -1)[: np.count_nonzero(~holds)]
+    elif kept < frames and state is not None:
+        state = state[:kept]
+    return Decoded(posterior[:kept] if kept < frames else posterior, info, state), Effort(
+        spent, settled, holds if spare else None
+    )
 
 
 def decode(
@@ -133,6 +154,13 @@ def decode(
         float(block.place.discount),
         np.array(limits, np.float32),
     )
+    if (
+        goal.last
+        and goal.early_exit
+        and block.sum_product
+        and not (block.layered or by_edge or weights[..., :2].any())
+    ):
+        return run(plan, lambda slots: OddsWork(*_work(plan, settings, slots)), llr, state, goal)
     decoded, effort = run(plan, functools.partial(_work, plan, settings), llr, state, goal)
 
     def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: Any) -> Any:

@@ -1,14 +1,20 @@
-"""Decoding whole batches, in either arithmetic: the start, the iterations, and the early exit."""
+"""Decoding whole batches, in any arithmetic: the start, the iterations, and the early exit."""
 
 import numpy as np
 
-from duidd.core.engines.kernels.decoding import floating, integer, rings
+from duidd.core.engines.kernels.decoding import floating, integer, odds, rings
 from duidd.core.engines.kernels.decoding.integer import IntegerWork
 from duidd.core.engines.kernels.decoding.plan import Plan, Work
 from duidd.core.vectors.compiler import by_type, kernel
 
 start, advance, _failing, read, save = (
-    by_type({Work: getattr(floating, name), IntegerWork: getattr(integer, name)})
+    by_type(
+        {
+            Work: getattr(floating, name),
+            odds.OddsWork: getattr(odds, name),
+            IntegerWork: getattr(integer, name),
+        }
+    )
     for name in ("start", "advance", "failing", "read", "save")
 )
 
@@ -50,46 +56,51 @@ def decode_inner(
     state: np.ndarray,
     early_exit: bool,
     alone: bool,
+    spare: bool,
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
     done: np.ndarray,
-    settled: np.ndarray,
+    holds: np.ndarray,
     spent: np.ndarray,
 ) -> None:
     """Posteriors, information LLRs and state. With `early_exit`, the slots hold the codewords of a frame.
 
     Each then pauses once its checks hold. If all do, the frame is settled. Otherwise all finish their
     iterations, so that the next stage sees what it would see without early exit. Posteriors and state
-    are written one after another, leaving out the settled frames unless `alone`.
+    are written one after another, leaving out the settled frames unless `alone`. With `spare`, the state
+    also leaves out each codeword whose checks hold.
     """
     posterior, info, next_state = outputs
-    iterations, slots, kept = len(work.weights), len(done), 0
+    iterations, slots, kept, saved = len(work.weights), len(done), 0, 0
     streamed = llr, state, next_state, posterior
     for group in range(0, len(llr), slots * plan.words):
-        valid = early_exit
+        valid, failed = early_exit, 0
         for slot in range(slots):
             start(plan, work, llr, state, group + slot, slot)
             paused, done[slot] = False, 0
-            soon = streamed, (group + slot + 1, group + slot + 1, kept + slot, kept + slot)
+            soon = streamed, (group + slot + 1, group + slot + 1, saved + slot, kept + slot)
             while done[slot] < iterations and not paused:
                 advance(plan, work, done[slot], slot, soon)
                 done[slot] += 1
                 paused = valid and _failing(plan, work, slot, 1) == 0
-            valid = paused
-        if valid:
-            settled[group // slots] = True
+            failed = slot if valid else failed
+            valid = holds[group + slot] = paused
         for slot in range(slots):
             first = group + slot
             if not valid:
-                soon = streamed, (first + 1, first + 1, kept, kept)
+                soon = streamed, (first + 1, first + 1, saved, kept)
                 for j in range(done[slot], iterations):
                     advance(plan, work, j, slot, soon)
-                done[slot] = iterations
+                done[slot], holds[first] = (
+                    iterations,
+                    spare and slot != failed and _failing(plan, work, slot, 1) == 0,
+                )
             if alone or not valid:
                 for word in range(kept, min(kept + plan.words, len(llr))):
                     rings.clear(posterior[word])
                 read(plan, work, slot, plan.sent, -1, posterior, kept)
-                if len(next_state):
-                    save(plan, work, slot, next_state, kept)
+                if len(next_state) and not (spare and holds[first]):
+                    save(plan, work, slot, next_state, saved)
+                    saved += plan.words
                 kept += plan.words
             read(plan, work, slot, plan.info, -1, info, first)
             spent[first : first + plan.words] = done[slot]
