@@ -4,7 +4,6 @@ Seconds times the squared relative width of the interval is what a unit of preci
 cost does not depend on its length, so it may stop sooner.
 """
 
-import statistics
 import time
 
 import sionna_link
@@ -47,7 +46,7 @@ if __name__ == "__main__":
         ]
         ratios = [round(price(plain) / price(ours), 2) for plain, ours in pairs]
         print(
-            f"{name}: BLER {pairs[0][1].bler:.1e}, {statistics.median(ratios)} times {ratios}; at least {least:.2g}",
+            f"{name}: BLER {pairs[0][1].bler:.1e}, {sorted(ratios)} times; at least {least:.2g}",
             flush=True,
         )
     low = point("rayleigh-8x4", 1.5, 0.22, "stratified", 1, LAYERED)
@@ -57,4 +56,4 @@ if __name__ == "__main__":
         round(threshold_price("plain", seed)[0] / peer() / threshold_price("stratified", seed)[1])
         for seed in (1, 2, 3)
     ]
-    print(f"a threshold, against Sionna on the frames of plain sampling: {ratios} times; at least 700")
+    print(f"a threshold, against Sionna with plain sampling: {ratios} times; at least 700")

@@ -14,6 +14,7 @@ STUDY = """
 scenario = "rayleigh-8x4"
 max_operations = 4_000_000
 max_latency = 16
+blocks = "serial parallel refine ldpc"
 target_bler = 0.1
 trials = 30
 steps = 0

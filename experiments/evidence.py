@@ -1,146 +1,138 @@
-"""The tables and plots of docs/results.md that go beyond `duidd reproduce`, from the shipped receivers."""
+"""The tables and the picture of docs/results.md and the README, on frames that no choice was based on.
+
+Receivers that do not ship are taken from the workspace, so run their study files first.
+"""
 
 import argparse
-import re
+import functools
+from dataclasses import replace
 from pathlib import Path
 
 import duidd
 from duidd.api.common import Context
-from duidd.studies.paper.receivers import BASELINE, SCENARIOS, TARGET_BLER
+from duidd.studies.paper.receivers import BASELINE, SCENARIOS, SHIPPED_BASELINE
 from duidd.studies.reports import plots
-from duidd.studies.reports.study_page import front_figure
 from duidd.studies.reports.tables import Table
-from duidd.studies.results import gain, performance, read_performance
-from duidd.studies.shipped import shipped_weights
+from duidd.studies.results import gain, performance
 from duidd.studies.simulation.simulator import Simulator, Stopping
-from duidd.studies.simulation.threshold import find_threshold
+from duidd.studies.simulation.threshold import find_threshold, trace_curve
 
-FRAMES = 100_000
+SEED = 2024
+RAYLEIGH, RAYTRACED, UPLINK = *SCENARIOS, "pusch-4x2"
 OFFSET = "[schedule=layered,rule=offset]"
-GUESS_DB = dict(zip(SCENARIOS, (-2, 5), strict=True))
-PAPER_BLOCKS = {  # the studies' best patterns, and their neighbours
-    "rayleigh-8x4": [
-        "(loco_pic ldpc:4)*3",
-        "loco_pic ldpc:3 loco_pic ldpc:4 loco_pic ldpc:4",
-        "loco_pic ldpc:3 loco_pic ldpc:4 loco_pic ldpc:3",
-        "(loco_pic ldpc:3)*3",
-    ],
-    "raytraced-16x4": [
-        "loco_pic ldpc:4 mmse_pic ldpc:8",
-        "loco_pic ldpc:5 mmse_pic ldpc:6",
-        "loco_pic ldpc:5 mmse_pic ldpc:4",
-    ],
-}
+# Frames a point, the target BLER, and where to start looking.
+EFFORT = {RAYLEIGH: (100_000, 0.01, -2.5), RAYTRACED: (100_000, 0.01, 3), UPLINK: (1000, 0.1, 4)}
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
-def measure(scenario, pattern=None, weights=None, seed=0):
-    context = Context({})
-    bench = context.bench(scenario)
-    receiver, values = context.receiver(bench, pattern, weights)
-    simulator = Simulator(bench, receiver, values, seed, stored=True)
-    found = find_threshold(simulator, TARGET_BLER, Stopping.exactly(FRAMES), GUESS_DB[scenario])
-    return performance(str(weights or pattern), receiver, weights is not None, *found)
+@functools.cache
+def measure(scenario, source, curve=False):
+    context, (frames, target, guess) = Context({}), EFFORT[scenario]
+    bench, (label, weights), stopping = (
+        context.bench(scenario),
+        context.labelled(source),
+        Stopping.exactly(frames),
+    )
+    receiver = bench.receiver(weights.pattern)
+    simulator = Simulator(bench, receiver, weights.values_for(receiver), SEED, stored=True).stratified(
+        stopping, target
+    )
+    found = (trace_curve if curve else find_threshold)(simulator, target, stopping, guess)
+    return performance(label, receiver, bool(weights.parameters), *found)
 
 
-def baseline(scenario):
-    return measure(scenario, weights=f"{scenario}-duidd-mmse-pic-2x6")
+def show(scenario, sources):
+    """Gains are over the first."""
+    results = {label: measure(scenario, source) for label, source in sources.items()}
+    first, rows = next(iter(results.values())), []
+    for label, each in results.items():
+        millions = [f"{count / 1e6:.2f}" for count in (each.operations, each.mean_operations)]
+        costs = [each.detector_mults, each.decoder_iterations, each.latency_iterations, *millions]
+        rows.append([label, str(each.threshold), None if each is first else str(gain(each, first)), *costs])
+    costs = ["mults", "iterations", "latency", "operations (M)", "mean (M)"]
+    print(Table([scenario, f"{first.axis} (dB)", "gain (dB)", *costs], rows).markdown(), flush=True)
 
 
-def shipped(prefix):
-    return {
-        name: read_performance(weights.origin["result"])
-        for name, weights in shipped_weights().items()
-        if name.startswith(prefix) and not weights.origin.get("superseded")
+def paper(scenario):
+    return f"{scenario}-{SHIPPED_BASELINE}"
+
+
+def untrained(source):
+    return Context({}).labelled(source)[1].pattern
+
+
+def with_options(pattern, options):
+    return " ".join(step + options * step.startswith("ldpc") for step in pattern.split())
+
+
+def rayleigh():
+    layered, winner = with_options(BASELINE, OFFSET), f"{RAYLEIGH}-in-turn"
+    steps = {
+        "its pattern, layered offset min-sum": layered,
+        "and users in turn": f"serial {layered}",
+        "the searched pattern, untrained": untrained(winner),
     }
+    names = "in-turn", "three-iterations", "two-iterations", "four-bits", "low-latency", "low-effort"
+    found = {name: name for name in [*(f"{RAYLEIGH}-{name}" for name in names), "any-channel"]}
+    show(RAYLEIGH, {"the paper's receiver": paper(RAYLEIGH), **steps, **found})
 
 
-def show(header, rows):
-    print(Table(header, rows).markdown(), flush=True)
-
-
-def with_decoder(pattern, options):
-    return re.sub(r"(ldpc:\d+)(\[.*?\])?", rf"\1{options}", pattern)
-
-
-def show_against(reference, results):
-    rows = [
-        [
-            name,
-            with_decoder(each.pattern, ""),
-            each.detector_mults,
-            each.decoder_iterations,
-            str(each.threshold),
-            str(gain(each, reference)),
-        ]
-        for name, each in results
-    ]
-    show(["receiver", "pattern", "mults", "iterations", "Eb/N0 (dB)", "gain (dB)"], rows)
-
-
-def searched():
-    for scenario in SCENARIOS:
-        reference, genie = baseline(scenario), measure(scenario, f"genie ldpc:24{OFFSET}")
-        found = {
-            name.removeprefix(f"{scenario}-"): each
-            for name, each in shipped(scenario).items()
-            if "-duidd-" not in name
-        }
-        show_against(reference, {"baseline": reference, **found, "genie bound": genie}.items())
-        draw_front(scenario, genie)
-
-
-def paper_blocks():
-    """With the baseline's own recipe, so that only the pattern differs."""
-    for scenario, patterns in PAPER_BLOCKS.items():
-        trained = (duidd.train(scenario, pattern, recipe="paper").weights for pattern in patterns)
-        show_against(baseline(scenario), [(scenario, measure(scenario, weights=w)) for w in trained])
-
-
-def draw_front(scenario, genie):
-    front, paper = (list(shipped(f"{scenario}-{kind}").values()) for kind in ("front", "duidd"))
-    figure = front_figure(front, paper, [], TARGET_BLER)
-    for axes in figure.axes:
-        axes.axhline(genie.ebno_at_target, color="0.2", linestyle="--", linewidth=1)
-        axes.annotate(
-            "genie bound", (0.02, genie.ebno_at_target), (0, 4), ("axes fraction", "data"), "offset points"
-        )
-    figure.suptitle(scenario, fontsize=10)
-    plots.save(figure, IMAGES / f"{scenario}-front").with_suffix(".pdf").unlink()
-
-
-def ablation(scenario=SCENARIOS[0]):
-    ((best, result),) = shipped(f"{scenario}-best").items()
-    winner, layered = result.pattern, with_decoder(BASELINE, OFFSET)
-    cases = {
-        "baseline pattern, flooding min-sum, untrained": {"pattern": BASELINE},
-        "… layered": {"pattern": with_decoder(BASELINE, "[schedule=layered]")},
-        "… layered, offset rule": {"pattern": layered},
-        "… layered, offset rule, trained": {"weights": duidd.train(scenario, layered).weights},
-        "searched pattern, layered, offset rule, untrained": {"pattern": with_decoder(winner, OFFSET)},
-        "searched pattern with its own rule, untrained": {"pattern": winner},
-        "… trained": {"weights": best},
+def raytraced():
+    layered, winner = with_options(BASELINE, OFFSET), f"{RAYTRACED}-refined"
+    steps = {
+        "its pattern, layered offset min-sum": layered,
+        "and refine before it": f"refine {layered}",
+        "and users in turn": f"serial refine {layered}",
+        "the searched pattern, untrained": untrained(winner),
     }
     show(
-        ["receiver (seed 1)", "Eb/N0 (dB)"],
-        [[label, str(measure(scenario, seed=1, **case).threshold)] for label, case in cases.items()],
+        RAYTRACED,
+        {"the paper's receiver": paper(RAYTRACED), **steps, winner: winner, "any-channel": "any-channel"},
     )
 
 
-def transfer():
-    rows = []
-    for trained_on, other in (SCENARIOS, SCENARIOS[::-1]):
-        reference = baseline(other)
-        for name in shipped(f"{trained_on}-best") | shipped(f"{trained_on}-cheap"):
-            moved = measure(other, weights=name)
-            rows.append([name, other, str(moved.threshold), str(gain(moved, reference))])
-    show(["receiver", "run on", "Eb/N0 (dB)", "gain on that channel's baseline (dB)"], rows)
+def uplink():
+    plain, winner = "lmmse ldpc:20[rule=sumproduct]", f"{UPLINK}-umi"
+    steps = {"and refine before it": f"refine {plain}", "the searched pattern, untrained": untrained(winner)}
+    show(UPLINK, {"LMMSE, 20 sum-product iterations": plain, **steps, winner: winner})
+
+
+def word_lengths():
+    sources = {}
+    for words in (
+        "",
+        ",bits=6",
+        ",bits=4,input_bits=5,step=0.7",
+        ",bits=3,input_bits=5,step=0.6,levels=geometric",
+    ):
+        pattern = f"(block_pic ldpc:4{OFFSET[:-1]}{words}])*3"
+        sources[words[1:] or "float"] = pattern
+        if "step" in words:
+            sources[f"{words[1:]}, trained"] = duidd.train(RAYLEIGH, pattern, seed=1).weights
+    show(RAYLEIGH, sources)
+    for label, source in sources.items():
+        if "step" not in label or "trained" in label:
+            receiver = {"pattern" if " " in source else "weights": source}
+            low = duidd.simulate(RAYLEIGH, **receiver, target_bler=1e-4, precision=0.4, seed=SEED)
+            print(f"{label} at 1e-4: {low.ebno_at_target} [{low.ebno_low}, {low.ebno_high}]", flush=True)
+
+
+def picture():
+    figure, panels = plots.new_figure(2, 2.9)
+    for axes, scenario, winner in zip(panels, SCENARIOS, ("in-turn", "refined"), strict=True):
+        curves = [
+            measure(scenario, source, curve=True) for source in (paper(scenario), f"{scenario}-{winner}")
+        ]
+        handles = plots.draw_curves(axes, [replace(curves[0], trained=False), curves[1]], 0.01, range(2))
+        plots.mark_gains(axes, curves, 0.01, 0)
+        plots.set_title(axes, scenario)
+    plots.add_legend(figure, handles, ["the paper's receiver", "found by duidd search"])
+    plots.save(figure, IMAGES / "search").with_suffix(".pdf").unlink()
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (searched, paper_blocks, ablation, transfer)}
+    parts = {part.__name__: part for part in (rayleigh, raytraced, uplink, word_lengths, picture)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts)
-    only = parser.parse_args().only
-    for part in [parts[only]] if only else parts.values():
-        part()
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    for name in parser.parse_args().parts or parts:
+        parts[name]()

@@ -60,7 +60,7 @@ def soft_symbols():
 
 def training():
     """A front's trials, and what training brings its ten best patterns."""
-    study = duidd.search("experiments/rayleigh-8x4-front.toml", study="training", finalists=1, seed=SEED + 1)
+    study = duidd.search("experiments/rayleigh-8x4-front.toml", study="training", seed=SEED + 1)
     print(f"{sum('diverged' in each.note for each in study.trials)} of {len(study.trials)} trials diverged")
     rows = []
     for trial in sorted(
@@ -71,19 +71,8 @@ def training():
     show(["pattern", "gain of training (dB)"], rows)
 
 
-def claims():
-    """The paper's ray-traced claims, from the shipped weights."""
-    trained = "raytraced-16x4-duidd-{}-pic-2x6".format
-    for reference, others in {
-        "lmmse ldpc:6 mmse_pic ldpc:6": [trained("mmse"), trained("loco")],
-        "lmmse ldpc:12": [trained("mmse")],
-        "lmmse ldpc:12 (mmse_pic ldpc:12)*3": [trained("mmse")],
-    }.items():
-        compare("raytraced-16x4", {each: each for each in (reference, *others)}, 100_000)
-
-
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (turns, refinement, soft_symbols, training, claims)}
+    parts = {part.__name__: part for part in (turns, refinement, soft_symbols, training)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:

@@ -37,13 +37,15 @@ class ShippedReceiver:
     name: str
     scenario: str
     pattern: str
-    ebno_at_target: float
+    ebno_at_target: float  # at `target_bler`, on the link that it was searched on
     ebno_low: float
     ebno_high: float
     detector_mults: int
     decoder_iterations: int
     command: str
-    superseded: bool = False  # by a later run of its study
+    superseded: bool = False  # it is no longer recommended
+    target_bler: float = 0.01
+    latency_iterations: int | None = None
 
 
 @dataclass(frozen=True)
@@ -55,20 +57,23 @@ class Receivers(Shown):
             [
                 each.name,
                 f"{each.ebno_at_target:+.2f}",
+                f"{each.target_bler:.0%}",
                 each.detector_mults,
                 each.decoder_iterations,
+                each.latency_iterations or each.decoder_iterations,
                 each.pattern,
             ]
             for each in self.receivers
             if not each.superseded
         ]
-        return Table(["name", "dB at 1% BLER", "mults", "iterations", "pattern"], rows)
+        return Table(["name", "Eb/N0 (dB)", "at BLER", "mults", "iter.", "latency", "pattern"], rows)
 
 
 @numbers_as_typed
 def reproduce(
     *,
     quick: bool = False,
+    shipped: bool = False,
     scenario: str | None = None,
     seed: int = 0,
     workers: int | None = None,
@@ -76,7 +81,7 @@ def reproduce(
     **common: Unpack[Common],
 ) -> Reproduction:
     """Train and measure the paper's receivers, draw its plots and judge its claims. A second run resumes."""
-    context, spent = Context(common), experiment.effort(quick, seed)
+    context, spent = Context(common), experiment.effort(quick, seed, shipped)
     check_seed(seed)
     if scenario and locate(scenario).stem not in SCENARIOS:
         raise InputError(f"the paper's scenarios are {' and '.join(SCENARIOS)}; change them with --set")
@@ -86,14 +91,20 @@ def reproduce(
             bench.link.prepare()
         except InputError as error:
             raise InputError(f"{error}. Or reproduce one half, with --scenario {SCENARIOS[0]}") from None
-    folder = context.workspace.folder("reproduce", "quick" if quick else "full")
-    command = "duidd reproduce" + " --quick" * quick + f" --seed {seed}" * (seed != 0)
+    folder = context.workspace.folder("reproduce", ("quick" if quick else "full") + "-shipped" * shipped)
+    command = (
+        "duidd reproduce" + " --quick" * quick + " --shipped" * shipped + f" --seed {seed}" * (seed != 0)
+    )
     judged, drawn, receivers = [], [], {}
     with context.tracker.start(command, "reproduce") as parent:
-        parent.settings({"quick": quick, "seed": seed})
+        parent.settings({"quick": quick, "shipped": shipped, "seed": seed})
         for bench in benches:
             name = bench.scenario.name
-            log.info("%s: training with the %s recipe", name, spent.recipe.name)
+            log.info(
+                "%s: %s",
+                name,
+                "the shipped weights" if shipped else f"training with the {spent.recipe.name} recipe",
+            )
             with connect(bench, workers, scheduler) as pool:
                 measured = experiment.measure_all(
                     bench, spent, pool, folder, context.tracker, parent, command
@@ -121,6 +132,8 @@ def receivers(**common: Unpack[Common]) -> Receivers:
                 **{key: weights.origin["result"][key] for key in keys},
                 command=weights.origin["command"],
                 superseded=weights.origin.get("superseded", False),
+                target_bler=weights.origin["target_bler"],
+                latency_iterations=weights.origin["result"].get("latency_iterations"),
             )
             for name, weights in shipped_weights().items()
         ]

@@ -43,6 +43,7 @@ FLAGS = {
     "only": Flag(list[str], "Train only the parameters that match this glob. Repeatable."),
     "all_stages": Flag(bool, "Add the loss of every stage."),
     "genie": Flag(bool, "Also draw the bound with the other users perfectly cancelled."),
+    "shipped": Flag(bool, "Measure the weights that ship, and train nothing."),
     "quick": Flag(bool, "Short training and few frames."),
     "sources": Flag(list[str], "Patterns, run ids, study names, weights files or shipped receivers."),
     "over": Flag(

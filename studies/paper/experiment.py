@@ -4,6 +4,7 @@ import functools
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
+from duidd.core.graph.parameters import Values
 from duidd.core.graph.weights import Weights
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import digest
@@ -11,6 +12,7 @@ from duidd.studies.bench import Bench
 from duidd.studies.cluster import Workers, run_all
 from duidd.studies.paper.receivers import ALL, TARGET_BLER, PaperReceiver
 from duidd.studies.results import Performance, performance, read_performance
+from duidd.studies.shipped import shipped_paths
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import trace_curve
 from duidd.studies.tracking import Run, Tracker
@@ -23,25 +25,28 @@ class Effort:
     recipe: Recipe
     stopping: Stopping
     seed: int
+    shipped: bool = False  # measure the weights that the paper's recipe gave before, and train nothing
 
 
-def effort(quick: bool, seed: int) -> Effort:
+def effort(quick: bool, seed: int, shipped: bool) -> Effort:
     if quick:
-        return Effort(replace(RECIPES["fast"], steps=150), Stopping(0.3, 200, 4000), seed)
-    return Effort(RECIPES["paper"], Stopping(0.07), seed)
+        return Effort(replace(RECIPES["fast"], steps=150), Stopping(0.3, 200, 4000), seed, shipped)
+    return Effort(RECIPES["paper"], Stopping(0.07), seed, shipped)
 
 
-def _measure(spent: Effort, bench: Bench, which: PaperReceiver) -> tuple[Performance, Trained | None]:
+def _measure(spent: Effort, bench: Bench, which: PaperReceiver) -> tuple[Performance, Values, Trained | None]:
     receiver, trained = bench.receiver(which.pattern), None
-    if which.trained:
+    values = receiver.starting_values()
+    if which.trained and spent.shipped:
+        values = Weights.load(shipped_paths()[f"{bench.scenario.name}-{which.name}"]).values_for(receiver)
+    elif which.trained:
         trainer = Trainer(bench, receiver, spent.recipe, spent.seed)
-        trained = trainer.train(checkpoint=trainer.checkpoint_path())
-    simulator = Simulator(
-        bench, receiver, trained.values if trained else receiver.starting_values(), spent.seed, stored=True
-    ).stratified(spent.stopping, TARGET_BLER)
-    return performance(
-        which.label, receiver, which.trained, *trace_curve(simulator, TARGET_BLER, spent.stopping)
-    ), trained
+        values = (trained := trainer.train(checkpoint=trainer.checkpoint_path())).values
+    simulator = Simulator(bench, receiver, values, spent.seed, stored=True).stratified(
+        spent.stopping, TARGET_BLER
+    )
+    curve = trace_curve(simulator, TARGET_BLER, spent.stopping)
+    return performance(which.label, receiver, which.trained, *curve), values, trained
 
 
 def measure_all(
@@ -65,10 +70,11 @@ def measure_all(
     if results:
         log.info("reusing %d stored results, from the same code and data", len(results))
     missing = [which for which in ALL if which not in results]
-    for which, (measured, trained) in run_all(bench, workers, functools.partial(_measure, spent), missing):
+    for which, (measured, values, trained) in run_all(
+        bench, workers, functools.partial(_measure, spent), missing
+    ):
         receiver = bench.receiver(which.pattern)
         training = {"recipe": spent.recipe.name, "steps": trained.steps} if trained else {}
-        values = trained.values if trained else receiver.starting_values()
         origin = {"command": command, "task": task, "target_bler": TARGET_BLER, "result": asdict(measured)}
         weights = bench.weights(receiver, values, **training, **origin)
         weights.save(paths[which])

@@ -130,7 +130,7 @@ def draw_curves(axes: Any, curves: Sequence[Performance], target: float, colours
     return handles
 
 
-def _mark_gains(axes: Any, curves: Sequence[Performance], target: float, against: int) -> None:
+def mark_gains(axes: Any, curves: Sequence[Performance], target: float, against: int) -> None:
     """An arrow from each curve's threshold to the reference's, each on a line of its own."""
     start, (low, high) = curves[against].level, axes.get_ylim()
     others = [
@@ -168,7 +168,7 @@ def bler_figure(curves: Sequence[Performance], title: str, target: float, agains
     figure, axes = new_figure()
     handles = draw_curves(axes, curves, target, range(len(curves)))
     if against is not None:
-        _mark_gains(axes, curves, target, against)
+        mark_gains(axes, curves, target, against)
     set_title(axes, title)
     add_legend(figure, handles, (curve.label for curve in curves))
     return figure

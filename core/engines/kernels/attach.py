@@ -6,7 +6,7 @@
 | `detect_rows` | no tape: a `KernelObservation`, `Beliefs`, the rows, the parameters | their LLRs |
 | `refine` | the `Batch`, the prior or None, the parameters | a `ChannelEstimate` |
 | `priority` | no tape: a `KernelObservation` | [frame, user] |
-| `prior`, `decoder_input` | as the definition | LLRs |
+| `prior`, `decoder_input` | as the definition, with functions that give the LLRs | LLRs |
 | `decode` | LLRs, the state or None, the parameters, a `Goal` | `Decoded` and an `Effort` |
 | `loss` | as the definition, with the bits as bytes | each block's loss |
 

@@ -45,13 +45,13 @@ def _joined(before: Any, state: Any) -> Any:
 
 
 class _OnDemand(NamedTuple):
-    """A stage's LLRs for an exchange's kernel, of which only those that it reads are taken."""
+    """A stage's LLRs for an exchange's kernel, each as a function, so that only those it needs are taken."""
 
     stage: StageLLRs[Patchwork]
     take: Callable[[Patchwork], np.ndarray]
 
-    def __getattr__(self, name: str) -> np.ndarray:
-        return self.take(getattr(self.stage, name))
+    def __getattr__(self, name: str) -> Callable[[], np.ndarray]:
+        return functools.partial(self.take, getattr(self.stage, name))
 
 
 class KernelEngine(Engine[Patchwork]):
@@ -143,17 +143,22 @@ class KernelEngine(Engine[Patchwork]):
         self, exchange: Bound[Exchange], history: History[Patchwork], prior: Patchwork, extrinsic: Patchwork
     ) -> Patchwork:
         self.shares[exchange.block] += self._weight(self._words)
-        return self._exchange(exchange, "decoder_input", history, self._take(prior), self._take(extrinsic))
+        return self._exchange(exchange, "decoder_input", history, prior, extrinsic)
 
     def _exchange(
-        self, exchange: Bound[Exchange], method: str, history: History[Patchwork], *llrs: np.ndarray
+        self, exchange: Bound[Exchange], method: str, history: History[Patchwork], *llrs: Patchwork
     ) -> Patchwork:
         block, params = exchange
         if kernel := kernel_of(block, method):
-            mixed = kernel(self.tape, [_OnDemand(stage, self._take) for stage in history], *llrs, params)
+            mixed = kernel(
+                self.tape,
+                [_OnDemand(stage, self._take) for stage in history],
+                *(functools.partial(self._take, each) for each in llrs),
+                params,
+            )
         else:
             whole = tuple(StageLLRs(*map(self._take, stage)) for stage in history)
-            mixed = bridge.call(self.tape, block, bridge.exchange, params, whole, *llrs)
+            mixed = bridge.call(self.tape, block, bridge.exchange, params, whole, *map(self._take, llrs))
         return Patchwork.of(self._words, self._unless_trusted(block, method, mixed))
 
     def detect(self, detector: Bound[Detector], prior: Patchwork, input_bits: int | None = None) -> Patchwork:

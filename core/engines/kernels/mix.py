@@ -1,6 +1,6 @@
 """Weighted sums of LLRs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from duidd.core.vectors.compiler import kernel
 from duidd.core.vectors.simd import load, splat, store, total
 from duidd.core.vectors.vector_types import LANES
 
-Term = tuple[np.ndarray, np.ndarray]  # a scalar weight, and LLRs
+Term = tuple[np.ndarray, Callable[[], np.ndarray]]  # a scalar weight, and what gives the LLRs if they count
 ONE = np.ones((), np.float32)
 
 
@@ -32,12 +32,12 @@ def _term_adjoint(weight: float, llr: np.ndarray, d_out: np.ndarray, d_llr: np.n
 
 def mix(tape: Tape, added: Sequence[Term], subtracted: Sequence[Term]) -> np.ndarray:
     """Σ added − Σ subtracted, of at least two terms."""
-    terms = [*added, *subtracted]
-    signs = [1] * len(added) + [-1] * len(subtracted)
+    signed = [*((1, *term) for term in added), *((-1, *term) for term in subtracted)]
+    used = [term for term in signed if term[1]]
+    if not tape.recording and len(used) == 1 and used[0][0] * used[0][1] == 1:
+        return used[0][2]()  # as in every untrained exchange
+    signs, terms = [sign for sign, *_ in signed], [(weight, llr()) for _, weight, llr in signed]
     flat = [(sign * float(weight), llr.reshape(-1)) for sign, (weight, llr) in zip(signs, terms, strict=True)]
-    used = [term for term, (weight, _) in zip(terms, flat, strict=True) if weight]
-    if not tape.recording and len(used) == 1 and sum(weight for weight, _ in flat) == 1:
-        return used[0][1]  # as in every untrained exchange
     out = arrays.empty(*terms[0][1].shape)
     so_far = flat[0]
     for term in flat[1:]:
