@@ -100,13 +100,15 @@ def measure_stages(
     for number, spec in enumerate(receiver.pattern.stages):
         detected, decoded = histograms[2 * number : 2 * number + 2]
         point = summarize(level, own := counts.pop(0)) if spec.decoder else None
-        rates = (own.block_errors / own.blocks, point.bler_low, point.bler_high) if point else (None,) * 3
+        bler, low, high = (
+            (own.block_errors / own.blocks, point.bler_low, point.bler_high) if point else (None, None, None)
+        )
         steps = " ".join(
             str(step).partition("[")[0] for step in (spec.refiner, spec.detector, spec.decoder) if step
         )
         wrong = (detected.counts[0, _HALF:].sum() + detected.counts[1, :_HALF].sum()) / detected.counts.sum()
         figures = detected.information, decoded.information, detected.scale, decoded.scale, float(wrong)
-        reports.append(StageReport(number + 1, steps, *rates, *figures))
+        reports.append(StageReport(number + 1, steps, bler, low, high, *figures))
     return reports, histograms
 
 

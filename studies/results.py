@@ -71,7 +71,9 @@ def performance(
     label: str, receiver: Receiver, trained: bool, threshold: Estimate | None, points: list[Point]
 ) -> Performance:
     return Performance(
-        *(label, str(receiver.pattern), trained),
+        label=label,
+        pattern=str(receiver.pattern),
+        trained=trained,
         **threshold_fields(threshold, receiver.link.axis),
         **asdict(receiver.cost()),
         points=points,

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from duidd.core.graph.stages import Stage
 from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, WORD_BITS, Cost
@@ -47,11 +47,10 @@ def _stated(step: Step) -> Cost:
 
 
 def _over_users(decoders: Sequence[Step]) -> Cost:
-    costs, keys = (
-        list(map(_stated, decoders)),
-        ("decoder_edge_updates", "decoder_operations", "operations", "memory_bits"),
-    )
-    return replace(costs[0], **{key: sum(getattr(each, key) for each in costs) for key in keys})
+    costs = list(map(_stated, decoders))
+    keys = "decoder_edge_updates", "decoder_operations", "operations", "memory_bits"
+    sums: dict[str, Any] = {key: sum(getattr(each, key) for each in costs) for key in keys}
+    return replace(costs[0], **sums)
 
 
 class Bill:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -91,8 +91,8 @@ def build_stages(pattern: Pattern, link: Link, discount: float) -> list[Stage]:
         )
         words = spec.detector.words if spec.detector else DetectorWords()
         own_kernels = all(
-            has_kernel(type(step), "decode" if step is decoder else "decoder_input")
-            for step in (exchange, decoder)
+            has_kernel(cast(type, type(step)), method)
+            for step, method in ((exchange, "decoder_input"), (decoder, "decode"))
             if step
         )
         spares = place.turns > 1 or (

@@ -116,9 +116,14 @@ class Scenario:
             return shape
         dmrs = DmrsLayout.for_users(users := self.pusch.users)
         bits = tuple(MCS[user.tb.mcs_table][user.tb.mcs_index][0] for user in users for _ in user.ports)
-        sizes = {"users": len(bits), "subcarriers": 12 * dmrs.prbs, "data_symbols": len(dmrs.data_symbols)}
         return replace(
-            shape, **sizes, bits_per_symbol=max(bits), stream_bits=bits * (len(set(bits)) > 1), dmrs=dmrs
+            shape,
+            users=len(bits),
+            subcarriers=12 * dmrs.prbs,
+            data_symbols=len(dmrs.data_symbols),
+            bits_per_symbol=max(bits),
+            stream_bits=bits * (len(set(bits)) > 1),
+            dmrs=dmrs,
         )
 
     def describe(self, paths: bool = True) -> dict[str, Any]:

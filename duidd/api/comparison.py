@@ -120,7 +120,8 @@ def compare(
     for warning in warnings:
         log.warning("%s", warning)
 
-    receivers, values = [], [as_lists(simulator.values) for simulator in simulators]
+    receivers: list[Performance] = []
+    values = [as_lists(simulator.values) for simulator in simulators]
     for (label, _), simulator in zip(named, simulators, strict=True):
         trained = not same_values(simulator.values, simulator.receiver.starting_values())
         curve = trace_curve(

@@ -201,14 +201,12 @@ def receive(
         output_format(out, *ARRAY_SUFFIXES)
         if out.exists() and isinstance(source, Path) and out.samefile(source):
             raise InputError(f"{out} is the capture itself; give the output another name")
+    checks: tuple[int | None, int | None] = None, None
     if isinstance(bench.link, PuschLink):
         arrays = decode_recording(bench, receiver, values, read_recording(source, bench.link, sample_rate))
         checks = arrays["crc_ok"].size, int(np.count_nonzero(~arrays["crc_ok"]))
     else:
-        arrays, checks = (
-            receive_capture(bench, receiver, values, read_capture(source, receiver)),
-            (None, None),
-        )
+        arrays = receive_capture(bench, receiver, values, read_capture(source, receiver))
     if out is not None:
         write_arrays(out, arrays)
     return Received(

@@ -96,7 +96,7 @@ def command(
             defaults |= (
                 dict.fromkeys(_COMMON) | {"json": False} | dict.fromkeys(required, inspect.Parameter.empty)
             )
-            keys = {name: own if (own := f"{function_name}.{name}") in FLAGS else name for name in defaults}
+            keys = {name: key if (key := f"{function_name}.{name}") in FLAGS else name for name in defaults}
             spelled = {_spelling(key): name for name, key in reversed(keys.items())}  # an alias has no flag
             parameters = [
                 _parameter(keys[name], default, name in positional)

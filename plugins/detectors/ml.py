@@ -35,9 +35,8 @@ class MaximumLikelihood(Detector):
         users, per_symbol = self.link.users, self.link.bits_per_symbol
         bits = core.bit_table(self._bits)
         labels = bits.reshape(-1, users, per_symbol) @ (1 << np.arange(per_symbol)[::-1])
-        vectors = core.constellation(np.broadcast_to(self.link.modulation, users))[
-            range(users), labels
-        ]  # [hypothesis, user]
+        points = core.constellation(np.broadcast_to(self.link.modulation, users).tolist())
+        vectors = points[range(users), labels]  # [hypothesis, user]
         pairs = (vectors.conj()[:, :, None] * vectors[:, None]).reshape(len(vectors), -1)
         gram = tf.reshape(observation.gram, [*observation.gram.shape[:-2], -1])
         clipped = tf.clip_by_value(tf.reshape(prior, [*prior.shape[:-2], -1]), -_PRIOR_CLIP, _PRIOR_CLIP)

@@ -45,8 +45,8 @@ def new_figure(columns: int = 1, height: float = 2.7, rows: int = 1) -> tuple[An
         each.set_axisbelow(True)
         each.tick_params(which="both", labelsize=_POINTS - 1)
         for axis in (each.xaxis, each.yaxis):
-            axis.label.set_size(_POINTS)
-            axis.get_offset_text().set_size(_POINTS - 1)
+            axis.label.set_fontsize(_POINTS)
+            axis.get_offset_text().set_fontsize(_POINTS - 1)
     return figure, axes
 
 
@@ -133,14 +133,14 @@ def draw_curves(axes: Any, curves: Sequence[Performance], target: float, colours
 def mark_gains(axes: Any, curves: Sequence[Performance], target: float, against: int) -> None:
     """An arrow from each curve's threshold to the reference's, each on a line of its own."""
     start, (low, high) = curves[against].level, axes.get_ylim()
+    if start is None:
+        return
     others = [
         (index, each.level)
         for index, each in enumerate(curves)
         if index != against and each.level is not None
     ]
-    for row, (index, end) in enumerate(
-        sorted(others, key=lambda pair: abs(pair[1] - (start or 0))) if start is not None else []
-    ):
+    for row, (index, end) in enumerate(sorted(others, key=lambda pair: abs(pair[1] - start))):
         height, shade = target * (low / high) ** (0.05 + 0.075 * row), colour(index)
         arrow = {
             "arrowstyle": "<->",

@@ -101,7 +101,9 @@ def performance_table(receivers: Sequence[Performance], target: float, against: 
     }
     if against is not None:
         gains = (None if each is receivers[against] else gain(each, receivers[against]) for each in receivers)
-        columns[f"gain on {columns['receiver'][against]} (dB)"] = [each and str(each) for each in gains]
+        columns[f"gain on {columns['receiver'][against]} (dB)"] = [
+            str(each) if each else None for each in gains
+        ]
     if any(each.gain for each in receivers):
         columns["gain on the baseline (dB)"] = [str(each.gain) for each in receivers]
         for name in [*receivers[0].thresholds][1:]:

@@ -53,8 +53,12 @@ class Counts:
         seen = np.stack([np.count_nonzero(wrong, axis=1), wrong.sum(axis=1)]).astype(np.int64)
         failed, bits = seen * weights
         return cls(
-            *(frames, frames * len(payloads), frames * sum(payloads)),
-            *map(int, (failed.sum(), failed @ failed, bits.sum())),
+            frames=frames,
+            blocks=frames * len(payloads),
+            bits=frames * sum(payloads),
+            block_errors=int(failed.sum()),
+            squared_errors=int(failed @ failed),
+            bit_errors=int(bits.sum()),
             deliveries=np.array([(frames - lost) * np.array(payloads) / sum(payloads), frames + again]),
             skipped=frames - len(numbers),
             inferred=seen @ (weights - 1),

@@ -64,8 +64,9 @@ def _plain(counts: Counts) -> dict[str, Any]:
 
 def _read(table: dict[str, Any]) -> Counts:
     rows = np.array(table.pop("strata", []), np.int64).reshape(-1, 5)
-    counts = Counts(
-        **{name: np.array(each) if isinstance(each, list) else each for name, each in table.items()}
-    )  # type: ignore[arg-type]
+    fields: dict[str, Any] = {
+        name: np.array(each) if isinstance(each, list) else each for name, each in table.items()
+    }
+    counts = Counts(**fields)
     counts.strata[:, rows[:, 0]] = rows[:, 1:].T
     return counts

@@ -23,7 +23,7 @@ def stratum_of(sinr_db: np.ndarray) -> np.ndarray:
 def table_of(screened: np.ndarray, simulated: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """From the strata of the frames, and the block errors of those that were simulated."""
     rows = (screened, None), (simulated, None), (simulated, errors > 0), (simulated, errors**2)
-    return np.array([np.bincount(*row, STRATA) for row in rows], np.int64)
+    return np.array([np.bincount(strata, weights, STRATA) for strata, weights in rows], np.int64)
 
 
 def round_of(frame: int) -> range:

@@ -49,7 +49,8 @@ def complex_planes(values: np.ndarray, width: int) -> np.ndarray:
 
 def llr_planes(llr: np.ndarray, link: LinkShape, dtype: type = np.float32) -> np.ndarray:
     """[frame, user, n] → bit planes."""
-    planes = zeros(*llr.shape[:2], link.bits_per_symbol, padded(link.resource_elements)).view(dtype)
+    shape = *llr.shape[:2], link.bits_per_symbol, padded(link.resource_elements)
+    planes: np.ndarray = zeros(*shape).view(dtype)
     planes[..., : link.resource_elements] = llr.reshape(*llr.shape[:2], -1, link.bits_per_symbol).swapaxes(
         2, 3
     )

@@ -29,7 +29,7 @@ def _fill_parity(polynomial: int, size: int, rows: np.ndarray) -> None:
     """The register lies at the top of 64 bits, so its sign is the bit that leaves it."""
     taps, end = polynomial << (64 - size), rows.shape[1] - size
     for row in range(len(rows)):
-        bits, register = rows[row], 0
+        bits, register = rows[row], np.int64(0)
         for place in range(end):
             register = register << 1 ^ taps & (register >> 63 ^ -np.int64(bits[place]))
         for place in range(size):

@@ -225,7 +225,7 @@ def read(
                 store_scaled(target, place + at, values, work.step)
             else:
                 store_scaled(work.floats, 0, values, work.step)
-                for lane in range(min(WIDTH, length - at)):
+                for lane in range(min(WIDTH, int(length - at))):
                     target[place + at + lane] = work.floats[lane]
 
 
