@@ -23,13 +23,14 @@ class Parameter:
     """A trainable real array of any shape. Training clips it to [low, high] after every step.
 
     `start` is the array, or a function from a NumPy generator to it. A `shared` one is the same for every
-    step of this plugin in a pattern.
+    step of this plugin in a pattern. One that is `frozen` is set by a weights file alone.
     """
 
     start: ArrayLike | Callable[[np.random.Generator], ArrayLike]
     low: float = -math.inf
     high: float = math.inf
     shared: bool = False
+    frozen: bool = False
 
 
 @dataclass(frozen=True)

@@ -123,6 +123,8 @@ class Ldpc(core.MessagePassing):
                 shape = (len(graph.rows),) if self.grain == "layer" else (count, sum(map(len, graph.rows)))
                 parameters[f"{self.grain}_{name}"] = Parameter(np.ones(shape), low=0)
         if options.bits:
+            # ξ feeds a posterior back to itself until it saturates, which the gradient cannot see.
+            parameters["xi"] = replace(parameters["xi"], frozen=True)
             parameters["step"] = Parameter(options.first_step, low=options.first_step / 8)
         return parameters
 

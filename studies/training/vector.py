@@ -10,6 +10,8 @@ from duidd.core.interfaces.step import Parameter
 from duidd.core.support.errors import InputError, unknown
 from duidd.core.support.files.text import fold
 
+_ALL_FROZEN = "every parameter is frozen, so there is nothing to train"
+
 
 def frozen_names(
     names: Collection[str], freeze: Iterable[str] | None, only: Iterable[str] | None
@@ -32,14 +34,16 @@ def frozen_names(
 
     frozen, trained = matching(freeze), matching(only) or set(names)
     if names and not trained - frozen:
-        raise InputError("every parameter is frozen, so there is nothing to train")
+        raise InputError(_ALL_FROZEN)
     return [name for name in names if name in frozen or name not in trained]
 
 
 class Layout:
     def __init__(self, parameters: Mapping[str, Parameter], start: Values, frozen: Collection[str]) -> None:
-        self.start, self.frozen = start, frozen
-        self.names = [name for name in start if name not in frozen]
+        self.start, self.frozen = start, [name for name in start if name in frozen or parameters[name].frozen]
+        self.names = [name for name in start if name not in self.frozen]
+        if not self.names:
+            raise InputError(_ALL_FROZEN)
         sizes = [start[name].size for name in self.names]
         self._ends = np.cumsum(sizes).tolist()
         self.low = np.repeat([parameters[name].low for name in self.names], sizes)

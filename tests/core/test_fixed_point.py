@@ -160,6 +160,14 @@ def test_aff3cts_layered_curves(n, curve, words):
         ), row
 
 
+@pytest.mark.slow
+def test_a_long_narrow_decoder_trains_without_diverging():
+    pattern = "lmmse ldpc:12[schedule=layered,rule=offset,bits=4,input_bits=5,step=0.7]"
+    trained = duidd.train("rayleigh-8x4", pattern, steps=30, seed=77)
+    assert not trained.diverged
+    assert not any(trained.parameters["stage1.decoder.xi"])
+
+
 def test_costs_and_the_search_count_word_lengths():
     exact, narrow = (
         duidd.cost("rayleigh-8x4", each) for each in ("lmmse ldpc:4", "lmmse[input_bits=8] ldpc:4[bits=6]")
