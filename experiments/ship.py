@@ -2,18 +2,39 @@
 
 import argparse
 import json
-import shutil
 import sys
+from dataclasses import asdict, replace
 from pathlib import Path
 
+import duidd
+from duidd.core.graph.weights import Weights
+from duidd.studies.scenarios import load_scenario
 from duidd.studies.shipped import FOLDER
+
+OF_THE_WORKSPACE = "study", "token", "stamp"
+DETAILS = {"points": [], "gain": None, "thresholds": {}, "weights": None}
+
+
+def on_its_preset(path, stored):
+    """What is listed under a preset's name must be measured on it, wherever the receiver was trained."""
+    preset = load_scenario(stored["scenario_name"]).describe()
+    if json.loads(json.dumps(preset)) == stored["scenario"]:
+        return {}
+    settings = {key: stored[key] for key in ("target_bler", "frames")}
+    (result,) = duidd.compare([path], scenario=stored["scenario_name"], **settings).receivers
+    own = {"label": stored["result"]["label"]}
+    return {"scenario": preset, "trained_on": stored["scenario"], "result": asdict(result) | own}
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "folders", nargs="+", type=Path, help="such as WORKSPACE/studies/rayleigh-8x4-in-turn"
-    )
+    parser.add_argument("folders", nargs="+", type=Path, help="such as WORKSPACE/studies/any-channel")
     for folder in parser.parse_args().folders:
         if (target := FOLDER / f"{folder.name}.json").exists():
             sys.exit(f"{target.stem} is shipped already; give the study a name that says how it differs")
-        shutil.copyfile(json.loads((folder / "results.json").read_text())["best"]["weights"], target)
+        path = Path(json.loads((folder / "results.json").read_text())["best"]["weights"])
+        weights = Weights.load(path)
+        origin = {key: value for key, value in weights.origin.items() if key not in OF_THE_WORKSPACE}
+        origin |= on_its_preset(path, origin)
+        origin["result"] |= DETAILS
+        replace(weights, origin=origin).save(target)

@@ -43,12 +43,12 @@ def test_examples_and_links(page, cli, monkeypatch):
     ] == []
 
 
-def test_the_notebook(capfd):
+def test_the_notebook():
     names = {}
     for cell in json.loads((ROOT / "docs" / "first_receiver.ipynb").read_text())["cells"]:
         if cell["cell_type"] == "code":
             exec("".join(cell["source"]), names)  # noqa: S102
-    untrained, trained = map(float, re.findall(r": (\S+) dB", capfd.readouterr().out))
+    untrained, trained = names["result"].to_frame()["ebno_at_target"]
     assert trained < untrained
 
 
