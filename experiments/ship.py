@@ -18,12 +18,14 @@ DETAILS = {"points": [], "gain": None, "thresholds": {}, "weights": None}
 def on_its_preset(path, stored):
     """What is listed under a preset's name must be measured on it, wherever the receiver was trained."""
     preset = load_scenario(stored["scenario_name"]).describe()
-    if json.loads(json.dumps(preset)) == stored["scenario"]:
+    elsewhere = json.loads(json.dumps(preset)) != stored["scenario"]
+    if not elsewhere and len(stored["result"]["thresholds"]) < 2:
         return {}
     settings = {key: stored[key] for key in ("target_bler", "frames")}
     (result,) = duidd.compare([path], scenario=stored["scenario_name"], **settings).receivers
     own = {"label": stored["result"]["label"]}
-    return {"scenario": preset, "trained_on": stored["scenario"], "result": asdict(result) | own}
+    moved = {"scenario": preset, "trained_on": stored["scenario"]} if elsewhere else {}
+    return moved | {"result": asdict(result) | own}
 
 
 if __name__ == "__main__":

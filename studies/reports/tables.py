@@ -152,7 +152,8 @@ class Table:
 
         def kind(column: int) -> str:
             long = any(len(show(row[column])) > 14 for row in self.rows)
-            return "r" if self._numeric(column) else r"p{0.27\linewidth}" if long else "l"
+            share = max(0.2, 0.85 - 0.13 * len(self.header))
+            return "r" if self._numeric(column) else rf"p{{{share:.2f}\linewidth}}" if long else "l"
 
         def cell(value: Cell, kind: str) -> str:
             text = _latex(show(value))
@@ -161,7 +162,10 @@ class Table:
         kinds = list(map(kind, range(len(self.header))))
         rows = [list(map(head, self.header)), *(list(map(cell, row, kinds)) for row in self.rows)]
         first, *body = (" & ".join(row) + r" \\" for row in rows)
-        opening = r"{\footnotesize\setlength{\tabcolsep}{2.5pt}%", rf"\begin{{tabular}}{{{''.join(kinds)}}}"
+        opening = (
+            r"{\footnotesize\setlength{\tabcolsep}{2pt}%",
+            rf"\begin{{tabular}}{{@{{}}{''.join(kinds)}@{{}}}}",
+        )
         return "\n".join([*opening, r"\hline", first, r"\hline", *body, r"\hline", r"\end{tabular}}", ""])
 
     def html(self) -> str:

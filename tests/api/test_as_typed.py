@@ -86,7 +86,7 @@ def test_an_output_has_the_format_of_its_name(cli, recording):
         assert "cannot be a .csv" in cli(*command, "--pattern", TWO_STAGES, "--out=out.csv", status=2).err
     assert Path(cli(*SIMULATE, "--plot=curve.pdf").json["plot"]).read_bytes().startswith(b"%PDF")
     duidd.compare("rayleigh-8x4-cheap", scenario=SMALL, frames=50, target_bler=0.3, csv="table.tex")
-    assert Path("table.tex").read_text().startswith(r"\begin{tabular}")
+    assert r"\begin{tabular}" in Path("table.tex").read_text()
 
 
 def test_what_memory_cannot_hold(cli, monkeypatch, recording):

@@ -70,6 +70,7 @@ def test_a_search_survives_a_killed_worker_and_logs_to_a_server(tmp_path):
         wait_for(lambda: answers(f"{uri}/health"))
         result = duidd.search(
             "study.toml",
+            study="survivor",
             blocks="shipped",
             trials=5,
             scheduler=address,

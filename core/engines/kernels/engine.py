@@ -186,7 +186,7 @@ class KernelEngine(Engine[Patchwork]):
     @staticmethod
     def _by_helpers(block: Detector) -> Callable[..., np.ndarray | None] | None:
         """It runs a definition on the kernels of the public helpers, and gives None if they fall short."""
-        return kernel_of(block, "helpers") if vars(block).get("_helpers_suffice", True) else None
+        return kernel_of(block, "_helpers") if vars(block).get("_helpers_suffice", True) else None
 
     def quantise(self, llr: Patchwork, bits: int, step: np.ndarray) -> Patchwork:
         return Patchwork.of(self._words, rounding.quantise(self.tape, self._take(llr), bits, step))

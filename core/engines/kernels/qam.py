@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 
-from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.engines.kernels.tape import Arrays, Tape, or_zeros
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.maths import qam
 from duidd.core.maths.qam import CERTAIN_LLR, Bits
@@ -172,8 +172,8 @@ def moments(
     variance = arrays.empty(frames, users * (1 + per_axis), width)
     _moments(*_by_word(words, llr), *constants, *_by_word(words, mean, variance))
 
-    def pullback(d_mean: np.ndarray, d_variance: np.ndarray | None) -> Arrays:
-        d_variance = np.zeros_like(variance) if d_variance is None else d_variance
+    def pullback(d_mean: np.ndarray | None, d_variance: np.ndarray | None) -> Arrays:
+        d_mean, d_variance = or_zeros(d_mean, mean), or_zeros(d_variance, variance)
         d_llr, saved = arrays.empty(*llr.shape), arrays.empty(bits, 3, LANES)
         _moments_adjoint(
             *_by_word(words, llr), *constants, *_by_word(words, d_mean, d_variance, d_llr), saved

@@ -13,6 +13,10 @@ import numpy as np
 Arrays = Sequence[np.ndarray | None]
 
 
+def or_zeros(gradient: np.ndarray | None, output: np.ndarray) -> np.ndarray:
+    return np.zeros_like(output) if gradient is None else gradient
+
+
 class Tape:
     def __init__(self, sources: Sequence[np.ndarray] = ()) -> None:
         """It records what follows from `sources`, and nothing else."""

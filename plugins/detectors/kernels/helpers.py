@@ -180,7 +180,7 @@ class _Run:
         return weights, self.known("real", rho)
 
 
-@stands_in_for(Detector, "helpers")
+@stands_in_for(Detector, "_helpers")
 def by_helpers(
     block: Detector, tape: Tape, seen: KernelObservation, prior: np.ndarray, params: Params
 ) -> np.ndarray | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from duidd.core.engines.kernels.frontend import gradient_room
 from duidd.core.engines.kernels.observation import KernelObservation
-from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.engines.kernels.tape import Arrays, Tape, or_zeros
 from duidd.core.maths.filters import LEAST_ERROR, LEAST_GAIN
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import helper, inline, kernel
@@ -172,7 +172,8 @@ def equalize(
     estimate, precision = arrays.empty(*mean.shape), arrays.empty(*variance.shape)
     _equalize(sides(size), given, observation.period, estimate, precision, *scratch)
 
-    def pullback(*incoming: np.ndarray) -> Arrays:
+    def pullback(d_estimate: np.ndarray | None, d_precision: np.ndarray | None) -> Arrays:
+        incoming = or_zeros(d_estimate, estimate), or_zeros(d_precision, precision)
         d_gram, d_matched = (gradient_room(tape, gram, each) for each in (gram, given[2]))
         d_noise = arrays.zeros(*observation.noise.shape)
         outgoing = arrays.empty(*mean.shape), arrays.empty(*variance.shape), d_noise, d_gram, d_matched
