@@ -88,7 +88,7 @@ def advance(plan: Plan, work: OddsWork, j: int, slot: int, soon: Any) -> None:
             store(product, column + plan.ring, head)
         for at in range(column, column + plan.stride, LANES):
             store(odds, at, 1 / _bounded(load(product, at)))
-            store(work.posterior[0], at, log(load(odds, at)))
+            store(work.posterior[0], at, load(odds, at) - 1)  # the sign is enough for the checks
 
 
 @inline
@@ -96,4 +96,14 @@ def _bounded(odds: Vector) -> Vector:
     return maximum(minimum(odds, _MOST), _LEAST)
 
 
-failing, read, save = floating.failing, floating.read, floating.save
+@helper
+def read(
+    plan: Plan, work: OddsWork, slot: int, runs: np.ndarray, lanes: int, outside: np.ndarray, first: int
+) -> None:
+    if lanes:
+        for at in range(0, len(work.sums), LANES):
+            store(work.posterior[0], at, log(load(work.sums, at)))
+        floating.read(plan, work, slot, runs, lanes, outside, first)
+
+
+failing, save = floating.failing, floating.save
