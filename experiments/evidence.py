@@ -126,7 +126,7 @@ def picture():
         handles = plots.draw_curves(axes, [replace(curves[0], trained=False), curves[1]], 0.01, range(2))
         plots.mark_gains(axes, curves, 0.01, 0)
         plots.set_title(axes, scenario)
-    plots.add_legend(figure, handles, ["the paper's receiver", "found by duidd search"])
+    plots.add_legend(figure, handles, ["the paper's receiver", "a search's winner"])
     plots.save(figure, IMAGES / "search").with_suffix(".pdf").unlink()
 
 

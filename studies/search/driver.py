@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -177,8 +177,9 @@ class Driver:
             outcome.note and f"  ({outcome.note})",
         )
 
-    def _choose_finalists(self) -> list[Trial]:
-        complete = ranked(trial for trial in self.trials if trial.state == "complete" and trial.weights)
+    def _choose_finalists(self, left_out: Collection[str]) -> list[Trial]:
+        usable = (trial for trial in self.trials if trial.weights and trial.pattern not in left_out)
+        complete = ranked(trial for trial in usable if trial.state == "complete")
         count = self.study.finalists or _FINALISTS[self.study.mode]
         return (
             complete[:count]
@@ -189,9 +190,21 @@ class Driver:
     def conclude(self) -> list[Performance]:
         """The finalists' figures on fresh frames, best first.
 
-        Those of an earlier run are kept while they hold.
+        Mean operations are measured again too. If they are then over the budget, the next trial moves up.
         """
-        chosen = {trial.pattern: trial for trial in self._choose_finalists()}
+        left_out: set[str] = set()
+        while True:
+            results = self._measure({trial.pattern: trial for trial in self._choose_finalists(left_out)})
+            if not (over := {each.pattern for each in results if not self.study.budget.allows(each)}):
+                return results
+            for pattern in sorted(over):
+                log.warning(
+                    "the finalist '%s' is left out: its mean operations are now over the budget", pattern
+                )
+            left_out |= over
+
+    def _measure(self, chosen: Mapping[str, Trial]) -> list[Performance]:
+        """Results of an earlier run are kept while they hold."""
         tasks = [self._final_task(trial) for trial in chosen.values() if not self._final_result(trial)]
         if len(tasks) < len(chosen):
             log.info("reusing %d finalists' results, from the same code and data", len(chosen) - len(tasks))
@@ -211,12 +224,7 @@ class Driver:
             weights.save(self.ledger.weights_path(trial.number, final=True))
             Run(self.tracker, trial.run_id).finalist(weights, measured)
             log.info("finalist %s dB  %s", measured.threshold, task.pattern)
-        results = ranked(filter(None, map(self._final_result, chosen.values())))
-        for each in (each for each in results if not self.study.budget.allows(each)):
-            log.warning(
-                "the finalist '%s' is left out: its mean operations are now over the budget", each.pattern
-            )
-        return list(filter(self.study.budget.allows, results))
+        return ranked(filter(None, map(self._final_result, chosen.values())))
 
     def _final_marks(self, trial: Trial) -> dict[str, Any]:
         effort = {"steps": self.study.final_steps, "frames": self.study.reporting_frames}

@@ -1,5 +1,6 @@
 import itertools
 import random
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from duidd.core.graph.weights import Weights, as_lists
 from duidd.core.patterns.pattern import parse_pattern
 from duidd.plugins.detectors.mmse_pic import MmsePic
 from duidd.registry.discovery import installed
+from duidd.studies.search import evaluation
 from duidd.studies.search.budgets import thinned_front
 from duidd.studies.search.evaluation import Task, try_pattern
 from duidd.studies.search.features import warm_start
@@ -249,6 +251,21 @@ def test_a_front_of_mean_operations_and_latency_within_a_measured_budget(cli):
     assert len(front) > 1
     assert all(each[1] <= 45e3 for each in front)
     assert not any(all(np.less_equal(one, other)) for one, other in itertools.permutations(front, 2))
+
+
+def test_the_next_trial_replaces_a_finalist_that_turns_out_too_dear(monkeypatch):
+    measure, longer = evaluation.try_finalist, "lmmse ldpc:6"
+
+    def dearer(bench, task):
+        measured, values = measure(bench, task)
+        return replace(measured, mean_operations=2e6 if task.pattern == longer else 1), values
+
+    monkeypatch.setattr(evaluation, "try_finalist", dearer)
+    Path("dear.toml").write_text(QUICK_STUDY)
+    settings = {"patterns": ["lmmse ldpc:2", longer], "trials": 2, "finalists": 1}
+    result = duidd.search("dear.toml", max_mean_operations=10**6, **settings)
+    assert result.trials[1].ebno_at_target < result.trials[0].ebno_at_target
+    assert result.best.pattern == "lmmse ldpc:2"
 
 
 @pytest.mark.parametrize(("aggregate", "combine", "workers"), [("worst", min, None), ("mean", np.mean, 1)])
