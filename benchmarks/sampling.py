@@ -21,9 +21,9 @@ CASES = {
 WITHIN_DB = 0.05
 
 
-def point(link, ebno, precision, sampling, seed, pattern=PATTERN):
+def point(link, ebno, precision, sampling, seed):
     settings = {"precision": precision, "sampling": sampling, "seed": seed, "max_frames": 10**9}
-    return duidd.simulate(link, pattern, ebno=ebno, fresh=True, **settings).points[0]
+    return duidd.simulate(link, PATTERN, ebno=ebno, fresh=True, **settings).points[0]
 
 
 def price(found):
@@ -49,7 +49,8 @@ if __name__ == "__main__":
             f"{name}: BLER {pairs[0][1].bler:.1e}, {sorted(ratios)} times; at least {least:.2g}",
             flush=True,
         )
-    low = point("rayleigh-8x4", 1.5, 0.22, "stratified", 1, LAYERED)
+    settings = {"frames": 4_000_000, "target_bler": 1e-5, "sampling": "stratified", "seed": 1}
+    (low,) = duidd.simulate("rayleigh-8x4", LAYERED, ebno=1.5, fresh=True, **settings).points
     print(f"BLER {low.bler:.1e} [{low.bler_low:.1e}, {low.bler_high:.1e}] in {low.seconds:.0f} s", flush=True)
     peer = fastest("simulate", ((10, False), (40, False), (40, True)), sionna_link.SionnaLink)
     ratios = [
