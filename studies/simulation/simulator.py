@@ -26,6 +26,7 @@ from duidd.studies.threads import ordered, spans, thread_map
 
 _STORE_EVERY_SECONDS = 2
 _BATCHES_A_REMOTE_TASK = 100
+_FAILING_TOGETHER = 1.8  # of a frame's blocks, typically; a precision needs as many times the errors
 _SCREENED_VALUES = 2**19  # of channels, at a time
 
 
@@ -44,9 +45,8 @@ class Stopping:
     def heaviest(self, target_bler: float, users: int) -> int:
         """The largest weight that stratified sampling should give a frame, under this rule."""
         fixed = self.min_frames == self.max_frames
-        return strata.heaviest_for(
-            self.max_frames * users * target_bler if fixed else (2 / self.precision) ** 2
-        )
+        needed = min(users, _FAILING_TOGETHER) * (2 / self.precision) ** 2
+        return strata.heaviest_for(self.max_frames * users * target_bler if fixed else needed)
 
 
 @dataclass

@@ -13,6 +13,9 @@ STRATA, _LOWEST_DB, _WIDTH_DB = 256, -20.0, 0.25
 SCREENED, SIMULATED, FAILED, SQUARES = range(4)  # the rows of a table of strata; the last is Σ errors²
 _FIRST_ROUND, _GROWTH = 200, 3
 _DOUBT = 0.2  # failures that are supposed, however many frames have passed without one
+_STEEPEST = 2.0  # the most by which errors are supposed to thin out from one stratum to the next
+_DENSER = np.sqrt(2) ** np.arange(7)
+_SCREENING = 0.015  # of the time that a frame's simulation takes
 _WORTHWHILE = 0.7  # a design that would simulate more of the frames than this takes them all
 
 
@@ -58,8 +61,15 @@ def weights_from(table: np.ndarray, heaviest: int) -> np.ndarray:
     rate = np.interp(
         range(STRATA), known, _falling(squares, simulated) + _DOUBT / (1 + np.cumsum(simulated - failed))
     )
+    growth = _STEEPEST ** np.arange(STRATA)
+    rate = np.maximum.accumulate(rate * growth) / growth
     typical = table[SCREENED] @ rate**2 / (table[SCREENED] @ rate)  # where the errors are
-    weights = np.rint(np.sqrt(min(typical, 1) / rate)).clip(1, heaviest).astype(np.int64)
+    designs = np.rint(np.sqrt(min(typical, 1) / rate) / _DENSER[:, None]).clip(1, heaviest).astype(np.int64)
+    # Once the floor under good channels takes most of the time, denser sampling of the others costs little.
+    weights = min(
+        designs,
+        key=lambda each: table[SCREENED] @ (rate * each) * (simulated_share(table, each) + _SCREENING),
+    )
     return weights if simulated_share(table, weights) < _WORTHWHILE else np.ones(STRATA, np.int64)
 
 
