@@ -26,6 +26,7 @@ class Counts:
     seconds: float = 0
     operations: float = 0  # Σ over frames of what was really computed
     skipped: int = 0  # frames that were only screened
+    surplus: int = 0  # by how much the simulated frames' weights happen to exceed `frames`
     inferred: np.ndarray = field(default_factory=lambda: np.zeros(2, np.int64))  # block and bit errors unseen
     groups: np.ndarray = field(default_factory=lambda: np.zeros(GROUPS, np.int64))  # block errors
     strata: np.ndarray = field(default_factory=lambda: np.zeros((4, STRATA), np.int64))
@@ -61,6 +62,7 @@ class Counts:
             bit_errors=int(bits.sum()),
             deliveries=np.array([(frames - lost) * np.array(payloads) / sum(payloads), frames + again]),
             skipped=frames - len(numbers),
+            surplus=int(weights.sum()) - frames,
             inferred=seen @ (weights - 1),
             groups=np.bincount(numbers % GROUPS, failed, GROUPS).astype(np.int64),
         )
@@ -126,6 +128,7 @@ def bler_interval(counts: Counts) -> tuple[float, float]:
 def summarize(level: float, counts: Counts, axis: Axis = Axis()) -> Point:  # noqa: B008
     low, high = bler_interval(counts)
     clean = counts.block_errors == 0
+    weight = max(counts.frames + counts.surplus, 1)  # dividing work by this takes the luck of the draw out
     return Point(
         ebno_db=axis.ebno(level),
         frames=counts.frames,
@@ -137,9 +140,9 @@ def summarize(level: float, counts: Counts, axis: Axis = Axis()) -> Point:  # no
         bit_errors=int(counts.bit_errors - counts.inferred[1]),
         ber=high if clean else min(counts.bit_errors / counts.bits, 1),
         upper_bound=clean,
-        mean_iterations=counts.iterations / counts.blocks,
+        mean_iterations=counts.iterations / (weight * counts.blocks / counts.frames),
         seconds=counts.seconds,
-        mean_operations=counts.operations / counts.frames,
+        mean_operations=counts.operations / weight,
         simulated_frames=counts.frames - counts.skipped,
         snr_db=axis.snr(level),
         throughput=float(np.clip(np.sum(counts.deliveries[0] / counts.deliveries[1].clip(1)), 0, 1)),

@@ -120,3 +120,11 @@ def test_workers_count_the_same():
     here, there = (duidd.simulate(SMALL, TWO_STAGES, **settings, workers=count) for count in (None, 1))
     assert counts(here) == counts(there)
     assert here.points[0].bler == there.points[0].bler
+
+
+def test_mean_work_does_not_depend_on_how_many_frames_were_drawn():
+    settings = {"ebno": 9, "frames": 20_000, "sampling": "stratified", "early_exit": False}
+    (point,) = duidd.simulate(SMALL, "lmmse ldpc:3", **settings).points
+    assert point.simulated_frames < point.frames / 2
+    assert point.mean_iterations == pytest.approx(3)
+    assert point.mean_operations == pytest.approx(duidd.cost(SMALL, "lmmse ldpc:3").operations)
