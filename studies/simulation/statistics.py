@@ -121,7 +121,8 @@ def bler_interval(counts: Counts) -> tuple[float, float]:
     high = betaincinv(rate * size + 1, (1 - rate) * size, 1 - _TAIL) if rate < 1 else 1
     if counts.skipped:
         missed = 3 * (thin - 1) * (1 if rate else users) - 2.2 * counts.squared_errors**0.5
-        high = min(high + max(missed, 0) / counts.blocks, 1)
+        one_more = min(thin - 1, counts.inferred[0])  # of the heavy errors, as in Fay and Feuer (1997)
+        high = min(high + max(missed, one_more) / counts.blocks, 1)
     return float(low), float(high)
 
 

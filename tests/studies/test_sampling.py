@@ -58,9 +58,8 @@ FAILURES = {
 @pytest.mark.parametrize("name", FAILURES)
 def test_intervals_cover(name):
     truth, stopping = FAILURES[name](QUANTILES).mean(), Stopping(0.2, 200, 60_000)
-    points = [
-        Modelled(FAILURES[name], seed, stopping.heaviest(0.01, 1)).point(0, stopping) for seed in range(300)
-    ]
+    heaviest, seeds = stopping.heaviest(0.01, 1), range(1000)  # 93.5% is then 2 deviations under 95%
+    points = [Modelled(FAILURES[name], seed, heaviest).point(0, stopping) for seed in seeds]
     assert np.mean([each.bler_low <= truth <= each.bler_high for each in points]) >= 0.935
     share = np.mean([each.simulated_frames / each.frames for each in points])
     assert share < 0.3 if name == "poor channels" else share > 0.8 or name != "any channel"
