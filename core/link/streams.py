@@ -10,6 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from duidd.core.interfaces.code import Code
+from duidd.core.vectors.compiler import kernel
+
+
+@kernel
+def _pick(values: np.ndarray, places: np.ndarray, picked: np.ndarray) -> None:
+    for at in range(len(places)):
+        picked[at] = values[np.uint32(max(places[at], 0))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +37,10 @@ class UserMap:
 
     def pick(self, blocks: np.ndarray, versions: np.ndarray) -> np.ndarray:
         """[frame, code block, n] → [frame, layer, n], not scrambled."""
-        return np.stack([np.take(own, self.places[at]) for own, at in zip(blocks, versions, strict=True)])
+        picked = np.empty((len(blocks), *self.places.shape[1:]), blocks.dtype)
+        for own, at, row in zip(blocks, versions, picked, strict=True):
+            _pick(own.ravel(), self.places[at].ravel(), row.ravel())
+        return picked
 
     def to_blocks(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
         shape = self.code.link.users, self.code.link.n

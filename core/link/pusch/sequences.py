@@ -25,15 +25,19 @@ def gold(seed: int, length: int) -> np.ndarray:
 
 
 @kernel
-def _fill_parity(polynomial: int, size: int, rows: np.ndarray) -> None:
+def _divide(polynomial: int, size: int, octets: np.ndarray, table: np.ndarray, parity: np.ndarray) -> None:
     """The register lies at the top of 64 bits, so its sign is the bit that leaves it."""
-    taps, end = polynomial << (64 - size), rows.shape[1] - size
-    for row in range(len(rows)):
-        bits, register = rows[row], np.int64(0)
-        for place in range(end):
-            register = register << 1 ^ taps & (register >> 63 ^ -np.int64(bits[place]))
+    for octet in range(256):
+        register = np.int64(octet) << 56
+        for _ in range(8):
+            register = register << 1 ^ polynomial << (64 - size) & register >> 63
+        table[octet] = register
+    for row in range(len(octets)):
+        register = np.int64(0)
+        for octet in octets[row]:
+            register = register << 8 ^ table[register >> 56 & 255 ^ octet]
         for place in range(size):
-            bits[end + place] = register >> (63 - place) & 1
+            parity[row, place] = register >> (63 - place) & 1
 
 
 class Crc(NamedTuple):
@@ -41,11 +45,12 @@ class Crc(NamedTuple):
     polynomial: int
 
     def attach(self, bits: np.ndarray) -> np.ndarray:
-        """Along the last axis."""
-        whole = np.empty((*bits.shape[:-1], bits.shape[-1] + self.size), np.uint8)
-        whole[..., : -self.size] = bits
-        _fill_parity(self.polynomial, self.size, whole.reshape(-1, whole.shape[-1]))
-        return whole
+        """Along the last axis. Zeros in front, to make whole octets, do not change the parity."""
+        rows = bits.reshape(-1, bits.shape[-1]).astype(np.uint8, copy=False)
+        octets = np.packbits(np.pad(rows, ((0, 0), (-rows.shape[1] % 8, 0))), axis=1)
+        parity = np.empty((len(rows), self.size), np.uint8)
+        _divide(self.polynomial, self.size, octets, np.empty(256, np.int64), parity)
+        return np.concatenate([rows, parity], axis=1).reshape(*bits.shape[:-1], -1)
 
 
 CRC16, CRC24A, CRC24B = Crc(16, 0x1021), Crc(24, 0x864CFB), Crc(24, 0x800063)

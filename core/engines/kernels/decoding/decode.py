@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from duidd.core.engines.kernels.attach import Effort, Goal
-from duidd.core.engines.kernels.decoding import rules, sum_product
+from duidd.core.engines.kernels.decoding import odds, rules, sum_product
 from duidd.core.engines.kernels.decoding.adjoint import decode_adjoint
 from duidd.core.engines.kernels.decoding.forward import decode_inner, decode_last
-from duidd.core.engines.kernels.decoding.odds import OddsWork
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, plan_for
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.interfaces.decoder import Decoded
@@ -160,7 +159,7 @@ def decode(
         and block.sum_product
         and not (block.layered or by_edge or weights[..., :2].any())
     ):
-        return run(plan, lambda slots: OddsWork(*_work(plan, settings, slots)), llr, state, goal)
+        return run(plan, lambda slots: odds.work_from(_work(plan, settings, slots)), llr, state, goal)
     decoded, effort = run(plan, functools.partial(_work, plan, settings), llr, state, goal)
 
     def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: Any) -> Any:

@@ -11,12 +11,17 @@ from duidd.core.vectors.vector_math import add_to
 from duidd.core.vectors.vector_types import LANES
 
 
-@helper
-def start(plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, first: int, slot: int) -> None:
-    channel, messages = work.channel[slot], work.messages[slot]
+@inline
+def receive(plan: Plan, work: Work, llr: np.ndarray, first: int, channel: np.ndarray) -> None:
     rings.copy(plan.blank, 1.0, channel)
     rings.put(plan, plan.sent, llr, first, channel)
     emulation.saturate(work, channel)
+
+
+@helper
+def start(plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, first: int, slot: int) -> None:
+    channel, messages = work.channel[slot], work.messages[slot]
+    receive(plan, work, llr, first, channel)
     direct = len(state) > 0 and plan.words == 1
     if not direct:
         rings.put_messages(plan, state, first, 1.0, messages)
@@ -30,23 +35,29 @@ def start(plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray, first: int
     emulation.saturate(work, work.posterior[work.order[slot]])
 
 
-@helper
-def failing(plan: Plan, work: Work, slot: int, among: int) -> int:
+@inline
+def odd_checks(plan: Plan, posterior: np.ndarray, as_odds: bool, among: int) -> int:
     """The bit mask of the codewords `among` these that fail a check."""
-    posterior, found = work.posterior[work.order[slot]], 0
+    found = 0
     for visit in range(len(plan.rows)):
         row = plan.rows[visit]
         edge, degree = row[1], row[2]
         for lane in range(0, row[3], LANES):
             sign = splat(1)
             for d in range(degree):
-                sign = flip(sign, load(posterior, place_of(plan, edge + d)))
+                value = load(posterior, place_of(plan, edge + d))
+                sign = flip(sign, 1 - value if as_odds else value)
             edge += degree
             odd = lane_bits((sign < 0) & first_lanes(row[3] - lane))
             found |= (min(odd, 1) if plan.words == 1 else odd) & among
             if found == among:
                 return found
     return found
+
+
+@helper
+def failing(plan: Plan, work: Work, slot: int, among: int) -> int:
+    return odd_checks(plan, work.posterior[work.order[slot]], np.bool_(False), among)
 
 
 @inline
