@@ -11,7 +11,7 @@ import numpy as np
 
 from duidd.core.engines.kernels.decoding import floating, rings
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
-from duidd.core.maths.message_passing import SUM_PRODUCT_CLIP
+from duidd.core.engines.kernels.decoding.rules import LEAST_P, either
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import helper, inline
 from duidd.core.vectors.fixed_shapes import Sides, local_like
@@ -20,7 +20,7 @@ from duidd.core.vectors.vector_math import Vector, exp, log
 from duidd.core.vectors.vector_types import LANES
 
 _REACH = 80.0
-_MOST, _LEAST, _LEAST_P = math.exp(_REACH), math.exp(-_REACH), math.exp(-SUM_PRODUCT_CLIP)
+_MOST, _LEAST = math.exp(_REACH), math.exp(-_REACH)
 _ONE, _FOUR = (0,), (0,) * 4
 _KEPT = 3  # vectors for each edge, between the two passes over a check
 
@@ -71,12 +71,6 @@ def start(plan: Plan, work: OddsWork, llr: np.ndarray, state: np.ndarray, first:
 
 
 @inline
-def _either(p: Vector, other: Vector) -> Vector:
-    """The probability that just one of two decisions is wrong. It keeps its precision when both are sure."""
-    return p + other * (1 - 2 * p)
-
-
-@inline
 def _update_checks(plan: Plan, work: OddsWork, edge: int, degree: int, known: Sides, live: int) -> None:
     """Of `len(known)` vectors of checks. Each is a long chain, so they take turns at every edge."""
     posterior, product = work.posterior[work.order[0]], work.posterior[work.order[1]]
@@ -89,23 +83,23 @@ def _update_checks(plan: Plan, work: OddsWork, edge: int, degree: int, known: Si
         for k in range(count):
             own, at, before = edge + k * degree + d, (d * count + k) * _KEPT * LANES, load(wrong, k * LANES)
             one, zero = load(posterior, place_of(plan, own)), load(messages, own * LANES)  # as P(1) to P(0)
-            p = maximum(minimum(one, zero) / (one + zero), _LEAST_P)
+            p = maximum(minimum(one, zero) / (one + zero), LEAST_P)
             store(scratch, at, p)
             store(scratch, at + LANES, before)
             store(scratch, at + 2 * LANES, zero - one)
-            store(wrong, k * LANES, _either(p, before))
+            store(wrong, k * LANES, either(p, before))
             store(signs, k * LANES, load(signs, k * LANES) ^ as_words(zero - one))
     for k in range(count):
-        store(wrong, k * LANES, _LEAST_P)
+        store(wrong, k * LANES, LEAST_P)
     for d in range(degree - 1, -1, -1):
         for k in range(count):
             own, at, after = edge + k * degree + d, (d * count + k) * _KEPT * LANES, load(wrong, k * LANES)
-            p, place = _either(load(scratch, at + LANES), after), place_of(plan, own)
+            p, place = either(load(scratch, at + LANES), after), place_of(plan, own)
             odd = where((load(signs, k * LANES) ^ as_words(load(scratch, at + 2 * LANES))) < 0, 1, 0)
             message = where(first_lanes(live), (p - odd) / (1 - odd - p), 1)  # p/(1 − p), or its inverse
             store(messages, own * LANES, message)
             store(product, place, load(product, place) * message)
-            store(wrong, k * LANES, _either(load(scratch, at), after))
+            store(wrong, k * LANES, either(load(scratch, at), after))
 
 
 @helper

@@ -1,4 +1,7 @@
-"""The sum-product rule of `message_passing.py` on a vector of checks, whose inputs are in `phi`."""
+"""The sum-product rule of `message_passing.py` on a vector of checks, whose inputs are in `phi`.
+
+It works on p = 1/(1 + exp|φ|), the probability that a decision is wrong, which combines with no division.
+"""
 
 import math
 
@@ -7,41 +10,36 @@ import numpy as np
 from duidd.core.maths.message_passing import SUM_PRODUCT_CLIP
 from duidd.core.vectors.compiler import helper, inline
 from duidd.core.vectors.simd import absolute, flip, load, maximum, minimum, splat, store, where
-from duidd.core.vectors.vector_math import Vector, exp, log
+from duidd.core.vectors.vector_math import Vector, exp, log_ratio
 from duidd.core.vectors.vector_types import LANES
 
-_LEAST_Q = math.exp(-SUM_PRODUCT_CLIP)
-Q, BEFORE, AFTER, CHECK, D_CHECK, D_PHI, D_BEFORE = range(7)  # rows of the scratch array [7, degree, lane]
+LEAST_P = math.exp(-SUM_PRODUCT_CLIP)
+P, BEFORE, AFTER, CHECK, D_CHECK, D_PHI, D_BEFORE = range(7)  # rows of the scratch array [7, degree, lane]
 SCRATCH_ROWS = 7
 
 
 @inline
-def _combine(a: Vector, b: Vector) -> Vector:
-    return (a + b) / (1 + a * b)
-
-
-@inline
-def _combine_slope(a: Vector, b: Vector) -> Vector:
-    """∂/∂a of `_combine`."""
-    return (1 - b * b) / ((1 + a * b) * (1 + a * b))
+def either(p: Vector, other: Vector) -> Vector:
+    """The probability that just one of two decisions is wrong. Its slope in each is 1 − 2·(the other)."""
+    return p + other * (1 - 2 * p)
 
 
 @helper
 def sum_product(phi: np.ndarray, degree: int, scratch: np.ndarray) -> None:
-    """Fill the rows Q, BEFORE, AFTER and CHECK."""
-    so_far, sign = splat(0), splat(1)
+    """Fill the rows P, BEFORE, AFTER and CHECK."""
     for d in range(degree):
-        value = load(phi, d * LANES)
-        q = exp(0 - minimum(absolute(value), SUM_PRODUCT_CLIP))
-        store(scratch, (Q, d, 0), q)
-        store(scratch, (BEFORE, d, 0), so_far)
-        so_far, sign = _combine(so_far, q), flip(sign, value)
-    so_far = splat(0)
-    for d in range(degree - 1, -1, -1):
-        store(scratch, (AFTER, d, 0), so_far)
-        size = 0 - log(maximum(_combine(load(scratch, (BEFORE, d, 0)), so_far), _LEAST_Q))
-        store(scratch, (CHECK, d, 0), flip(size * sign, load(phi, d * LANES)))
-        so_far = _combine(so_far, load(scratch, (Q, d, 0)))
+        q = exp(0 - minimum(absolute(load(phi, d * LANES)), SUM_PRODUCT_CLIP))
+        store(scratch, (P, d, 0), q / (1 + q))
+    before, after, sign = splat(0), splat(0), splat(1)
+    for d in range(degree):
+        mirror = degree - 1 - d
+        store(scratch, (BEFORE, d, 0), before)
+        store(scratch, (AFTER, mirror, 0), after)
+        before, after = either(load(scratch, (P, d, 0)), before), either(load(scratch, (P, mirror, 0)), after)
+        sign = flip(sign, load(phi, d * LANES))
+    for d in range(degree):
+        others = maximum(either(load(scratch, (BEFORE, d, 0)), load(scratch, (AFTER, d, 0))), LEAST_P)
+        store(scratch, (CHECK, d, 0), flip(log_ratio(1 - others, others) * sign, load(phi, d * LANES)))
 
 
 @helper
@@ -52,20 +50,16 @@ def sum_product_adjoint(phi: np.ndarray, degree: int, scratch: np.ndarray) -> No
     for d in range(degree):
         sign = flip(sign, load(phi, d * LANES))
     for d in range(degree):
-        q, before, after = (
-            load(scratch, (Q, d, 0)),
-            load(scratch, (BEFORE, d, 0)),
-            load(scratch, (AFTER, d, 0)),
-        )
-        others = _combine(before, after)
+        before, after = load(scratch, (BEFORE, d, 0)), load(scratch, (AFTER, d, 0))
+        others = either(before, after)
         d_size = flip(load(scratch, (D_CHECK, d, 0)) * sign, load(phi, d * LANES))
-        d_others = where(others > _LEAST_Q, 0 - d_size / others, 0)
-        store(scratch, (D_BEFORE, d, 0), d_others * _combine_slope(before, after))
-        store(scratch, (D_PHI, d, 0), d_after * _combine_slope(q, after))
-        d_after = d_after * _combine_slope(after, q) + d_others * _combine_slope(after, before)
+        d_others = where(others > LEAST_P, d_size / (others * (others - 1)), 0)
+        store(scratch, (D_BEFORE, d, 0), d_others * (1 - 2 * after))
+        store(scratch, (D_PHI, d, 0), d_after * (1 - 2 * after))
+        d_after = d_after * (1 - 2 * load(scratch, (P, d, 0))) + d_others * (1 - 2 * before)
     d_before = splat(0)
     for d in range(degree - 1, -1, -1):
-        q, before, value = load(scratch, (Q, d, 0)), load(scratch, (BEFORE, d, 0)), load(phi, d * LANES)
-        d_q = load(scratch, (D_PHI, d, 0)) + d_before * _combine_slope(q, before)
-        store(scratch, (D_PHI, d, 0), where(absolute(value) < SUM_PRODUCT_CLIP, flip(0 - d_q * q, value), 0))
-        d_before = d_before * _combine_slope(before, q) + load(scratch, (D_BEFORE, d, 0))
+        p, before, value = load(scratch, (P, d, 0)), load(scratch, (BEFORE, d, 0)), load(phi, d * LANES)
+        d_size = (load(scratch, (D_PHI, d, 0)) + d_before * (1 - 2 * before)) * p * (p - 1)
+        store(scratch, (D_PHI, d, 0), where(absolute(value) < SUM_PRODUCT_CLIP, flip(d_size, value), 0))
+        d_before = d_before * (1 - 2 * p) + load(scratch, (D_BEFORE, d, 0))
