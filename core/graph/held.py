@@ -78,11 +78,15 @@ def _attributes(step: Step) -> dict[str, Any]:
     return {name: value for name, value in given.items() if name not in ("options", "link", "place", "_held")}
 
 
+@functools.lru_cache(maxsize=256)
+def _names_variables(kind: type) -> bool:
+    members = (getattr(value, "func", value) for value in _of_class(kind).values())
+    return any(_TELLTALES & set(member.__code__.co_names) for member in members if inspect.isfunction(member))
+
+
 def _may_hold(step: Step) -> bool:
-    members = (getattr(value, "func", value) for value in _of_class(type(step)).values())
-    if any(_TELLTALES & set(member.__code__.co_names) for member in members if inspect.isfunction(member)):
-        return True
-    return "tensorflow" in sys.modules and _holds_any(_attributes(step), _DEPTH)
+    kind: type = type(step)
+    return _names_variables(kind) or ("tensorflow" in sys.modules and _holds_any(_attributes(step), _DEPTH))
 
 
 def _holds_any(value: Any, depth: int) -> bool:

@@ -1,5 +1,6 @@
 """The graph on which a decoder works."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -25,7 +26,7 @@ class TannerGraph:
     def variable_count(self) -> int:
         return self.columns * self.lifting
 
-    @property
+    @functools.cached_property
     def edge_count(self) -> int:
         return sum(len(row) * self.checks_in(index) for index, row in enumerate(self.rows))
 

@@ -16,9 +16,9 @@ from duidd.studies.cluster import Workers, run_all
 from duidd.studies.reports.views import brief
 from duidd.studies.results import Performance, performance, read_performance
 from duidd.studies.search import evaluation
+from duidd.studies.search.borrowing import borrow, by_nearness
 from duidd.studies.search.budgets import thinned_front
 from duidd.studies.search.evaluation import Outcome, Task
-from duidd.studies.search.features import distance, features_of
 from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.records import Trial, ranked, rivals, score
 from duidd.studies.search.sampler import PatternSampler
@@ -114,14 +114,13 @@ class Driver:
             return
         self._active[trial.pattern] = trial
         finished = [each for each in self.trials if each.state == "complete" and each.weights]
-        own = features_of(trial)
-        nearest = min(finished, key=lambda each: distance(own, features_of(each)), default=None)
-        nearest = earlier if earlier and earlier.weights else nearest
-        donor, guess = (self.ledger.weights(nearest), score(nearest)) if nearest else (None, 0)
+        donors = [earlier] if earlier and earlier.weights else by_nearness(trial, finished)
+        donor, inherits = borrow(self.bench, trial, donors, self.ledger.weights)
+        guess = next((score(each) for each in donors if each.level is not None), 0)
         beat = rivals(finished, trial, self.study.objectives if self.study.mode == "pareto" else ())
-        trained = earlier is not None and nearest is earlier and earlier.state == "complete"
+        trained = earlier is not None and donors == [earlier] and earlier.state == "complete"
         baseline = self.ledger.baseline.ranking if self.ledger.baseline else ()
-        yield Task(self.study, trial.pattern, donor, guess, beat, trained, baseline)
+        yield Task(self.study, trial.pattern, donor, guess, beat, trained, baseline, inherits and not earlier)
 
     def _record(self, trial: Trial, outcome: Outcome) -> None:
         """Optuna is told last, so a kill in between repeats the trial and leaves no half of it."""

@@ -15,7 +15,7 @@ from duidd.registry.discovery import installed
 from duidd.studies.bench import Bench
 from duidd.studies.results import Performance, mean_operations, performance
 from duidd.studies.search.baseline import aggregated
-from duidd.studies.search.features import warm_start
+from duidd.studies.search.borrowing import warm_start
 from duidd.studies.search.settings import Study
 from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.simulator import Simulator, Stopping
@@ -26,6 +26,7 @@ from duidd.studies.training.trainer import Trained, Trainer
 
 # A trial is pruned once it lies this many dB behind a rival, and by more than the paired gap's deviation.
 _BEHIND_UNTRAINED, _BEHIND_TRAINED = 1.0, 0.08
+_MOST_DOUBT = 0.25  # by which that deviation may raise them: a rough look's interval can be unbounded
 _SLACK = 1.15  # how far over the budget of mean operations a rough look may lie
 _FIRST_LOOK, _SECOND_LOOK = 8, 3  # divisors of the ranking frames
 
@@ -34,13 +35,14 @@ _FIRST_LOOK, _SECOND_LOOK = 8, 3  # divisors of the ranking frames
 class Task:
     study: Study
     pattern: str
-    donor: Weights | None  # the nearest finished pattern; for a finalist, its own trial
+    donor: Weights | None  # what finished patterns lend; for a finalist, its own trial
     guess_db: float  # of its score
     rivals: Sequence[
         tuple[Estimate, float]
     ] = ()  # each a score, and the mean operations from which it counts
     trained: bool = False  # the donor is this very pattern after its training, which is only measured again
     baseline: Sequence[Estimate] = ()  # on each scenario, and on the frames of this task
+    inherits: bool = False  # the donor has every value, from patterns much like this one
 
 
 @dataclass(frozen=True)
@@ -86,7 +88,7 @@ class _Contender:
         self.start = self.borrowed = self.receiver.starting_values(task.study.seed)
         if task.donor:
             donor = parse_pattern(task.donor.pattern, installed())
-            self.borrowed = warm_start(self.receiver, self.start, donor, task.donor.parameters)
+            self.borrowed = self.start | warm_start(self.receiver, self.start, donor, task.donor.parameters)
 
     def simulators(self, values: Values, purpose: Purpose = Purpose.TUNE, **settings: Any) -> list[Simulator]:
         pairs = zip(self._bench.each, self._receivers, strict=True)
@@ -125,47 +127,69 @@ class _Contender:
         return Trainer(self._bench, self._receivers[0], recipe_for(steps), self._task.study.seed, values)
 
 
+def _gaps(task: Task, look: Look) -> list[Estimate]:
+    """How far the look lies behind each rival that counts."""
+    return [look.score - other for other, least in task.rivals if least <= look.mean_operations]
+
+
 def _verdict(task: Task, look: Look | None, margin_db: float, slack: float) -> str | None:
     """Why a trial should stop here. `slack` is a factor on the budget of mean operations."""
     if look is None:
         return "never reaches the target"
     if look.mean_operations > slack * (task.study.max_mean_operations or math.inf):
         return f"its mean operations, {look.mean_operations:,.0f}, are over the budget"
-    gaps = (look.score - other for other, least in task.rivals if least <= look.mean_operations)
-    behind = any(gap.value > max(margin_db, (gap.value - gap.low) / 2) for gap in gaps)
+    behind = any(
+        gap.value > min(max(margin_db, (gap.value - gap.low) / 2), margin_db + _MOST_DOUBT)
+        for gap in _gaps(task, look)
+    )
     return "behind" if behind else None
+
+
+def _frames(study: Study, divisor: int) -> int:
+    return max(study.ranking_frames // divisor, min(study.ranking_frames, round(3 / study.target_bler)))
+
+
+def _look_closer(
+    task: Task, contender: _Contender, simulators: list[Simulator], look: Look | None, behind: str
+) -> Outcome:
+    """The second look and the last. `behind` is the note for a trial that falls behind."""
+    for divisor, margin_db, slack in ((_SECOND_LOOK, _BEHIND_TRAINED, _SLACK), (1, math.inf, 1)):
+        look = contender.look(simulators, _frames(task.study, divisor), look)
+        if reason := _verdict(task, look, margin_db, slack):
+            return Outcome("pruned", reason.replace("behind", behind), look, simulators[0].values)
+    return Outcome("complete", "", look, simulators[0].values)
 
 
 def _rank(bench: Bench, task: Task) -> Outcome:
     study, contender = task.study, _Contender(bench, task)
+    if task.inherits and study.steps and task.rivals and not task.trained:
+        # Brief training adds little to such values, so it is spent only on a pattern that leads with them.
+        simulators = contender.simulators(contender.borrowed)
+        outcome = _look_closer(task, contender, simulators, None, "with like patterns' weights")
+        gaps = [gap.value for gap in _gaps(task, outcome.look)] if outcome.look else []
+        if 0 < max(gaps, default=0) < _BEHIND_UNTRAINED:
+            return outcome
 
-    def frames(divisor: int) -> int:
-        return max(study.ranking_frames // divisor, min(study.ranking_frames, round(3 / study.target_bler)))
-
-    values, trained = contender.borrowed if task.trained else contender.start, None
-    look = contender.look(current := contender.simulators(values), frames(_FIRST_LOOK), None)
+    values, frames = contender.borrowed if task.trained else contender.start, _frames(study, _FIRST_LOOK)
+    look = contender.look(current := contender.simulators(values), frames, None)
     if not same_values(values, contender.borrowed):
         # Borrowed values must earn their place, or drift passes from trial to trial. Without early exit,
         # those that spoil a codeword once it is found cannot pass.
-        other = contender.look(
-            contender.simulators(contender.borrowed, early_exit=False), frames(_FIRST_LOOK), look
-        )
+        other = contender.look(contender.simulators(contender.borrowed, early_exit=False), frames, look)
         if other and (look is None or other.score.value < look.score.value):
-            current = contender.simulators(values := contender.borrowed)
-            look = contender.look(current, frames(_FIRST_LOOK), other)
+            current, look = contender.simulators(values := contender.borrowed), other
+            if study.max_mean_operations or study.mode == "pareto":  # they count with early exit
+                look = contender.look(current, frames, other)
     if reason := _verdict(task, look, _BEHIND_UNTRAINED, _SLACK):
         return Outcome("pruned", reason.replace("behind", "before training"), look, values)
-    if study.steps and values and not task.trained:
-        trained = contender.trainer(study.steps, values).train()
-        current = contender.simulators(values := trained.values)
-    note = "training diverged; the last good weights are kept" if trained and trained.diverged else ""
-    for divisor, margin_db, slack in ((_SECOND_LOOK, _BEHIND_TRAINED, _SLACK), (1, math.inf, 1)):
-        look = contender.look(current, frames(divisor), look)
-        if reason := _verdict(task, look, margin_db, slack):
-            return Outcome(
-                "pruned", reason.replace("behind", note or "after training"), look, values, trained
-            )
-    return Outcome("complete", note, look, values, trained)
+    if not study.steps or not values or task.trained:
+        return _look_closer(task, contender, current, look, "after training")
+    trained = contender.trainer(study.steps, values).train()
+    note = "training diverged; the last good weights are kept" if trained.diverged else ""
+    outcome = _look_closer(
+        task, contender, contender.simulators(trained.values), look, note or "after training"
+    )
+    return replace(outcome, note=outcome.note or note, trained=trained)
 
 
 def try_pattern(bench: Bench, task: Task) -> Outcome:

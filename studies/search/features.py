@@ -4,13 +4,10 @@ import functools
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from duidd.core.graph.costs import ReceiverCost
-from duidd.core.graph.parameters import Values
-from duidd.core.graph.receiver import Receiver
 from duidd.core.patterns.pattern import Pattern, parse_pattern
 from duidd.registry.discovery import installed
 from duidd.studies.search.records import Trial
@@ -59,29 +56,3 @@ def features_of(trial: Trial) -> Features:
 
 def distance(one: Features, other: Features) -> float:
     return sum((one.get(key, 0) - other.get(key, 0)) ** 2 for key in one.keys() | other.keys())
-
-
-def warm_start(receiver: Receiver, start: Values, donor: Pattern, donated: Mapping[str, object]) -> Values:
-    """The donor's values wherever it has the same step in a like stage, stretched to the iterations."""
-    values, stages = dict(start), len(receiver.stages)
-    for name, own_start in start.items():
-        source, iterations = name, None
-        if name.startswith("stage"):
-            stage, kind, parameter = name.split(".", 2)
-            own = int(stage.removeprefix("stage")) - 1
-            like = own and max(1, round(own * (len(donor.stages) - 1) / (stages - 1)))
-            if like >= len(donor.stages):
-                continue
-            mine, theirs = getattr(receiver.pattern.stages[own], kind), getattr(donor.stages[like], kind)
-            if theirs is None or replace(mine, iterations=None) != replace(theirs, iterations=None):
-                continue
-            source, iterations = f"stage{like + 1}.{kind}.{parameter}", mine.iterations
-        given = np.array(donated.get(source, own_start), np.float32)
-        if given.shape == own_start.shape:
-            values[name] = given
-        elif given.size and given.ndim and own_start.shape == (iterations, *given.shape[1:]):
-            places = np.linspace(0, len(given) - 1, len(own_start))
-            values[name] = np.apply_along_axis(
-                lambda column, at: np.interp(at, range(len(column)), column), 0, given, places
-            ).astype(np.float32)
-    return values

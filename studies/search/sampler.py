@@ -1,5 +1,6 @@
 """Choosing the next pattern: an Optuna sampler that proposes only what is new and within the budget."""
 
+import functools
 import itertools
 import random
 import warnings
@@ -19,9 +20,11 @@ from duidd.studies.search.settings import Study
 from duidd.studies.search.space import Candidate, Space
 
 _RANDOM_TRIALS = 9
-_POOL = 200
+_POOL, _FRESH = 200, 10  # random candidates, and how many of them each trial replaces: costing one is slow
 _MODELLED_TRIALS = 400
 _OPTIMISM = 1.5  # standard deviations
+# Under a tight budget no small edit adds a stage, so some trials must have one more, or fewer, than the best.
+_DETOURS = (0, 0, 1, 0, 0, 1, 0, 0, -1)
 _OVER_BUDGET = 30  # the penalty on mean operations that are predicted at twice their budget
 
 
@@ -48,37 +51,52 @@ class PatternSampler(optuna.samplers.BaseSampler):
     def __init__(self, space: Space, study: Study) -> None:
         self.space, self._study = space, study
         self._chosen: dict[str, tuple[Any, Any]] = {}
+        remembered = functools.lru_cache(maxsize=20_000)
+        self._drawn = remembered(lambda number: space.sample(random.Random(f"{study.seed} pool {number}")))
+        self._text = remembered(lambda candidate: str(space.pattern(candidate)))
+        self._features = remembered(
+            lambda candidate: features(space.pattern(candidate), space.cost(candidate))
+        )
 
     def propose(self, trials: Sequence[Trial]) -> Candidate | None:
         """None once every pattern of the space has been tried."""
-        space, generator = self.space, random.Random(f"{self._study.seed} {len(trials)}")
-        tried = {trial.pattern for trial in trials}
-        measured = ranked(trials)
+        generator, tried = (
+            random.Random(f"{self._study.seed} {len(trials)}"),
+            {trial.pattern for trial in trials},
+        )
+        measured, first = ranked(trials), _FRESH * len(trials)
         modelled = self._study.sampler == "model" and len(measured) >= _RANDOM_TRIALS
-        pool = [space.sample(generator) for _ in range(_POOL if modelled else 20)]
+        pool, depth = list(map(self._drawn, range(first, first + (_POOL if modelled else _FRESH)))), None
         if modelled:
-            within = list(filter(space.budget.allows, measured)) or sorted(
+            within = list(filter(self.space.budget.allows, measured)) or sorted(
                 measured, key=lambda each: each.mean_operations or 0
             )
             good = (
                 pareto_front(within, self._study.objectives) if self._study.mode == "pareto" else within[:4]
             )
-            for trial in generator.sample(good, min(len(good), 4)):
-                if candidate := space.candidate(parse_pattern(trial.pattern, installed())):
-                    near = list(filter(space.fits, space.neighbours(candidate)))
-                    pool += near
-                    for other in generator.sample(near, min(len(near), 3)):
-                        pool += filter(space.fits, space.neighbours(other))
+            parents = generator.sample(good, min(len(good), 4))
+            if self._study.mode == "best" and (detour := _DETOURS[len(trials) % len(_DETOURS)]):
+                depth = within[0].stages + detour
+                parents[2:] = [each for each in within if each.stages == depth][:2]
+            pool += [each for parent in parents for each in self._around(parent, generator)]
 
         def is_new(candidate: Candidate) -> bool:
-            return str(space.pattern(candidate)) not in tried
+            return self._text(candidate) not in tried
 
         pool = list(filter(is_new, dict.fromkeys(pool))) or list(
-            itertools.islice(filter(is_new, space), _POOL)
+            itertools.islice(filter(is_new, self.space), _POOL)
         )
         if not pool:
             return None
+        pool = [each for each in pool if len(each.iterations) == depth] or pool
         return pool[int(np.argmax(self._promise(pool, trials)))] if modelled else generator.choice(pool)
+
+    def _around(self, trial: Trial, generator: random.Random) -> list[Candidate]:
+        """Its neighbours, and those of one of them."""
+        space = self.space
+        candidate = space.candidate(parse_pattern(trial.pattern, installed()))
+        near = list(filter(space.fits, space.neighbours(candidate))) if candidate else []
+        return [*near, *filter(space.fits, space.neighbours(generator.choice(near)))] if near else []
 
     def _promise(self, pool: Sequence[Candidate], trials: Sequence[Trial]) -> np.ndarray:
         """An optimistic prediction, or for a front, what that would add to it."""
@@ -94,7 +112,7 @@ class PatternSampler(optuna.samplers.BaseSampler):
 
         figures = np.array([worst + 1 if each.level is None else score(each) for each in known])
         costs: list[Any] = [self.space.cost(candidate) for candidate in pool]
-        rows = [*map(features_of, known), *map(features, map(self.space.pattern, pool), costs)]
+        rows = [*map(features_of, known), *map(self._features, pool)]
         x = DictVectorizer(sparse=False).fit_transform(rows)
         x -= x[: len(known)].mean(axis=0)
         mean, deviation = _predict(x[: len(known)], softened(figures - best), x[len(known) :])

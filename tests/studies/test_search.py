@@ -1,6 +1,6 @@
 import itertools
 import random
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +13,9 @@ from duidd.core.patterns.pattern import parse_pattern
 from duidd.plugins.detectors.mmse_pic import MmsePic
 from duidd.registry.discovery import installed
 from duidd.studies.search import evaluation
+from duidd.studies.search.borrowing import borrow, by_nearness, warm_start
 from duidd.studies.search.budgets import thinned_front
 from duidd.studies.search.evaluation import Task, try_pattern
-from duidd.studies.search.features import warm_start
 from duidd.studies.search.records import Trial
 from duidd.studies.search.settings import DEFAULT_OBJECTIVES, Study
 from duidd.studies.search.space import Space
@@ -158,7 +158,8 @@ def test_a_warm_start_stretches_like_steps_alone():
     values = warm_start(receiver, receiver.starting_values(), donor, given)
     assert values["stage1.decoder.mu"] == pytest.approx([0, 0.1, 0.2])
     assert [values[f"stage{stage}.detector.zeta"] for stage in (2, 3)] == [0.5, 0.5]
-    assert [values[f"stage{stage}.decoder.gamma"] for stage in (2, 3)] == pytest.approx([1, 0.7])
+    assert "stage2.decoder.gamma" not in values
+    assert values["stage3.decoder.gamma"] == pytest.approx(0.7)
 
 
 def test_thinning_drops_what_a_budget_would_not_miss():
@@ -191,6 +192,45 @@ def test_borrowed_weights_are_kept_only_if_they_help(scale, borrowed):
     outcome = try_pattern(setup, Task(study, pattern, donor, 0.0))
     assert outcome.state == "complete"
     assert (as_lists(outcome.values) != cold) == borrowed
+
+
+def test_values_are_borrowed_from_the_nearest_pattern_that_has_them():
+    setup, lent = bench(), {}
+
+    def trial(pattern, value=None):
+        receiver = setup.receiver(pattern)
+        start = receiver.starting_values()
+        lent[pattern] = value and Weights(
+            pattern, as_lists({name: 0 * start[name] + value for name in start})
+        )
+        return Trial(0, pattern, "complete", 0, **asdict(receiver.cost()))
+
+    def borrowed(*donors):
+        own = trial("loco_pic ldpc:4 mf_pic ldpc:4")
+        weights, inherits = borrow(setup, own, by_nearness(own, donors), lambda each: lent[each.pattern])
+        return [weights.parameters.get(f"stage{stage}.detector.{name}") for stage, name in names], inherits
+
+    names = (1, "zeta"), (2, "kappa")
+    near, further = trial("loco_pic ldpc:3 mf_pic ldpc:5", 0.25), trial("loco_pic ldpc:6 mf_pic ldpc:2", 0.5)
+    partial, unlike = trial("lmmse ldpc:4 mf_pic ldpc:4", 0.75), trial("loco_pic ldpc:1 mf_pic ldpc:1", 0.125)
+    assert borrowed(unlike, further, near) == ([0.25, 0.25], True)
+    assert borrowed(unlike) == ([0.125, 0.125], False)
+    assert borrowed(partial) == ([None, 0.75], False)
+    assert borrowed() == ([None, None], False)
+
+
+@pytest.mark.parametrize(
+    ("lead_db", "inherits", "trains"), [(0.6, True, True), (-0.6, True, False), (-0.6, False, True)]
+)
+def test_a_pattern_that_inherits_its_weights_is_trained_only_if_it_leads(lead_db, inherits, trains):
+    setup, pattern = bench(), "lmmse ldpc:4[rule=normalized]"
+    study, donor = Study(steps=0, frames=1000, target_bler=0.1), Weights(pattern, {})
+    own = try_pattern(setup, Task(study, pattern, donor, 0.0)).look.score
+    rival = replace(own, value=own.value + lead_db, low=own.low + lead_db, high=own.high + lead_db)
+    task = Task(study.model_copy(update={"steps": 3}), pattern, donor, 0.0, [(rival, 0)], inherits=inherits)
+    outcome = try_pattern(setup, task)
+    assert (outcome.trained is not None) == trains
+    assert outcome.state == ("complete" if lead_db > 0 else "pruned")
 
 
 IN_TURN = "serial parallel refine block_pic linear ldpc[schedule=layered,rule=offset]"
