@@ -114,7 +114,10 @@ class Driver:
             return
         self._active[trial.pattern] = trial
         finished = [each for each in self.trials if each.state == "complete" and each.weights]
-        donors = [earlier] if earlier and earlier.weights else by_nearness(trial, finished)
+        beaten = [
+            each for each in self.trials if (each.state, each.note) == ("pruned", evaluation.AFTER_TRAINING)
+        ]
+        donors = [earlier] if earlier and earlier.weights else by_nearness(trial, finished + beaten)
         donor, inherits = borrow(self.bench, trial, donors, self.ledger.weights)
         guess = next((score(each) for each in donors if each.level is not None), 0)
         beat = rivals(finished, trial, self.study.objectives if self.study.mode == "pareto" else ())

@@ -27,6 +27,7 @@ from duidd.studies.training.trainer import Trained, Trainer
 # A trial is pruned once it lies this many dB behind a rival, and by more than the paired gap's deviation.
 _BEHIND_UNTRAINED, _BEHIND_TRAINED = 1.0, 0.08
 _MOST_DOUBT = 0.25  # by which that deviation may raise them: a rough look's interval can be unbounded
+AFTER_TRAINING = "after training"  # the note of a trial that was pruned then
 _SLACK = 1.15  # how far over the budget of mean operations a rough look may lie
 _FIRST_LOOK, _SECOND_LOOK = 8, 3  # divisors of the ranking frames
 
@@ -183,11 +184,11 @@ def _rank(bench: Bench, task: Task) -> Outcome:
     if reason := _verdict(task, look, _BEHIND_UNTRAINED, _SLACK):
         return Outcome("pruned", reason.replace("behind", "before training"), look, values)
     if not study.steps or not values or task.trained:
-        return _look_closer(task, contender, current, look, "after training")
+        return _look_closer(task, contender, current, look, AFTER_TRAINING)
     trained = contender.trainer(study.steps, values).train()
     note = "training diverged; the last good weights are kept" if trained.diverged else ""
     outcome = _look_closer(
-        task, contender, contender.simulators(trained.values), look, note or "after training"
+        task, contender, contender.simulators(trained.values), look, note or AFTER_TRAINING
     )
     return replace(outcome, note=outcome.note or note, trained=trained)
 

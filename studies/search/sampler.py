@@ -4,7 +4,7 @@ import functools
 import itertools
 import random
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -60,43 +60,46 @@ class PatternSampler(optuna.samplers.BaseSampler):
 
     def propose(self, trials: Sequence[Trial]) -> Candidate | None:
         """None once every pattern of the space has been tried."""
-        generator, tried = (
-            random.Random(f"{self._study.seed} {len(trials)}"),
-            {trial.pattern for trial in trials},
-        )
-        measured, first = ranked(trials), _FRESH * len(trials)
+        generator = random.Random(f"{self._study.seed} {len(trials)}")
+        tried, measured, first = {trial.pattern for trial in trials}, ranked(trials), _FRESH * len(trials)
+
+        def new(candidates: Iterable[Candidate]) -> list[Candidate]:
+            return [each for each in dict.fromkeys(candidates) if self._text(each) not in tried]
+
         modelled = self._study.sampler == "model" and len(measured) >= _RANDOM_TRIALS
-        pool, depth = list(map(self._drawn, range(first, first + (_POOL if modelled else _FRESH)))), None
+        pool = list(map(self._drawn, range(first, first + (_POOL if modelled else _FRESH))))
         if modelled:
             within = list(filter(self.space.budget.allows, measured)) or sorted(
                 measured, key=lambda each: each.mean_operations or 0
             )
-            good = (
-                pareto_front(within, self._study.objectives) if self._study.mode == "pareto" else within[:4]
-            )
-            parents = generator.sample(good, min(len(good), 4))
-            if self._study.mode == "best" and (detour := _DETOURS[len(trials) % len(_DETOURS)]):
-                depth = within[0].stages + detour
-                parents[2:] = [each for each in within if each.stages == depth][:2]
-            pool += [each for parent in parents for each in self._around(parent, generator)]
-
-        def is_new(candidate: Candidate) -> bool:
-            return self._text(candidate) not in tried
-
-        pool = list(filter(is_new, dict.fromkeys(pool))) or list(
-            itertools.islice(filter(is_new, self.space), _POOL)
-        )
-        if not pool:
+            front = self._study.mode == "pareto"
+            good = pareto_front(within, self._study.objectives) if front else within[:4]
+            pool += self._around(generator.sample(good, min(len(good), 4)), generator)
+            if not front and (detour := _DETOURS[len(trials) % len(_DETOURS)]):
+                pool = new(self._detour(within, within[0].stages + detour, pool, generator)) or pool
+        untried = (each for each in self.space if self._text(each) not in tried)
+        if not (pool := new(pool) or list(itertools.islice(untried, _POOL))):
             return None
-        pool = [each for each in pool if len(each.iterations) == depth] or pool
         return pool[int(np.argmax(self._promise(pool, trials)))] if modelled else generator.choice(pool)
 
-    def _around(self, trial: Trial, generator: random.Random) -> list[Candidate]:
-        """Its neighbours, and those of one of them."""
-        space = self.space
-        candidate = space.candidate(parse_pattern(trial.pattern, installed()))
-        near = list(filter(space.fits, space.neighbours(candidate))) if candidate else []
-        return [*near, *filter(space.fits, space.neighbours(generator.choice(near)))] if near else []
+    def _candidate(self, trial: Trial) -> Candidate | None:
+        return self.space.candidate(parse_pattern(trial.pattern, installed()))
+
+    def _around(self, trials: Sequence[Trial], generator: random.Random) -> Iterator[Candidate]:
+        """The neighbours of each, and those of one of its neighbours."""
+        for candidate in filter(None, map(self._candidate, trials)):
+            yield from (near := list(filter(self.space.fits, self.space.neighbours(candidate))))
+            yield from filter(self.space.fits, self.space.neighbours(generator.choice(near)))
+
+    def _detour(
+        self, ranking: Sequence[Trial], stages: int, pool: list[Candidate], generator: random.Random
+    ) -> Iterator[Candidate]:
+        """Candidates with this number of stages, and the decoder of the best trial."""
+        best, rivals = self._candidate(ranking[0]), [each for each in ranking if each.stages == stages]
+        fitting = (
+            each for each in (*pool, *self._around(rivals[:2], generator)) if len(each.iterations) == stages
+        )
+        return filter(self.space.fits, (each._replace(decoder=(best or each).decoder) for each in fitting))
 
     def _promise(self, pool: Sequence[Candidate], trials: Sequence[Trial]) -> np.ndarray:
         """An optimistic prediction, or for a front, what that would add to it."""
