@@ -135,9 +135,9 @@ def _sweep(
                 else:
                     store(work.sums, place, load(work.sums, place) + widen(message))
             edge += degree
-        for spill in range(base, base + degree if layered else 0):  # as `rings.mend`
-            column, beyond = plan.spills[spill, 0], plan.spills[spill, 1]
-            head = _choose(_first(like, beyond), load(posterior, column + plan.ring), load(posterior, column))
+        for spill in plan.spills[base : base + degree * layered]:  # as `rings.mend`
+            column, spilt = spill[0], below(lane_numbers(like), spill[1])
+            head = _choose(spilt, load(posterior, column + plan.ring), load(posterior, column))
             store(posterior, column, head)
             store(posterior, column + plan.ring, head)
 
@@ -157,8 +157,9 @@ def _settle(plan: Plan, work: IntegerWork, slot: int) -> None:
 @helper
 def start(plan: Plan, work: IntegerWork, llr: np.ndarray, state: np.ndarray, first: int, slot: int) -> None:
     channel, messages, source, most = work.channel[slot], work.messages[slot], llr[first], work.largest_input
+    step = simd.splat(work.step)
     for at in range(0, len(source), LANES):
-        steps = simd.rint(simd.load(source, at) / work.step)
+        steps = simd.rint(simd.load(source, at) / step)
         simd.store(work.floats, at, simd.maximum(simd.minimum(steps, most), -most))
     for at in range(0, len(channel), WIDTH):
         store(channel, at, load(work.blank, at))
@@ -168,9 +169,16 @@ def start(plan: Plan, work: IntegerWork, llr: np.ndarray, state: np.ndarray, fir
             given = load_whole(work.floats, outside + at, channel)
             total = saturating_subtract(load(channel, inside + at), given & _first(given, length - at))
             store(channel, inside + at, _clip(total, work.limits[1]))
-    for edge in range(0 if len(state) else len(plan.places)):
-        store(messages, edge * WIDTH, 0)
-    for edge in range(len(plan.places) if len(state) else 0):
+    if not len(state):
+        posterior = work.posterior[slot]
+        for edge in range(len(plan.places)):
+            store(messages, edge * WIDTH, 0)
+        for column in range(0, len(channel), plan.stride):
+            for at in range(column, column + plan.ring, WIDTH):
+                store(posterior, at, load(channel, at))
+            store(posterior, column + plan.ring, load(channel, column))
+        return
+    for edge in range(len(plan.places)):
         message, place = (
             _message(widen(load(state[first], edge * WIDTH)) * work.gamma, work.limits),
             place_of(plan, edge),
