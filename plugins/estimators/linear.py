@@ -20,12 +20,14 @@ class _PerUser(Estimator):
         )
         err_var = np.empty((frames, link.users, link.subcarriers), np.float32)
         for user in range(link.users):
-            raw, weights = (
-                y_pilots[:, :, pilots.slots(user), pilots.subcarriers(user)],
-                pilots.time_weights(user) / pilots.value,
+            raw = np.ascontiguousarray(
+                y_pilots[:, :, pilots.slots(user), pilots.subcarriers(user)], np.complex64
             )
+            weights = np.float32(pilots.time_weights(user) / pilots.value)
             if len(weights) == 1:  # the fewer rows are smoothed
-                h[:, user], err_var[:, user] = smooth(user, (raw * weights.T).sum(axis=2, keepdims=True))
+                h[:, user], err_var[:, user] = smooth(
+                    user, (weights @ raw.view(np.float32)).view(np.complex64)
+                )
             else:
                 rows, err_var[:, user] = smooth(user, raw)
                 np.matmul(
@@ -57,7 +59,10 @@ class LeastSquares(_PerUser):
         def smooth(user: int, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             *ends, share = self._segments[user]
             left, right = (raw.take(end, axis=3).view(np.float32) for end in ends)
-            return (left + (right - left) * share).view(np.complex64), n0[:, None] / self.pilots.value**2
+            right -= left
+            right *= share
+            left += right
+            return left.view(np.complex64), n0[:, None] / self.pilots.value**2
 
         return self._each_user(y_pilots, smooth)
 
