@@ -75,7 +75,8 @@ class MessagePassing(Decoder):
         return self._iterate(llr, state, table, None)
 
     def _iterate(self, llr: Tensor, state: Tensor | None, table: Tensor, fixed: FixedPoint | None) -> Decoded:
-        graph, variant = self.place.code.graph, (self.layered, self.sum_product, self.place.discount)
+        discount = 1.0 if self.sum_product else self.place.discount  # only min-sum's gradient is chaotic
+        graph, variant = self.place.code.graph, (self.layered, self.sum_product, discount)
         return Decoded(
             *message_passing.decode(graph, tuple(self.row_order), llr, state, table, *variant, fixed)
         )

@@ -43,7 +43,7 @@ class Place:
     only_detector: bool = False  # the pattern has a single detector
     has_state: bool = False  # the previous decoder was the same plugin, so its state is passed on
     turns: int = 1  # how often the stage runs, once for each group of users
-    discount: float = 1.0  # of a decoder's gradient through its checks, in each iteration
+    discount: float = 1.0  # of a min-sum decoder's gradient through its checks, in each iteration
 
     @property
     def has_prior(self) -> bool:

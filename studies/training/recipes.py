@@ -19,7 +19,7 @@ class Recipe:
     learning_rate: float
     cosine_decay: bool
     waterfall: bool  # train on the receiver's own waterfall, and check the result by its BLER there
-    discount: float = 1.0  # of the gradient through a decoder's checks, in each iteration
+    discount: float = 1.0  # of the gradient through min-sum's checks, in each iteration
     batch: int = 40
     ebno_db: tuple[float, float] | None = None  # in place of the waterfall or the scenario's range
     all_stages: bool = False  # add the loss of every stage that decodes

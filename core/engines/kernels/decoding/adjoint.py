@@ -60,7 +60,7 @@ def _undo_row(
             along_old += d_new * before
             along_phi += d_new * value
             if sum_product:
-                store(scratch, (rules.D_CHECK, d, 0), d_new * (share * work.discount))
+                store(scratch, (rules.D_CHECK, d, 0), d_new * share)
             size, d_size = absolute(value), flip(d_new, value)
             d_all, d_own, sign = d_all + d_size, where(size < least, d_size, d_own), flip(sign, value)
             least, second = minimum(least, size), minimum(second, maximum(least, size))

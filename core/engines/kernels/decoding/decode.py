@@ -150,7 +150,7 @@ def decode(
         by_edge,
         weights,
         0.0 if gamma is None else float(gamma),
-        float(block.place.discount),
+        1.0 if block.sum_product else float(block.place.discount),
         np.array(limits, np.float32),
     )
     if (
