@@ -23,7 +23,7 @@ class _PerUser(Estimator):
             raw = np.ascontiguousarray(
                 y_pilots[:, :, pilots.slots(user), pilots.subcarriers(user)], np.complex64
             )
-            weights = np.float32(pilots.time_weights(user) / pilots.value)
+            weights = np.asarray(pilots.time_weights(user) / pilots.value, np.float32)
             if len(weights) == 1:  # the fewer rows are smoothed
                 h[:, user], err_var[:, user] = smooth(
                     user, (weights @ raw.view(np.float32)).view(np.complex64)
