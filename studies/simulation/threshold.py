@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 from duidd.core.support.errors import InputError
+from duidd.core.support.progress import log
 from duidd.studies.simulation.crossing import SEARCHED_DB, Estimate, crossing
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.statistics import Point
@@ -12,6 +13,7 @@ from duidd.studies.simulation.statistics import Point
 _FINEST_SPACING, _SPACING, _WIDEST_SPACING = 1 / 32, 0.5, 2.0
 _FLATTEST, _STEEPEST = 1.35, 4  # BLER ratios across a bracket: flatter hides the slope, steeper the bend
 _WIDENINGS = 3
+_VAGUE_DB = 2.0
 
 
 def _bracket(above: Callable[[float], bool], start: float, step: float) -> tuple[float, float] | None:
@@ -69,9 +71,24 @@ def find_threshold(
         if (estimate := crossing(points.values(), target)) is None:
             break
         for end, outward, bound in ((min(points), -1, estimate.low), (max(points), 1, estimate.high)):
-            if outward * (bound - end) > step / 2:
+            if outward * (bound - end) > step / 2 and not (outward > 0 and points[end].upper_bound):
                 is_above(end + outward * step * 2**widening)
-    return crossing(points.values(), target), sorted(points.values(), key=lambda point: point.at)
+    estimate = crossing(points.values(), target)
+    if points and not rough:
+        _warn_if_vague(estimate, target, list(points.values()))
+    return estimate, sorted(points.values(), key=lambda point: point.at)
+
+
+def _warn_if_vague(estimate: Estimate | None, target: float, points: list[Point]) -> None:
+    if estimate is None and all(point.above(target) for point in points):
+        return
+    if estimate is None or max(estimate.high - estimate.value, estimate.value - estimate.low) > _VAGUE_DB:
+        log.warning(
+            "%d frames a point are too few to %s where the BLER crosses %g%%; ask for more",
+            max(point.frames for point in points),
+            "bound" if estimate else "find",
+            100 * target,
+        )
 
 
 def trace_curve(

@@ -59,3 +59,13 @@ def test_a_coarse_list_is_covered_and_named(curve, grid, caplog, monkeypatch):
     assert abs(found.value - truth) > 0.15
     assert found.low < truth < found.high
     assert "far apart" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("curve", "frames", "verb"), [("steep", 20, "find"), ("flat", 200, "bound"), ("usual", 20_000, None)]
+)
+def test_too_few_frames_are_named(curve, frames, verb, caplog, monkeypatch):
+    monkeypatch.setattr("duidd.studies.simulation.crossing.log.propagate", True)
+    _, points = find_threshold(Known(curve, 1, 0), 0.01, Stopping.exactly(frames))
+    assert f"{frames} frames a point are too few to {verb}" in caplog.text if verb else not caplog.text
+    assert sum(point.upper_bound for point in points) <= 1
