@@ -70,6 +70,8 @@ def export(
     origin = {"seed": seed, "frames": frames, "snr_db": bench.link.axis.snr(level), "files": list(files)}
     for path in earlier:
         path.unlink()
+        if not any(path.parent.iterdir()):
+            path.parent.rmdir()
     atomic.write_json(
         folder / _MANIFEST, {"format": FORMAT, **origin, "weights": bench.weights(receiver, values).content()}
     )

@@ -196,7 +196,7 @@ def test_warnings_and_refusals(cli, pattern, status, message):
 def test_an_export_replaces_only_an_earlier_one(cli):
     flags = ["export", "small.toml", "--ebno=1", "--out=vectors"]
     assert "floating point" in cli(*flags, "--pattern=lmmse ldpc", status=2).err
-    cli(*flags, "--pattern=lmmse ldpc:3[bits=5]")
+    cli(*flags, "--pattern=(mf_pic ldpc:3[bits=5])*2")
     Path("vectors/stage1/notes.txt").write_text("mine")
     cli(*flags, "--pattern=lmmse ldpc:1[bits=5]")
     assert {path.stem for path in Path("vectors/stage1").glob("[np]*")} == {
@@ -204,5 +204,6 @@ def test_an_export_replaces_only_an_earlier_one(cli):
         "posterior0",
         "posterior1",
     }
+    assert not Path("vectors/stage2").exists()
     Path("vectors/export.json").unlink()
     assert "not an earlier export" in cli(*flags, "--pattern=lmmse ldpc:1[bits=5]", status=2).err
