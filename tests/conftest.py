@@ -1,4 +1,5 @@
 import json
+import signal
 from types import SimpleNamespace
 
 import pytest
@@ -9,6 +10,8 @@ from duidd.core.support.lazy import set_library_defaults
 from duidd.registry.discovery import installed
 
 set_library_defaults()
+# A shell's background jobs ignore Ctrl-C, and the commands that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

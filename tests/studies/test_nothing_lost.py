@@ -32,7 +32,7 @@ def test_two_trainings_at_once_are_interrupted_and_resume(cli):
         rough.kill()
         wait_for(lambda: has_checkpoint(2))
         gentle.send_signal(signal.SIGINT)
-        _, message = gentle.communicate()
+        _, message = gentle.communicate(timeout=120)
     assert gentle.returncode == 1
     assert "interrupted" in message
     assert "Traceback" not in message
