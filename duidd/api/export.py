@@ -1,5 +1,6 @@
 """`export`."""
 
+import contextlib
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Unpack
@@ -70,11 +71,12 @@ def export(
     origin = {"seed": seed, "frames": frames, "snr_db": bench.link.axis.snr(level), "files": list(files)}
     for path in earlier:
         path.unlink()
-        if not any(path.parent.iterdir()):
-            path.parent.rmdir()
     atomic.write_json(
         folder / _MANIFEST, {"format": FORMAT, **origin, "weights": bench.weights(receiver, values).content()}
     )
     for name, text in files.items():
         atomic.write_text(folder / name, text)
+    for stage in {path.parent for path in earlier}:
+        with contextlib.suppress(OSError):  # only an empty folder goes
+            stage.rmdir()
     return Export(str(receiver.pattern), frames, str(folder), list(files))

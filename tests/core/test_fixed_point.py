@@ -207,3 +207,12 @@ def test_an_export_replaces_only_an_earlier_one(cli):
     assert not Path("vectors/stage2").exists()
     Path("vectors/export.json").unlink()
     assert "not an earlier export" in cli(*flags, "--pattern=lmmse ldpc:1[bits=5]", status=2).err
+
+
+def test_an_export_keeps_the_folders_that_it_fills_again(cli):
+    flags = ["export", "small.toml", "--ebno=1", "--out=vectors", "--pattern=lmmse ldpc:1[bits=5]"]
+    cli(*flags)
+    Path("vectors/stage1").rename("bench")
+    Path("vectors/stage1").symlink_to(Path("bench").absolute())
+    cli(*flags)
+    assert Path("bench/input.txt").is_file()
