@@ -74,7 +74,7 @@ def find_threshold(
             if outward * (bound - end) > step / 2 and not (outward > 0 and points[end].upper_bound):
                 is_above(end + outward * step * 2**widening)
     estimate = crossing(points.values(), target)
-    if points and not rough:
+    if not rough:
         _warn_if_vague(estimate, target, list(points.values()))
     return estimate, sorted(points.values(), key=lambda point: point.at)
 
