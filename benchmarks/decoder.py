@@ -16,7 +16,7 @@ def timer(decoder: str, k: int):
     bench = duidd.api.common.Context({}).bench({"subcarriers": SUBCARRIERS[k], "code": {"k": k}})
     receiver, samples = bench.receiver(f"lmmse {decoder}"), bench.link.draw(0, Purpose.TUNE, 0, 25, 0.0)
     values = receiver.starting_values()
-    llr = receiver.run(bench.new_engine(), samples, values, trace=True).history[0].extrinsic
+    llr = receiver.run(bench.new_engine(), samples, values).extrinsic()
     (block, params), planes = (
         receiver.parameters.bind(receiver.steps[-1], values),
         layout.llr_planes(llr, bench.link.shape),
@@ -25,7 +25,9 @@ def timer(decoder: str, k: int):
     def rate(seconds: float) -> float:
         start, bits = time.perf_counter(), 0
         while time.perf_counter() - start < seconds:
-            bits += block.decode_kernel(Tape(), planes, None, params, Goal(True, False))[0].info.size
+            bits += block.decode_kernel(Tape(), planes, None, params, Goal(last=True, state=False))[
+                0
+            ].info.size
         return bits / (time.perf_counter() - start) / 1e6
 
     rate(0.01)

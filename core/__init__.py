@@ -1,7 +1,7 @@
 """The interfaces and helpers that plugins are written against.
 
 Its rooms, each of which imports only those before it: `support`, `vectors`, `maths`, `interfaces`,
-`patterns`, `link`, `graph` and `engines`. Start reading at `graph/receiver.py`.
+`patterns`, `link`, `graph` and `engines`. Start reading at `graph/loop.py`.
 
 The names exported here are public. The modules themselves are not.
 """
@@ -15,10 +15,10 @@ from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.detector_work import DetectorWork
 from duidd.core.interfaces.estimator import Estimator
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
-from duidd.core.interfaces.grid import ChannelEstimate, Grid
+from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.message_passing import MessagePassing, MessageWeights
-from duidd.core.interfaces.observation import Observation
+from duidd.core.interfaces.observation import Observation, noise_precision
 from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
@@ -41,7 +41,7 @@ from duidd.core.maths.qam import (
 from duidd.core.maths.tanner import TannerGraph
 from duidd.core.support.errors import DuiddError, InputError, NumericalError
 from duidd.core.support.lazy import Tensor, tf
-from duidd.core.support.options import FilePath, Options
+from duidd.core.support.options import FilePath, Options, Span
 
 __all__ = [
     "Block",
@@ -71,9 +71,11 @@ __all__ = [
     "Parameter",
     "Params",
     "Place",
+    "Refinement",
     "Refiner",
     "Scheduler",
     "SionnaDetector",
+    "Span",
     "StageLLRs",
     "TannerGraph",
     "Tensor",
@@ -90,6 +92,7 @@ __all__ = [
     "matvec",
     "mmse_filter",
     "moments",
+    "noise_precision",
     "posterior",
     "scale",
     "solve",

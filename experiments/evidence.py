@@ -13,7 +13,7 @@ from duidd.api.common import Context
 from duidd.studies.paper.receivers import BASELINE, SCENARIOS, SHIPPED_BASELINE
 from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Table
-from duidd.studies.results import gain, performance
+from duidd.studies.simulation.results import gain, performance
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold, trace_curve
 
@@ -102,8 +102,8 @@ def word_lengths():
     for words in (
         "",
         ",bits=6",
-        ",bits=4,input_bits=5,step=0.7",
-        ",bits=3,input_bits=5,step=0.6,levels=geometric",
+        ",bits=4,step=0.7",
+        ",bits=3,step=0.6,levels=geometric",
     ):
         pattern = f"(block_pic ldpc:4{OFFSET[:-1]}{words}])*3"
         sources[words[1:] or "float"] = pattern

@@ -3,8 +3,8 @@
 import argparse
 
 import duidd
+from duidd.core.patterns.syntax import short_form
 from duidd.studies.reports.tables import Table
-from duidd.studies.reports.views import brief
 
 DECODER = "[schedule=layered,rule=offset]"
 SEED = 2024  # no choice was made on it
@@ -67,7 +67,7 @@ def training():
         (each for each in study.trials if each.state == "complete"), key=lambda each: each.level
     )[:10]:
         trained = duidd.train("rayleigh-8x4", trial.pattern, seed=SEED)
-        rows.append([brief(trial.pattern).removesuffix(DECODER), str(trained.gain)])
+        rows.append([short_form(trial.pattern).removesuffix(DECODER), str(trained.gain)])
     show(["pattern", "gain of training (dB)"], rows)
 
 

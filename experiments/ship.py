@@ -8,8 +8,8 @@ from pathlib import Path
 
 import duidd
 from duidd.core.graph.weights import Weights
-from duidd.studies.scenarios import load_scenario
-from duidd.studies.shipped import FOLDER
+from duidd.studies.setup.scenarios import load_scenario
+from duidd.studies.setup.shipped import FOLDER, shipped_paths
 
 OF_THE_WORKSPACE = "study", "token", "stamp"
 DETAILS = {"points": [], "gain": None, "thresholds": {}, "weights": None}
@@ -32,11 +32,11 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", nargs="+", type=Path, help="such as WORKSPACE/studies/any-channel")
     for folder in parser.parse_args().folders:
-        if (target := FOLDER / f"{folder.name}.json").exists():
-            sys.exit(f"{target.stem} is shipped already; give the study a name that says how it differs")
+        if folder.name in shipped_paths():
+            sys.exit(f"{folder.name} is shipped already; give the study a name that says how it differs")
         path = Path(json.loads((folder / "results.json").read_text())["best"]["weights"])
         weights = Weights.load(path)
         origin = {key: value for key, value in weights.origin.items() if key not in OF_THE_WORKSPACE}
         origin |= on_its_preset(path, origin)
         origin["result"] |= DETAILS
-        replace(weights, origin=origin).save(target)
+        replace(weights, origin=origin).save(FOLDER / f"{folder.name}.json")

@@ -25,6 +25,7 @@ from duidd.core.support.progress import log
 from duidd.core.support.provenance import Sources, files_of
 from duidd.core.support.seeding import seeded
 from duidd.registry import hooks
+from duidd.registry.declarations import idle_declarations
 from duidd.registry.live_code import live_digest
 
 AnyBlock = TypeVar("AnyBlock", bound=type[Block])
@@ -32,7 +33,7 @@ AnyBlock = TypeVar("AnyBlock", bound=type[Block])
 
 @dataclass(frozen=True)
 class Origin:
-    """Where a block comes from. A file's version is the start of its `code`."""
+    """Where a block comes from. A file's version is a digest of its sources."""
 
     distribution: str
     version: str
@@ -66,7 +67,7 @@ class Registry(Catalog):
                 self.first_release = loaded.FIRST_RELEASE
             else:
                 modules = {entry.module, *(getattr(block, "__module__", "") for block in blocks)}
-                origin = replace(origin, code=Sources(files_of(modules)).digest)
+                origin = replace(origin, code=Sources(files_of(sorted(modules))).digest)
             for block in blocks:
                 try:
                     self.admit(block, origin)
@@ -78,10 +79,11 @@ class Registry(Catalog):
         source, name, path = read_text(path), path.name, path.resolve()
         importlib.invalidate_caches()
         sources = Sources([path], path.parent)
-        origin = Origin(name, sources.digest[:12], sources.digest, (path, *sorted(sources.files - {path})))
+        origin = Origin(name, sources.version, sources.digest, (path, *sorted(sources.files - {path})))
         if origin in self.origins.values():
             return
-        module = sys.modules[f"duidd_plugin_{origin.version}"] = ModuleType(f"duidd_plugin_{origin.version}")
+        module_name = f"duidd_plugin_{origin.code[:12]}"
+        module = sys.modules[module_name] = ModuleType(module_name)
         module.__file__ = str(path)
         _forget_helpers(sources)
         sys.path.insert(0, str(path.parent))
@@ -107,6 +109,8 @@ class Registry(Catalog):
         A built-in that is newer than the first release gives way, so that no release takes a user's name.
         """
         _require_well_formed(block, origin.distribution)
+        for text in idle_declarations(block):
+            log.warning("%s", text)
         for rival in self.matching(block.name, namespace(block.kind)):
             owner = self.origins[rival].distribution
             if owner == hooks.PROJECT != origin.distribution and rival.name not in self.first_release:

@@ -24,7 +24,7 @@ def write_package(kind: str, name: str, parent: Path, catalog: Catalog) -> tuple
     if catalog.matching(name, namespace(kind)):
         raise InputError(f"the name '{name}' is taken; choose another")
     folder = parent / f"duidd-{name.replace('_', '-')}"
-    if folder.exists():
+    if folder.is_file() or any(folder.glob("*")):
         raise InputError(f"{folder} exists already")
     class_name = name.title().replace("_", "")
     names = {
@@ -37,10 +37,12 @@ def write_package(kind: str, name: str, parent: Path, catalog: Catalog) -> tuple
     )
     module = folder / f"duidd_{name}.py"
     atomic.require_writable(module)
-    for path, template in (
-        (module, f"{kind}.py"),
-        (folder / "pyproject.toml", "pyproject.toml"),
-        (folder / f"test_{name}.py", "test.py"),
-    ):
-        atomic.write_text(path, templates.get_template(f"{template}.jinja").render(names, kind=kind))
+    files = {
+        module: f"{kind}.py",
+        folder / "pyproject.toml": "pyproject.toml",
+        folder / f"test_{name}.py": "test.py",
+    }
+    with atomic.together():
+        for path, template in files.items():
+            atomic.write_text(path, templates.get_template(f"{template}.jinja").render(names, kind=kind))
     return folder, module

@@ -15,6 +15,7 @@ from duidd.api.common import Context
 from duidd.core import Options
 from duidd.core.engines import ENGINES
 from duidd.core.engines.kernels import bridge
+from duidd.core.graph.observer import Trace, WholeTrace
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.randomness import Purpose
 from duidd.plugins.losses.bce import BinaryCrossEntropy
@@ -37,6 +38,13 @@ def bench(scenario=SMALL, engine="kernels", **overrides):
 
 def draw(bench, ebno_db=0.0, frames=3):
     return bench.link.draw(5, Purpose.EVALUATE, 0, frames, ebno_db)
+
+
+def history(receiver, engine, samples, values=None, early_exit=False):
+    """Each stage's LLRs."""
+    values = receiver.starting_values() if values is None else values
+    receiver.run(engine, samples, values, early_exit, trace := Trace() if early_exit else WholeTrace())
+    return trace.history
 
 
 def relative_error(found, expected):

@@ -12,7 +12,18 @@ from duidd.core.link.link import Link
 
 @dataclass(frozen=True)
 class ReceiverCost:
-    """A whole pattern's work. Multiplications are for a coherence block, and the rest for a frame."""
+    """A whole pattern's work, in the worst case.
+
+    Attributes:
+        detector_mults: Real multiplications of the detectors and exchanges, for one coherence block.
+        decoder_iterations: Of all stages.
+        decoder_edge_updates: For all users of a frame. A code with no Tanner graph has none.
+        stages: Their number.
+        decoder_operations: Of the decoders, for a frame.
+        operations: Of all steps and the estimator, for a frame.
+        latency_iterations: Decoder iterations on the critical path, with a decoder for each user.
+        memory_bits: Of the samples, the LLRs, the parameters and the steps' own buffers.
+    """
 
     detector_mults: int
     decoder_iterations: int
@@ -25,28 +36,28 @@ class ReceiverCost:
 
 
 class _Item(NamedTuple):
+    """A line of the bill. Multiplications are for one coherence block of the link."""
+
     step: Step
-    stage: int  # counting from 0
+    stage: Stage
     cost: Cost
-    mults: float  # a coherence block of the link, over all turns
-    shared: float  # likewise: what this step is the first to need of its channel estimate
+    own_mults: float  # over all turns
+    shared_mults: float  # of what this step is the first to need of its channel estimate
 
 
 def _stated(step: Step) -> Cost:
-    """With the defaults filled in."""
+    """With the defaults filled in: a decoder does min-sum, and holds its graph's messages and posteriors."""
     cost, graph = step.cost(), step.place.code.graph
-    messages = (
-        step.link.users * (graph.edge_count + graph.variable_count) * WORD_BITS * (step.kind == "decoder")
-    )
-    work = MIN_SUM_OPERATIONS * cost.decoder_edge_updates
-    return replace(
-        cost,
-        decoder_operations=work if cost.decoder_operations is None else cost.decoder_operations,
-        memory_bits=messages if cost.memory_bits is None else cost.memory_bits,
-    )
+    if cost.decoder_operations is None:
+        cost = replace(cost, decoder_operations=MIN_SUM_OPERATIONS * cost.decoder_edge_updates)
+    if cost.memory_bits is None:
+        values = graph.edge_count + graph.variable_count if graph and step.kind == "decoder" else 0
+        cost = replace(cost, memory_bits=step.link.users * values * WORD_BITS)
+    return cost
 
 
-def _over_users(decoders: Sequence[Step]) -> Cost:
+def _over_maps(decoders: Sequence[Step]) -> Cost:
+    """They work side by side, so all but their iterations add up."""
     costs = list(map(_stated, decoders))
     keys = "decoder_edge_updates", "decoder_operations", "operations", "memory_bits"
     sums: dict[str, Any] = {key: sum(getattr(each, key) for each in costs) for key in keys}
@@ -54,66 +65,76 @@ def _over_users(decoders: Sequence[Step]) -> Cost:
 
 
 class Bill:
+    """Each step's cost, with the work that steps share charged once for each channel estimate."""
+
     def __init__(self, stages: Sequence[Stage], link: Link) -> None:
-        self._stages, self._shape, self._items = stages, link.shape, list[_Item]()
+        self._stages, self._shape = stages, link.shape
         self._estimation = link.estimator.cost().operations
-        self._blocks = link.shape.resource_elements / link.shape.coherence
+        self._coherence_blocks = link.shape.resource_elements / link.shape.coherence  # in a frame
+        self._items: list[_Item] = []
         paid: dict[str, float] = {}
         input_bits = None
-        for number, stage in enumerate(stages):
-            converted_anew = stage.detector and stage.words.input_bits != input_bits
-            paid, input_bits = (
-                {} if stage.refiner or converted_anew else paid,
-                stage.words.input_bits if stage.detector else input_bits,
-            )
-            for step in (step for step in stage.steps if stage.sorts or step is not stage.scheduler):
-                cost = _over_users(stage.decoders) if step in stage.decoders else _stated(step)
-                blocks = link.shape.coherence / step.link.coherence
-                calls = stage.turns if step is stage.detector and not cost.all_turns else 1
-                shared = sum(count - paid.get(name, 0) for name, count in cost.shared.items())
-                self._items.append(
-                    _Item(step, number, cost, blocks * calls * cost.detector_mults, blocks * shared)
-                )
-                paid |= cost.shared
+        for stage in stages:
+            converted_anew = stage.detector and stage.detector_words.input_bits != input_bits
+            if stage.refiners or converted_anew:
+                paid = {}
+            if stage.detector:
+                input_bits = stage.detector_words.input_bits
+            for step in stage.steps:
+                if stage.sorts or step is not stage.scheduler:
+                    self._items.append(self._item(stage, step, paid))
+                    paid |= self._items[-1].cost.shared
+
+    def _item(self, stage: Stage, step: Step, paid: Mapping[str, float]) -> _Item:
+        cost = _over_maps(stage.decoders) if step is stage.decoder else _stated(step)
+        blocks = self._shape.coherence / step.link.coherence  # more after a refiner that follows the symbols
+        calls = stage.turns if step is stage.detector and not cost.all_turns else 1
+        unpaid = sum(count - paid.get(name, 0) for name, count in cost.shared.items())
+        return _Item(step, stage, cost, blocks * calls * cost.detector_mults, blocks * unpaid)
 
     def operations(self, frames: Sequence[float], shares: Mapping[Step, float]) -> float:
         """Of a pass in which `frames[i]` reached stage i, and each step did the work of `shares` frames."""
         total = self._estimation * frames[0]
-        for item in self._items:
-            own = self._blocks * item.mults + item.cost.operations + (item.cost.decoder_operations or 0)
-            total += own * shares.get(item.step, 0) + self._blocks * item.shared * frames[item.stage]
+        for step, stage, cost, own_mults, shared_mults in self._items:
+            own = self._coherence_blocks * own_mults + cost.operations + (cost.decoder_operations or 0)
+            total += own * shares.get(step, 0)
+            total += self._coherence_blocks * shared_mults * frames[stage.number - 1]
         return total
 
     def total(self, parameters: int, as_printed: bool = False) -> ReceiverCost:
-        items, turns = self._items, [stage.turns if stage.detector else 1 for stage in self._stages]
+        """`as_printed` counts multiplications as the paper's Table I does."""
+        items, costs = self._items, [item.cost for item in self._items]
+        mults = sum(item.own_mults + item.shared_mults - as_printed * item.cost.misprint for item in items)
+        one_whole_frame = [1] * len(self._stages), {item.step: 1 for item in items}
         return ReceiverCost(
-            detector_mults=round(
-                sum(item.mults + item.shared - as_printed * item.cost.misprint for item in items)
-            ),
-            decoder_iterations=sum(item.cost.decoder_iterations for item in items),
-            decoder_edge_updates=sum(item.cost.decoder_edge_updates for item in items),
+            detector_mults=round(mults),
+            decoder_iterations=sum(cost.decoder_iterations for cost in costs),
+            decoder_edge_updates=sum(cost.decoder_edge_updates for cost in costs),
             stages=len(self._stages),
-            decoder_operations=round(sum(item.cost.decoder_operations or 0 for item in items)),
-            operations=round(self.operations([1] * len(turns), {item.step: 1 for item in items})),
-            latency_iterations=sum(turns[item.stage] * item.cost.decoder_iterations for item in items),
+            decoder_operations=round(sum(cost.decoder_operations or 0 for cost in costs)),
+            operations=round(self.operations(*one_whole_frame)),
+            latency_iterations=sum(_in_series(item.stage) * item.cost.decoder_iterations for item in items),
             memory_bits=round(self._memory_bits() + parameters * WORD_BITS),
         )
 
     def _memory_bits(self) -> float:
         """Samples, estimate, Gram matrix, matched filter, two LLRs a bit, and each kind's largest step."""
-        shape = self._shape
-        matrices = shape.resource_elements / min(
-            each.detector.link.coherence for each in self._stages if each.detector
-        )
-        values = 2 * (shape.resource_elements + matrices * shape.users)  # for each antenna, and for each user
-        inputs = max(each.words.input_bits or WORD_BITS for each in self._stages if each.detector)
-        formats = [each.decoder.fixed_point for each in self._stages if each.decoder]
-        llrs = max(each.input_bits + each.posterior_bits if each else 2 * WORD_BITS for each in formats)
+        shape, detecting = self._shape, [stage for stage in self._stages if stage.detector]
+        coherence = min(stage.detector.link.coherence for stage in detecting if stage.detector)
+        channel_matrices = shape.resource_elements / coherence
+        real_values = 2 * (
+            shape.resource_elements + channel_matrices * shape.users
+        )  # an antenna, or a stream
+        sample_bits = max(stage.detector_words.input_bits or WORD_BITS for stage in detecting)
+        formats = [stage.fixed_point for stage in self._stages if stage.decoder]
+        llr_bits = max(each.input_bits + each.posterior_bits if each else 2 * WORD_BITS for each in formats)
         largest: dict[str, float] = {}
         for item in self._items:
             largest[item.step.kind] = max(largest.get(item.step.kind, 0), item.cost.memory_bits or 0)
-        return (
-            values * (shape.antennas * inputs + shape.users * WORD_BITS)
-            + shape.users * shape.n * llrs
-            + sum(largest.values())
-        )
+        front_end = real_values * (shape.antennas * sample_bits + shape.users * WORD_BITS)
+        return front_end + shape.users * shape.n * llr_bits + sum(largest.values())
+
+
+def _in_series(stage: Stage) -> int:
+    """With no detector, a turn need not wait for the one before."""
+    return stage.turns if stage.detector else 1

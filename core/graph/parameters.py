@@ -40,9 +40,9 @@ def values_digest(values: Values) -> str:
 
 def _start(parameter: Parameter, name: str, seed: int) -> np.ndarray:
     start = parameter.start
-    values = np.asarray(
-        start(np.random.default_rng([seed, zlib.crc32(name.encode())])) if callable(start) else start
-    )
+    if callable(start):
+        start = start(np.random.default_rng([seed, zlib.crc32(name.encode())]))
+    values = np.asarray(start)
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise DuiddError(f"{name} must start at finite real numbers; declare a complex one as its two parts")
     return values.astype(np.float32)
@@ -51,27 +51,29 @@ def _start(parameter: Parameter, name: str, seed: int) -> np.ndarray:
 class Parameters(Mapping[str, Parameter]):
     """`stage2.detector.zeta` belongs to one step, and `shared.NAME.zeta` to every step of a plugin."""
 
-    def __init__(self, stages: Mapping[Step, int], estimated: bool) -> None:
-        self._stages, self._declared = stages, {ETA: ETA_PARAMETER} if estimated else {}
-        self.names: dict[Step, dict[str, str]] = {step: {} for step in stages}
-        for step, name, full_name, parameter in self._each(0):
+    def __init__(self, roles: Mapping[Step, tuple[int, str]], estimated: bool) -> None:
+        """`roles` has each step's stage, and its word in that stage. An `estimated` channel brings η."""
+        self._roles = roles
+        self._declared = {ETA: ETA_PARAMETER} if estimated else {}
+        self.names: dict[Step, dict[str, str]] = {step: {} for step in roles}  # full names, by a step's own
+        for step, name, full_name, parameter in self._declarations(seed=0):
             self.names[step][name] = full_name
             first = self._declared.setdefault(full_name, parameter)
-            if (
-                first is not parameter
-                and len({_start(each, full_name, 0).shape for each in (first, parameter)}) > 1
-            ):
+            if first is parameter:
+                continue
+            if _start(first, full_name, 0).shape != _start(parameter, full_name, 0).shape:
                 raise InputError(f"{full_name} is shared, so it must have one shape in every stage")
 
-    def _each(self, seed: int) -> Iterator[tuple[Step, str, str, Parameter]]:
-        for step, stage in self._stages.items():
+    def _declarations(self, seed: int) -> Iterator[tuple[Step, str, str, Parameter]]:
+        """Each step's parameters, with the name that it gives them and their full name."""
+        for step, (stage, role) in self._roles.items():
             held = held_by(step, seed)
-            drawn = not step.__module__.startswith(f"{PACKAGE}.")  # from a global generator, perhaps
-            with seeded(seed + stage) if drawn else contextlib.nullcontext():
+            is_foreign = not step.__module__.startswith(f"{PACKAGE}.")  # it may draw from a global generator
+            with seeded(seed + stage) if is_foreign else contextlib.nullcontext():
                 declared = {**(held.parameters() if held else {}), **step.parameters()}
             for name, parameter in declared.items():
                 shared = parameter.shared or step.shares_parameters
-                owner = f"shared.{step.name}" if shared else f"stage{stage}.{step.kind}"
+                owner = f"shared.{step.name}" if shared else f"stage{stage}.{role}"
                 yield step, name, f"{owner}.{name}", parameter
 
     def __getitem__(self, name: str) -> Parameter:
@@ -89,10 +91,9 @@ class Parameters(Mapping[str, Parameter]):
 
     def starting_values(self, seed: int = 0) -> Values:
         declared = dict(self._declared)
-        if seed:
-            declared |= {
-                full_name: parameter for _, _, full_name, parameter in reversed(list(self._each(seed)))
-            }
+        if seed:  # of a shared parameter the first declaration counts
+            for _, _, full_name, parameter in reversed(list(self._declarations(seed))):
+                declared[full_name] = parameter
         return {name: _start(parameter, name, seed) for name, parameter in declared.items()}
 
     def bind(self, step: AnyStep, values: Params) -> Bound[AnyStep]:

@@ -1,35 +1,33 @@
-"""The graph builder: any pattern as one differentiable receiver, on either engine."""
+"""A pattern, built for a link: its stages, its parameters and its cost. `loop.py` runs it."""
 
 import functools
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 import numpy as np
 
 from duidd.core.graph.costs import Bill, ReceiverCost
-from duidd.core.graph.engine import Engine, History
-from duidd.core.graph.parameters import ETA, Parameters, Values
-from duidd.core.graph.stages import Stage, build_stages
-from duidd.core.interfaces.exchange import Llrs, StageLLRs
+from duidd.core.graph.engine import Engine
+from duidd.core.graph.loop import Pass
+from duidd.core.graph.observer import Observer
+from duidd.core.graph.parameters import Parameters, Values
+from duidd.core.graph.stages import build_stages
+from duidd.core.graph.work import Work
 from duidd.core.interfaces.loss import Loss
-from duidd.core.interfaces.step import Params, Step
+from duidd.core.interfaces.step import Params
 from duidd.core.link.link import Link
 from duidd.core.link.samples import Samples
 from duidd.core.patterns.pattern import Pattern
-from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import Tensor
 
 
 @dataclass(frozen=True)
 class Reception:
+    """The result of a pass."""
+
     infos: list[Tensor]  # [frame, user, k] at the end, after those of earlier decoders if they were asked for
-    history: list[StageLLRs[np.ndarray]]  # if it was traced
-    iterations: float  # decoder iterations that were run, summed over the blocks
-    frames: list[float]  # that reached each stage
-    shares: Mapping[Step, float]  # each step's work, in whole frames' worth
-    extrinsic: Callable[
-        [], np.ndarray
-    ]  # gives the last detector's LLRs [frame, stream, n], for a soft buffer
+    work: Work
+    extrinsic: Callable[[], np.ndarray]  # gives each user's last detector's LLRs, [frame, stream, n]
 
     @property
     def info(self) -> Tensor:
@@ -37,14 +35,18 @@ class Reception:
 
 
 class Receiver:
+    """Any pattern as one differentiable receiver, on either engine."""
+
     def __init__(self, pattern: Pattern, link: Link, discount: float = 1.0) -> None:
-        self.pattern, self.link, self.stages = pattern, link, build_stages(pattern, link, discount)
+        """`discount` is that of min-sum's gradient in each iteration; it changes no value."""
+        self.pattern, self.link = pattern, link
+        self.stages = build_stages(pattern, link, discount)
         self.steps = [step for stage in self.stages for step in stage.steps]
 
     @functools.cached_property
     def parameters(self) -> Parameters:
-        numbers = {step: number for number, stage in enumerate(self.stages, 1) for step in stage.steps}
-        return Parameters(numbers, self.link.estimated)
+        roles = {step: (stage.number, role) for stage in self.stages for role, step in stage.roles.items()}
+        return Parameters(roles, self.link.estimated)
 
     @functools.cached_property
     def bill(self) -> Bill:
@@ -58,94 +60,39 @@ class Receiver:
 
     def run(
         self,
-        engine: Engine[Llrs],
+        engine: Engine,
         samples: Samples,
         values: Params,
         early_exit: bool = False,
-        trace: bool = False,
+        observer: Observer | None = None,
         all_stages: bool = False,
     ) -> Reception:
-        """One pass. With `early_exit`, a frame leaves once its checks hold, and so may a user."""
-        engine.begin(samples, self.link.streams, values.get(ETA), early_exit)
-        history, infos, frames = list[StageLLRs[Llrs]](), [], []
+        """One pass. With `early_exit`, a frame leaves once its decoders have succeeded, and so may a user.
+
+        With `all_stages`, the result has the information LLRs of every stage that decodes.
+        """
+        run = Pass(self.link, self.parameters, values, engine, samples, early_exit, observer or Observer())
+        infos = []
         for stage in self.stages:
-            frames.append(engine.active_frames)
-            last = stage is self.stages[-1]
-            if not engine.finished:
-                history.append(self._run_stage(stage, engine, values, history, last and not trace))
-            if last or (all_stages and stage.decoder):
-                infos.append(engine.info())
-        traced = [StageLLRs(*map(engine.read, llrs)) for llrs in history if trace]
-        return Reception(
-            infos,
-            traced,
-            engine.iterations,
-            frames,
-            engine.shares,
-            lambda: engine.read(history[-1].extrinsic),
-        )
-
-    def _run_stage(
-        self, stage: Stage, engine: Engine[Llrs], values: Params, history: History[Llrs], last: bool
-    ) -> StageLLRs[Llrs]:
-        bind, zeros = self.parameters.bind, engine.zeros()
-        exchange = bind(stage.exchange, values) if stage.exchange else None
-        earlier = history or [StageLLRs(zeros, zeros, zeros)]
-        fixed = stage.decoder and stage.decoder.fixed_point
-        step = bind(stage.decoder, values).params["step"] if stage.decoder and fixed else None
-
-        def told_of(stages: History[Llrs]) -> Llrs:
-            assert exchange
-            prior = engine.prior(exchange, stages)
-            return engine.quantise(prior, fixed.posterior_bits, step) if fixed else prior
-
-        buffered = engine.load(harq.prior) if (harq := engine.samples.harq) and not history else zeros
-        prior, latest = told_of(history) if exchange and history else buffered, earlier[-1]
-        if stage.refiner:
-            engine.refine(bind(stage.refiner, values), prior)
-        if stage.scheduler and stage.sorts:
-            engine.sort(stage.scheduler, prior)
-        for last_turn in engine.turns(stage):
-            extrinsic, llr, _ = latest
-            if stage.detector:
-                told = engine.load(_true_llr(engine.samples)) if stage.detector.oracle else prior
-                extrinsic = engine.detect(bind(stage.detector, values), told, stage.words.input_bits)
-                if stage.words.bits:
-                    extrinsic = engine.quantise(extrinsic, stage.words.bits, np.float32(stage.words.step))
-                llr = engine.decoder_input(exchange, earlier, prior, extrinsic) if exchange else extrinsic
-            llr = engine.quantise(llr, fixed.input_bits, step) if fixed else llr
-            posterior = (
-                engine.decode(bind(stage.decoder, values), llr, last, last_turn, stage)
-                if stage.decoder
-                else llr
-            )
-            latest = StageLLRs(*map(engine.merge, latest, (extrinsic, llr, posterior)))
-            if exchange and not last_turn:
-                prior = engine.merge(prior, told_of([*earlier[:-1], latest]))
-        return latest
+            run.run(stage)
+            if stage.last or (all_stages and stage.decoder):
+                infos.append(run.info())
+        return Reception(infos, run.work, lambda: engine.read(run.history[-1].extrinsic))
 
     def loss_and_gradient(
         self,
-        engine: Engine[Llrs],
+        engine: Engine,
         samples: Samples,
         values: Values,
         loss: Loss,
         frozen: Collection[str] = (),
         all_stages: bool = False,
     ) -> tuple[float, Values]:
-        """The mean loss over the blocks, and its gradient for every parameter that is not `frozen`."""
+        """The mean loss over the users, and its gradient for every parameter that is not `frozen`."""
         assert samples.info_bits is not None
-        return engine.differentiate(
-            lambda given: self.run(engine, samples, {**values, **given}, all_stages=all_stages).infos,
-            {name: value for name, value in values.items() if name not in frozen},
-            loss,
-            samples.info_bits,
-        )
 
+        def info_llrs(trained: Params) -> list[Tensor]:
+            return self.run(engine, samples, {**values, **trained}, all_stages=all_stages).infos
 
-def _true_llr(samples: Samples) -> np.ndarray:
-    if samples.code_bits is None:
-        raise InputError(
-            "this pattern has a detector that is told the transmitted bits; it can only be simulated"
-        )
-    return (samples.code_bits.astype(np.float32) - 0.5) * 200
+        trainable = {name: value for name, value in values.items() if name not in frozen}
+        return engine.differentiate(info_llrs, trainable, loss, samples.info_bits)

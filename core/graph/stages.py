@@ -1,13 +1,14 @@
 """A pattern's steps, built for a link."""
 
+import functools
 import math
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
 from duidd.core.interfaces.block import has_kernel
-from duidd.core.interfaces.decoder import Decoder
+from duidd.core.interfaces.decoder import Decoder, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, DetectorWords
 from duidd.core.interfaces.exchange import Exchange
 from duidd.core.interfaces.refiner import Refiner
@@ -15,105 +16,149 @@ from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Place, Step
 from duidd.core.link.link import Link
-from duidd.core.patterns.pattern import Pattern, StepSpec
+from duidd.core.maths.fixed_point import FixedPoint
+from duidd.core.patterns.pattern import Pattern, StageSpec, StepSpec, by_role
 from duidd.core.support.errors import DuiddError, InputError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Stage:
+    """One round of the paper's block diagram. Any step may be missing, but not both of the last two."""
+
+    number: int  # counting from 1
+    last: bool
     scheduler: Scheduler | None
     exchange: Exchange | None
-    refiner: Refiner | None
+    refiners: tuple[Refiner, ...]
     detector: Detector | None
-    decoder: Decoder | None
+    detector_words: DetectorWords
+    decoders: tuple[Decoder, ...]  # one for each of the link's maps; they share their parameters
     turns: int
     sorts: bool  # the scheduler orders the users anew
-    words: DetectorWords
-    spares: bool = False  # a user whose checks hold is left out
-    next_spares: bool = False  # and so it is in every later stage
-    decoders: tuple[Decoder, ...] = ()  # for each user's code blocks, if those are not the streams
+    later_skip_settled: bool = False  # every later stage `skips_settled`
+
+    @property
+    def decoder(self) -> Decoder | None:
+        """The first map's, which stands for them all."""
+        return self.decoders[0] if self.decoders else None
+
+    @property
+    def roles(self) -> dict[str, Step]:
+        """Its steps in the order of the pattern, by the word that their parameters' names have."""
+        return by_role(self.scheduler, self.exchange, self.refiners, self.detector, self.decoder)
 
     @property
     def steps(self) -> list[Step]:
-        return [
-            step
-            for step in (self.scheduler, self.exchange, self.refiner, self.detector, self.decoder)
-            if step
-        ]
+        return list(self.roles.values())
+
+    @property
+    def group(self) -> int | None:
+        """The users in a turn, or None for all."""
+        return self.scheduler.group if self.scheduler else None
+
+    @functools.cached_property
+    def fixed_point(self) -> FixedPoint | None:
+        """The decoder's word lengths."""
+        return self.decoder.fixed_point if self.decoder else None
+
+    @functools.cached_property
+    def skips_settled(self) -> bool:
+        """Whether early exit leaves a settled user out. A later stage would miss its fresh LLRs."""
+        if self.turns > 1:
+            return True
+        methods = (self.exchange, "decoder_input"), (self.decoder, "decode")
+        # A plugin's own definition may count on seeing all users.
+        return self.last and all(has_kernel(type(step), method) for step, method in methods if step)
+
+    @functools.cached_property
+    def detects_by_rows(self) -> bool:
+        """Whether the detector works out only the streams of a turn's users."""
+        return bool(self.detector and self.turns > 1 and has_kernel(type(self.detector), "detect", "_rows"))
+
+    @functools.cached_property
+    def decoder_shares(self) -> list[float]:
+        """Each map's part of the decoders' work."""
+        costs = [decoder.cost() for decoder in self.decoders]
+        sizes = [cost.decoder_edge_updates or cost.decoder_operations or 1 for cost in costs]
+        return [size / sum(sizes) for size in sizes]
 
 
-def _build(spec: StepSpec | None, shape: LinkShape, place: Place, **changes: Any) -> Any:
-    return spec and spec.block(
-        spec.options, shape, replace(place, iterations=spec.iterations or 1, **changes)
-    )
+def _build(spec: StepSpec | None, shape: LinkShape, place: Place) -> Any:
+    return spec and spec.block(spec.options, shape, replace(place, iterations=spec.iterations or 1))
 
 
-def _for_users(spec: StepSpec, link: Link, place: Place) -> tuple[Decoder, ...]:
-    """They share their parameters. Each sees one user's code blocks along its `user` axis."""
-    codes = dict.fromkeys(user.code for user in link.streams)
-    built = {code: _build(spec, code.link, place, code=code, turns=1) for code in codes}
-    shapes = {
-        tuple(np.shape(each.start) for each in decoder.parameters().values())
-        for decoder in built.values()
-        if len(built) > 1
-    }
-    if len(shapes) > 1:
-        raise InputError(f"the parameters of '{spec}' follow the code's graph, so the users need one MCS")
-    return tuple(built[user.code] for user in link.streams)
+class _Builder:
+    """Builds one stage after another, and remembers what the next one depends on."""
+
+    def __init__(self, pattern: Pattern, link: Link, discount: float) -> None:
+        self._link, self._discount, self._count = link, discount, len(pattern.stages)
+        self._one_detector = sum(spec.detector is not None for spec in pattern.stages) == 1
+        self._shape = link.shape  # as the next step sees it
+        self._refined = False
+        self._last_scheduler: StepSpec | None = None
+        self._last_arithmetic: tuple[type, bool] | None = None  # a decoder's plugin, and whether it is float
+
+    def stage(self, number: int, spec: StageSpec) -> Stage:
+        place = Place(self._link.code, number, only_detector=self._one_detector)
+        refiners = tuple(self._refiner(each, place) for each in spec.refiners)
+        scheduler = _build(spec.scheduler, self._shape, place)
+        turns = self._turns(scheduler)
+        place = replace(place, turns=turns, only_detector=self._one_detector and turns == 1)
+        newly_named, self._last_scheduler = spec.scheduler != self._last_scheduler, spec.scheduler
+        return Stage(
+            number=number,
+            last=number == self._count,
+            scheduler=scheduler,
+            # In the first stage, users in turn have a stage of zeros behind them.
+            exchange=_build(spec.exchange, self._shape, replace(place, stage=max(number, 2))),
+            refiners=refiners,
+            detector=_build(spec.detector, self._shape, place),
+            detector_words=spec.detector.words if spec.detector else DetectorWords(),
+            decoders=self._decoders(spec.decoder, place) if spec.decoder else (),
+            turns=turns,
+            sorts=turns > 1 and (newly_named or bool(spec.detector and not scheduler.sorts_once)),
+        )
+
+    def _refiner(self, spec: StepSpec, place: Place) -> Refiner:
+        refiner: Refiner = _build(spec, self._shape, replace(place, refined=self._refined))
+        self._refined |= refiner.estimates == "channel"
+        if refiner.time_varying:
+            self._shape = replace(self._shape, time_varying=True)
+        return refiner
+
+    def _turns(self, scheduler: Scheduler | None) -> int:
+        if scheduler is None:
+            return 1
+        if not (isinstance(scheduler.group, int) and scheduler.group > 0):
+            raise DuiddError(f"the scheduler '{scheduler.name}' must have a whole `group` of at least 1")
+        return math.ceil(len(self._link.payloads) / scheduler.group)
+
+    def _decoders(self, spec: StepSpec, place: Place) -> tuple[Decoder, ...]:
+        """Each sees its map's code blocks along its `user` axis. State passes between like decoders."""
+        with explaining_missing_graph(spec.block, self._link.code):
+            arithmetic = spec.block, _build(spec, self._link.code.link, place).fixed_point is None
+        place = replace(place, has_state=arithmetic == self._last_arithmetic, discount=self._discount)
+        self._last_arithmetic = arithmetic
+        built = {}
+        for each in self._link.maps:
+            turns = place.turns if len(each.users) > 1 else 1  # one user's code blocks are decoded together
+            built[each.code] = _build(spec, each.code.link, replace(place, code=each.code, turns=turns))
+        if self._link.code.graph is None:
+            with explaining_missing_graph(spec.block, self._link.code):
+                built[self._link.code].parameters(), built[self._link.code].cost()
+        if len(built) > 1 and len(set(map(_parameter_shapes, built.values()))) > 1:
+            raise InputError(f"the parameters of '{spec}' follow the code's graph, so the users need one MCS")
+        return tuple(built[each.code] for each in self._link.maps)
+
+
+def _parameter_shapes(step: Step) -> tuple[tuple[int, ...], ...]:
+    return tuple(np.shape(each.start) for each in step.parameters().values())  # type: ignore[arg-type]
 
 
 def build_stages(pattern: Pattern, link: Link, discount: float) -> list[Stage]:
-    stages, shape, last_decoder, last_scheduler = [], link.shape, None, None
-    lone = sum(spec.detector is not None for spec in pattern.stages) == 1
-    for number, spec in enumerate(pattern.stages, 1):
-        place = Place(link.code, number, only_detector=lone)
-        if (refiner := _build(spec.refiner, shape, place)) and refiner.time_varying:
-            shape = replace(shape, time_varying=True)
-        if scheduler := _build(spec.scheduler, shape, place):
-            if not (isinstance(scheduler.group, int) and scheduler.group > 0):
-                raise DuiddError(f"the scheduler '{scheduler.name}' must have a whole `group` of at least 1")
-            turns = math.ceil(len(link.payloads) / scheduler.group)
-            place = replace(place, turns=turns, only_detector=lone and turns == 1)
-        exchange = _build(
-            spec.exchange, shape, place, stage=max(number, 2)
-        )  # the first sees a stage of zeros
-        arithmetic = spec.decoder and (
-            spec.decoder.block,
-            _build(spec.decoder, link.code.link, place).fixed_point is None,
-        )
-        has_state = arithmetic is not None and arithmetic == last_decoder
-        detector = _build(spec.detector, shape, place)
-        place = replace(place, has_state=has_state, discount=discount)
-        decoders = _for_users(spec.decoder, link, place) if spec.decoder else ()
-        decoder = decoders[0] if decoders else _build(spec.decoder, shape, place)
-        sorts = place.turns > 1 and (
-            spec.scheduler != last_scheduler or bool(detector and not scheduler.sorts_once)
-        )
-        words = spec.detector.words if spec.detector else DetectorWords()
-        own_kernels = all(
-            has_kernel(cast(type, type(step)), method)
-            for step, method in ((exchange, "decoder_input"), (decoder, "decode"))
-            if step
-        )
-        spares = place.turns > 1 or (
-            number == len(pattern.stages) and own_kernels
-        )  # a plugin may count on all users
-        stages.append(
-            Stage(
-                scheduler,
-                exchange,
-                refiner,
-                detector,
-                decoder,
-                place.turns,
-                sorts,
-                words,
-                spares,
-                decoders=decoders,
-            )
-        )
-        last_decoder, last_scheduler = arithmetic or last_decoder, spec.scheduler
+    builder = _Builder(pattern, link, discount)
+    stages = [builder.stage(number, spec) for number, spec in enumerate(pattern.stages, 1)]
     return [
-        replace(stage, next_spares=all(each.spares for each in stages[at:]))
-        for at, stage in enumerate(stages, 1)
+        replace(stage, later_skip_settled=all(later.skips_settled for later in stages[stage.number :]))
+        for stage in stages
     ]

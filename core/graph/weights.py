@@ -1,7 +1,10 @@
 """Weights files: a pattern and the values of its parameters, as JSON."""
 
+import contextlib
 import json
 import math
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -63,6 +66,20 @@ class Weights:
         origin = self.origin | {"defaults": defaults_of(pattern.steps())}
         return replace(self, pattern=str(pattern), origin=origin)
 
+    @contextlib.contextmanager
+    def naming_missing_plugins(self) -> Iterator[None]:
+        """If a block turns out to be unknown, say where these weights had it from."""
+        try:
+            yield
+        except InputError as error:
+            recorded, missing = self.origin.get("plugins"), re.search(r"unknown \w+ '(\w+)'", str(error))
+            for block, home in recorded.items() if isinstance(recorded, dict) and missing else ():
+                kind, _, name = block.partition(".")
+                if missing and name == missing[1]:
+                    advice = _how_to_get(str(home).rpartition(" ")[0])
+                    raise InputError(f"{self.source} needs the {kind} '{name}', {advice}") from None
+            raise
+
     def content(self) -> dict[str, Any]:
         return {"format": FORMAT, "pattern": self.pattern, "parameters": self.parameters, **self.origin}
 
@@ -93,6 +110,15 @@ class Weights:
             parameter = receiver.parameters.get(name, ETA_PARAMETER)
             values[name] = _checked(given, parameter, np.shape(values.get(name, 1)), f"{self.source}: {name}")
         return values
+
+
+def _how_to_get(home: str) -> str:
+    """`home` is where a block came from: a file, a package, or a call."""
+    if home.endswith(".py"):
+        return f"which came from the file {home}; load it with --plugin {home}"
+    if home == "duidd.register":
+        return "which was registered in Python; call duidd.register on it again, or load it with --plugin"
+    return f"which came from the package '{home}'; install it, or a newer version of it"
 
 
 def _checked(given: Any, parameter: Parameter, shape: tuple[int, ...], where: str) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Channel sources."""
 
 from abc import abstractmethod
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,16 @@ from duidd.core.interfaces.randomness import FrameRandom
 
 
 class ChannelSource(Block):
-    """Where channels come from. Keep the constructor quick: load on the first `draw`."""
+    """Where channels come from. Keep the constructor quick: load on the first `draw`.
+
+    Attributes:
+        power_control: Scale each user to a mean |h|² of 1 in each frame. A scenario may override it.
+        time_varying: Set it to True if `draw` gives a channel that changes from symbol to symbol.
+            Estimators then follow the channel in time, and detectors are charged for every symbol.
+    """
 
     kind = "channel"
-    power_control: bool = True  # scale each user to a mean |h|² of 1 in each frame; a scenario may override
+    power_control: bool = True
     _prescaled = False  # `draw` applies `power_control` itself
 
     @property
@@ -43,3 +50,7 @@ class ChannelSource(Block):
     def facts(self) -> dict[str, Any]:
         """What `duidd channels show` reports about a finite set."""
         return {}
+
+    def _pool(self) -> Hashable:
+        """What is equal for sources that may draw the same positions. None: it draws afresh each time."""
+        return type(self), self.options.model_dump_json()

@@ -9,11 +9,16 @@ from duidd.core.maths.tanner import TannerGraph
 
 
 class Code(Block):
-    """A binary code of `link.n` transmitted bits. The constructor sets `k` and `graph`."""
+    """A binary code of `self.link.n` transmitted bits.
+
+    Attributes:
+        k: The number of information bits. The constructor sets it.
+        graph: Its parity checks, for decoders that pass messages. A code that has none leaves it None.
+    """
 
     kind = "code"
     k: int
-    graph: TannerGraph
+    graph: TannerGraph | None = None
 
     @abstractmethod
     def encode(self, info_bits: np.ndarray) -> np.ndarray:

@@ -1,24 +1,59 @@
 """Channel decoders."""
 
+import contextlib
 from abc import abstractmethod
+from collections.abc import Iterator
 from typing import NamedTuple
 
+from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.step import Params, Step
 from duidd.core.maths.fixed_point import FixedPoint
+from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import Tensor, tf
 
 
 class Decoded(NamedTuple):
-    """A decoder's result."""
+    """A decoder's result. LLRs are log P(1)/P(0).
 
-    posterior: Tensor  # [frame, user, n]
-    info: Tensor  # [frame, user, k]
-    state: Tensor | None = None  # [frame, …]
+    Attributes:
+        posterior: Of the transmitted bits, float32 [frame, code block, n].
+        info: Of the information bits, float32 [frame, code block, k].
+        state: For the next decoder of the same plugin: tensors [frame, …], or None.
+    """
+
+    posterior: Tensor
+    info: Tensor
+    state: Tensor | None = None
+
+
+class Goal(NamedTuple):
+    """What the loop needs of a decoder's call, and so where early exit lets it stop.
+
+    Code blocks come in *rows*: a frame's users, or one user's code blocks. With early exit, a row whose
+    code blocks have each met their checks in some iteration has *succeeded*, and each of them stops there.
+    In any other row all run every iteration, so that the next stage sees what it would without early exit.
+    """
+
+    early_exit: bool = False
+    last: bool = False  # only information LLRs are needed, so each code block stops as soon as it can
+    each_settles: bool = False  # a user of a failed row has succeeded if its checks hold in the end
+    state: bool = True  # a later decoder needs it
+    settled_posteriors: bool = True  # those of rows that have succeeded are needed too
+
+
+class Effort(NamedTuple):
+    """How a decoder's call went."""
+
+    iterations: Tensor  # [row, code block]
+    succeeded: Tensor | None = None  # bool [row, code block], by the rules of `Goal`; None if not known
 
 
 class Decoder(Step):
-    """From LLRs of the transmitted bits to posteriors, on `place.code`."""
+    """From the LLRs of the transmitted bits to posteriors, for the code `self.place.code`.
+
+    Its `self.link.users` is the number of code blocks in a frame, and `self.link.n` their length.
+    """
 
     kind = "decoder"
 
@@ -29,14 +64,51 @@ class Decoder(Step):
 
     @abstractmethod
     def decode(self, llr: Tensor, state: Tensor | None, params: Params) -> Decoded:
-        """`llr` is [frame, user, n]. `state` is the previous decoder's if `place.has_state`, else None."""
+        """`llr` is [frame, code block, n]. `state` is the last decoder's if `place.has_state`, else None."""
+
+    def succeeded(self, decoded: Decoded) -> Tensor | None:
+        """bool [frame, code block]: which are known to be right, say by a CRC. Early exit goes by it.
+
+        None, the default, means that it cannot tell.
+        """
+        return None
 
     def cost(self) -> Cost:
-        updates = self.place.iterations * self.link.users * self.place.code.graph.edge_count
-        return Cost(decoder_iterations=self.place.iterations, decoder_edge_updates=updates)
+        """Its iterations and, if the code has a Tanner graph, an update of every edge in each."""
+        graph, iterations = self.place.code.graph, self.place.iterations
+        updates = iterations * self.link.users * graph.edge_count if graph else 0
+        return Cost(decoder_iterations=iterations, decoder_edge_updates=updates)
+
+    def _decode_for(
+        self, goal: Goal, apart: bool, llr: Tensor, state: Tensor | None, params: Params
+    ) -> tuple[Decoded, Effort]:
+        """`decode` and how it went. With `apart`, each code block is a row of its own."""
+        decoded = Decoded(*self.decode(llr, state, params))
+        holds = self.succeeded(decoded) if goal.early_exit else None
+        if holds is not None and not (apart or goal.each_settles):
+            holds = holds & tf.reduce_all(holds, 1, keepdims=True)
+        return decoded, Effort(tf.fill(llr.shape[:2], self.place.iterations), holds)
 
     def _rehearse(self, params: Params) -> None:
         llr = tf.zeros([1, self.link.users, self.link.n])
         state = self.decode(llr, None, params)[2]
         if self.place.has_state:
             self.decode(llr, state, params)
+
+
+def missing_graph(decoder: type[Step], code: Code) -> InputError:
+    return InputError(
+        f"the decoder '{decoder.name}' needs a Tanner graph, and the code '{code.name}' has none; "
+        "choose a decoder that was written for this code"
+    )
+
+
+@contextlib.contextmanager
+def explaining_missing_graph(decoder: type[Step], code: Code) -> Iterator[None]:
+    """Turn a plugin's reach for a graph that is None into a plain message."""
+    try:
+        yield
+    except AttributeError as error:
+        if code.graph is None and error.obj is None and error.name:
+            raise missing_graph(decoder, code) from None
+        raise

@@ -31,11 +31,17 @@ class DetectorWords(Options):
 
 
 class Detector(Step):
-    """From an observation and prior LLRs to extrinsic LLRs."""
+    """From an observation and prior LLRs to extrinsic LLRs. An LLR is log P(1)/P(0).
+
+    Attributes:
+        oracle: Its prior is the transmitted bits, so it is a bound and is never searched.
+        uses_pilots: It reads `observation.grid`.
+    """
 
     kind = "detector"
-    oracle: ClassVar[bool] = False  # its prior is the transmitted bits: a bound, never searched
-    uses_pilots: ClassVar[bool] = False  # it reads `observation.grid`
+    oracle: ClassVar[bool] = False
+    uses_pilots: ClassVar[bool] = False
+    _helpers_suffice = True  # until the kernel engine finds that its definition needs TensorFlow
 
     @property
     def extrinsic(self) -> bool:

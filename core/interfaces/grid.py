@@ -8,30 +8,83 @@ from duidd.core.support.lazy import Tensor, tf
 
 
 class ChannelEstimate(NamedTuple):
-    """What the receiver believes of the channel."""
+    """What the receiver believes of the channel.
 
-    h: Tensor  # complex64 [frame, symbol*, subcarrier*, antenna, user]
-    err_var: Tensor  # of each entry of h, float32 [frame, symbol*, subcarrier*, user]
+    Attributes:
+        h: complex64 [frame, symbol*, subcarrier*, antenna, stream].
+        err_var: The variance of each entry's error, float32 [frame, symbol*, subcarrier*, stream].
+    """
+
+    h: Tensor
+    err_var: Tensor
+
+
+class Refinement(NamedTuple):
+    """A refiner's result, if it has more to say than a channel estimate.
+
+    Attributes:
+        estimate: The new channel estimate, or the one that the refiner was given.
+        noise_covariance: Of noise and interference over the antennas, in the units of |y|²: Hermitian
+            complex64 [frame, symbol*, band, antenna, antenna]. Subcarrier s of S lies in the band
+            ⌊s·bands/S⌋. It takes the place of N0, and later detectors are whitened by it. None keeps
+            the last.
+    """
+
+    estimate: ChannelEstimate
+    noise_covariance: Tensor | None = None
 
 
 class Grid(NamedTuple):
-    """y = h·x + noise of variance `n0`. Nothing is whitened. The pilots are None unless `uses_pilots`."""
+    """A frame before any whitening: y = h·x + noise.
 
-    n0: Tensor  # [frame]
-    y: Tensor = None  # [frame, data symbol, subcarrier, antenna]
-    first_estimate: ChannelEstimate = None  # type: ignore[assignment]  # the estimator's, before any refiner
-    y_pilots: Tensor = None  # [frame, pilot symbol, subcarrier, antenna]
-    pilots: Tensor = None  # what was sent, zero where a user is silent: [pilot symbol, subcarrier, user]
+    Attributes:
+        n0: The noise variance that the receiver was told, or has estimated from the pilots, [frame].
+        y: complex64 [frame, data symbol, subcarrier, antenna].
+        first_estimate: The estimator's channel, before any refiner.
+        y_pilots: complex64 [frame, pilot symbol, subcarrier, antenna]; None unless the step `uses_pilots`.
+        pilots: What was sent, zero where a stream is silent: [pilot symbol, subcarrier, stream]; likewise.
+    """
+
+    n0: Tensor
+    y: Tensor = None
+    first_estimate: ChannelEstimate = None  # type: ignore[assignment]
+    y_pilots: Tensor = None
+    pilots: Tensor = None
+
+    @property
+    def noise_covariance(self) -> Tensor | None:
+        """For a refiner: the latest `Refinement.noise_covariance`, or None while the noise is white."""
+        return getattr(self, "_noise_covariance", None)
+
+    @property
+    def rotation(self) -> Tensor | None:
+        """For a refiner: the phases that each stream's frequency and timing offset put on its channel.
+
+        complex64 [frame, symbol, subcarrier, stream] over all `link.symbols`, or None where the receiver
+        looks for no offsets. A channel is smooth only once it is divided by them.
+        """
+        return getattr(self, "_rotation", None)
+
+
+class _GridForRefiner(Grid):
+    """Unlike its base it has a `__dict__`, so it carries more and still unpacks as a tuple of five."""
+
+    _noise_covariance: Tensor | None
+    _rotation: Tensor | None
+
+
+def for_refiner(grid: Grid, noise_covariance: Tensor | None, rotation: Tensor | None) -> Grid:
+    whole = _GridForRefiner(*grid)
+    whole._noise_covariance, whole._rotation = noise_covariance, rotation
+    return whole
 
 
 def blank_grid(link: LinkShape) -> Grid:
     def zeros(*shape: int) -> Tensor:
         return tf.zeros([*shape], tf.complex64)
 
-    places, rest = (
-        (1, link.data_symbols // link.coherence, link.subcarriers),
-        (link.subcarriers, link.antennas),
-    )
+    places = 1, link.data_symbols // link.coherence, link.subcarriers
+    rest = link.subcarriers, link.antennas
     estimate = ChannelEstimate(zeros(*places, link.antennas, link.users), tf.zeros([*places, link.users]))
     count = len(PilotLayout.of(link).pilot_symbols)
     pilots = zeros(1, count, *rest), zeros(count, link.subcarriers, link.users)

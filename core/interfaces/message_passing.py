@@ -4,17 +4,20 @@ import contextvars
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, Cost
-from duidd.core.interfaces.decoder import Decoded, Decoder
-from duidd.core.interfaces.step import Params
+from duidd.core.interfaces.decoder import Decoded, Decoder, Effort, Goal, missing_graph
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.interfaces.step import Params, Place
 from duidd.core.maths import message_passing
 from duidd.core.maths.fixed_point import MOST_WEIGHT, FixedPoint, in_parts, in_steps, through
+from duidd.core.maths.tanner import TannerGraph
 from duidd.core.support.errors import DuiddError
 from duidd.core.support.lazy import Tensor, tf
 
 SUM_PRODUCT_OPERATIONS = 26  # of an edge update; see `docs/costs.md`
+_LEAST_LIFTING_TO_PAUSE = 16
 # Set while a definition is traced among kernels, to what then stands in for `pass_messages`.
 on_kernels = contextvars.ContextVar[Callable[..., Decoded] | None]("on_kernels", default=None)
 
@@ -33,10 +36,23 @@ class MessageWeights(NamedTuple):
 
 
 class MessagePassing(Decoder):
-    """Subclass it with a `name`, `parameters` and `message_weights`."""
+    """A decoder on a Tanner graph. Subclass it with a `name`, `parameters` and `message_weights`.
+
+    It may also override `layered`, `sum_product` and `row_order`.
+    """
 
     default_iterations = 12
     jit = False  # XLA is slow on gathers, and slower still to compile their gradients
+
+    def __init__(self, options: Any, link: LinkShape, place: Place) -> None:
+        super().__init__(options, link, place)
+        if place.code.graph is None:
+            raise missing_graph(type(self), place.code)
+
+    @property
+    def _graph(self) -> TannerGraph:
+        assert self.place.code.graph
+        return self.place.code.graph
 
     @property
     def layered(self) -> bool:
@@ -50,36 +66,71 @@ class MessagePassing(Decoder):
     @property
     def row_order(self) -> Sequence[int]:
         """Of the base graph's rows, if `layered`."""
-        return range(len(self.place.code.graph.rows))[::-1]
+        return range(len(self._graph.rows))[::-1]
 
     @abstractmethod
     def message_weights(self, params: Params) -> MessageWeights: ...
 
     def decode(self, llr: Tensor, state: Tensor | None, params: Params) -> Decoded:
-        weights = self.message_weights(params)
-        if (fixed := self.fixed_point) is None:
-            return self.pass_messages(llr, state, weights)
-        step, gamma = params["step"], in_parts(tf.cast(weights.gamma, tf.float32), -MOST_WEIGHT, MOST_WEIGHT)
-        table = in_parts(
-            weight_table(self, weights._replace(offset=weights.offset / step)), 0, fixed.weight_limits
-        )
-        state = None if state is None else through(gamma * state, fixed.message(gamma * state))
-        posterior, info, state = self._iterate(in_steps(llr, step, fixed.input_bits), state, table, fixed)
-        return Decoded(posterior * step, info * step, state)
+        if self.fixed_point is None:
+            return self.pass_messages(llr, state, self.message_weights(params))
+        return self._weighed(llr, state, params, None)[0]
 
     def pass_messages(self, llr: Tensor, state: Tensor | None, weights: MessageWeights) -> Decoded:
         """All iterations, differentiably and in floating point. A `decode` of your own may call it."""
         table, state = weight_table(self, weights), None if state is None else weights.gamma * state
         if kernel := on_kernels.get():
             return kernel(self, llr, state, table)
-        return self._iterate(llr, state, table, None)
+        return self._iterate(llr, state, table, None, None)[0]
 
-    def _iterate(self, llr: Tensor, state: Tensor | None, table: Tensor, fixed: FixedPoint | None) -> Decoded:
-        discount = 1.0 if self.sum_product else self.place.discount  # only min-sum's gradient is chaotic
-        graph, variant = self.place.code.graph, (self.layered, self.sum_product, discount)
-        return Decoded(
-            *message_passing.decode(graph, tuple(self.row_order), llr, state, table, *variant, fixed)
+    def _within_reach(self, goal: Goal) -> Goal:
+        """Small graphs are decoded many to a vector, where none can pause for the others of its row."""
+        can_pause = self.fixed_point is not None or self._graph.lifting >= _LEAST_LIFTING_TO_PAUSE
+        return goal if goal.last or can_pause else goal._replace(early_exit=False)
+
+    def _decode_for(
+        self, goal: Goal, apart: bool, llr: Tensor, state: Tensor | None, params: Params
+    ) -> tuple[Decoded, Effort]:
+        if type(self).decode is not MessagePassing.decode or not self._within_reach(goal).early_exit:
+            return super()._decode_for(goal, apart, llr, state, params)
+        stop = message_passing.Stop(
+            row=1 if goal.last or apart else llr.shape[1],
+            at_the_start=goal.last and state is not None,
+            at_the_end=goal.each_settles,
         )
+        return self._weighed(llr, state, params, stop)
+
+    def _weighed(
+        self, llr: Tensor, state: Tensor | None, params: Params, stop: message_passing.Stop | None
+    ) -> tuple[Decoded, Effort]:
+        """With this decoder's own weights, and in its own arithmetic."""
+        weights, fixed = self.message_weights(params), self.fixed_point
+        if fixed is None:
+            state = None if state is None else weights.gamma * state
+            return self._iterate(llr, state, weight_table(self, weights), None, stop)
+        step = params["step"]
+        table = weight_table(self, weights._replace(offset=weights.offset / step))
+        if state is not None:
+            gamma = in_parts(tf.cast(weights.gamma, tf.float32), -MOST_WEIGHT, MOST_WEIGHT)
+            state = through(gamma * state, fixed.message(gamma * state))
+        steps, table = in_steps(llr, step, fixed.input_bits), in_parts(table, 0, fixed.weight_limits)
+        (posterior, info, state), effort = self._iterate(steps, state, table, fixed, stop)
+        return Decoded(posterior * step, info * step, state), effort
+
+    def _iterate(
+        self,
+        llr: Tensor,
+        state: Tensor | None,
+        table: Tensor,
+        fixed: FixedPoint | None,
+        stop: message_passing.Stop | None,
+    ) -> tuple[Decoded, Effort]:
+        discount = 1.0 if self.sum_product else self.place.discount  # only min-sum's gradient is chaotic
+        rule = message_passing.Rule(self.layered, self.sum_product, discount, fixed)
+        *results, iterations, succeeded = message_passing.decode(
+            self._graph, tuple(self.row_order), rule, llr, state, table, stop
+        )
+        return Decoded(*results), Effort(iterations, succeeded)
 
     def cost(self) -> Cost:
         """With a scale and an offset on every edge."""
@@ -91,7 +142,7 @@ class MessagePassing(Decoder):
 def weight_table(decoder: MessagePassing, weights: MessageWeights) -> Tensor:
     """[iteration, base edge or 1, 4]."""
     columns = [tf.cast(each, tf.float32) for each in (weights.mu, weights.xi, weights.scale, weights.offset)]
-    iterations, edges = decoder.place.iterations, len(decoder.place.code.graph.base_edges)
+    iterations, edges = decoder.place.iterations, len(decoder._graph.base_edges)
     for shape in ((1, 1, *column.shape) for column in columns):
         if len(shape) > 4 or shape[-2] not in (1, iterations) or shape[-1] not in (1, edges):
             raise DuiddError(

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from duidd.core.interfaces.grid import Grid
 from duidd.core.maths import linalg
-from duidd.core.maths.filters import mmse_filter
+from duidd.core.maths.filters import TINY, mmse_filter
 from duidd.core.support.errors import DuiddError
 from duidd.core.support.lazy import Tensor, tf
 
@@ -47,6 +49,35 @@ def with_grid(observation: Observation, grid: Grid) -> Observation:
     whole = _WithGrid(*observation)
     vars(whole)["grid"] = grid
     return whole
+
+
+def band_of_subcarriers(bands: int, subcarriers: int) -> np.ndarray:
+    """Each subcarrier's band of a noise covariance."""
+    return np.arange(subcarriers) * bands // subcarriers
+
+
+def conditioned(covariance: Tensor) -> Tensor:
+    """Hermitian, and with a floor under its eigenvalues so that float32 can invert it."""
+    floor = tf.stop_gradient(NOISE_FLOOR * tf.reduce_sum(linalg.diagonal(covariance), -1) + TINY)
+    identity = tf.eye(covariance.shape[-1], dtype=covariance.dtype)
+    return (covariance + tf.linalg.adjoint(covariance)) / 2 + linalg.scale(identity, floor[..., None, None])
+
+
+def noise_precision(covariance: Tensor, subcarriers: int) -> Tensor:
+    """The inverse of a `Refinement.noise_covariance`, as [frame, symbol*, subcarrier, antenna, antenna]."""
+    bands = band_of_subcarriers(covariance.shape[2], subcarriers)
+    return tf.gather(linalg.inverse(conditioned(covariance)), bands, axis=2)
+
+
+def whitened(y: Tensor, h: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """L⁻¹y and L⁻¹h for the covariance L·Lᴴ, and the power that L⁻¹ gives white noise of variance 1."""
+    root = tf.linalg.cholesky(conditioned(covariance))
+    identity = tf.eye(root.shape[-1], batch_shape=root.shape[:-2], dtype=root.dtype)
+    inverse_root = tf.linalg.triangular_solve(root, identity)
+    if tuple(covariance.shape[1:3]) != (1, 1):
+        inverse_root = tf.gather(inverse_root, band_of_subcarriers(covariance.shape[2], y.shape[2]), axis=2)
+    mean_precision = tf.reduce_sum(linalg.abs2(inverse_root), [-2, -1]) / root.shape[-1]
+    return linalg.matvec(inverse_root, y), inverse_root @ h, mean_precision
 
 
 def observe(y: Tensor, h: Tensor, noise: Tensor) -> Observation:

@@ -31,6 +31,11 @@ class PilotLayout:
     def of(link: LinkShape) -> "PilotLayout":
         return link.dmrs or PilotLayout(link)
 
+    @property
+    def carries_data(self) -> np.ndarray:
+        """bool [data symbol, subcarrier]."""
+        return np.ones((len(self.data_symbols), self._link.subcarriers), bool)
+
     def separate(self, y_pilots: np.ndarray) -> np.ndarray:
         """What estimators get: `[:, :, slots(user), subcarriers(user)]` is a channel times `value`."""
         return y_pilots

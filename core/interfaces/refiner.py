@@ -1,10 +1,10 @@
 """Refiners, which estimate the channel again inside the loop."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Literal
 
 from duidd.core.interfaces.cost import Cost
-from duidd.core.interfaces.grid import ChannelEstimate, Grid, blank_grid, blank_prior
+from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement, blank_grid, blank_prior
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Place, Step
@@ -12,19 +12,30 @@ from duidd.core.support.lazy import Tensor
 
 
 class Refiner(Step):
-    """A new channel estimate for all later steps. It is written before a detector."""
+    """A new channel estimate or noise covariance for all later steps. Several may stand before a detector.
+
+    Attributes:
+        estimates: "channel" or "noise". A search offers it where the receiver does not know that, and
+            puts a refiner of the noise before one of the channel.
+        uses_pilots: It reads `grid.y_pilots`. False lets it run on captures that have none.
+        time_varying: Its result changes from symbol to symbol even where the channel does not.
+        pilots: The link's pilot layout, with `pilot_symbols` and `data_symbols`.
+    """
 
     kind = "refiner"
-    uses_pilots: ClassVar[bool] = True  # False lets it run on captures that have none
-    time_varying: bool = False  # its estimate changes from symbol to symbol even where the channel does not
+    estimates: ClassVar[Literal["channel", "noise"]] = "channel"
+    uses_pilots: ClassVar[bool] = True
+    time_varying: bool = False
 
     def __init__(self, options: Any, link: LinkShape, place: Place) -> None:
         super().__init__(options, link, place)
         self.pilots = PilotLayout.of(link)
 
     @abstractmethod
-    def refine(self, grid: Grid, estimate: ChannelEstimate, prior: Tensor, params: Params) -> ChannelEstimate:
-        """`estimate` is the latest. `prior` is [frame, symbol, subcarrier, user, bit], and zero at first."""
+    def refine(
+        self, grid: Grid, estimate: ChannelEstimate, prior: Tensor, params: Params
+    ) -> ChannelEstimate | Refinement:
+        """`estimate` is the latest. `prior` is [frame, symbol, subcarrier, stream, bit]; at first zero."""
 
     @abstractmethod
     def cost(self) -> Cost:

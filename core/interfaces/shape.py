@@ -10,7 +10,19 @@ _PILOT_SYMBOLS = 4
 
 @dataclass(frozen=True)
 class LinkShape:
-    """What a block may know about its link. Its `users` are streams: one for each layer."""
+    """What a block may know about its link.
+
+    Attributes:
+        antennas: Of the receiver.
+        users: The streams, one for each layer. For a decoder they are its code blocks.
+        bits_per_symbol: Of the modulation; the most, if the streams differ.
+        subcarriers, data_symbols: The grid of resource elements that carry data.
+        carrier_hz, subcarrier_spacing_hz: In Hz.
+        time_varying: Whether the receiver's channel changes within a frame.
+        cache_dir: Where a channel source may keep files.
+        stream_bits: Each stream's bits a symbol if they differ, and otherwise empty.
+        dmrs: The pilot layout of a 5G slot, or None on the paper's link.
+    """
 
     antennas: int
     users: int
@@ -19,12 +31,10 @@ class LinkShape:
     data_symbols: int
     carrier_hz: float = 3.75e9
     subcarrier_spacing_hz: float = 30e3
-    time_varying: bool = False  # whether the receiver's channel changes within a frame
+    time_varying: bool = False
     cache_dir: Path = Path("duidd-runs/cache")
-    stream_bits: tuple[
-        int, ...
-    ] = ()  # each one's bits a symbol, if they differ; `bits_per_symbol` is the most
-    dmrs: Any = None  # the `PilotLayout` of a 5G slot
+    stream_bits: tuple[int, ...] = ()
+    dmrs: Any = None
 
     @property
     def modulation(self) -> int | tuple[int, ...]:

@@ -44,6 +44,7 @@ class Place:
     has_state: bool = False  # the previous decoder was the same plugin, so its state is passed on
     turns: int = 1  # how often the stage runs, once for each group of users
     discount: float = 1.0  # of a min-sum decoder's gradient through its checks, in each iteration
+    refined: bool = False  # an earlier refiner has estimated the channel
 
     @property
     def has_prior(self) -> bool:

@@ -1,6 +1,6 @@
 """A batch of frames as it reaches a receiver. Axes marked `*` have length 1 where nothing changes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,7 +9,11 @@ import numpy as np
 from duidd.core.interfaces.grid import ChannelEstimate
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Step
+from duidd.core.link.streams import BlockMap
 from duidd.core.support.errors import InputError
+
+# From a channel source's [frame, stream, antenna, symbol, subcarrier] to the axes of `Samples.h`.
+FROM_SOURCE_AXES = (0, 3, 4, 2, 1)
 
 
 class Transmission(NamedTuple):
@@ -24,9 +28,17 @@ class Transmission(NamedTuple):
 class Harq(NamedTuple):
     """What a retransmission adds."""
 
+    attempt: int  # 1 for the first retransmission
     versions: np.ndarray  # [frame, user]: places in the sequence of redundancy versions
     soft: list[np.ndarray]  # each user's LLRs of earlier transmissions, [frame, code block, n]
     prior: np.ndarray  # the same on the streams, [frame, stream, n]
+
+    @classmethod
+    def of(
+        cls, maps: Sequence[BlockMap], attempt: int, versions: np.ndarray, soft: list[np.ndarray]
+    ) -> "Harq":
+        priors = [each.to_streams(soft[user], versions[:, user]) for user, each in enumerate(maps)]
+        return cls(attempt, versions, soft, np.concatenate(priors, 1))
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,9 @@ class Samples:
     y_pilots: Callable[[], np.ndarray] | None = None  # gives [frame, pilot symbol, subcarrier, antenna]
     weights: np.ndarray | None = None  # [frame]: how many frames each stands for; None is one
     harq: Harq | None = None
+    noise_covariance: np.ndarray | None = None  # [frame, symbol*, band, antenna, antenna], if it is told
+    offsets: np.ndarray | None = None  # that the receiver has found, if it looked; see `offsets.py`
+    true_h: np.ndarray | None = None  # of a simulation, for `inspect`
 
     @property
     def frames(self) -> int:
@@ -50,6 +65,10 @@ class Samples:
     def estimate(self) -> ChannelEstimate:
         exact = np.zeros((self.frames, 1, 1, self.link.users), np.float32)
         return ChannelEstimate(self.h, exact if self.err_var is None else self.err_var)
+
+    def versions_of(self, user: int) -> np.ndarray:
+        """[frame]: the user's place in its sequence of redundancy versions."""
+        return self.harq.versions[:, user] if self.harq else np.zeros(self.frames, np.int64)
 
     def pilots_for(self, step: Step) -> np.ndarray | None:
         if not getattr(step, "uses_pilots", False):

@@ -1,18 +1,29 @@
 """Reading a scenario from its table, with overrides on top."""
 
 import copy
-from collections.abc import Iterator, Mapping
+import functools
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from duidd.core.interfaces.catalog import Catalog
-from duidd.core.link.pusch.config import SPACINGS_KHZ, User, as_table, make_pusch, merged
-from duidd.core.link.scenario import FOLLOW_FROM_PUSCH, TABLES, AnyChannel, Choice, Scenario, Settings
+from duidd.core.link.pusch.config import SPACINGS_KHZ, Pusch, User, as_table, in_khz, make_pusch, merged
+from duidd.core.link.scenario import (
+    FOLLOW_FROM_PUSCH,
+    TABLES,
+    AnyChannel,
+    Choice,
+    Scenario,
+    Settings,
+    flatten,
+)
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, shorten
 from duidd.core.support.files.numbers import read_argument
 from duidd.core.support.files.text import fold, require_format, unique_keys
 from duidd.core.support.options import validate
+from duidd.core.support.progress import log
 
 FORMAT = 1
 
@@ -46,7 +57,12 @@ def _choose(
     table, changes = dict(table), dict(changes)
     old_name = fold(str(table.pop("name")))
     block = catalog.find(str(changes.pop("name", old_name)), (TABLES[key][0],))
-    kept = {option: table[option] for option in table if block.name == old_name or option == "power_control"}
+    kept = {
+        option: table[option]
+        for option in table
+        if block.name == old_name or option in AnyChannel.model_fields
+    }
+    kept, changes = block.Options._spelled_out(kept), block.Options._spelled_out(changes)
     for option, value in changes.items():  # a path on the command line is relative to the shell
         known = block.Options.model_fields.get(option)
         is_path = known is not None and "Path" in str(known.annotation)
@@ -58,6 +74,32 @@ def _choose(
     return Choice(block, validate(block.Options, kept, where, folder, scenario_keys(catalog)), scaling)
 
 
+def _nested(path: Sequence[str], value: Any) -> Any:
+    return {path[0]: _nested(path[1:], value)} if path else value
+
+
+def _holder(table: Any, path: Sequence[str]) -> dict[str, Any] | None:
+    """The innermost table, if `table` states the key at `path`."""
+    if not isinstance(table, dict) or path[0] not in table:
+        return None
+    return _holder(table[path[0]], path[1:]) if path[1:] else table
+
+
+def _reach_users(users: list[dict[str, Any]], key: str) -> None:
+    """A common key that every user states would change nothing, so it takes the place of theirs."""
+    path = key.split(".")
+    holders = {number: holder for number, user in enumerate(users, 1) if (holder := _holder(user, path))}
+    if len(holders) == len(users):
+        log.info("pusch.%s takes the place of the value that each user states", key)
+        for holder in holders.values():
+            del holder[path[-1]]
+    elif holders:
+        log.warning(
+            "pusch.%s does not reach user %s, whose own value wins; set pusch.users.%d.%s too",
+            *(key, " or ".join(map(str, holders)), min(holders), key),
+        )
+
+
 def _pusch_tables(
     given: Any, overrides: Mapping[str, Any]
 ) -> tuple[dict[str, Any], list[dict[str, Any]], list[dict[str, Any]]]:
@@ -65,18 +107,24 @@ def _pusch_tables(
     common = as_table(overrides.get("pusch", given))
     users = common.pop("users")
     channel_changes: list[dict[str, Any]] = [{} for _ in users]
-    for dotted, value in overrides.items():
-        path = dotted.split(".")[1:]
-        if path[:1] == ["users"] and (len(path) < 3 or path[1] not in map(str, range(1, len(users) + 1))):
-            raise InputError(f"{dotted}: write pusch.users.N.KEY, for a user N from 1 to {len(users)}")
-        user, path = (int(path[1]) - 1, path[2:]) if path[:1] == ["users"] else (None, path)
-        if user is not None and path[0] == "channel":
-            channel_changes[user] |= _change(".".join(path[1:]), value)
-        elif path:
-            for key in reversed(path):
-                value = {key: value}
-            target = common if user is None else users[user]
-            target.update(merged(target, value))
+    paths = {tuple(dotted.split(".")[1:]): value for dotted, value in overrides.items() if dotted != "pusch"}
+    for path, value in paths.items():
+        if path[0] != "users":
+            common = merged(common, change := merged({}, _nested(path, value)))
+            for key in flatten(change):
+                _reach_users(users, key)
+    for path, value in paths.items():
+        if path[0] != "users":
+            continue
+        if len(path) < 3 or path[1] not in map(str, range(1, len(users) + 1)):
+            raise InputError(
+                f"pusch.{'.'.join(path)}: write pusch.users.N.KEY, for a user N from 1 to {len(users)}"
+            )
+        user = int(path[1]) - 1
+        if path[2] == "channel":
+            channel_changes[user] |= _change(".".join(path[3:]), value)
+        else:
+            users[user] = merged(users[user], _nested(path[2:], value))
     return common, users, channel_changes
 
 
@@ -88,14 +136,17 @@ def _settle_spacing(values: dict[str, Any], common: dict[str, Any], sionnas: boo
     """It may be given in either place. Sionna's objects always have one, of 15 kHz by default."""
     carrier = common.get("carrier")
     if isinstance(carrier, dict) and (khz := carrier.pop("subcarrier_spacing", None)) is not None:
-        hz = 1e3 * read_argument("subcarrier_spacing", khz, whole=True)
+        try:
+            hz = 1e3 * in_khz(khz)
+        except ValueError as error:
+            raise InputError(f"scenario {name}: subcarrier_spacing = {shorten(khz)}: {error}") from None
         given = read_argument(
             "subcarrier_spacing_hz", values.setdefault("subcarrier_spacing_hz", hz), whole=False
         )
         if given != hz and not (sionnas and hz == 15e3):
             raise InputError(
                 f"scenario {name}: subcarrier_spacing_hz is {given:g}, "
-                f"but pusch.carrier.subcarrier_spacing is {khz} kHz"
+                f"but pusch.carrier.subcarrier_spacing is {hz / 1e3:g} kHz"
             )
 
 
@@ -117,45 +168,84 @@ def _require_slot(scenario: Scenario, first: User) -> None:
         )
 
 
+def _user_channels(
+    users: list[dict[str, Any]],
+    own_changes: list[dict[str, Any]],
+    common: dict[str, Any],
+    changes: dict[str, Any],
+    choose: Callable[..., Choice],
+) -> dict[int, Choice]:
+    """Of those who have their own, which leaves their tables. `common` and `changes` are the scenario's."""
+    channels = {}
+    for user, (table, own) in enumerate(zip(users, own_changes, strict=True)):
+        given = table.pop("channel", None)
+        if own or (given and "name" not in changes):  # a new name is for all users
+            channels[user] = choose("channel", _inheriting(given, common), changes | own)
+    named = {choice.block.name for choice in channels.values()} | {TABLES["channel"][1]}
+    if len(channels) == len(users) and "name" not in changes and fold(str(common["name"])) not in named:
+        log.warning("every user has a channel of its own, so none has the scenario's '%s'", common["name"])
+    return channels
+
+
+def _inheriting(given: Any, common: dict[str, Any]) -> dict[str, Any]:
+    """A channel's table that names no plugin changes the options of the scenario's."""
+    inherits = not given or (isinstance(given, dict) and "name" not in given)
+    return common | (given or {}) if inherits else _as_table("channel", given)
+
+
+def _taken(overrides: dict[str, Any], table: str) -> dict[str, Any]:
+    """Those of one table, which are removed."""
+    return {key: overrides.pop(key) for key in [*overrides] if key.partition(".")[0] == table}
+
+
+def _read_uplink(
+    name: str, slot: Any, slot_changes: dict[str, Any], values: dict[str, Any], overrides: dict[str, Any]
+) -> tuple[Pusch, list[dict[str, Any]], list[dict[str, Any]]]:
+    """Also each user's channel table, and the changes to it. `values` gains what is common."""
+    for key in (key for key in [*values, *overrides] if key.partition(".")[0] in FOLLOW_FROM_PUSCH):
+        raise InputError(f"scenario {name}: '{key}' follows from [pusch], so leave it out")
+    common, users, own_changes = _pusch_tables({} if slot is None else slot, slot_changes)
+    if "channel" in common:
+        if "channel" in values:
+            log.warning("scenario %s has both 'channel' and 'pusch.channel'; the second counts", name)
+        values["channel"] = common.pop("channel")
+    if "subcarrier_spacing_hz" in overrides:
+        values["subcarrier_spacing_hz"] = overrides.pop("subcarrier_spacing_hz")
+    _settle_spacing(values, common, not isinstance(slot, Mapping | None), name)
+    channels = [{"channel": table.pop("channel", None)} for table in users]
+    return make_pusch(common, users, f"scenario {name}"), channels, own_changes
+
+
 def make_scenario(
     name: str, values: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any], catalog: Catalog
 ) -> Scenario:
     """Validate `values`, whose paths are relative to `folder`, with dotted `overrides` on top."""
-    values, overrides = unique_keys(values.items()), unique_keys(overrides.items())
-    slot, slot_changes = (
-        values.pop("pusch", None),
-        {key: overrides.pop(key) for key in [*overrides] if key.partition(".")[0] == "pusch"},
+    values = unique_keys(values.items())
+    overrides = unique_keys(
+        (re.sub(r"^pusch\.(?=channel\b)", "", fold(key)), value) for key, value in overrides.items()
     )
-    values = unique_keys(copy.deepcopy(values).items())
+    slot, slot_changes = values.pop("pusch", None), _taken(overrides, "pusch")
+    values = copy.deepcopy(values)
     require_format(values.pop("format", FORMAT), FORMAT, name)
-    if uplink := slot is not None or bool(slot_changes):
-        for key in (key for key in [*values, *overrides] if key.partition(".")[0] in FOLLOW_FROM_PUSCH):
-            raise InputError(f"scenario {name}: '{key}' follows from [pusch], so leave it out")
-        common, users, own_changes = _pusch_tables({} if slot is None else slot, slot_changes)
-        values |= {"channel": common.pop("channel")} if "channel" in common else {}
+    choose = functools.partial(_choose, name=name, folder=folder, catalog=catalog)
+
+    pusch, users, own_changes = None, list[dict[str, Any]](), list[dict[str, Any]]()
+    if slot is not None or slot_changes:
+        pusch, users, own_changes = _read_uplink(name, slot, slot_changes, values, overrides)
     tables = {key: _as_table(key, values.pop(key, None)) for key in TABLES}
     changes: dict[str, dict[str, Any]] = {key: {} for key in TABLES}
-    for dotted, value in overrides.items():
-        key, _, option = dotted.partition(".")
-        if key in TABLES:
-            changes[key] |= _change(option, value)
-        else:
-            values[dotted] = value
-    pusch, channels = None, {}
-    if uplink:
-        _settle_spacing(values, common, not isinstance(slot, Mapping | None), name)
-        for user, (table, own) in enumerate(zip(users, own_changes, strict=True)):
-            given = table.pop("channel", None)
-            if own or (given and "name" not in changes["channel"]):  # a new name is for all users
-                inherits = not given or (isinstance(given, dict) and "name" not in given)
-                base = tables["channel"] | (given or {}) if inherits else _as_table("channel", given)
-                channels[user] = _choose("channel", base, changes["channel"] | own, name, folder, catalog)
-        pusch = make_pusch(common, users, f"scenario {name}")
+    for key in TABLES:
+        for dotted, value in _taken(overrides, key).items():
+            changes[key] |= _change(dotted.partition(".")[2], value)
+
+    known = [key for key in [*Settings.model_fields, "pusch"] if not (pusch and key in FOLLOW_FROM_PUSCH)]
+    elsewhere = (pair for pair in scenario_keys(catalog) if not (pusch and pair[0] in FOLLOW_FROM_PUSCH))
+    settings = validate(Settings, values | overrides, f"scenario {name}", elsewhere=elsewhere, known=known)
+    channels = {}
+    if pusch:
+        channels = _user_channels(users, own_changes, tables["channel"], changes["channel"], choose)
         changes["channel"] = {} if len(channels) == len(users) else changes["channel"]
-    settings = validate(Settings, values, f"scenario {name}", elsewhere=scenario_keys(catalog))
-    code, channel, csi = (
-        _choose(key, table, changes[key], name, folder, catalog) for key, table in tables.items()
-    )
+    code, channel, csi = (choose(key, table, changes[key]) for key, table in tables.items())
     scenario = Scenario(name, settings, code, channel, csi, pusch, channels)
     if pusch:
         _require_slot(scenario, pusch.users[0])

@@ -1,16 +1,82 @@
-"""The seam between what a detector sees, streams, and what a decoder sees, code blocks.
+"""The seam between streams, which a detector sees, and code blocks, which a decoder sees.
 
-LLRs travel between steps as streams. On the paper's link, stream u is user u's one code block, so there is
-no map and nothing is moved.
+LLRs travel between steps as streams. A link has a list of maps, and each map serves one call of a decoder.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from duidd.core.interfaces.code import Code
 from duidd.core.vectors.compiler import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class BlockMap:
+    """The map of the paper's link: stream u is the one code block of user u, so nothing is moved."""
+
+    users: range
+    streams: range
+    code: Code  # its `link.users` is the number of code blocks
+
+    @property
+    def code_blocks(self) -> int:
+        """In a frame."""
+        return self.code.link.users
+
+    @property
+    def info_bits(self) -> int:
+        """Of one user, over all its code blocks and with their CRCs."""
+        return self.code_blocks * self.code.k // len(self.users)
+
+    @property
+    def carries_bit(self) -> np.ndarray:
+        """bool [stream, n]: the places of the streams that hold a coded bit."""
+        return np.ones((len(self.streams), self.code.link.n), bool)
+
+    def to_blocks(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
+        """LLRs [frame, stream, n] → [frame, code block, n], for redundancy `versions` [frame]."""
+        return llr
+
+    def to_streams(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
+        """The way back."""
+        return llr
+
+
+@dataclass(frozen=True, eq=False)
+class RateMatchedMap(BlockMap):
+    """Where the bits of one user's streams lie among its code blocks, which are laid end to end.
+
+    Bits may repeat, and their LLRs then add. The engines do the same moves in their own layouts.
+    """
+
+    places: np.ndarray  # int32 [redundancy version, stream, n]; −1 where a stream has no coded bit
+    signs: np.ndarray  # float32 [stream, n]: −1 where scrambling flips the bit, and 0 where there is none
+
+    @property
+    def carries_bit(self) -> np.ndarray:
+        return np.asarray(self.signs != 0)
+
+    def pick(self, blocks: np.ndarray, versions: np.ndarray) -> np.ndarray:
+        """Bits or LLRs [frame, code block, n] → [frame, stream, n], not scrambled."""
+        picked = np.empty((len(blocks), *self.places.shape[1:]), blocks.dtype)
+        for frame, version in enumerate(versions):
+            _pick(blocks[frame].ravel(), self.places[version].ravel(), picked[frame].ravel())
+        return picked
+
+    def to_blocks(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
+        size = self.code_blocks * self.code.link.n
+        descrambled = llr * self.signs
+        sums = [
+            np.bincount(self.places[version].clip(0).ravel(), frame.ravel(), size)
+            for frame, version in zip(descrambled, versions, strict=True)
+        ]
+        return np.array(sums, np.float32).reshape(len(llr), self.code_blocks, -1)
+
+    def to_streams(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
+        return np.asarray(self.pick(llr, versions) * self.signs)
 
 
 @kernel
@@ -19,48 +85,19 @@ def _pick(values: np.ndarray, places: np.ndarray, picked: np.ndarray) -> None:
         picked[at] = values[np.uint32(max(places[at], 0))]
 
 
-@dataclass(frozen=True, eq=False)
-class UserMap:
-    """Where the bits of one user's streams lie among its code blocks, which are laid end to end.
-
-    Bits may repeat, and their LLRs then add. The engines do the same moves in their own layouts.
-    """
-
-    streams: range
-    code: Code  # its `link.users` is the number of code blocks
-    places: np.ndarray  # int32 [redundancy version, layer, n]; −1 where a stream has no coded bit
-    signs: np.ndarray  # float32 [layer, n]: −1 where scrambling flips the bit, and 0 where there is none
-
-    @property
-    def info_bits(self) -> int:
-        return self.code.link.users * self.code.k
-
-    def pick(self, blocks: np.ndarray, versions: np.ndarray) -> np.ndarray:
-        """[frame, code block, n] → [frame, layer, n], not scrambled."""
-        picked = np.empty((len(blocks), *self.places.shape[1:]), blocks.dtype)
-        for own, at, row in zip(blocks, versions, picked, strict=True):
-            _pick(own.ravel(), self.places[at].ravel(), row.ravel())
-        return picked
-
-    def to_blocks(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
-        shape = self.code.link.users, self.code.link.n
-        sums = [
-            np.bincount(self.places[at].clip(0).ravel(), (own * self.signs).ravel(), shape[0] * shape[1])
-            for own, at in zip(llr, versions, strict=True)
-        ]
-        return np.array(sums, np.float32).reshape(-1, *shape)
-
-
-StreamMap = Sequence[UserMap]
-
-
-def owners(users: StreamMap, streams: int) -> np.ndarray:
+def owners_of(maps: Sequence[BlockMap]) -> np.ndarray:
     """Each stream's user."""
-    return (
-        np.repeat(range(len(users)), [len(each.streams) for each in users]) if users else np.arange(streams)
-    )
+    return np.concatenate([np.repeat(each.users, len(each.streams) // len(each.users)) for each in maps])
 
 
-def filled_up(users: StreamMap, user: UserMap) -> np.ndarray:
-    """Users' information bits share one array. Those who have fewer repeat theirs, so that any loss holds."""
-    return np.arange(max(each.info_bits for each in users)) % user.info_bits
+def filled_up(parts: Sequence[Any], arrays: Any = np) -> Any:
+    """Each map's information bits or LLRs [frame, user, bit] as one array [frame, user, bit].
+
+    A user who has fewer bits than another repeats its own, so that any loss holds for it. `arrays` is NumPy
+    or a module like it.
+    """
+    if len(parts) == 1:
+        return parts[0]
+    most = max(part.shape[2] for part in parts)
+    repeated = [arrays.tile(part, [1, 1, -(-most // part.shape[2])])[..., :most] for part in parts]
+    return arrays.concatenate(repeated, axis=1)

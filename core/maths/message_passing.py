@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,23 @@ SUM_PRODUCT_CLIP = 40.0
 
 
 MU, XI, SCALE, OFFSET = range(4)  # the last axis of a table of weights
+
+
+class Rule(NamedTuple):
+    """How messages are updated."""
+
+    layered: bool
+    sum_product: bool
+    discount: float  # of the gradient through a check; it changes no value
+    fixed: FixedPoint | None  # values are then counted in steps, and weights are whole sixteenths
+
+
+class Stop(NamedTuple):
+    """Early exit: a row of codewords that have each met their checks succeeds, and they stop there."""
+
+    row: int  # codewords in a row
+    at_the_start: bool  # the checks are also tried before the first iteration
+    at_the_end: bool  # a codeword of a failed row succeeds too, if its checks hold after the last
 
 
 class Layer(NamedTuple):
@@ -86,75 +103,142 @@ def _box_plus_of_others(size: Tensor, real: np.ndarray) -> Tensor:
     return -tf.math.log(tf.maximum(others, np.exp(-SUM_PRODUCT_CLIP, dtype=np.float32)))
 
 
+class _Decoder:
+    """The state of decoding is the posterior [variable, word] and each layer's messages."""
+
+    def __init__(self, graph: TannerGraph, order: Sequence[int], rule: Rule, llr: Tensor) -> None:
+        self._graph, self._rule, self._layers = graph, rule, _layers(graph, order, rule.layered)
+        self._real = [
+            (layer.edges >= 0)[..., None].astype(np.float32) for layer in self._layers
+        ]  # no padding
+        self._saturated = rule.fixed.saturated if rule.fixed else tf.identity
+        count = graph.variable_count
+        fillers = FILLER_LLR * np.isin(np.arange(count), graph.known_zero).astype(np.float32)[:, None]
+        self._channel = self._saturated(fillers - tf.math.unsorted_segment_sum(llr, graph.sent, count))
+
+    def _at_variables(self, messages: Tensor, layer: Layer) -> Tensor:
+        return tf.math.unsorted_segment_sum(messages, layer.variables, self._graph.variable_count)
+
+    def start(self, flat_messages: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """From messages [edge, word]."""
+        messages, sums = [], []
+        for layer, real in zip(self._layers, self._real, strict=True):
+            messages.append(tf.gather(flat_messages, layer.edges.clip(0)) * real)
+            sums.append(self._at_variables(messages[-1], layer))
+        return self._saturated(self._channel + tf.add_n(sums)), messages
+
+    def flat(self, messages: list[Tensor]) -> Tensor:
+        """[edge, word]."""
+        edges = np.concatenate([layer.edges.ravel() for layer in self._layers])
+        padded = tf.concat([tf.reshape(each, [-1, self._channel.shape[1]]) for each in messages], 0)
+        return tf.gather(padded, np.argsort(edges)[-self._graph.edge_count :])
+
+    def _check_rule(self, phi: Tensor, real: np.ndarray, scale: Tensor, offset: Tensor) -> Tensor:
+        """Each edge's message from the other edges' φ, before damping."""
+        rule, sign = self._rule, tf.where(phi < 0, -1.0, 1.0)
+        if rule.sum_product:
+            size = _box_plus_of_others(sign * phi, real)
+        else:
+            size = (_least_among_ties if rule.fixed else _least_of_others)(sign * phi)
+        if rule.discount != 1:
+            size = tf.stop_gradient(size) + rule.discount * (size - tf.stop_gradient(size))
+        size = tf.maximum(scale * size - offset, 0.0)
+        if rule.fixed:
+            size = self._saturated(through(size, tf.floor(size + 0.5)))
+        return sign * tf.reduce_prod(sign, 1, keepdims=True) * size
+
+    def iterate(
+        self, weights: Tensor, posterior: Tensor, messages: list[Tensor]
+    ) -> tuple[Tensor, list[Tensor]]:
+        """`weights` is [base edge or 1, 4]."""
+        fixed, updated = self._rule.fixed, []
+        for layer, old, real in zip(self._layers, messages, self._real, strict=True):
+            own = weights[0] if weights.shape[0] == 1 else tf.gather(weights, layer.base_edges)[:, :, None]
+            mu, xi, scale, offset = tf.unstack(own, axis=-1)
+            before = tf.gather(posterior, layer.variables)
+            phi = self._saturated(tf.where(real > 0, before - old, FILLER_LLR))
+            new = ((1 - mu - xi) * self._check_rule(phi, real, scale, offset) + mu * old + xi * phi) * real
+            if fixed:
+                reach = fixed.largest_message + 0.5
+                new = through(tf.clip_by_value(new, -reach, reach), fixed.message(new))
+            if self._rule.layered:
+                change = (
+                    through(new - old, (self._saturated(phi + new) - before) * real) if fixed else new - old
+                )
+                posterior += self._at_variables(change, layer)
+            else:
+                posterior = self._saturated(self._channel + self._at_variables(new, layer))
+            updated.append(new)
+        return posterior, updated
+
+    def checks_hold(self, posterior: Tensor) -> Tensor:
+        """bool [word]."""
+        ones = tf.cast(posterior < 0, tf.float32)
+        parities = [
+            tf.reduce_sum(tf.gather(ones, layer.variables) * real, 1) % 2
+            for layer, real in zip(self._layers, self._real, strict=True)
+        ]
+        return tf.reduce_all(tf.concat(parities, 0) == 0, 0)
+
+
+def _chosen(words: Tensor, these: Any, otherwise: Any) -> Any:
+    return tf.nest.map_structure(lambda one, other: tf.where(words, one, other), these, otherwise)
+
+
+def _run_all(decoder: _Decoder, weights: Tensor, start: Any) -> Any:
+    def iterate(j: Tensor, state: Any) -> Any:
+        return j + 1, decoder.iterate(weights[j], *state)
+
+    return tf.while_loop(lambda j, _: j < weights.shape[0], iterate, (0, start))[1]
+
+
+def _run_until(decoder: _Decoder, weights: Tensor, start: Any, stop: Stop) -> tuple[Any, Tensor, Tensor]:
+    """Every word runs to the end, and its state is noted where its checks first hold."""
+
+    def iterate(j: Tensor, state: Any, noted: Any, met: Tensor, spent: Tensor) -> Any:
+        state = decoder.iterate(weights[j], *state)
+        noted, spent = _chosen(met, (noted, spent), (state, j + 1))
+        return j + 1, state, noted, met | decoder.checks_hold(state[0]), spent
+
+    iterations, met = weights.shape[0], decoder.checks_hold(start[0]) & stop.at_the_start
+    first = 0, start, start, met, tf.zeros_like(met, tf.int32)
+    _, final, noted, met, spent = tf.while_loop(lambda j, *_: j < iterations, iterate, first)
+    stopped = tf.repeat(tf.reduce_all(tf.reshape(met, [-1, stop.row]), 1), stop.row)
+    state, spent = _chosen(stopped, (noted, spent), (final, iterations))
+    return state, spent, stopped | (decoder.checks_hold(final[0]) & stop.at_the_end)
+
+
 def decode(
     graph: TannerGraph,
     order: Sequence[int],
+    rule: Rule,
     llr: Tensor,
     state: Tensor | None,
     weights: Tensor,
-    layered: bool,
-    sum_product: bool,
-    discount: float,
-    fixed: FixedPoint | None = None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """`llr` [frame, user, n] and `state` [frame, user, edge] → posterior, information LLRs and state.
+    stop: Stop | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor | None]:
+    """From `llr` [frame, block, n], `state` [frame, block, edge] and `weights` [iteration, edge or 1, 4].
 
-    `weights` is [iteration, base edge or 1, 4]. `discount` changes gradients alone. With `fixed`, values
-    are counted in steps, and the weights are whole sixteenths.
+    Returns the posterior, the information LLRs and the state; then, as [frame, block], the iterations that
+    were spent and, with early exit, which have succeeded.
     """
-    layers, count = _layers(graph, order, layered), graph.variable_count
-    real = [(layer.edges >= 0)[..., None].astype(np.float32) for layer in layers]
-
-    saturated, least = (fixed.saturated, _least_among_ties) if fixed else (tf.identity, _least_of_others)
+    blocks = llr.shape[:2]
 
     def words_last(values: Tensor) -> Tensor:
         return tf.transpose(tf.reshape(values, [-1, values.shape[-1]]))
 
     def words_first(values: Tensor) -> Tensor:
-        return tf.reshape(tf.transpose(values), [*llr.shape[:2], -1])
+        return tf.reshape(tf.transpose(values), [*blocks, -1])
 
-    def at_variables(messages: Tensor, layer: Layer) -> Tensor:
-        return tf.math.unsorted_segment_sum(messages, layer.variables, count)
-
-    def iterate(j: Tensor, posterior: Tensor, messages: list[Tensor]) -> tuple[Tensor, Tensor, list[Tensor]]:
-        table, updated = weights[j], []
-        for layer, old, mask in zip(layers, messages, real, strict=True):
-            before = tf.gather(posterior, layer.variables)
-            phi = saturated(tf.where(mask > 0, before - old, FILLER_LLR))
-            sign = tf.where(phi < 0, -1.0, 1.0)
-            own = table[0] if table.shape[0] == 1 else tf.gather(table, layer.base_edges)[:, :, None]
-            mu, xi, scale, offset = tf.unstack(own, axis=-1)
-            size = _box_plus_of_others(sign * phi, mask) if sum_product else least(sign * phi)
-            size = (
-                size if discount == 1 else tf.stop_gradient(size) + discount * (size - tf.stop_gradient(size))
-            )
-            size = tf.maximum(scale * size - offset, 0.0)
-            size = saturated(through(size, tf.floor(size + 0.5))) if fixed else size
-            check = sign * tf.reduce_prod(sign, 1, keepdims=True) * size
-            new = ((1 - mu - xi) * check + mu * old + xi * phi) * mask
-            if fixed:
-                reach = fixed.largest_message + 0.5
-                new = through(tf.clip_by_value(new, -reach, reach), fixed.message(new))
-            change = through(new - old, (saturated(phi + new) - before) * mask) if fixed else new - old
-            posterior = (
-                posterior + at_variables(change, layer)
-                if layered
-                else saturated(channel + at_variables(new, layer))
-            )
-            updated.append(new)
-        return j + 1, posterior, updated
-
-    fillers = FILLER_LLR * np.isin(np.arange(count), graph.known_zero).astype(np.float32)[:, None]
-    channel = saturated(fillers - tf.math.unsorted_segment_sum(words_last(llr), graph.sent, count))
-    flat = tf.zeros([graph.edge_count, channel.shape[1]]) if state is None else words_last(state)
-    messages = [tf.gather(flat, layer.edges.clip(0)) * mask for layer, mask in zip(layers, real, strict=True)]
-    posterior = saturated(
-        channel + tf.add_n([at_variables(*pair) for pair in zip(messages, layers, strict=True)])
+    decoder = _Decoder(graph, order, rule, words_last(llr))
+    start = decoder.start(
+        tf.zeros([graph.edge_count, blocks.num_elements()]) if state is None else words_last(state)
     )
-    iterations = weights.shape[0]
-    _, posterior, messages = tf.while_loop(lambda j, *_: j < iterations, iterate, (0, posterior, messages))
-
-    places = np.argsort(np.concatenate([layer.edges.ravel() for layer in layers]))[-graph.edge_count :]
-    flat = tf.gather(tf.concat([tf.reshape(each, [-1, channel.shape[1]]) for each in messages], 0), places)
+    if stop is None:
+        posterior, messages = _run_all(decoder, weights, start)
+        spent, succeeded = tf.fill(blocks, weights.shape[0]), None
+    else:
+        (posterior, messages), *tallies = _run_until(decoder, weights, start, stop)
+        spent, succeeded = (tf.reshape(each, blocks) for each in tallies)
     sent, info = (-words_first(tf.gather(posterior, chosen)) for chosen in (graph.sent, graph.info))
-    return sent, info, words_first(flat)
+    return sent, info, words_first(decoder.flat(messages)), spent, succeeded

@@ -1,8 +1,8 @@
 """A pattern: steps with their plugins and options, grouped into stages."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 from duidd.core.interfaces.catalog import STEP_KINDS, Catalog, Defaults
 from duidd.core.interfaces.detector import DetectorWords
@@ -12,6 +12,7 @@ from duidd.core.support.errors import InputError
 from duidd.core.support.options import Options, validate
 
 DEFAULT_EXCHANGE, DEFAULT_SCHEDULER = "linear", "parallel"
+AnyStep = TypeVar("AnyStep")
 
 
 def _spell(value: Any) -> str:
@@ -34,20 +35,34 @@ class StepSpec:
         return self.block.name + count + (f"[{options}]" if options else "")
 
 
+def by_role(
+    scheduler: AnyStep | None,
+    exchange: AnyStep | None,
+    refiners: Sequence[AnyStep],
+    detector: AnyStep | None,
+    decoder: AnyStep | None,
+) -> dict[str, AnyStep]:
+    """A stage's steps in their order. A lone refiner is `refiner`; several are `refiner1` and so on."""
+    numbered = {f"refiner{number}": each for number, each in enumerate(refiners, 1)}
+    named = {"refiner": refiners[0]} if len(refiners) == 1 else numbered
+    roles = {"scheduler": scheduler, "exchange": exchange, **named, "detector": detector, "decoder": decoder}
+    return {role: step for role, step in roles.items() if step}
+
+
 @dataclass(frozen=True)
 class StageSpec:
     exchange: StepSpec | None = None
     detector: StepSpec | None = None
     decoder: StepSpec | None = None
-    refiner: StepSpec | None = None
+    refiners: tuple[StepSpec, ...] = ()
     scheduler: StepSpec | None = None  # the one that holds here; None for all users at once
 
+    @property
+    def roles(self) -> dict[str, StepSpec]:
+        return by_role(self.scheduler, self.exchange, self.refiners, self.detector, self.decoder)
+
     def steps(self) -> list[StepSpec]:
-        return [
-            step
-            for step in (self.scheduler, self.exchange, self.refiner, self.detector, self.decoder)
-            if step
-        ]
+        return list(self.roles.values())
 
 
 @dataclass(frozen=True)
@@ -105,36 +120,44 @@ def resolve(word: Word, catalog: Catalog, defaults: Defaults | None = None) -> S
     )
 
 
-def _append(stages: list[StageSpec], waiting: dict[str, StepSpec], step: StepSpec, catalog: Catalog) -> None:
-    """`waiting` holds the steps that were written before the next detector, by kind."""
+def _append(stages: list[StageSpec], waiting: list[StepSpec], step: StepSpec, catalog: Catalog) -> None:
+    """`waiting` holds the steps that were written before the next detector."""
     kind, scheduler = step.block.kind, stages[-1].scheduler if stages else None
-    if waiting and (kind == "decoder" or kind in waiting):
-        before = waiting.get(kind) or [*waiting.values()][-1]
-        raise InputError(f"a detector must follow the {before.block.kind} '{before}'")
+    in_the_way = [each for each in waiting if kind == "decoder" or each.block.kind == kind != "refiner"]
+    if in_the_way:
+        raise InputError(f"a detector must follow the {in_the_way[-1].block.kind} '{in_the_way[-1]}'")
     if kind == "decoder":
         if not stages:
             raise InputError(f"a pattern opens with a detector, not with the decoder '{step.block.name}'")
         stages.append(StageSpec(scheduler=scheduler) if stages[-1].decoder else stages.pop())
         stages[-1] = replace(stages[-1], decoder=step)
     elif kind == "detector":
-        scheduler = waiting.pop("scheduler", scheduler)
-        scheduler = scheduler if scheduler and getattr(scheduler.block, "takes_turns", True) else None
-        exchange = waiting.pop("exchange", None)
-        if stages or scheduler:  # users in turn hear of one another even in the first stage
-            exchange = exchange or resolve(Word(DEFAULT_EXCHANGE, None, {}, 0), catalog)
-        elif exchange:
-            raise InputError(
-                f"a pattern opens with a detector, not with the exchange '{exchange.block.name}'"
-            )
-        stages.append(StageSpec(exchange, step, None, waiting.pop("refiner", None), scheduler))
+        stages.append(_open_stage(step, waiting, scheduler, not stages, catalog))
+        waiting.clear()
     else:
-        waiting[kind] = step
+        waiting.append(step)
+
+
+def _open_stage(
+    detector: StepSpec, before: list[StepSpec], scheduler: StepSpec | None, first: bool, catalog: Catalog
+) -> StageSpec:
+    """`scheduler` is that of the stage before, which holds unless another is among the steps `before`."""
+    by_kind = {step.block.kind: step for step in before}
+    scheduler, exchange = by_kind.get("scheduler", scheduler), by_kind.get("exchange")
+    if scheduler and not getattr(scheduler.block, "takes_turns", True):
+        scheduler = None
+    if scheduler or not first:  # users in turn hear of one another even in the first stage
+        exchange = exchange or resolve(Word(DEFAULT_EXCHANGE, None, {}, 0), catalog)
+    elif exchange:
+        raise InputError(f"a pattern opens with a detector, not with the exchange '{exchange.block.name}'")
+    refiners = tuple(step for step in before if step.block.kind == "refiner")
+    return StageSpec(exchange, detector, None, refiners, scheduler)
 
 
 def parse_pattern(text: str, catalog: Catalog, defaults: Defaults | None = None) -> Pattern:
     """`defaults` are those under which a stored pattern was written."""
     stages: list[StageSpec] = []
-    words, waiting = read_words(text), dict[str, StepSpec]()
+    words, waiting = read_words(text), list[StepSpec]()
     for word in words:
         try:
             _append(stages, waiting, resolve(word, catalog, defaults), catalog)

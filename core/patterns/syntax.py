@@ -1,18 +1,22 @@
 """The grammar of patterns, with no knowledge of plugins.
 
-pattern = item+
-item    = name [":" count] ["[" key "=" value ("," key "=" value)* "]"]  |  "(" pattern ")" ["*" count]
+pattern = items ["with" (name options)+]
+items   = item+
+item    = name [":" count] [options]  |  "(" items ")" ["*" count]
+options = "[" key "=" value ("," key "=" value)* "]"
 """
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.text import fold, plain
+from duidd.core.support.progress import log
 
 _NAME = r"[A-Za-z][A-Za-z0-9_-]*"
 VALUE = r"[A-Za-z0-9_.+%/-]+"
+_WITH = r"(?i:with)(?=\s+[A-Za-z][\w-]*\s*(:\s*\d+\s*)?\[|\s*\Z)"  # elsewhere it may be a plugin's name
 _WINDOW = 50  # characters shown on either side of a mistake
 
 
@@ -24,6 +28,11 @@ class Word:
     iterations: int | None
     options: dict[str, str]
     column: int
+
+    def __str__(self) -> str:
+        options = ",".join(f"{key}={value}" for key, value in self.options.items())
+        count = "" if self.iterations is None else f":{self.iterations}"
+        return self.name + count + (f"[{options}]" if options else "")
 
 
 def mistake(text: str, column: int, message: str) -> InputError:
@@ -60,7 +69,7 @@ class _Reader:
 
     def sequence(self, depth: int) -> list[Word]:
         words: list[Word] = []
-        while not words or self.take(r"(?=\)|\Z)") is None:
+        while not words or self.take(rf"(?=\)|\Z|{_WITH})") is None:
             words += self.group(depth + 1) if self.take(r"\(") else [self.word()]
             if len(words) > limits.PATTERN_STEPS:
                 message = f"the pattern is over the limit of {limits.PATTERN_STEPS} steps"
@@ -72,8 +81,33 @@ class _Reader:
             message = f"brackets nest deeper than the limit of {limits.PATTERN_NESTING}"
             raise mistake(self.text, self.column - 1, message)
         words = self.sequence(depth)
-        self.expect(r"\)", "')'")
+        is_with = self.take(f"(?={_WITH})") is not None
+        self.expect(r"\)", "')'" + "; 'with' belongs at the pattern's end" * is_with)
         return words * (self.count("repeats", limits.PATTERN_STEPS) if self.take("[*×]") else 1)
+
+    def common_options(self, words: list[Word]) -> list[Word]:
+        """`words`, with the options that follow `with`. A step's own options win."""
+        named: set[str] = set()
+        while not named or self.take(r"(?=\)|\Z)") is None:
+            common = self.word()
+            steps = [word for word in words if word.name == common.name]
+            if common.iterations is not None or not common.options:
+                raise mistake(
+                    self.text, common.column, "after 'with', write options alone: ldpc[rule=offset]"
+                )
+            if not steps or common.name in named:
+                fault = "stands twice after 'with'" if steps else "is no step of this pattern"
+                raise mistake(self.text, common.column, f"'{common.name}' {fault}")
+            for key in (key for key in common.options if all(key in step.options for step in steps)):
+                log.warning(
+                    "every '%s' has its own '%s', so that after 'with' does nothing", common.name, key
+                )
+            named.add(common.name)
+            words = [
+                replace(word, options=common.options | word.options) if word.name == common.name else word
+                for word in words
+            ]
+        return words
 
     def word(self) -> Word:
         name = self.expect(_NAME, "a plugin's name")
@@ -99,5 +133,26 @@ def read_words(text: str) -> list[Word]:
         raise InputError(f"the pattern is over the limit of {limits.PATTERN_CHARACTERS:,} characters")
     reader = _Reader(text)
     words = reader.sequence(0)
+    if reader.take(_WITH):
+        words = reader.common_options(words)
     reader.expect(r"\Z", "a step, but this ')' closes nothing")
     return words
+
+
+def short_form(pattern: str) -> str:
+    """The same receiver, with the options that all steps of a plugin share stated once, after `with`."""
+    words, common = read_words(pattern), dict[str, dict[str, str]]()
+    for name in dict.fromkeys(word.name for word in words):
+        first, *others = (word.options for word in words if word.name == name)
+        shared = {
+            key: value for key, value in first.items() if all(each.get(key) == value for each in others)
+        }
+        if others and shared:
+            common[name] = shared
+
+    def own(word: Word) -> Word:
+        kept = {key: value for key, value in word.options.items() if key not in common.get(word.name, ())}
+        return replace(word, options=kept)
+
+    ending = [Word(name, None, options, 0) for name, options in common.items()]
+    return " ".join(map(str, [*map(own, words), *["with"] * bool(ending), *ending]))

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 import pydantic
 
 from duidd.core.support.errors import InputError, shorten, unknown
-from duidd.core.support.files.numbers import number_type, read_number
+from duidd.core.support.files.numbers import number_type, read_number, read_span, unit_of
 from duidd.core.support.files.text import fold
 
 
@@ -20,16 +20,21 @@ class Options(pydantic.BaseModel):
     @pydantic.field_validator("*", mode="before")
     @classmethod
     def _as_typed(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
-        annotation = cls.model_fields[info.field_name or ""].annotation
+        annotation, unit = cls.model_fields[info.field_name or ""].annotation, unit_of(info.field_name or "")
         if (kind := number_type(annotation)) and isinstance(value, str | bool):
-            return read_number(value, whole=kind is int)
+            return read_number(value, kind is int, unit)
         choices = [each for each in (annotation, *get_args(annotation)) if get_origin(each) is Literal]
         if isinstance(value, str):
             words = (word for choice in choices for word in get_args(choice) if _bare(word) == _bare(value))
             return min(words, key=lambda word: fold(str(word)) != fold(value), default=value)
         if isinstance(value, list | tuple) and (kind := _item_type(annotation)):
-            return [read_number(item, whole=kind is int) for item in value]
+            return [read_number(item, kind is int, unit) for item in value]
         return value
+
+    @classmethod
+    def _spelled_out(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """`given`, with any value that stands for several keys replaced by them."""
+        return given
 
 
 def _bare(word: object) -> str:
@@ -54,6 +59,14 @@ def _anchored(path: Path, info: pydantic.ValidationInfo) -> Path:
 FilePath = Annotated[Path, pydantic.AfterValidator(_anchored)]
 """A path that is relative to the file in which it is written."""
 
+
+def _span(value: Any, info: pydantic.ValidationInfo) -> tuple[float, float]:
+    return read_span(value, unit_of(info.field_name or ""))
+
+
+Span = Annotated[tuple[float, float], pydantic.BeforeValidator(_span)]
+"""One value, or a range that a value is drawn from."""
+
 Model = TypeVar("Model", bound=pydantic.BaseModel)
 
 
@@ -63,10 +76,12 @@ def validate(
     where: str,
     folder: Path = Path(),
     elsewhere: Iterable[tuple[str, str]] = (),
+    known: Iterable[str] | None = None,
 ) -> Model:
     """Build `model`, or raise one message that names the key at fault.
 
-    `elsewhere` has the keys of other tables, each with the words that suggest it.
+    `elsewhere` has the keys of other tables, each with the words that suggest it. `known` are the keys to
+    list, if not the model's.
     """
     try:
         return model.model_validate(dict(values), context={"folder": folder})
@@ -77,7 +92,8 @@ def validate(
     if fault["type"] == "extra_forbidden":
         for part in fault["loc"][:-1]:
             model = model.model_fields[str(part)].annotation  # type: ignore[assignment]
-        raise InputError(f"{where}: {unknown('key', str(fault['loc'][-1]), model.model_fields, elsewhere)}")
+        listed = model.model_fields if known is None else known
+        raise InputError(f"{where}: {unknown('key', str(fault['loc'][-1]), listed, elsewhere)}")
     if fault["type"] == "missing":
         raise InputError(f"{where}: '{key}' is required")
     reason = fault["msg"].removeprefix("Value error, ")

@@ -49,13 +49,14 @@ def file_digest(path: Path) -> str:
 
 
 def files_digest(paths: Iterable[Path]) -> str:
-    return digest(sorted(map(file_digest, paths)))
+    """In their order, so that two files which change places are noticed."""
+    return digest(list(map(file_digest, paths)))
 
 
 def _own_code() -> str:
     specs = [importlib.util.find_spec(f"{PACKAGE}.{part}") for part in _OWN_PARTS]
     folders = [Path(spec.origin).parent for spec in specs if spec and spec.origin]
-    return files_digest(path for folder in folders for path in folder.rglob("*.py"))
+    return files_digest(path for folder in folders for path in sorted(folder.rglob("*.py")))
 
 
 OWN_CODE = _own_code()  # taken on import, since a later edit does not reach this process
@@ -70,6 +71,7 @@ class Sources:
     def __init__(self, files: Iterable[Path], folder: Path | None = None) -> None:
         self.modules: dict[str, Path] = {}  # those that are imported, by name
         self.files: set[Path] = set()
+        self.in_order: list[Path] = []  # as the code names them, which gives each file its role
         self._libraries: dict[str, str] = {}
         self._search = [str(folder)] if folder else []
         for path in files:
@@ -77,19 +79,27 @@ class Sources:
 
     @property
     def digest(self) -> str:
-        return digest([files_digest(self.files), self._libraries])
+        return digest([files_digest(self.in_order), self._libraries])
+
+    @property
+    def version(self) -> str:
+        """What weights files record of a plugin file. As released, it overlooks the files' order."""
+        return digest([digest(sorted(map(file_digest, self.files))), self._libraries])[:12]
 
     def _read(self, path: Path, name: str) -> None:
         if path in self.files:
             return
         self.files.add(path)
+        self.in_order.append(path)
         package = name if path.stem == "__init__" else name.rpartition(".")[0]
         with contextlib.suppress(SyntaxError, ValueError, OSError):  # a compiled module counts by its bytes
             for node in ast.walk(ast.parse(path.read_bytes())):
                 for imported in _imports(node, package):
                     self.follow(imported)
                 if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                    self.files.update(data_files(node.value, path.parent))
+                    named = data_files(node.value, path.parent)
+                    self.files.update(named)
+                    self.in_order += named
 
     def follow(self, name: str) -> None:
         """Add a module and the packages above it."""

@@ -6,7 +6,20 @@ from typing import Any
 import numpy as np
 
 from duidd.core.vectors.compiler import inline
-from duidd.core.vectors.simd import as_floats, as_words, conj, load, prefetch, real, store, to_floats
+from duidd.core.vectors.simd import (
+    as_floats,
+    as_words,
+    conj,
+    imag,
+    load,
+    load_first,
+    make_complex,
+    prefetch,
+    real,
+    store,
+    store_first,
+    to_floats,
+)
 
 Vector = Any  # `LANES` lanes of floats, complex numbers or 32-bit words
 
@@ -66,6 +79,18 @@ def dot(a: Vector, b: Vector) -> Vector:
 @inline
 def add_to(array: np.ndarray, index: Any, vector: Vector) -> None:
     store(array, index, load(array, index) + vector)
+
+
+@inline
+def load_some(planes: np.ndarray, at: int, count: int) -> Vector:
+    """Up to `count` complex values of planes [2, place]; the other lanes are zero."""
+    return make_complex(load_first(planes, (0, at), count), load_first(planes, (1, at), count))
+
+
+@inline
+def store_some(planes: np.ndarray, at: int, vector: Vector, count: int) -> None:
+    store_first(planes, (0, at), real(vector), count)
+    store_first(planes, (1, at), imag(vector), count)
 
 
 @inline

@@ -7,9 +7,9 @@ from typing import Unpack
 
 import numpy as np
 
-from duidd.api.common import Common, Context
+from duidd.api.common import NO_LINK, Common, Context
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
-from duidd.core.link.link import normalized
+from duidd.core.link.channels import normalized
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.files.arrays import list_arrays
@@ -17,7 +17,7 @@ from duidd.core.support.files.formats import output_format, write_arrays
 from duidd.core.support.progress import notices_muted
 from duidd.studies.reports import channel_plots, plots
 from duidd.studies.reports.views import Shown
-from duidd.studies.scenarios import PRESETS, ScenarioLike
+from duidd.studies.setup.scenarios import PRESETS, ScenarioLike
 
 _DRAWS, _SUBCARRIERS = 1000, 8  # sampled for the condition numbers
 _SHOWN = {"antennas": 256, "users": 4, "subcarriers": 60}  # of a file, at most
@@ -54,11 +54,11 @@ def channels_trace(
     scenario: ScenarioLike = "raytraced-16x4", *, out: str | Path | None = None, **common: Unpack[Common]
 ) -> TracedChannels:
     """Compute a scenario's channel set, or take it from the cache, and draw its coverage map."""
-    context = Context(common)
+    context = Context(common, unused=NO_LINK[1:])
     channel = context.bench(scenario).link.channel
     if not channel.cache_files():
         raise InputError(f"the channel '{channel.name}' has no set to compute")
-    path = Path(out).expanduser() if out else context.workspace.new_folder("channels") / "channels.h5"
+    path = Path(out).expanduser() if out else context.workspace.planned_folder("channels") / "channels.h5"
     atomic.require_writable(path)
     suffix = output_format(path, ".h5", ".hdf5", ".npz", ".mat", ".npy")
     channel.prepare()
@@ -101,7 +101,7 @@ def channels_show(
     source: ScenarioLike, *, variable: str | None = None, axes: str | None = None, **common: Unpack[Common]
 ) -> ChannelSummary:
     """Describe a channel file, or the channel of a scenario: shape, gains, condition numbers and a plot."""
-    context = Context(common)
+    context = Context(common, unused=NO_LINK[1:])
     context.overrides |= {
         f"channel.{key}": value for key, value in {"variable": variable, "axes": axes}.items() if value
     }
@@ -122,7 +122,7 @@ def channels_show(
         with notices_muted():  # the link that is built next gives them
             extent = context.bench(source).link.channel.extent()
         source |= {key: min(extent[key], most) for key, most in _SHOWN.items()}
-    link = context.bench(source).link
+    link, folder = context.bench(source).link, context.workspace.planned_folder("channels")
     facts, gains_db, conditions = link.channel.facts(), [], []
     for first in range(0, _DRAWS, 10):
         h = link.channel.draw(FrameRandom(0, Purpose.TUNE, first, 10))
@@ -133,7 +133,7 @@ def channels_show(
     facts = {"shape": list(h.shape[1:]), "axes": ["user", "antenna", "symbol", "subcarrier"]} | facts
     plot = plots.save(
         channel_plots.distributions(gains, np.ravel(conditions), title),
-        context.workspace.new_folder("channels") / "channels",
+        folder / "channels",
     )
     facts |= {
         "antennas": link.shape.antennas,

@@ -11,8 +11,8 @@ from duidd.core.support.errors import InputError, require_range
 from duidd.core.support.files import atomic
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.files.text import read_json, require_format
-from duidd.studies.export import export_files, require_fixed_point
-from duidd.studies.scenarios import ScenarioLike
+from duidd.studies.inside.export import export_files, require_fixed_point
+from duidd.studies.setup.scenarios import ScenarioLike
 from duidd.studies.simulation.grid import levels
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.threshold import waterfall
@@ -39,7 +39,7 @@ def _earlier_files(folder: Path) -> list[Path]:
             for path in folder.glob("stage*/*.txt")
             if path.relative_to(folder).as_posix() in manifest.get("files", ())
         ]
-    if folder.is_file() or any(folder.glob("stage*")):
+    if folder.is_file() or any(each.is_file() or any(each.iterdir()) for each in folder.glob("stage*")):
         raise InputError(f"{folder} holds files that are not an earlier export; choose another folder")
     return []
 
@@ -55,10 +55,11 @@ def export(
     snr: float | None = None,
     frames: int = 2,
     seed: int = 0,
+    early_exit: bool = False,
     **common: Unpack[Common],
 ) -> Export:
     """Write a fixed-point receiver's integer tables, and test vectors of each decoder iteration."""
-    context, folder = Context(common), Path(out).expanduser()
+    context, folder = Context(common, unused=("engine",)), Path(out).expanduser()
     check_seed(seed)
     require_range("frames", frames, 1, 100)
     bench = context.bench(scenario)
@@ -67,15 +68,23 @@ def export(
     earlier = _earlier_files(folder)
     atomic.require_writable(folder / _MANIFEST)
     (level,) = levels(bench.link.axis, ebno, snr) or [waterfall(Simulator(bench, receiver, values, seed))]
-    files = dict(export_files(receiver, values, bench.link.draw(seed, Purpose.EVALUATE, 0, frames, level)))
-    origin = {"seed": seed, "frames": frames, "snr_db": bench.link.axis.snr(level), "files": list(files)}
-    for path in earlier:
+    samples = bench.link.draw(seed, Purpose.EVALUATE, 0, frames, level)
+    files = export_files(receiver, values, samples, early_exit)
+    manifest = {
+        "format": FORMAT,
+        "seed": seed,
+        "frames": frames,
+        "snr_db": bench.link.axis.snr(level),
+        "early_exit": early_exit,
+        "files": list(files),
+        "weights": bench.weights(receiver, values).content(),
+    }
+    with atomic.together():
+        for name, text in files.items():
+            atomic.write_text(folder / name, text)
+        atomic.write_json(folder / _MANIFEST, manifest)
+    for path in (path for path in earlier if path.relative_to(folder).as_posix() not in files):
         path.unlink()
-    atomic.write_json(
-        folder / _MANIFEST, {"format": FORMAT, **origin, "weights": bench.weights(receiver, values).content()}
-    )
-    for name, text in files.items():
-        atomic.write_text(folder / name, text)
     for stage in {path.parent for path in earlier}:
         with contextlib.suppress(OSError):  # only an empty folder goes
             stage.rmdir()

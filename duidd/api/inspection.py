@@ -9,12 +9,14 @@ from duidd.core.graph.weights import as_lists
 from duidd.core.link.axis import EBNO
 from duidd.core.support import limits
 from duidd.core.support.errors import require_range
+from duidd.core.support.files import atomic
 from duidd.core.support.files.numbers import numbers_as_typed
-from duidd.studies.inspection import StageReport, exit_curves, measure_stages
-from duidd.studies.reports import inspection_plots, plots
+from duidd.studies.inside import plots as inspection_plots
+from duidd.studies.inside.inspection import StageReport, exit_curves, measure_stages
+from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Cell, Table
 from duidd.studies.reports.views import Shown
-from duidd.studies.scenarios import ScenarioLike
+from duidd.studies.setup.scenarios import ScenarioLike
 from duidd.studies.simulation.grid import levels
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.threshold import waterfall
@@ -65,6 +67,7 @@ def inspect(
     snr: float | None = None,
     frames: int | None = None,
     seed: int = 0,
+    early_exit: bool = False,
     **common: Unpack[Common],
 ) -> Inspection:
     """Measure the BLER, the information and the calibration after each step, and draw the EXIT chart."""
@@ -77,15 +80,15 @@ def inspect(
         bench.link.axis,
         bench.link.shape,
     )
+    plot = context.workspace.planned_folder("inspect") / "inside.png"
     (level,) = levels(axis, ebno, snr) or [waterfall(Simulator(bench, receiver, values, seed))]
     frames = frames or min(max(_BITS // (shape.users * shape.n), 20), 2000)
     bench.link.prepare()
-    stages, histograms = measure_stages(bench, receiver, values, level, frames, seed)
+    stages, histograms = measure_stages(bench, receiver, values, level, frames, seed, early_exit)
     curves, parameters = exit_curves(bench, receiver, values, level, seed), as_lists(values)
     figure = inspection_plots.inside_figure(stages, histograms, curves, parameters)
-    plot = plots.save(figure, context.workspace.new_folder("inspect") / "inside")
     listed = {name: points.tolist() for name, points in curves.items()}
-    return Inspection(
+    result = Inspection(
         str(receiver.pattern),
         axis.ebno(level),
         axis.snr(level),
@@ -95,3 +98,6 @@ def inspect(
         parameters,
         str(plot),
     )
+    with atomic.keeping(result):
+        plots.save(figure, plot)
+    return result

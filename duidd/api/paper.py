@@ -3,20 +3,20 @@
 from dataclasses import dataclass
 from typing import Unpack
 
-from duidd.api.common import Common, Context, check_seed
+from duidd.api.common import NO_LINK, Common, Context, check_seed
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.progress import log
-from duidd.studies.cluster import connect
 from duidd.studies.paper import claims, experiment, figures
 from duidd.studies.paper.claims import Claim
 from duidd.studies.paper.receivers import SCENARIOS
 from duidd.studies.reports.tables import Cell, Table
 from duidd.studies.reports.views import Shown
-from duidd.studies.results import Performance
-from duidd.studies.scenarios import locate
-from duidd.studies.shipped import shipped_weights
+from duidd.studies.setup.cluster import connect
+from duidd.studies.setup.scenarios import locate
+from duidd.studies.setup.shipped import shipped_weights
+from duidd.studies.simulation.results import Performance
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ def reproduce(
 
 def receivers(**common: Unpack[Common]) -> Receivers:
     """List the trained receivers that ship with the package. `weights=NAME` loads one."""
-    Context(common)
+    Context(common, unused=NO_LINK)
     keys = "ebno_at_target", "ebno_low", "ebno_high", "detector_mults", "decoder_iterations"
     return Receivers(
         [

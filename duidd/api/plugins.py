@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, Unpack, cast, get_args, get_origin
 
-from duidd.api.common import Common, Context
+from duidd.api.common import NO_LINK, Common, Context
 from duidd.core.graph.parameters import Parameters
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.catalog import KINDS, STEP_KINDS, Catalog
@@ -91,7 +91,7 @@ def _describe(block: type[Block], link: Link | None = None) -> PluginInfo:
         try:
             place = Place(link.code, 2, step.default_iterations or 1, has_state=True)
             built = step(step.Options(), link.shape, place)
-            parameters = list(Parameters({built: 2}, False).names[built])
+            parameters = list(Parameters({built: (2, built.kind)}, False).names[built])
         except ValueError:  # it has required options, or refuses this link
             parameters = ["(they depend on its options)"]
     origin, text = installed().origins[block], inspect.cleandoc(block.__doc__ or "")
@@ -115,20 +115,27 @@ def _named(name: str) -> list[type[Block]]:
 
 def plugins_list(**common: Unpack[Common]) -> Plugins:
     """List every installed block."""
-    Context(common)
+    Context(common, unused=NO_LINK)
     blocks = sorted(installed(), key=lambda block: (KINDS.index(block.kind), block.name))
     return Plugins([_describe(block) for block in blocks], installed().problems)
 
 
 def plugins_show(name: str, **common: Unpack[Common]) -> Plugins:
     """Describe the blocks of this name."""
-    link = Context(common).bench({"users": 2}).link
+    link = Context(common, unused=NO_LINK[1:]).bench({"users": 2}).link
     return Plugins([_describe(block, link) for block in _named(name)], installed().problems)
 
 
-def plugins_check(name: str | type[Block], **common: Unpack[Common]) -> CheckReport:
-    """Test a block, given as a class or as a pattern's step with its options, against its kind's contract."""
-    context, catalog = Context(common), Catalog()
+def plugins_check(
+    name: str | type[Block], *, pattern: str | None = None, **common: Unpack[Common]
+) -> CheckReport:
+    """Test a block against its kind's contract.
+
+    Args:
+        name: A class, or a name with options as in a pattern.
+        pattern: The receiver that a code, an estimator or a loss is tried with.
+    """
+    context, catalog = Context(common, unused=NO_LINK[1:]), Catalog()
     if isinstance(name, str):
         word, *others = read_words(name)
         if others:
@@ -138,11 +145,17 @@ def plugins_check(name: str | type[Block], **common: Unpack[Common]) -> CheckRep
         word, blocks = Word(name.name, None, {}, 0), [name]
     for block in [*blocks, *installed()]:
         catalog.add(block)
-    checks = [check for block in blocks for check in check_block(block, word, context.overrides, catalog)]
+    if pattern is not None and not any(block.kind in ("code", "estimator", "loss") for block in blocks):
+        raise InputError(
+            f"--pattern is for a code, an estimator or a loss, and '{word.name}' is none of these"
+        )
+    checks = [
+        check for block in blocks for check in check_block(block, word, context.overrides, catalog, pattern)
+    ]
     return CheckReport(all(check.passed for check in checks), checks)
 
 
 def plugins_new(kind: str, name: str, *, folder: str | Path = ".", **common: Unpack[Common]) -> NewPlugin:
     """Write an installable package with a working plugin and its test."""
-    Context(common)
+    Context(common, unused=NO_LINK)
     return NewPlugin(*map(str, write_package(kind, name, Path(folder), installed())))

@@ -15,21 +15,21 @@ from duidd.core.support.files import atomic
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.progress import log
 from duidd.registry.discovery import installed
-from duidd.studies.bench import Bench
-from duidd.studies.cluster import connect
 from duidd.studies.paper.receivers import BASELINE, SHIPPED_BASELINE
 from duidd.studies.reports.tables import Table
 from duidd.studies.reports.views import Shown, performance_table
-from duidd.studies.results import Performance, gain
-from duidd.studies.scenarios import ScenarioLike
 from duidd.studies.search.baseline import Baseline
 from duidd.studies.search.definition import Definition
 from duidd.studies.search.records import Trial, pareto_front
 from duidd.studies.search.settings import Study, load_study
 from duidd.studies.search.space import Space
-from duidd.studies.shipped import shipped_paths
+from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.cluster import connect
+from duidd.studies.setup.scenarios import ScenarioLike
+from duidd.studies.setup.shipped import shipped_paths
 from duidd.studies.simulation.crossing import Estimate
-from duidd.studies.tracking import WEIGHTS
+from duidd.studies.simulation.results import Performance, gain
+from duidd.studies.tracking.runs import WEIGHTS
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class SearchResult(Shown):
         return performance_table(self.finalists, self.target_bler)
 
     def _figure(self) -> Any:
-        from duidd.studies.reports.study_page import front_figure
+        from duidd.studies.search.page.study_page import front_figure
 
         return front_figure(self.front, [], self.trials, self.target_bler)
 
@@ -95,6 +95,9 @@ def _command(scenarios: Sequence[ScenarioLike], given: dict[str, Any], overrides
     ]
     for key, value in (given | {"also": scenarios[1:]}).items():
         flag = {"patterns": "pattern"}.get(key, key.replace("_", "-"))
+        if key == "early_exit":
+            words += ["--no-early-exit"] * (value is False)
+            continue
         values = value if isinstance(value, list | tuple) else [value]
         words += [
             f"--{flag}={each}"
@@ -130,6 +133,7 @@ def search(
     sampler: str | None = None,
     target_bler: float | None = None,
     seed: int | None = None,
+    early_exit: bool | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
     storage: str | None = None,
@@ -137,8 +141,8 @@ def search(
 ) -> SearchResult:
     """Search patterns under a budget. `scenario` may be a study file, which the other arguments override."""
     given = {key: value for key, value in locals().items() if key in Study.model_fields}
-    from duidd.studies.reports.study_page import write_report
     from duidd.studies.search.driver import Driver
+    from duidd.studies.search.page.study_page import write_report
     from duidd.studies.search.storage import open_study, study_name
 
     context = Context(common)
@@ -154,6 +158,7 @@ def search(
     Space(settings, bench, asked.steps).require_room()
     folder = context.workspace.study(name := study_name(asked, storage))
     references = _baselines(context, bench, settings)
+    atomic.require_writable(folder / "results.json")
     bench.prepare()
     yardstick = Baseline.measure(bench, settings, references) if references else None
     context.workspace.folder("studies", name)
@@ -180,6 +185,8 @@ def search(
                 f"no pattern reached a BLER of {settings.target_bler:g} within the budget; the last, "
                 f"'{last.pattern}', was {last.state}: {last.note}"
             )
+        for caution in (caution for finalist in measured for caution in finalist.warnings):
+            log.warning("%s", caution)
         margin = _lead(*measured[:2]) if len(measured) > 1 else None
         tied = margin is not None and margin.low <= 0
         note = f"the best two cannot be told apart: they differ by {margin} dB" if tied else None

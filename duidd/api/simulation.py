@@ -11,23 +11,25 @@ import numpy as np
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.graph.costs import ReceiverCost
 from duidd.core.link.pusch.link import PuschLink
+from duidd.core.patterns.syntax import short_form
 from duidd.core.support.errors import InputError, require_range, unknown
 from duidd.core.support.files import atomic
 from duidd.core.support.files.formats import ARRAY_SUFFIXES, output_format, write_arrays
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.files.text import fold
 from duidd.core.support.progress import log
-from duidd.studies.capture import read_capture, receive_capture
-from duidd.studies.cluster import connect
+from duidd.studies.recordings.capture import read_capture, receive_capture
 from duidd.studies.recordings.decoding import decode_recording
 from duidd.studies.recordings.reading import read_recording
 from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Table
-from duidd.studies.reports.views import Shown, brief, points_table
-from duidd.studies.results import Performance, performance, threshold_fields
-from duidd.studies.scenarios import ScenarioLike
+from duidd.studies.reports.views import Shown, points_table
+from duidd.studies.setup.cluster import connect
+from duidd.studies.setup.scenarios import ScenarioLike
+from duidd.studies.simulation.cautions import early_exit_caution
 from duidd.studies.simulation.crossing import crossing
 from duidd.studies.simulation.grid import levels
+from duidd.studies.simulation.results import Performance, performance, threshold_fields
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.statistics import Point
 from duidd.studies.simulation.threshold import trace_curve
@@ -55,7 +57,7 @@ class Simulation(Shown):
 
     def _figure(self) -> Any:
         curve = Performance(
-            brief(self.pattern), self.pattern, True, None, None, None, 0, 0, 0, 0, self.points
+            short_form(self.pattern), self.pattern, True, None, None, None, 0, 0, 0, 0, self.points
         )
         return plots.bler_figure([curve], "", self.target_bler)
 
@@ -96,7 +98,7 @@ def simulate(
     **common: Unpack[Common],
 ) -> Simulation:
     """Measure error rates at each Eb/N0 or SNR or, with no list, around the target BLER."""
-    context, stopping = Context(common), stopping_rule(target_bler, frames, precision, max_frames)
+    context, stopping = Context(common), stopping_rule(target_bler, frames, precision, max_frames, 0.15)
     check_seed(seed)
     if sampling is not None and fold(sampling) not in SAMPLINGS:
         raise InputError(unknown("sampling", sampling, SAMPLINGS))
@@ -111,7 +113,8 @@ def simulate(
     if plot is not None:
         if Path(plot).suffix.lower() not in plots.SUFFIXES:
             raise InputError(f"plot must end in {', '.join(plots.SUFFIXES)}, not {plot}")
-        atomic.require_writable(Path(plot))
+        plot = Path(plot).expanduser()
+        plots.require_writable(plot)
     with contextlib.ExitStack() as stack:
         pool = stack.enter_context(connect(bench, workers, scheduler, map(type, receiver.steps)))
         tracked = track or common.get("tracking_uri")
@@ -128,12 +131,10 @@ def simulate(
         else:
             points = [simulator.point(level, stopping) for level in grid]
             threshold = crossing(points, target_bler, advise=True)
-        found = performance(brief(str(receiver.pattern)), receiver, weights is not None, threshold, points)
-        drawn = (
-            None
-            if plot is None
-            else plots.save(plots.bler_figure([found], bench.scenario.name, target_bler), Path(plot))
+        found = performance(
+            short_form(str(receiver.pattern)), receiver, weights is not None, threshold, points
         )
+        early_exit_caution(simulator, points, target_bler)
         if run:
             run.receiver(bench, receiver)
             run.settings(
@@ -147,14 +148,19 @@ def simulate(
             )
             run.weights(bench.weights(receiver, values))
             run.performance(found)
-            run.files(*([drawn] if drawn else []))
-    return Simulation(
-        *(found.pattern, points, target_bler),
-        **threshold_fields(threshold, bench.link.axis),
-        engine=bench.engine,
-        plot=str(drawn) if drawn else None,
-        run_id=run.id if run else None,
-    )
+        result = Simulation(
+            *(found.pattern, points, target_bler),
+            **threshold_fields(threshold, bench.link.axis),
+            engine=bench.engine,
+            plot=str(plot) if plot else None,
+            run_id=run.id if run else None,
+        )
+        if plot:
+            with atomic.keeping(result):
+                plots.save(plots.bler_figure([found], bench.scenario.name, target_bler), Path(plot))
+        if plot and run:
+            run.files(Path(plot))
+    return result
 
 
 class _ShownCost(ReceiverCost, Shown):
@@ -173,7 +179,7 @@ def cost(
     **common: Unpack[Common],
 ) -> ReceiverCost:
     """Count a pattern's multiplications a coherence block, and a frame's work, latency and memory."""
-    context = Context(common)
+    context = Context(common, unused=("engine", "threads"))
     return _ShownCost(**vars(context.receiver(context.bench(scenario), pattern, weights)[0].cost(as_printed)))
 
 
@@ -186,6 +192,7 @@ def receive(
     weights: str | Path | None = None,
     out: str | Path | None = None,
     sample_rate: float | None = None,
+    early_exit: bool | None = None,
     **common: Unpack[Common],
 ) -> Received:
     """Run a receiver on your own samples: a file, or a dictionary of arrays."""
@@ -203,10 +210,11 @@ def receive(
             raise InputError(f"{out} is the capture itself; give the output another name")
     checks: tuple[int | None, int | None] = None, None
     if isinstance(bench.link, PuschLink):
-        arrays = decode_recording(bench, receiver, values, read_recording(source, bench.link, sample_rate))
+        recording = read_recording(source, bench.link, sample_rate)
+        arrays = decode_recording(bench, receiver, values, recording, early_exit is not False)
         checks = arrays["crc_ok"].size, int(np.count_nonzero(~arrays["crc_ok"]))
     else:
-        arrays = receive_capture(bench, receiver, values, read_capture(source, receiver))
+        arrays = receive_capture(bench, receiver, values, read_capture(source, receiver), bool(early_exit))
     if out is not None:
         write_arrays(out, arrays)
     return Received(

@@ -1,113 +1,20 @@
 """`sweep`."""
 
-import contextlib
-import itertools
-import re
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
-from duidd.api.common import Common, Context, check_seed, require_tables, stopping_rule, write_tables
-from duidd.core.support.errors import InputError, require_range, shorten
-from duidd.core.support.files.numbers import numbers_as_typed, read_number
-from duidd.core.support.files.text import fold, plain
+from duidd.api.common import Common, Context, check_seed, stopping_rule
+from duidd.core.support.errors import InputError
+from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.core.support.files.text import fold
 from duidd.core.support.progress import log
-from duidd.studies.cluster import connect
-from duidd.studies.reports import plots
-from duidd.studies.reports.tables import Cell, Table
-from duidd.studies.reports.views import Shown, plus_minus, threshold_header
-from duidd.studies.results import Performance, performance
-from duidd.studies.scenarios import ScenarioLike, load_scenario
-from duidd.studies.simulation.simulator import Simulator
-from duidd.studies.simulation.threshold import find_threshold
-
-Over = str | Sequence[str] | Mapping[str, Any]
-_ALIASES = {"modulation": "bits_per_symbol", "rate": "code.rate"}
-_MOST_SCENARIOS = 1000
-
-
-@dataclass(frozen=True)
-class SweepRow(Performance):
-    values: dict[str, Any] = field(default_factory=dict)  # of the keys that are swept
-
-
-@dataclass(frozen=True)
-class Sweep(Shown):
-    rows: list[SweepRow]
-    target_bler: float
-    plot: str
-    csv: str
-    latex: str
-
-    def _table(self) -> Table:
-        rows: list[list[Cell]] = [
-            [
-                *map(str, row.values.values()),
-                row.label,
-                str(row.threshold or "not reached"),
-                row.detector_mults,
-            ]
-            for row in self.rows
-        ]
-        first = self.rows[0]
-        return Table(
-            [*first.values, "receiver", threshold_header(first.axis, self.target_bler), "mults"], rows
-        )
-
-
-def _listed(given: Any) -> list[Any]:
-    single = isinstance(given, str | Mapping) or not isinstance(given, Iterable)
-    return [] if given is None else [given] if single else list(given)
-
-
-def _typed(value: Any) -> Any:
-    """A number if it reads as one."""
-    if isinstance(value, str):
-        with contextlib.suppress(ValueError):
-            number = read_number(value, whole=False)
-            return int(number) if number == int(number) else number
-    return str(value) if isinstance(value, Path) else getattr(value, "tolist", lambda: value)()
-
-
-def _axes(over: Over) -> dict[str, list[Any]]:
-    pairs = (
-        list(over.items())
-        if isinstance(over, Mapping)
-        else [plain(str(each)).partition("=")[::2] for each in _listed(over)]
-    )
-    axes: dict[str, list[Any]] = {}
-    for key, given in pairs:
-        if isinstance(given, str):
-            given = [
-                part.strip(" \"'")
-                for part in re.split(r"[,;](?![^\[]*\])", re.sub(r"^\s*\[([^\[]*)\]\s*$", r"\1", given))
-            ]
-        values = [_typed(value) for value in _listed(given) if not (isinstance(value, str) and not value)]
-        if not (key.strip() and values):
-            raise InputError(f"over takes KEY=A,B,C, such as users=2,4,6; check {shorten(key)}")
-        if fold(key) in axes:
-            raise InputError(f"over: '{fold(key)}' is given twice; list its values together")
-        axes[fold(key)] = [value for place, value in enumerate(values) if value not in values[:place]]
-    if not axes:
-        raise InputError("give a key and its values (--over KEY=A,B,C)")
-    return axes
-
-
-def _paper_table(rows: Sequence[SweepRow], receivers: int) -> Table:
-    """A column for each receiver."""
-    groups = [rows[start : start + receivers] for start in range(0, len(rows), receivers)]
-    header = [
-        *(key.replace("_", " ").replace(".", " ").capitalize() for key in rows[0].values),
-        *(f"{row.label} (dB)" for row in groups[0]),
-    ]
-    return Table(
-        header,
-        [
-            [*map(plots.tick, group[0].values.values()), *(plus_minus(row.threshold) for row in group)]
-            for group in groups
-        ],
-    )
+from duidd.studies.comparison.outputs import Outputs
+from duidd.studies.comparison.sweep import ALIASES, Effort, Sweep, measure_sweep, plan_sweep, report_sweep
+from duidd.studies.comparison.sweep_axes import Over, listed, read_axes
+from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.cluster import connect
+from duidd.studies.setup.scenarios import ScenarioLike, load_scenario
 
 
 @numbers_as_typed
@@ -122,6 +29,7 @@ def sweep(
     precision: float = 0.15,
     frames: int | None = None,
     seed: int = 0,
+    early_exit: bool = True,
     csv: str | Path | None = None,
     latex: str | Path | None = None,
     workers: int | None = None,
@@ -129,78 +37,24 @@ def sweep(
     **common: Unpack[Common],
 ) -> Sweep:
     """Find each receiver's threshold for every combination of the values in `over`."""
-    context, stopping, axes = (
-        Context(common),
-        stopping_rule(target_bler, frames, precision, None),
-        _axes(over),
-    )
+    context, axes = Context(common), read_axes(over)
+    stopping = stopping_rule(target_bler, frames, precision, None, usual_precision=0.15)
     check_seed(seed)
-    require_tables(csv, latex)
     named = [
-        *map(context.untrained, _listed(pattern) + _listed(patterns)),
-        *map(context.labelled, _listed(weights)),
+        *map(context.untrained, listed(pattern) + listed(patterns)),
+        *map(context.labelled, listed(weights)),
     ]
     if not named:
         raise InputError("give a pattern (--pattern) or weights (--weights)")
-    combinations = list(itertools.islice(itertools.product(*axes.values()), _MOST_SCENARIOS + 1))
-    require_range("the number of combinations", len(combinations), 1, _MOST_SCENARIOS)
-    plan = []
-    for values in (dict(zip(axes, each, strict=True)) for each in combinations):  # mistakes come out at once
-        try:
-            changes = {_ALIASES.get(key, key): value for key, value in values.items()}
-            bench = context.bench(load_scenario(scenario, context.overrides | changes))
-            receivers = [bench.receiver(each.pattern) for _, each in named]
-            plan.append(
-                (
-                    values,
-                    bench,
-                    [(one, each.values_for(one)) for one, (_, each) in zip(receivers, named, strict=True)],
-                )
-            )
-        except InputError as error:
-            raise InputError(f"with {_spelled(values)}: {error}") from None
-    rows: list[SweepRow] = []
-    while plan:
-        values, bench, built = plan.pop(0)
-        with connect(
-            bench, workers, scheduler, (type(step) for one, _ in built for step in one.steps)
-        ) as pool:
-            for (label, source), (receiver, start) in zip(named, built, strict=True):
-                simulator = Simulator(bench, receiver, start, seed, stored=True, workers=pool)
-                guess = (rows[-1].level if rows else None) or 0
-                found = find_threshold(
-                    simulator.stratified(stopping, target_bler), target_bler, stopping, guess
-                )
-                rows.append(
-                    SweepRow(
-                        **vars(performance(label, receiver, bool(source.parameters), *found)), values=values
-                    )
-                )
-                log.info(
-                    "%s: %s  %s", _spelled(values), f"{found[0]} dB" if found[0] else "not reached", label
-                )
-    folder = context.workspace.new_folder("sweep")
-    keys = [
-        "label",
-        "pattern",
-        "ebno_at_target",
-        "ebno_low",
-        "ebno_high",
-        "snr_at_target",
-        "detector_mults",
-        "operations",
-    ]
-    data = Table.of([vars(row) | row.values for row in rows], [*axes, *keys])
-    paths = write_tables(folder, csv, latex, data, _paper_table(rows, len(named)))
-    curves: dict[tuple[int, str], list[Performance]] = {}
-    for place, row in enumerate(rows):
-        others = _spelled(dict([*row.values.items()][1:]))
-        curves.setdefault((place % len(named), ", ".join(filter(None, [row.label, others]))), []).append(row)
-    figure = plots.sweep_figure(
-        *next(iter(axes.items())), [(label, each) for (_, label), each in curves.items()], target_bler
-    )
-    return Sweep(rows, target_bler, str(plots.save(figure, folder / "sweep")), *paths)
+    swept = {ALIASES.get(key, key) for key in axes}
+    for key in (key for key in context.overrides if fold(key) in swept):
+        log.warning("'%s' is swept, so its override has no effect", key)
+    overrides = {key: value for key, value in context.overrides.items() if fold(key) not in swept}
 
+    def bench_with(changes: dict[str, Any]) -> Bench:
+        return context.bench(load_scenario(scenario, overrides | changes))
 
-def _spelled(values: Mapping[str, Any]) -> str:
-    return ", ".join(f"{key} = {plots.tick(value)}" for key, value in values.items())
+    outputs = Outputs(context.workspace, "sweep", "sweep", csv, latex)
+    plan, effort = plan_sweep(axes, named, bench_with), Effort(target_bler, stopping, seed, early_exit)
+    rows = measure_sweep(plan, named, effort, lambda bench, steps: connect(bench, workers, scheduler, steps))
+    return report_sweep(rows, axes, len(named), target_bler, outputs)

@@ -9,23 +9,29 @@ from typing import Any, Unpack
 import numpy as np
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights
+from duidd.core.patterns.syntax import short_form
 from duidd.core.support.errors import DuiddError
 from duidd.core.support.files import atomic
 from duidd.core.support.files.formats import output_format
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.progress import log
+from duidd.studies.inside import plots as inspection_plots
 from duidd.studies.paper.receivers import BASELINE, GENIE
-from duidd.studies.reports import inspection_plots, plots
+from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Table
-from duidd.studies.reports.views import UNTRAINED_NOTE, Shown, brief, performance_table
-from duidd.studies.results import Performance, gain, performance
-from duidd.studies.scenarios import DEFAULT_SCENARIO, ScenarioLike
+from duidd.studies.reports.views import UNTRAINED_NOTE, Shown, performance_table
+from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.scenarios import DEFAULT_SCENARIO, ScenarioLike
+from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
 from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.grid import levels, parse_range
+from duidd.studies.simulation.results import Performance, gain, performance
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.threshold import trace_curve
-from duidd.studies.tracking import WEIGHTS, Run
+from duidd.studies.tracking.runs import WEIGHTS, Run
 from duidd.studies.training.outcome import Change, largest_changes, measure_gain
 from duidd.studies.training.recipes import choose_recipe
 from duidd.studies.training.trainer import Trained, Trainer
@@ -46,6 +52,7 @@ class Training(Shown):
     target_bler: float | None = None
     changes: list[Change] = field(default_factory=list)  # the largest
     frozen: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # of an error floor, or of leaning on early exit
 
     def _table(self) -> Table:
         rows = [
@@ -143,18 +150,30 @@ def train(
     receiver, start = context.receiver(bench, pattern, weights)
     frozen = frozen_names(receiver.parameters, freeze, only)
     trainer = Trainer(bench, receiver, chosen, seed, None if weights is None else start, frozen)
-    path = Path(out).expanduser() if out else context.workspace.new_folder("train") / WEIGHTS
+    path = Path(out).expanduser() if out else context.workspace.planned_folder("train") / WEIGHTS
     atomic.require_writable(path)
     output_format(path, ".json")
     bench.link.prepare()
     with context.tracker.start(str(receiver.pattern), "train") as tracked:
         tracked.settings({"frozen": " ".join(frozen) or None})
         trained, saved = _train(trainer, tracked, path)
-        gained, target_bler = measure_gain(bench, receiver, trainer.start, trained, seed)
+        gained, target_bler, cautions = measure_gain(bench, receiver, trainer.start, trained, seed)
         tracked.metrics({0: {"gain_db": gained.value if gained else None}})
-    work = trained.steps, trained.frames, trained.seconds, trained.diverged
-    outcome = gained, target_bler, largest_changes(trainer.start, trained.values), frozen
-    return Training(saved.pattern, str(path), saved.parameters, *work, tracked.id, *outcome)
+    return Training(
+        pattern=saved.pattern,
+        weights=str(path),
+        parameters=saved.parameters,
+        steps=trained.steps,
+        frames=trained.frames,
+        seconds=trained.seconds,
+        diverged=trained.diverged,
+        run_id=tracked.id,
+        gain=gained,
+        target_bler=target_bler,
+        changes=largest_changes(trainer.start, trained.values),
+        frozen=frozen,
+        warnings=cautions,
+    )
 
 
 @numbers_as_typed
@@ -169,26 +188,21 @@ def run(
     precision: float = 0.1,
     frames: int | None = None,
     genie: bool = False,
+    early_exit: bool = True,
     **common: Unpack[Common],
 ) -> RunResult:
     """Train a pattern, simulate it beside its untrained self and LMMSE, and draw the curves."""
-    context, stopping = Context(common), stopping_rule(target_bler, frames, precision, None)
+    context, stopping = Context(common), stopping_rule(target_bler, frames, precision, None, 0.1)
     check_seed(seed)
     bench = context.bench(scenario)
     receiver = bench.receiver(pattern)
     trainer = Trainer(bench, receiver, choose_recipe(recipe, steps), seed)
-    iterations = max(1, min(receiver.cost().decoder_iterations, 1000))
-    others = {"untrained" + UNTRAINED_NOTE: receiver, "LMMSE": bench.receiver(f"lmmse ldpc:{iterations}")}
-    if genie:
-        last = receiver.pattern.stages[-1].decoder
-        assert last is not None
-        others["genie bound"] = bench.receiver(
-            f"{GENIE} {replace(last, iterations=last.iterations and iterations)}"
-        )
+    others = {"untrained" + UNTRAINED_NOTE: receiver, **_yardsticks(bench, receiver, genie)}
+    folder, curves = context.workspace.planned_folder("run"), list[Performance]()
     bench.link.prepare()
-    folder, curves = context.workspace.new_folder("run"), list[Performance]()
 
-    def measure(label: str, simulator: Simulator, tracked: Run) -> None:
+    def measure(label: str, receiver: Receiver, values: Values, tracked: Run) -> Simulator:
+        simulator = Simulator(bench, receiver, values, seed, early_exit=early_exit, stored=True)
         log.info("simulating: %s", label)
         guess = (curves[-1].level if curves else None) or 0
         threshold, points = trace_curve(
@@ -197,26 +211,42 @@ def run(
         curves.append(performance(label, simulator.receiver, not curves, threshold, points))
         tracked.settings({"seed": seed, "target_bler": target_bler, **asdict(stopping)})
         tracked.performance(curves[-1])
+        early_exit_caution(simulator, points, target_bler)
+        return simulator
 
     with context.tracker.start(str(receiver.pattern), "run") as parent:
         log.info(
             "training %s on %s; a first run also compiles the kernels", receiver.pattern, bench.scenario.name
         )
         trained, _ = _train(trainer, parent, folder / WEIGHTS)
-        measure("trained", Simulator(bench, receiver, trained.values, seed, stored=True), parent)
+        simulator = measure("trained", receiver, trained.values, parent)
+        if curves[0].level is not None:
+            floor_caution(simulator, curves[0].level, target_bler)
         for label, other in others.items():
             with context.tracker.start(label, "run", parent) as child:
                 child.receiver(bench, other)
                 child.weights(bench.weights(other, other.starting_values(seed)))
-                measure(label, Simulator(bench, other, other.starting_values(seed), seed, stored=True), child)
+                measure(label, other, other.starting_values(seed), child)
         curves[0] = replace(curves[0], weights=str(folder / WEIGHTS))
-        atomic.write_json(folder / "results.json", [asdict(curve) for curve in curves])
-        plot = plots.save(
-            plots.bler_figure(
-                curves, f"{brief(str(receiver.pattern))} on {bench.scenario.name}", target_bler, against=0
-            ),
-            folder / "bler",
-        )
+        gains = [None, *(gain(curves[0], other) for other in curves[1:])]
+        plot, title = folder / "bler.png", f"{short_form(str(receiver.pattern))} on {bench.scenario.name}"
+        result = RunResult(curves, target_bler, str(folder / WEIGHTS), str(plot), parent.id, gains)
+        with atomic.keeping(result):
+            atomic.write_json(folder / "results.json", [asdict(curve) for curve in curves])
+            plots.save(plots.bler_figure(curves, title, target_bler, against=0), plot)
         parent.files(plot, plot.with_suffix(".pdf"), folder / "results.json")
-    gains = [None, *(gain(curves[0], other) for other in curves[1:])]
-    return RunResult(curves, target_bler, str(folder / WEIGHTS), str(plot), parent.id, gains)
+    return result
+
+
+def _yardsticks(bench: Bench, receiver: Receiver, genie: bool) -> dict[str, Receiver]:
+    """One stage with all of the receiver's iterations. A code without a Tanner graph keeps its decoder."""
+    iterations, last = (
+        max(1, min(receiver.cost().decoder_iterations, 1000)),
+        receiver.pattern.stages[-1].decoder,
+    )
+    assert last is not None
+    own_decoder = replace(last, iterations=last.iterations and iterations)
+    patterns = {"LMMSE": f"lmmse ldpc:{iterations}" if bench.link.code.graph else f"lmmse {own_decoder}"}
+    if genie:
+        patterns["genie bound"] = f"{GENIE} {own_decoder}"
+    return {label: bench.receiver(pattern) for label, pattern in patterns.items()}

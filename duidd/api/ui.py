@@ -7,12 +7,12 @@ import subprocess
 import sys
 from typing import Unpack
 
-from duidd.api.common import Common, Context
+from duidd.api.common import NO_LINK, Common, Context
 from duidd.core.support.errors import DuiddError, InputError, require_range
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.lazy import set_library_defaults
 from duidd.core.support.progress import log
-from duidd.studies.tracking_store import DATABASE, local_store, runs_page
+from duidd.studies.tracking.store import DATABASE, local_store, runs_page
 
 
 @numbers_as_typed
@@ -20,7 +20,7 @@ def ui(*, host: str = "127.0.0.1", port: int = 5000, **common: Unpack[Common]) -
     """Serve the MLflow UI on this workspace, until interrupted."""
     import psutil
 
-    workspace = Context(common).workspace
+    workspace = Context(common, unused=NO_LINK).workspace
     require_range("port", port, 1, 65535)
     try:
         socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()

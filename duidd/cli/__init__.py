@@ -16,7 +16,7 @@ class _Notices(logging.Handler):
 
 
 def _say(text: object) -> None:
-    from duidd.studies.secrets import scrubbed
+    from duidd.studies.support.secrets import scrubbed
 
     print(scrubbed(text), file=sys.stderr)
 

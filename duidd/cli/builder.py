@@ -56,26 +56,23 @@ def _parameter(key: str, default: Any, positional: bool) -> inspect.Parameter:
     )
 
 
-def _overrides(pairs: list[str]) -> dict[str, str]:
-    for pair in pairs:
-        if "=" not in pair:
-            raise duidd.InputError(f"--set takes key=value, not {pair!r}")
-    split = (pair.split("=", 1) for pair in pairs)
-    return {key.strip(): value.strip().strip("\"'") for key, value in split}
-
-
 def execute(function_name: str, printer: Printer, values: dict[str, Any]) -> None:
     from duidd.cli.output import print_json
+    from duidd.core.support.files.atomic import WriteError
 
     as_json = values.pop("json", False)
     values = {name: None if value == [] else value for name, value in values.items()}
-    values["overrides"] = _overrides(values.get("overrides") or [])
+    show = print_json if as_json else printer
     try:
         with contextlib.redirect_stdout(sys.stderr):  # whatever a plugin or a library prints
             result = getattr(duidd, function_name)(**values)
     except KeyboardInterrupt:
         raise duidd.DuiddError("interrupted; the same command resumes from what was saved") from None
-    (print_json if as_json else printer)(result)
+    except WriteError as error:
+        if error.result is not None:  # the work is not lost with the file
+            show(error.result)
+        raise
+    show(result)
     if not getattr(result, "passed", True):
         raise typer.Exit(1)
 

@@ -64,6 +64,9 @@ FLAGS = {
     "latex": Flag(str, "Also write the table to this file."),
     "host": Flag(str, "The address to listen on."),
     "port": Flag(int, "The port to listen on."),
+    "plugins_check.pattern": Flag(
+        str, "The receiver that a code or an estimator is tried with.", "--pattern"
+    ),
     "name": Flag(str, "The plugin's name."),
     "kind": Flag(str, "detector, decoder, exchange, refiner, scheduler, code, channel, estimator or loss."),
     "folder": Flag(str, "Where to create the package."),

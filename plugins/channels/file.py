@@ -1,3 +1,4 @@
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -46,3 +47,6 @@ class ChannelFile(FiniteSource):
 
     def open(self) -> LabelledArray:
         return self._array
+
+    def _pool(self) -> Hashable:
+        return self._array.content_key

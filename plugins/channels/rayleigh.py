@@ -17,3 +17,6 @@ class Rayleigh(ChannelSource):
 
     def frequency_covariance(self) -> np.ndarray:
         return np.ones((self.link.subcarriers,) * 2)
+
+    def _pool(self) -> None:
+        return None

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pydantic
 
+from duidd import core
 from duidd.core import FrameRandom, LinkShape, tf
 from duidd.plugins.channels import ts38104
 from duidd.plugins.channels.sets.set_file import frequencies
@@ -31,6 +32,9 @@ class _Model(ComputedSource):
 
     def computed_as_first_released(self) -> bool:
         return type(self).__module__ == __name__
+
+    def equal_programs(self) -> tuple[str, ...]:
+        return ("85f1cfbd",) if type(self).__module__ == __name__ else ()
 
     @abstractmethod
     def build(self, models: Any) -> Impulses: ...
@@ -133,6 +137,13 @@ class _Profile(_Model.Options):
     model: Literal["A", "B", "C", "D", "E"] = pydantic.Field("A", description="D and E have a line of sight")
     delay_spread: float = pydantic.Field(100e-9, gt=0, le=1e-4, description="seconds")
 
+    @pydantic.field_validator("model", mode="before")
+    @classmethod
+    def _as_in_the_standard(cls, value: Any) -> Any:
+        """TDL-C300 or CDL-A, if the prefix is this channel's own."""
+        prefix = "tdl" if "doppler_hz" in cls.model_fields else "cdl"
+        return re.sub(rf"(?i)^\s*{prefix}[-_– ]?", "", value) if isinstance(value, str) else value
+
 
 class Cdl(_WithArray):
     """3GPP clustered delay line. All users share the profile's angles."""
@@ -165,16 +176,21 @@ class Tdl(_Model):
         model: Literal["A", "B", "C", "D", "E", "A30", "B100", "C300"] = pydantic.Field(  # type: ignore[assignment]
             "A", description="D and E have a line of sight; a number is the delay spread in ns"
         )
-        doppler_hz: tuple[float, float] | None = pydantic.Field(
+        doppler_hz: core.Span | None = pydantic.Field(
             None, description="the maximum shift, or a range that it is drawn from; in place of `speed`"
         )
 
-        @pydantic.field_validator("doppler_hz", mode="before")
         @classmethod
-        def _range(cls, value: Any) -> Any:
-            ends = re.split("[,:]", value.strip("[]() ")) if isinstance(value, str) else value
-            ends = list(ends) if isinstance(ends, list | tuple) else [ends]
-            return None if value is None else ends * 2 if len(ends) == 1 else ends
+        def _spelled_out(cls, given: dict[str, Any]) -> dict[str, Any]:
+            """TS 38.104 names a model and its Doppler shift together: TDLA30-10."""
+            named = re.fullmatch(
+                r"(.*[a-e][-_ ]?\d+)[-_–](\d+) ?(?:hz)?", str(given.get("model")).lower().strip()
+            )
+            if not named:
+                return given
+            if given.keys() & {"doppler_hz", "speed"}:
+                raise core.InputError(f"the model {given['model']} names its Doppler shift, so give no other")
+            return given | {"model": named[1], "doppler_hz": named[2]}
 
         @pydantic.model_validator(mode="after")
         def _consistent(self) -> Any:

@@ -5,6 +5,7 @@ from typing import Any
 
 from duidd.core import InputError, LinkShape
 from duidd.core.support import limits
+from duidd.core.support.files.numbers import is_half_open
 from duidd.core.support.files.text import plain
 
 LONGEST = limits.BLOCK_LENGTH
@@ -12,8 +13,12 @@ LONGEST = limits.BLOCK_LENGTH
 
 def parse_bits(value: Any) -> list[int] | None:
     """A list of bits, or ranges such as '0-15,40'."""
+    if isinstance(value, str) and is_half_open(value):
+        raise ValueError("write a range with both its ends, such as 0-15")
     items = (
-        value if isinstance(value, list | tuple) else re.split(r"[,\s]+", plain(str(value)).strip("[]() "))
+        value
+        if isinstance(value, list | tuple | range)
+        else re.split(r"[,\s]+", plain(str(value)).strip("[]() "))
     )
     bits: set[int] = set()
     for item in (str(item).strip() for item in items if item != ""):

@@ -24,6 +24,7 @@ class XorProgram(NamedTuple):
 
 
 class XorCode(Code):
+    graph: TannerGraph
     program: XorProgram
 
     def encode(self, info_bits: np.ndarray) -> np.ndarray:

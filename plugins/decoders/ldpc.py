@@ -109,7 +109,7 @@ class Ldpc(core.MessagePassing):
         return "layer" if self.options.per_layer else self.options.weights
 
     def parameters(self) -> Mapping[str, Parameter]:
-        options, count, graph = self.options, self.place.iterations, self.place.code.graph
+        options, count, graph = self.options, self.place.iterations, self._graph
         parameters = {name: Parameter([0.0] * count, 0, 1) for name in ("mu", "xi")}
         if self.place.has_state:
             parameters["gamma"] = Parameter(1.0)
@@ -140,6 +140,8 @@ class Ldpc(core.MessagePassing):
             "floor; raise posterior_bits": 2 ** (fixed.posterior_bits - 1) - 1 <= fixed.largest_message,
             "messages that cannot reach an LLR of 2 do not correct confident errors; raise bits or step, or "
             "use levels=geometric": fixed.largest_message * self.options.first_step < 2,
+            "no message can overturn a saturated wrong input that is wider than the messages, which gives "
+            "an error floor; lower input_bits": 2 ** (fixed.input_bits - 1) - 1 > fixed.largest_message,
         }
         return [text for text, found in faults.items() if found]
 
@@ -153,7 +155,7 @@ class Ldpc(core.MessagePassing):
 
     @functools.cached_property
     def row_order(self) -> tuple[int, ...]:
-        rows = self.place.code.graph.rows
+        rows = self._graph.rows
         order = range(len(rows))[:: 1 if self.options.order == "forward" else -1]
         return tuple(
             sorted(order, key=lambda row: len(rows[row])) if self.options.order == "degree" else order
@@ -163,7 +165,7 @@ class Ldpc(core.MessagePassing):
         def weight(name: str, default: float) -> core.Tensor:
             value = params[name][:, None] if name in params else default
             if f"layer_{name}" in params:
-                return value * tf.gather(params[f"layer_{name}"], self.place.code.graph.base_edges[:, 0])
+                return value * tf.gather(params[f"layer_{name}"], self._graph.base_edges[:, 0])
             return value * params.get(f"edge_{name}", 1.0)
 
         scale, offset = weight("scale", 1.0), weight("offset", 0.0)
@@ -171,7 +173,7 @@ class Ldpc(core.MessagePassing):
 
     def cost(self) -> Cost:
         """Under min-sum, weights that a check's edges share act on its two least sizes alone."""
-        cost, graph, weighing = super().cost(), self.place.code.graph, _WEIGHING[self.options.rule]
+        cost, graph, weighing = super().cost(), self._graph, _WEIGHING[self.options.rule]
         edges = cost.decoder_edge_updates
         checks = edges / graph.edge_count * sum(map(graph.checks_in, range(len(graph.rows))))
         weighing = max(weighing, self.grain != "iteration")

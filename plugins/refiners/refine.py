@@ -1,61 +1,68 @@
-import functools
 import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pydantic
-import scipy.fft
 
 from duidd import core
-from duidd.core import ChannelEstimate, Cost, Grid, Parameter, Params, Tensor, abs2, matvec, scale, tf
+from duidd.core import ChannelEstimate, Cost, Grid, Parameter, Params, Tensor, abs2, diagonal, scale, tf
+from duidd.plugins.refiners.modes import (
+    CURVES,
+    TINY,
+    WIDEST_BAND,
+    curves,
+    own_share,
+    to_delays,
+    to_subcarriers,
+    wiener_gains,
+)
 
-TINY = 1e-12
-_WIDEST_BAND = 96  # subcarriers that are smoothed together
-_CURVES = 3  # over time: a level, a slope and a bend
+FEW_MODES = 1e-3  # keeps a mean over the modes finite where none is kept
 
 
-@functools.cache
-def cosines(subcarriers: int) -> list[tuple[slice, np.ndarray]]:
-    """Each band with its orthonormal transform [delay, subcarrier]."""
-    bands = np.array_split(np.arange(subcarriers), math.ceil(subcarriers / _WIDEST_BAND))
-    return [
-        (
-            slice(band[0], band[-1] + 1),
-            scipy.fft.dct(np.eye(len(band), dtype=np.float32), axis=0, norm="ortho"),
+class _Noise(NamedTuple):
+    """What is left for the smoothing to deal with. Both variances broadcast to a channel's axes."""
+
+    on_a_sample: Tensor
+    in_a_mode: Tensor
+    suppression: Tensor | None = None  # T, [frame, 1, subcarrier, antenna, antenna]; None in white noise
+
+
+class _Curves:
+    """Between a channel [frame, symbol, subcarrier, antenna, stream] and its weights on the curves.
+
+    The streams' offsets are taken out on the way there, and put back on the way back.
+    """
+
+    def __init__(self, symbols: np.ndarray, times: int, rotation: Tensor | None) -> None:
+        self.times, self._basis = times, tf.constant(curves(symbols[:times]), tf.complex64)
+        self._rotation = (
+            1.0 if rotation is None else tf.gather(rotation, symbols[:times], axis=1)[:, :, :, None]
         )
-        for band in bands
-    ]
 
+    def correlate(self, values: Tensor) -> Tensor:
+        steady = values * tf.math.conj(tf.cast(self._rotation, tf.complex64))
+        basis = tf.broadcast_to(self._basis, [values.shape[1], self._basis.shape[1]])
+        return tf.einsum("tm,ftsbu->fmsbu", basis, steady)
 
-def delays(subcarriers: int) -> np.ndarray:
-    """Each mode's place in its band."""
-    return np.concatenate([np.arange(len(matrix)) for _, matrix in cosines(subcarriers)])
+    def fit(self, h: Tensor) -> Tensor:
+        return self.correlate(h) / self.times
 
-
-def curves(times: np.ndarray) -> np.ndarray:
-    """[time, curve]: orthogonal polynomials of mean square 1."""
-    powers = np.vander(times - times.mean(), min(_CURVES, len(times)), increasing=True)
-    return (np.linalg.qr(powers)[0] * math.sqrt(len(times))).astype(np.float32)
-
-
-def _across(values: Tensor, equation: str, power: int = 1) -> Tensor:
-    """The transform, along axis 2: `ks` to delays, or `sk` back."""
-    parts = cosines(values.shape[2])
-    products = (
-        tf.einsum(f"{equation},fms...->fmk...", tf.constant(matrix**power, values.dtype), values[:, :, band])
-        for band, matrix in parts
-    )
-    return tf.concat(list(products), 2)
+    def channel(self, weights: Tensor) -> Tensor:
+        return tf.einsum("tm,fmsbu->ftsbu", self._basis, weights) * self._rotation
 
 
 class Refine(core.Refiner):
     """Smooths the estimate over frequency and time by what the frame itself shows, then adds soft symbols.
 
-    The estimator's channel is split into modes: delays, times curves if it moves. A mode whose power over
-    the antennas and bands is P keeps the share g = max(1 − threshold·err_var/P, 0). With a prior, the
-    residual's correlation with the soft symbols corrects the modes that are kept. An element's own subcarrier
-    is left out of its correction, so the channel still holds for a whole coherence block. Every `refine`
-    starts from the estimator's channel, so no symbol counts twice.
+    The estimator's channel is split into modes: delays, times curves over the symbols if it moves. A mode
+    of power P is multiplied by max(1 − threshold·noise/P, 0). With a prior, the correlation of the residual
+    with the soft symbols then corrects the modes that are kept. An element's own subcarrier is left out of
+    its correction, and every `refine` starts from the estimator's channel, so no symbol counts twice.
+
+    Under a noise covariance C, the estimator's channel and the residual count through T = σ²·C⁻¹, where σ²
+    is the noise of the cleanest directions. In the directions of an interferer an earlier estimate stays.
     """
 
     name = "refine"
@@ -74,48 +81,86 @@ class Refine(core.Refiner):
         return {name: Parameter(start, low=0.0) for name, start in starts.items()}
 
     def refine(self, grid: Grid, estimate: ChannelEstimate, prior: Tensor, params: Params) -> ChannelEstimate:
-        first, err_var = grid.first_estimate
+        first = grid.first_estimate.h
         first = tf.broadcast_to(first, [*first.shape[:2], self.link.subcarriers, *first.shape[3:]])
-        noise, times = tf.reduce_mean(err_var, [1, 2], keepdims=True) * self.pilots.density, first.shape[1]
-        basis = tf.constant(curves(self.pilots.data_symbols[:times]), tf.complex64)
-        modes = _across(tf.einsum("tm,ftsbu->fmsbu", basis / times, first), "ks")
-        power, places = tf.transpose(tf.reduce_mean(abs2(modes), 3), [2, 0, 1, 3]), delays(modes.shape[2])
-        power = tf.gather(tf.math.unsorted_segment_mean(power, places, places.max() + 1), places)
-        power = tf.transpose(power, [1, 2, 0, 3])
-        kept = tf.nn.relu(1 - params["threshold"] * noise / (power + TINY))
-        h = first - tf.einsum("tm,fmsbu->ftsbu", basis, _across(scale(modes, 1 - kept[:, :, :, None]), "sk"))
-        kept = tf.gather(kept, np.minimum(range(basis.shape[1]), 1), axis=1)  # pilots cannot show a bend
-        error = noise * tf.reduce_mean(kept, 2, keepdims=True)
+        over_time = _Curves(self.pilots.data_symbols, first.shape[1], grid.rotation)
+        noise, fitted = self._noise(grid), over_time.fit(first)
+
+        cleaned = fitted
+        if noise.suppression is not None:
+            earlier = self._earlier(grid, estimate.h, over_time, fitted, params["threshold"])
+            cleaned = earlier + noise.suppression @ (fitted - earlier)
+
+        modes = to_delays(cleaned)
+        gains = wiener_gains(modes, params["threshold"] * noise.in_a_mode)
+        h = first - over_time.channel(fitted - cleaned + to_subcarriers(scale(modes, 1 - gains)))
+        gains = tf.gather(gains, np.minimum(range(gains.shape[1]), 1), axis=1)  # pilots cannot show a bend
+        error = noise.in_a_mode * tf.reduce_mean(gains, 2, keepdims=True)
+
         if self.aided:
-            mean, variance = core.moments(prior, self.link.modulation)
-            interference = tf.reduce_sum(variance * tf.reduce_mean(abs2(first), 3), -1, keepdims=True)
-            weighted = scale(mean, 1 / (grid.n0[:, None, None, None] + interference + TINY))
-            pull = (grid.y - matvec(h, mean))[..., None] * tf.math.conj(weighted)[:, :, :, None]
-            pull = tf.einsum("tm,ftsbu->fmsbu", tf.broadcast_to(basis, [pull.shape[1], basis.shape[1]]), pull)
-            pull = _across(scale(_across(pull, "ks"), kept[:, :, :, None]), "sk") - scale(
-                pull, _across(kept, "sk", 2)[:, :, :, None]
-            )
-            energy = tf.reduce_sum(tf.math.real(weighted * tf.math.conj(mean)), 1, keepdims=True)
-            others = (tf.reduce_sum(energy, 2, keepdims=True) - energy) / max(self.link.subcarriers - 1, 1)
-            level = tf.reduce_sum(kept**2, 2, keepdims=True) / (tf.reduce_sum(kept, 2, keepdims=True) + 1e-3)
-            left = 1 / (
-                1 + params["trust"] * noise * level * others
-            )  # of the error, as a Wiener filter leaves
-            h += tf.einsum(
-                "tm,fmsbu->ftsbu", basis, scale(pull, (params["trust"] * noise * left)[:, :, :, None])
-            )
-            error *= left
-        return ChannelEstimate(h, params["error"] * tf.reduce_sum(error, 1, keepdims=True))
+            free_of_interference = first if noise.suppression is None else tf.stop_gradient(h)
+            pull, energy = self._soft_symbols(grid.y, h, free_of_interference, prior, noise, over_time)
+            correction, error_left = _correction(pull, energy, gains, params["trust"] * noise.in_a_mode)
+            h, error = h + over_time.channel(correction), error * error_left
+        return ChannelEstimate(h, params["error"] * tf.reduce_sum(error, 1, keepdims=True)[:, :, :, 0])
+
+    def _mode_noise(self, grid: Grid) -> Tensor:
+        """In a mode of the estimator's channel, if the noise is white and N0."""
+        return tf.reduce_mean(grid.first_estimate.err_var, [1, 2])[:, None, None, None] * self.pilots.density
+
+    def _noise(self, grid: Grid) -> _Noise:
+        n0 = grid.n0[:, None, None, None, None]
+        if grid.noise_covariance is None:
+            return _Noise(n0, self._mode_noise(grid))
+        covariance = tf.stop_gradient(tf.reduce_mean(grid.noise_covariance, 1, keepdims=True))
+        precision = core.noise_precision(covariance, self.link.subcarriers)
+        cleanest = tf.reduce_sum(diagonal(precision), -1) / tf.reduce_sum(abs2(precision), [-2, -1])
+        cleanest = cleanest[..., None, None]
+        floor = tf.reduce_mean(cleanest, 2, keepdims=True)
+        return _Noise(floor, self._mode_noise(grid) * floor / (n0 + TINY), scale(precision, cleanest))
+
+    def _earlier(
+        self, grid: Grid, latest: Tensor, over_time: _Curves, fitted: Tensor, threshold: Tensor
+    ) -> Tensor:
+        """The last refiner's channel, or else the estimator's, smoothed as if the noise were white."""
+        if self.place.refined and latest.shape[1:3] == (over_time.times, self.link.subcarriers):
+            return over_time.fit(latest)
+        modes = to_delays(fitted)
+        return to_subcarriers(scale(modes, wiener_gains(modes, threshold * self._mode_noise(grid))))
+
+    def _soft_symbols(
+        self, y: Tensor, h: Tensor, reference: Tensor, prior: Tensor, noise: _Noise, over_time: _Curves
+    ) -> tuple[Tensor, Tensor]:
+        """The residual's correlation with them on each curve, and their energy on each subcarrier.
+
+        An element counts by the inverse of its noise and of the streams' doubt, through `reference`.
+        """
+        mean, variance = (each[:, :, :, None] for each in core.moments(prior, self.link.modulation))
+        doubt = tf.reduce_sum(variance * tf.reduce_mean(abs2(reference), 3, keepdims=True), 4, keepdims=True)
+        weighted = scale(mean, 1 / (noise.on_a_sample + doubt + TINY))
+        residual = y[..., None] - tf.reduce_sum(h * mean, 4, keepdims=True)
+        pull = over_time.correlate(residual * tf.math.conj(weighted))
+        energy = tf.reduce_sum(tf.math.real(weighted * tf.math.conj(mean)), 1, keepdims=True)
+        return pull if noise.suppression is None else noise.suppression @ pull, energy
 
     def cost(self) -> Cost:
         """With fast transforms, of log₂(band) operations for each real value."""
         link = self.link
         times = link.data_symbols // link.coherence
-        rows, count = 2 * link.users * link.antennas * link.subcarriers, min(_CURVES, times)
-        smoothing = (
-            rows * count * (2 * math.log2(min(link.subcarriers, _WIDEST_BAND)) + 2 + 2 * times * (times > 1))
-        )
-        symbols = (
-            link.resource_elements * link.users * (8 * link.antennas + 2 ** (link.bits_per_symbol // 2 + 2))
-        )
-        return Cost(operations=smoothing + self.aided * (smoothing + symbols), memory_bits=32 * rows * times)
+        real_values = 2 * link.users * link.antennas * link.subcarriers  # of one curve
+        transforms = 2 * math.log2(min(link.subcarriers, WIDEST_BAND)) + 2 * times * (times > 1)
+        smoothing = real_values * min(CURVES, times) * (transforms + 2)
+        a_symbol = 8 * link.antennas + 2 ** (link.bits_per_symbol // 2 + 2)
+        correcting = smoothing + link.resource_elements * link.users * a_symbol
+        return Cost(operations=smoothing + self.aided * correcting, memory_bits=32 * real_values * times)
+
+
+def _correction(pull: Tensor, energy: Tensor, gains: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+    """A Wiener filter's answer to the other subcarriers' `pull`, and the share of the error it leaves."""
+    from_others = to_subcarriers(scale(to_delays(pull), gains)) - scale(pull, own_share(gains))
+    others_energy = (tf.reduce_sum(energy, 2, keepdims=True) - energy) / max(energy.shape[2] - 1, 1)
+    typical_gain = tf.reduce_sum(gains**2, 2, keepdims=True) / (
+        tf.reduce_sum(gains, 2, keepdims=True) + FEW_MODES
+    )
+    error_left = 1 / (1 + step * typical_gain * others_energy)
+    return scale(from_others, step * error_left), error_left

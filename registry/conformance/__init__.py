@@ -12,6 +12,7 @@ from duidd.core.patterns.syntax import Word
 from duidd.core.support.errors import InputError
 from duidd.registry.conformance import link_blocks, steps
 from duidd.registry.conformance.subject import Breach, Subject
+from duidd.registry.declarations import idle_declarations
 
 
 @dataclass(frozen=True)
@@ -22,14 +23,23 @@ class Check:
     message: str
 
 
+def declarations(subject: Subject) -> None:
+    for text in idle_declarations(subject.block):
+        raise Breach(text)
+
+
 def check_block(
-    block: type[Block], word: Word, overrides: Mapping[str, Any], catalog: Catalog
+    block: type[Block], word: Word, overrides: Mapping[str, Any], catalog: Catalog, pattern: str | None = None
 ) -> list[Check]:
-    """`word` gives the block's options, and `overrides` change the small link on which it is tried."""
+    """`word` gives the block's options, and `overrides` change the small link on which it is tried.
+
+    `pattern` is the receiver for a block that is no step itself.
+    """
     checks = steps.CHECKS[block.kind] if block.kind in STEP_KINDS else link_blocks.CHECKS[block.kind]
+    checks = [*checks, *[declarations] * bool(idle_declarations(block))]
     results = []
     with tempfile.TemporaryDirectory() as folder:
-        subject = Subject(block, word, overrides, catalog, Path(folder))
+        subject = Subject(block, word, overrides, catalog, Path(folder), pattern)
         for check in checks:
             try:
                 passed, message = True, check(subject) or ""

@@ -6,6 +6,9 @@ import numpy as np
 
 from duidd.core.engines.kernels.engine import KernelEngine
 from duidd.core.engines.tensorflow import definitions
+from duidd.core.graph.observer import WholeTrace
+from duidd.core.interfaces.randomness import FrameRandom, Purpose
+from duidd.core.link.channels import drawn, undeclared_motion
 from duidd.core.support.errors import DuiddError, InputError, NumericalError
 from duidd.core.support.lazy import tf
 from duidd.registry.conformance.subject import Breach, Subject, draw, engines_agree, relative_error
@@ -42,14 +45,23 @@ def finite(subject: Subject) -> None:
             raise Breach(f"{error} at {ebno_db:g} dB; bound its divisors") from None
 
 
+def motion(subject: Subject) -> None:
+    source = subject.link().channel
+    if fault := undeclared_motion(source, drawn(source, FrameRandom(0, Purpose.TUNE, 0, 4))):
+        raise Breach(fault)
+
+
 def decodes(subject: Subject) -> None:
     link = subject.link()
     receiver, samples = subject.receiver(link), draw(link, 30.0)
-    reception = receiver.run(KernelEngine(link.shape), samples, receiver.starting_values(), trace=True)
-    posterior = reception.history[-1].posterior
-    if np.any((reception.info > 0) != samples.info_bits) or np.any((posterior > 0) != samples.code_bits):
+    values, trace = receiver.starting_values(), WholeTrace()
+    reception = receiver.run(KernelEngine(link.shape), samples, values, observer=trace)
+    wrong_coded_bits = link.carried((trace.history[-1].posterior > 0) != samples.code_bits)
+    if link.bit_errors(reception.info, samples).any() or wrong_coded_bits.any():
+        with_graph = "make encode() satisfy `graph`, with `sent` and `info` in its order"
+        without = f"make encode() and the decoder of '{receiver.pattern}' agree, or give another --pattern"
         mend = (
-            "make encode() satisfy `graph`, with `sent` and `info` in its order"
+            (with_graph if link.code.graph else without)
             if subject.block.kind == "code"
             else "divide by pilots.value, and return [frame, user, antenna, 1, subcarrier]"
         )
@@ -76,7 +88,7 @@ def sign(subject: Subject) -> None:
 
 CHECKS: dict[str, list[Callable[[Subject], str | None]]] = {
     "code": [shapes, independence, decodes],
-    "channel": [shapes, independence, finite],
+    "channel": [shapes, independence, finite, motion],
     "estimator": [shapes, independence, finite, decodes],
     "loss": [shapes, sign, engines_agree],
 }

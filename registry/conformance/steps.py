@@ -47,9 +47,9 @@ def sign(subject: Subject) -> None:
     samples = draw(link, 25.0)
     for trial in trials(subject, link, starting=True):
         output = trial(samples, beliefs(samples, 12))
-        wrong = np.mean(
-            (output > 0) != np.tile(np.asarray(samples.code_bits), output.shape[-1] // link.shape.n)
-        )
+        carried = np.tile(link.carries_bit, output.shape[-1] // link.shape.n)
+        sent = np.tile(np.asarray(samples.code_bits), output.shape[-1] // link.shape.n)
+        wrong = np.mean(((output > 0) != sent)[:, carried])
         if wrong > (0.3 if trial.step.place.stage == 1 else 0.1):
             raise Breach(
                 f"{wrong:.0%} of its signs are wrong at 25 dB; an LLR is log P(1)/P(0), positive for a 1, "
@@ -70,7 +70,10 @@ def extrinsic(subject: Subject) -> str | None:
         prior[own] += 3
     before, *changed = np.split(trial(joined([samples] * len(priors)), np.concatenate(priors)), len(priors))
     for after, own in zip(changed, owns, strict=True):
-        if relative_error(after[own], before[own]) > 1e-3:
+        if (
+            relative_error(after[own] * link.carries_bit[own[1:]], before[own] * link.carries_bit[own[1:]])
+            > 1e-3
+        ):
             raise Breach(
                 "a bit's output depends on its own prior; "
                 "subtract the prior or leave it out of demapping, or set `extrinsic = False`"
@@ -161,7 +164,11 @@ def estimates(subject: Subject) -> None:
     link = subject.link()
     samples, truth = draw(link, 25.0), draw(subject.link(csi="perfect"), 25.0).h
     for trial in trials(subject, link, starting=True):
-        h, err_var = trial.run(samples, beliefs(samples, 12))[0]
+        (h, err_var), covariance = trial.run(samples, beliefs(samples, 12))[0]
+        if covariance is not None and np.linalg.eigvalsh(covariance).min() < -1e-5 * np.abs(covariance).max():
+            raise Breach(
+                "its noise covariance has a negative eigenvalue; build it as a sum of outer products"
+            )
         if np.min(err_var) < 0:
             raise Breach("its error variance is negative; bound it with tf.maximum")
         if (error := relative_error(*np.broadcast_arrays(h, truth))) > 0.5:
@@ -184,7 +191,11 @@ def orders(subject: Subject) -> None:
 
 def cost(subject: Subject) -> None:
     link, totals, found = subject.link(), [], Cost()
-    for sized in (link, subject.link(data_symbols=2 * link.shape.data_symbols)):
+    if subject.on_uplink:  # each pair is one link and another with more symbols
+        sizes = [subject.link(**{"pusch.symbol_allocation": [0, count]}) for count in (7, 14)]
+    else:
+        sizes = [link, subject.link(data_symbols=2 * link.shape.data_symbols)]
+    for sized in sizes:
         for trial in trials(subject, sized):
             found = trial.step.cost()
             if not isinstance(found, Cost) or not all(
@@ -199,13 +210,17 @@ def cost(subject: Subject) -> None:
             ):
                 raise Breach(f"cost() gave {found!r}; return a Cost of finite counts that are not negative")
         totals.append(
-            found.decoder_edge_updates
+            found.decoder_edge_updates or found.decoder_operations or found.operations
             if subject.block.kind == "decoder"
             else found.detector_mults + sum(found.shared.values())
         )
     if subject.block.kind == "refiner" and not found.operations > 0:
         raise Breach("its cost has no `operations`; count those of a frame")
-    if subject.block.kind in ("detector", "decoder") and not 0 < totals[0] < totals[1]:
+    if subject.block.kind == "decoder" and not totals[0]:
+        raise Breach("its cost is zero; with no Tanner graph, state Cost(decoder_operations=…) for a frame")
+    each_symbol_apart = subject.block.kind == "detector" and trial.step.link.time_varying
+    grows = totals[0] < totals[1] or each_symbol_apart
+    if subject.block.kind in ("detector", "decoder") and not (totals[0] > 0 and grows):
         raise Breach(
             f"its cost is {totals[0]:g}, and {totals[1]:g} with twice the symbols; "
             "count the work of all link.coherence resource elements"

@@ -1,5 +1,6 @@
 """A block under test, on a small link."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -15,14 +16,20 @@ from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.block import Block, has_kernel
 from duidd.core.interfaces.catalog import STEP_KINDS, Catalog
 from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.build import make_link
 from duidd.core.link.link import Link
 from duidd.core.link.samples import Samples
 from duidd.core.link.scenario_file import make_scenario
 from duidd.core.patterns.pattern import parse_pattern, resolve
 from duidd.core.patterns.syntax import Word
+from duidd.core.support.errors import InputError
 
 FRAMES = 4
 _LINK = {"antennas": 4, "users": 2, "subcarriers": 12, "data_symbols": 4}
+_UPLINK = {
+    "antennas": 4,
+    "pusch": {"n_size_bwp": 1, "users": [{"dmrs": {"dmrs_port_set": [port]}} for port in (0, 2)]},
+}
 _TABLE = {"code": "code", "channel": "channel", "estimator": "csi"}
 _METHOD = {
     "detector": "detect",
@@ -35,12 +42,14 @@ _METHOD = {
 }
 # Each holds the block in an early and in a late stage.
 _PATTERNS = {
-    "detector": "{0} ldpc:2 {0} ldpc:2",
+    "detector": "{0} {decoder} {0} {decoder}",
     "decoder": "lmmse {0} mmse_pic {0}",
-    "refiner": "{0} lmmse ldpc:2 {0} mmse_pic ldpc:2",
-    "scheduler": "{0} mmse_pic ldpc:2 mmse_pic ldpc:2",
-    "exchange": "lmmse ldpc:2 {0} mmse_pic ldpc:2 {0} mmse_pic ldpc:2",
+    "refiner": "{0} lmmse {decoder} {0} mmse_pic {decoder}",
+    "scheduler": "{0} mmse_pic {decoder} mmse_pic {decoder}",
+    "exchange": "lmmse {decoder} {0} mmse_pic {decoder} {0} mmse_pic {decoder}",
 }
+# Equal LLRs, as from a detector that clips, tie in min-sum, whose gradient is then a matter of choice.
+_SMOOTH_DECODER = "ldpc:2[rule=sumproduct]"
 
 
 class Breach(Exception):
@@ -63,6 +72,7 @@ class Subject:
     overrides: Mapping[str, Any]
     catalog: Catalog
     folder: Path
+    pattern: str | None = None  # the receiver that a block of the link is tried with
     _links: dict[str, Link] = field(default_factory=dict)  # so that each definition is traced once
 
     @property
@@ -75,30 +85,60 @@ class Subject:
         return self._links[str(changes)]
 
     def _new_link(self, changes: dict[str, Any]) -> Link:
-        table = (
-            {_TABLE[self.block.kind]: {"name": self.block.name, **self.options}}
-            if self.block.kind in _TABLE
-            else {"csi": "ls" if self.block.kind == "refiner" else "perfect"}
-        )
-        return Link(
-            make_scenario("check", _LINK | table, Path(), {**self.overrides, **changes}, self.catalog),
-            self.folder,
-        )
+        if self.block.kind in _TABLE:
+            table: dict[str, Any] = {_TABLE[self.block.kind]: {"name": self.block.name, **self.options}}
+        else:
+            table = {"csi": "ls" if self.block.kind == "refiner" else "perfect"}
+        if self.on_uplink:
+            return self._make(_UPLINK | table, changes)
+        link = self._make(_LINK | table, changes)
+        if self.block.kind == "decoder" and not any(key.startswith("code") for key in self.overrides):
+            return self._with_fitting_code(link, table, changes)
+        return link
+
+    @property
+    def on_uplink(self) -> bool:
+        return any(key.partition(".")[0] == "pusch" for key in self.overrides)
+
+    def _make(self, table: dict[str, Any], changes: dict[str, Any]) -> Link:
+        scenario = make_scenario("check", table, Path(), {**self.overrides, **changes}, self.catalog)
+        return make_link(scenario, self.folder)
+
+    def _with_fitting_code(self, link: Link, table: dict[str, Any], changes: dict[str, Any]) -> Link:
+        """`link`, or if the decoder refuses its code, one with the first installed code that it takes."""
+        others = (block for block in self.catalog if block.kind == "code")
+        for code in (None, *others):
+            with contextlib.suppress(InputError, AttributeError):
+                if code:
+                    choice = {"name": code.name, **code.example_options(self.folder)}
+                    return self._accepted(self._make(_LINK | table | {"code": choice}, changes))
+                return self._accepted(link)
+        return link
+
+    def _accepted(self, link: Link) -> Link:
+        self.receiver(link).cost()
+        return link
 
     def receiver(self, link: Link) -> Receiver:
-        text = "lmmse ldpc:8"
         if self.block.kind in STEP_KINDS:
-            count = self.word.iterations or (
-                min(
-                    getattr(self.block, "default_iterations", None) or 0,
-                    4 if self.block.kind == "decoder" else 2,
-                )
-                or None
-            )
-            text = _PATTERNS[self.block.kind].format(
-                resolve(replace(self.word, iterations=count, options=self.options), self.catalog)
-            )
+            most = 4 if self.block.kind == "decoder" else 2
+            count = self.word.iterations or min(getattr(self.block, "default_iterations", None) or 0, most)
+            step = resolve(replace(self.word, iterations=count or None, options=self.options), self.catalog)
+            decoder = "" if self.block.kind == "decoder" else self._decoder_for(link, _SMOOTH_DECODER)
+            text = _PATTERNS[self.block.kind].format(step, decoder=decoder)
+        else:
+            text = self.pattern or f"lmmse {self._decoder_for(link, 'ldpc:8')}"
         return Receiver(parse_pattern(text, self.catalog), link)
+
+    def _decoder_for(self, link: Link, usual: str) -> str:
+        """The first installed decoder that takes the link's code."""
+        for name in [usual, *(block.name for block in self.catalog if block.kind == "decoder")]:
+            with contextlib.suppress(InputError, AttributeError):
+                Receiver(parse_pattern(f"lmmse {name}", self.catalog), link).cost()
+                return name
+        raise InputError(
+            f"no installed decoder takes the code '{link.code.name}'; load one, and name it with --pattern"
+        )
 
     def loss(self, link: Link) -> Any:
         block, options = (
@@ -117,7 +157,7 @@ def joined(batches: list[Samples]) -> Samples:
     def whole(parts: list[Any]) -> Any:
         return None if parts[0] is None else np.concatenate(parts)
 
-    names = "y", "h", "n0", "err_var", "info_bits", "code_bits"
+    names = "y", "h", "n0", "err_var", "info_bits", "code_bits", "noise_covariance"
     arrays = {name: whole([getattr(each, name) for each in batches]) for name in names}
     return Samples(
         batches[0].link,
@@ -161,7 +201,8 @@ def engines_agree(subject: Subject) -> str:
     mend = (
         "change the kernel or its adjoint to match the definition"
         if uses_kernel(subject.block)
-        else "keep no state between calls, and draw no random numbers"
+        else "the same definition gave two results: look for values that it keeps between calls, random "
+        "numbers, or a choice between equal values that rounding decides"
     )
     for what, most, one, other in zip(
         ("loss", "gradient", "LLRs"), (1e-4, 1e-2, 1e-4), found["kernels"], found["tensorflow"], strict=True

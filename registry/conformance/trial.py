@@ -6,10 +6,14 @@ from typing import Any
 import numpy as np
 
 from duidd.core.engines.tensorflow import definitions
+from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
 from duidd.core.engines.tensorflow.engine import grid_of, observation_of
+from duidd.core.engines.tensorflow.selection import Selection
 from duidd.core.graph.parameters import Bound
+from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.detector import keeps_state
 from duidd.core.interfaces.exchange import StageLLRs
+from duidd.core.interfaces.grid import Refinement
 from duidd.core.link.link import Link
 from duidd.core.link.samples import Samples
 from duidd.core.support.lazy import Tensor, tf
@@ -26,8 +30,8 @@ def beliefs(samples: Samples, mean: Any) -> np.ndarray:
 class Trial:
     """A function of samples and of an LLR for every transmitted bit. `earlier` gives it its state."""
 
-    def __init__(self, bound: Bound[Any], earlier: "Trial | None") -> None:
-        self.step, self.earlier = bound.block, earlier
+    def __init__(self, bound: Bound[Any], earlier: "Trial | None", link: Link) -> None:
+        self.step, self.earlier, self._link = bound.block, earlier, link
         self.params = {name: tf.constant(value) for name, value in bound.params.items()}
 
     def run(self, samples: Samples, llr: Tensor) -> tuple[Any, Any]:
@@ -36,7 +40,7 @@ class Trial:
         has_state = keeps_state(step) if step.kind == "detector" else step.place.has_state
         state = self.earlier.run(samples, llr)[1] if self.earlier and has_state else None
         if step.kind == "decoder":
-            return definitions.decode(step, params, llr, state)[::2]
+            return self._decode(samples, llr, state)
         if step.kind == "exchange":
             history = (StageLLRs(0.4 * llr, 0.5 * llr, 2 * llr),) * (step.place.stage - 1)
             prior = definitions.exchange(step, params, history)
@@ -46,7 +50,7 @@ class Trial:
         )
         prior = 0 * llr if step.place.stage == 1 and not getattr(step, "oracle", False) else llr
         if step.kind == "refiner":
-            return definitions.refine(step, params, grid, grid.first_estimate, prior), None
+            return definitions.refine(step, params, grid, Refinement(grid.first_estimate), prior), None
         seen = (
             observation_of(grid, grid.first_estimate),
             grid if grid.y_pilots is not None else type(grid)(grid.n0),
@@ -54,6 +58,13 @@ class Trial:
         if step.kind == "scheduler":
             return definitions.priority(step, params, *seen, prior), None
         return definitions.detect(step, params, *seen, prior, state)
+
+    def _decode(self, samples: Samples, llr: Tensor, state: Any) -> tuple[Tensor, Any]:
+        """The first map's code blocks; the other streams pass through."""
+        everybody = Turn(np.ones((samples.frames, len(self._link.payloads)), bool))
+        blocks = code_blocks_of(self._link.maps[0], samples, Selection(everybody, self._link.owners))
+        decoded, _ = definitions.decode(self.step, self.params, *blocks.inputs(llr, state))
+        return blocks.into_streams(llr, decoded.posterior), decoded.state
 
     def __call__(self, samples: Samples, llr: Tensor) -> np.ndarray:
         """The result, as real numbers with the frame first."""
@@ -87,5 +98,5 @@ def trials(subject: Subject, link: Link, starting: bool = False) -> list[Trial]:
     receiver, found = subject.receiver(link), list[Trial]()
     values = receiver.starting_values() if starting else nudged(receiver)
     for step in (step for step in receiver.steps if type(step) is subject.block):
-        found.append(Trial(receiver.parameters.bind(step, values), found[-1] if found else None))
+        found.append(Trial(receiver.parameters.bind(step, values), found[-1] if found else None, link))
     return found

@@ -17,8 +17,8 @@ from duidd.core.support.errors import InputError, NumericalError
 from duidd.core.support.files import atomic
 from duidd.core.support.files.formats import output_format
 from duidd.core.support.lazy import Tensor, tf
-from duidd.studies.bench import Bench
 from duidd.studies.keras.sionna_layout import SionnaLayout
+from duidd.studies.setup.bench import Bench
 
 
 class _Within(keras.constraints.Constraint):
@@ -32,10 +32,13 @@ class _Within(keras.constraints.Constraint):
 class ReceiverLayer(keras.layers.Layer):
     """`parameters` has each of the receiver's variables by its name."""
 
-    def __init__(self, bench: Bench, receiver: Receiver, values: Values, sionna: SionnaLayout | None) -> None:
+    def __init__(
+        self, bench: Bench, receiver: Receiver, values: Values, sionna: SionnaLayout | None, early_exit: bool
+    ) -> None:
         super().__init__(dtype="float32", autocast=False)
         self._allow_non_tensor_positional_args = True  # N0 is often a plain number
         self._bench, self._receiver, self._sionna, self.parameters = bench, receiver, sionna, {}
+        self._early_exit = early_exit
         self._pilots, self._payloads = bench.link.estimator.pilots, _payload_places(bench.link)
         for name, value in values.items():
             bounds = receiver.parameters.get(name, ETA_PARAMETER)
@@ -122,7 +125,7 @@ class ReceiverLayer(keras.layers.Layer):
         pilots, link = scaled.pop("y_pilots", None), self._bench.link.shape
         samples = Samples(link, **scaled, y_pilots=None if pilots is None else lambda: pilots)
         values = {name: tf.convert_to_tensor(variable) for name, variable in self.parameters.items()}
-        info = self._receiver.run(TensorFlowEngine(link, jit=False), samples, values).info
+        info = self._receiver.run(TensorFlowEngine(link, jit=False), samples, values, self._early_exit).info
         if self._payloads is None:
             return info
         return tf.gather(tf.reshape(info, [info.shape[0], -1]), self._payloads.clip(0), axis=1) * (
@@ -147,7 +150,7 @@ def _payload_places(link: Link) -> np.ndarray | None:
     if not isinstance(link, PuschLink):
         return None
     size, places = (
-        max(each.info_bits for each in link.streams),
+        max(each.info_bits for each in link.maps),
         np.full((len(link.blocks), max(link.payloads)), -1),
     )
     for user, block in enumerate(link.blocks):

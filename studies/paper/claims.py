@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from duidd.studies.paper.receivers import LMMSE, SCENARIOS, PaperReceiver, family, variant
 from duidd.studies.reports.tables import Table
-from duidd.studies.results import Performance, gain
 from duidd.studies.simulation.crossing import Estimate, figures
+from duidd.studies.simulation.results import Performance, gain
 
 _READING, _ABOUT = 0.1, 0.2  # dB: how exactly the paper's figures, and its "about equal", are taken
 _VAGUE = 0.7  # dB: a wider interval confirms nothing

@@ -8,14 +8,14 @@ from duidd.core.graph.parameters import Values
 from duidd.core.graph.weights import Weights
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import digest
-from duidd.studies.bench import Bench
-from duidd.studies.cluster import Workers, run_all
 from duidd.studies.paper.receivers import ALL, TARGET_BLER, PaperReceiver
-from duidd.studies.results import Performance, performance, read_performance
-from duidd.studies.shipped import shipped_paths
+from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.cluster import Workers, run_all
+from duidd.studies.setup.shipped import shipped_paths
+from duidd.studies.simulation.results import Performance, performance, read_performance
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import trace_curve
-from duidd.studies.tracking import Run, Tracker
+from duidd.studies.tracking.runs import Run, Tracker
 from duidd.studies.training.recipes import RECIPES, Recipe
 from duidd.studies.training.trainer import Trained, Trainer
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from duidd.studies.bench import Bench
 from duidd.studies.paper.receivers import (
     DETECTORS,
     FAMILIES,
@@ -19,8 +18,9 @@ from duidd.studies.paper.receivers import (
 )
 from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Cell, Table
-from duidd.studies.results import Performance
-from duidd.studies.scenarios import load_scenario
+from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.scenarios import load_scenario
+from duidd.studies.simulation.results import Performance
 
 Measured = Mapping[PaperReceiver, Performance]
 

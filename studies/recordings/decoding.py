@@ -7,14 +7,15 @@ import numpy as np
 
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
+from duidd.core.link.noise_level import estimate_noise
 from duidd.core.link.pusch.dmrs import DmrsLayout
 from duidd.core.link.pusch.link import PuschLink
 from duidd.core.link.samples import Samples
 from duidd.core.support.progress import log, progress
-from duidd.studies.bench import Bench
 from duidd.studies.recordings.reading import Recording
-from duidd.studies.scenarios import load_scenario
-from duidd.studies.threads import thread_map
+from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.scenarios import load_scenario
+from duidd.studies.support.threads import thread_map
 
 _LEAST_NOISE = 1e-5  # of the received power
 
@@ -28,13 +29,6 @@ def _spectra(dmrs: DmrsLayout, y_pilots: np.ndarray) -> np.ndarray:
     )
 
 
-def noise_variance(dmrs: DmrsLayout, y_pilots: np.ndarray) -> float:
-    """What is left at delays that no path within the prefix can have."""
-    spectra = _spectra(dmrs, y_pilots)
-    count = spectra.shape[1]
-    return float(spectra[:, count // 2 : max(count * 4 // 5, count // 2 + 1)].mean())
-
-
 def _best_counting(dmrs: DmrsLayout, y_pilots: np.ndarray) -> DmrsLayout:
     """Sionna counts the sequence from the allocation's corner, and the standard from the carrier's."""
     layouts = dict.fromkeys([dmrs, replace(dmrs, origin=(0, dmrs.allocation.start))])
@@ -42,7 +36,7 @@ def _best_counting(dmrs: DmrsLayout, y_pilots: np.ndarray) -> DmrsLayout:
 
 
 def decode_recording(
-    bench: Bench, receiver: Receiver, values: Values, recording: Recording
+    bench: Bench, receiver: Receiver, values: Values, recording: Recording, early_exit: bool
 ) -> dict[str, np.ndarray]:
     link, scenario, frames = bench.link, bench.scenario, len(recording.slots)
     assert isinstance(link, PuschLink)
@@ -68,7 +62,11 @@ def decode_recording(
         y = (grid[None] * gain).astype(np.complex64)
         y_pilots = y[:, dmrs.pilot_symbols].transpose(0, 3, 1, 2)
         own, start = receiver_for(dmrs := _best_counting(dmrs, y_pilots))
-        n0 = noise_variance(dmrs, y_pilots) if recording.n0 is None else recording.n0[frame] * gain * gain
+        n0 = (
+            estimate_noise(dmrs, y[:, dmrs.pilot_symbols], y[:, dmrs.data_symbols])[0]
+            if recording.n0 is None
+            else recording.n0[frame] * gain * gain
+        )
         n0 = np.full(1, max(n0, _LEAST_NOISE * power), np.float32)
         if told and recording.h is not None:
             h = np.broadcast_to(recording.h[frame] * gain, (len(grid), *recording.h.shape[2:]))
@@ -83,7 +81,7 @@ def decode_recording(
             estimate[1],
             y_pilots=lambda: y[:, dmrs.pilot_symbols],
         )
-        info = np.asarray(own.run(bench.new_engine(own.link.shape), samples, start, early_exit=True).info)
+        info = np.asarray(own.run(bench.new_engine(own.link.shape), samples, start, early_exit).info)
         arrays = {
             "crc_ok": np.array(
                 [[block.crc_holds(info[:, user])[0] for user, block in enumerate(link.blocks)]]

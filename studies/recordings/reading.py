@@ -14,7 +14,7 @@ from duidd.core.link.pusch.ofdm import Demodulator
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.formats import ARRAY_SUFFIXES
 from duidd.core.support.progress import log
-from duidd.studies.capture import named_arrays, require_memory, shaped
+from duidd.studies.recordings.capture import named_arrays, require_memory, shaped
 
 _AXES: dict[str, list[tuple[str, ...]]] = {
     "y": [

@@ -1,5 +1,6 @@
 """Figures fit for a paper."""
 
+import io
 import textwrap
 import warnings
 from collections.abc import Iterable, Sequence
@@ -11,7 +12,7 @@ import numpy as np
 from duidd.core.link.axis import EBNO, SNR
 from duidd.core.support.files import atomic
 from duidd.studies.reports.tables import wrapped
-from duidd.studies.results import Performance
+from duidd.studies.simulation.results import Performance
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -83,6 +84,17 @@ def _stack(figure: Any) -> None:
         figure.set_size_inches(COLUMN_INCHES, figure.get_figheight() + 2.1 * len(panels) - 2.6 * rows)
 
 
+def _files_of(path: Path) -> list[Path]:
+    """The file that was asked for, and then the PNG and the PDF that go beside it."""
+    asked = path if path.suffix.lower() in SUFFIXES else path.with_suffix(".png")
+    return [asked, *(path.with_suffix(each) for each in (".png", ".pdf") if each != asked.suffix.lower())]
+
+
+def require_writable(path: Path) -> None:
+    for each in _files_of(path):
+        atomic.require_writable(each)
+
+
 def save(figure: Any, path: Path) -> Path:
     """Write `path`, as a PNG unless it ends in another of `SUFFIXES`, with a PNG and a PDF beside it.
 
@@ -90,20 +102,19 @@ def save(figure: Any, path: Path) -> Path:
     """
     import matplotlib
 
-    asked = path if path.suffix.lower() in SUFFIXES else path.with_suffix(".png")
-    copies = {suffix: path.with_suffix(suffix) for suffix in (".pdf", ".png")}
-    for suffix, target in sorted(
-        (copies | {asked.suffix.lower(): asked}).items(), key=lambda item: item[0] == ".pdf"
-    ):
-        if suffix == ".pdf":
-            _stack(figure)
-        with (
-            matplotlib.rc_context({"pdf.fonttype": 42}),
-            atomic.replacing(target) as partial,
-            warnings.catch_warnings(action="ignore"),
-        ):  # a glyph that the font lacks
-            figure.savefig(partial, dpi=220, format=target.suffix[1:].lower())
-    return asked
+    files = _files_of(path)
+    with atomic.together(), matplotlib.rc_context({"pdf.fonttype": 42}):
+        for target in sorted(files, key=lambda each: each.suffix.lower() == ".pdf"):
+            if target.suffix.lower() == ".pdf":
+                _stack(figure)
+            with atomic.replacing(target) as partial, warnings.catch_warnings(action="ignore"):  # on glyphs
+                partial.write_bytes(_rendered(figure, target.suffix[1:].lower()))
+    return files[0]
+
+
+def _rendered(figure: Any, kind: str) -> bytes:
+    figure.savefig(content := io.BytesIO(), dpi=220, format=kind)
+    return content.getvalue()
 
 
 def draw_curves(axes: Any, curves: Sequence[Performance], target: float, colours: Iterable[int]) -> list[Any]:

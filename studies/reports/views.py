@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from duidd.core.patterns.syntax import short_form
 from duidd.studies.reports.tables import Cell, Table
-from duidd.studies.results import Performance, gain
 from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.results import Performance, gain
 from duidd.studies.simulation.statistics import Point
 
 UNTRAINED_NOTE = " (classical IDD)"  # in a legend, but too wide for a table
@@ -76,25 +77,16 @@ def threshold_header(axis: str, target: float) -> str:
     return f"{axis} at {100 * target:g}% BLER (dB)"
 
 
-def brief(pattern: str) -> str:
-    """Options that every decoder has stand once, at the end."""
-    name, bracket, options = pattern.rpartition(" ")[2].partition("[")
-    steps = [step for step in pattern.split() if step.partition(":")[0] == name.partition(":")[0]]
-    if not bracket or len(steps) < 2 or not all(step.endswith(bracket + options) for step in steps):
-        return pattern
-    return f"{pattern.replace(bracket + options, '')} [{options}"
-
-
 def performance_table(receivers: Sequence[Performance], target: float, against: int | None = None) -> Table:
     """`against` is the index of the receiver that gains are taken over."""
     columns: dict[str, Sequence[Cell]] = {
         "receiver": [
             f"pattern {number}"
-            if each.label == brief(each.pattern)
+            if each.label == short_form(each.pattern)
             else each.label.removesuffix(UNTRAINED_NOTE)
             for number, each in enumerate(receivers, 1)
         ],
-        "pattern": [each.pattern for each in receivers],
+        "pattern": [short_form(each.pattern) for each in receivers],
         threshold_header(receivers[0].axis, target): [
             str(each.threshold or "not reached") for each in receivers
         ],
@@ -116,6 +108,12 @@ def performance_table(receivers: Sequence[Performance], target: float, against: 
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
+def _residual_bler(point: Point) -> str | None:
+    if point.residual_bler is None:
+        return None
+    return f"{'< ' * (point.residual_bler_low == 0)}{point.residual_bler:.2e}"
+
+
 def points_table(points: Sequence[Point]) -> Table:
     columns: dict[str, Sequence[Cell]] = {
         f"{points[0].axis} (dB)": [f"{point.at:+g}" for point in points],
@@ -125,6 +123,7 @@ def points_table(points: Sequence[Point]) -> Table:
         "BLER": [f"{'< ' * point.upper_bound}{point.bler:.2e}" for point in points],
         "95% interval": [f"[{point.bler_low:.2e}, {point.bler_high:.2e}]" for point in points],
         "BER": [f"{'< ' * point.upper_bound}{point.ber:.2e}" for point in points],
+        "residual BLER": list(map(_residual_bler, points)),
         "throughput": [f"{point.throughput:.1%}" for point in points],
         "iterations": [f"{point.mean_iterations:.2f}" for point in points],
         "operations": [f"{point.mean_operations:.2e}" for point in points],
@@ -132,6 +131,8 @@ def points_table(points: Sequence[Point]) -> Table:
     }
     if columns["simulated"] == columns["frames"]:
         del columns["simulated"]
+    if points[0].residual_bler is None:
+        del columns["residual BLER"]
     if points[0].axis != "SNR":
         del columns["throughput"]
     return Table(list(columns), list(zip(*columns.values(), strict=True)))

@@ -8,8 +8,8 @@ from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.support.errors import InputError
-from duidd.studies.bench import Bench
 from duidd.studies.search.settings import Study
+from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.crossing import Estimate, blend
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
@@ -27,7 +27,7 @@ class Baseline:
         def threshold(
             each: Bench, receiver: Receiver, values: Values, purpose: Purpose, frames: int
         ) -> Estimate:
-            simulator = Simulator(each, receiver, values, study.seed, purpose, stored=True)
+            simulator = Simulator(each, receiver, values, study.seed, purpose, study.early_exit, stored=True)
             stopping = Stopping.exactly(frames)
             if found := find_threshold(
                 simulator.stratified(stopping, study.target_bler), study.target_bler, stopping

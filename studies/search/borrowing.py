@@ -8,11 +8,11 @@ import numpy as np
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights, as_lists
-from duidd.core.patterns.pattern import Pattern, parse_pattern
+from duidd.core.patterns.pattern import Pattern, StepSpec, parse_pattern
 from duidd.registry.discovery import installed
-from duidd.studies.bench import Bench
 from duidd.studies.search.features import distance, features_of
 from duidd.studies.search.records import Trial
+from duidd.studies.setup.bench import Bench
 
 _ALIKE = 1.0  # the distance within which one pattern's training serves another too
 _DONORS = 12
@@ -40,21 +40,29 @@ def borrow(
     return Weights(trial.pattern, as_lists(values)), bool(alike) and len(values) == len(wanted)
 
 
+def _same_but_for_count(one: StepSpec, other: StepSpec) -> bool:
+    return replace(one, iterations=None) == replace(other, iterations=None)
+
+
 def warm_start(receiver: Receiver, start: Values, donor: Pattern, donated: Mapping[str, object]) -> Values:
     """The values that the donor has for the same step in a like stage, stretched to the iterations."""
     values, stages = dict[str, np.ndarray](), len(receiver.stages)
     for name, own_start in start.items():
         source, iterations = name, None
         if name.startswith("stage"):
-            stage, kind, parameter = name.split(".", 2)
+            stage, role, parameter = name.split(".", 2)
             own = int(stage.removeprefix("stage")) - 1
             like = own and max(1, round(own * (len(donor.stages) - 1) / (stages - 1)))
             if like >= len(donor.stages):
                 continue
-            mine, theirs = getattr(receiver.pattern.stages[own], kind), getattr(donor.stages[like], kind)
-            if theirs is None or replace(mine, iterations=None) != replace(theirs, iterations=None):
+            mine = receiver.pattern.stages[own].roles[role]
+            alike = [
+                each for each, step in donor.stages[like].roles.items() if _same_but_for_count(step, mine)
+            ]
+            if not alike:
                 continue
-            source, iterations = f"stage{like + 1}.{kind}.{parameter}", mine.iterations
+            source = f"stage{like + 1}.{role if role in alike else alike[0]}.{parameter}"
+            iterations = mine.iterations
         if source not in donated:
             continue
         given = np.array(donated[source], np.float32)

@@ -13,10 +13,10 @@ from duidd.core.support.errors import InputError
 from duidd.core.support.files.text import require_format
 from duidd.core.support.provenance import PACKAGE, digest
 from duidd.registry.discovery import installed
-from duidd.studies.bench import Bench
-from duidd.studies.scenarios import load_scenario
 from duidd.studies.search.settings import DEFAULT_OBJECTIVES, Study
 from duidd.studies.search.space import named_words, offered_steps
+from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.scenarios import load_scenario
 
 FORMAT = 2
 _LISTS = {
@@ -65,6 +65,8 @@ class Definition:
         }
         if study.mode == "pareto" and study.objectives != DEFAULT_OBJECTIVES:
             table["objectives"] = study.objectives
+        if not study.early_exit:
+            table["early_exit"] = False
         if others or study.baseline:
             table["others"] = {str(number): each.describe() for number, each in enumerate(others, 2)}
             table["gain"] = {

@@ -9,12 +9,9 @@ from typing import Any
 import numpy as np
 
 from duidd.core.link.axis import SNR
+from duidd.core.patterns.syntax import short_form
 from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import digest
-from duidd.studies.bench import Bench
-from duidd.studies.cluster import Workers, run_all
-from duidd.studies.reports.views import brief
-from duidd.studies.results import Performance, performance, read_performance
 from duidd.studies.search import evaluation
 from duidd.studies.search.borrowing import borrow, by_nearness
 from duidd.studies.search.budgets import thinned_front
@@ -23,7 +20,10 @@ from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.records import Trial, ranked, rivals, score
 from duidd.studies.search.sampler import PatternSampler
 from duidd.studies.search.settings import Study
-from duidd.studies.tracking import Run, Tracker
+from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.cluster import Workers, run_all
+from duidd.studies.simulation.results import Performance, performance, read_performance
+from duidd.studies.tracking.runs import Run, Tracker
 
 _MOST_ATTEMPTS = 4
 _FINALISTS = {"best": 3, "pareto": 10}
@@ -100,7 +100,7 @@ class Driver:
         if earlier:  # its run cannot change its parameters
             Run(self.tracker, earlier.run_id).tag("state", "superseded")
         run = self.tracker.start(
-            f"{brief(trial.pattern)} (trial {trial.number})",
+            f"{short_form(trial.pattern)} (trial {trial.number})",
             "search",
             self.parent,
             None if earlier else trial.run_id,
@@ -175,7 +175,7 @@ class Driver:
             trial.number,
             outcome.state,
             shown,
-            trial.pattern,
+            short_form(trial.pattern),
             outcome.note and f"  ({outcome.note})",
         )
 
@@ -225,7 +225,7 @@ class Driver:
             weights = self.bench.weights(receiver, values, **self._final_marks(trial), **origin)
             weights.save(self.ledger.weights_path(trial.number, final=True))
             Run(self.tracker, trial.run_id).finalist(weights, measured)
-            log.info("finalist %s dB  %s", measured.threshold, task.pattern)
+            log.info("finalist %s dB  %s", measured.threshold, short_form(task.pattern))
         return ranked(filter(None, map(self._final_result, chosen.values())))
 
     def _final_marks(self, trial: Trial) -> dict[str, Any]:

@@ -11,13 +11,15 @@ from duidd.core.graph.weights import Weights
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.patterns.pattern import parse_pattern
 from duidd.core.support.errors import NumericalError
+from duidd.core.support.progress import notices_muted
 from duidd.registry.discovery import installed
-from duidd.studies.bench import Bench
-from duidd.studies.results import Performance, mean_operations, performance
 from duidd.studies.search.baseline import aggregated
 from duidd.studies.search.borrowing import warm_start
 from duidd.studies.search.settings import Study
+from duidd.studies.setup.bench import Bench
+from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
 from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.results import Performance, mean_operations, performance
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.statistics import Point
 from duidd.studies.simulation.threshold import find_threshold
@@ -94,6 +96,7 @@ class _Contender:
     def simulators(self, values: Values, purpose: Purpose = Purpose.TUNE, **settings: Any) -> list[Simulator]:
         pairs = zip(self._bench.each, self._receivers, strict=True)
         study = self._task.study
+        settings = {"early_exit": study.early_exit} | settings
         stopping = Stopping.exactly(
             study.ranking_frames if purpose == Purpose.TUNE else study.reporting_frames
         )
@@ -214,13 +217,14 @@ def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values] | str:
             values = trainer.train(trainer.checkpoint_path()).values
         simulators = contender.simulators(values, Purpose.EVALUATE, stored=True)
         look = contender.look(simulators, study.reporting_frames, None, rough=False)
+        cautions = _cautions(simulators[0], look, study.target_bler) if look else []
     except Exception as error:
         return f"{type(error).__name__}: {error}"
     receiver = simulators[0].receiver
     found = performance(
         task.pattern, receiver, trains, look.thresholds[0] if look else None, look.points if look else []
     )
-    found = replace(found, **asdict(bench.cost(receiver.pattern)))
+    found = replace(found, **asdict(bench.cost(receiver.pattern)), warnings=cautions)
     if look and look.gain:
         found = replace(
             found,
@@ -229,6 +233,16 @@ def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values] | str:
             mean_operations=look.mean_operations,
         )
     return found, values
+
+
+def _cautions(simulator: Simulator, look: Look, target_bler: float) -> list[str]:
+    """The driver says them, since this may be a worker."""
+    with notices_muted():
+        found = (
+            early_exit_caution(simulator, look.points, target_bler),
+            floor_caution(simulator, look.thresholds[0].value, target_bler),
+        )
+    return [each for each in found if each]
 
 
 def _names(bench: Bench) -> list[str]:

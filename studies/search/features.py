@@ -37,8 +37,8 @@ def features(pattern: Pattern, cost: ReceiverCost | Trial) -> Features:
             found[f"last {stage.detector}"] += 0.3 * (number == len(counts) - 1)
         if stage.exchange:
             found[str(stage.exchange)] += 0.4 / later
-        if stage.refiner:
-            found[f"{'later' if number else 'first'} {stage.refiner}"] += 0.7 / later if number else 0.7
+        for refiner in stage.refiners:
+            found[f"{'later' if number else 'first'} {refiner}"] += 0.7 / later if number else 0.7
             found["refined"] = 1
         if stage.scheduler:
             found[str(stage.scheduler)] += 0.5 / len(counts)

@@ -17,7 +17,7 @@ from duidd.core.support.errors import InputError, unknown
 from duidd.core.support.files.text import fold, read_toml, require_format
 from duidd.core.support.options import Options, validate
 from duidd.registry.discovery import installed
-from duidd.studies.scenarios import ScenarioLike, load_scenario, locate
+from duidd.studies.setup.scenarios import ScenarioLike, load_scenario, locate
 
 FORMAT = 1
 _DEFAULT_ITERATIONS = 12
@@ -46,6 +46,7 @@ class Study(Options):
     patterns: tuple[str, ...] = ()
     target_bler: float = Field(0.01, ge=1e-6, le=0.5)
     seed: int = Field(0, ge=0, le=limits.SEED)
+    early_exit: bool = True
     trials: int = Field(50, ge=1, le=100_000)
     timeout: float | None = Field(None, gt=0)
     sampler: Literal["model", "random"] = "model"

@@ -11,6 +11,8 @@ from typing import Any, NamedTuple, cast
 
 from duidd.core.graph.costs import ReceiverCost
 from duidd.core.interfaces.catalog import STEP_KINDS
+from duidd.core.interfaces.decoder import explaining_missing_graph
+from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.step import Place, Step
 from duidd.core.link.link import Link
@@ -19,8 +21,8 @@ from duidd.core.patterns.syntax import Word, read_words
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError
 from duidd.registry.discovery import installed
-from duidd.studies.bench import Bench
 from duidd.studies.search.settings import Study
+from duidd.studies.setup.bench import Bench
 
 _OPTIONAL_KINDS = ("refiner", "scheduler")  # a pattern can do without them
 
@@ -31,7 +33,7 @@ class FrontEnd(NamedTuple):
     detector: int
     exchange: int
     scheduler: int = 0
-    refiner: int = 0
+    refiner: int = 0  # a chain of them
 
 
 class Candidate(NamedTuple):
@@ -58,7 +60,9 @@ def _variants(word: Word, link: Link, named: bool, saving: bool = False) -> list
         try:
             step = resolve(Word(word.name, count, options, 0), installed())
             shape = link.code.link if block.kind == "decoder" else link.shape
-            built = block(step.options, shape, Place(link.code, 2, step.iterations or 1))
+            with explaining_missing_graph(block, link.code):
+                built = block(step.options, shape, Place(link.code, 2, step.iterations or 1))
+                built.parameters(), built.cost()
             idle = isinstance(built, Scheduler) and built.takes_turns and built.group >= len(link.payloads)
             found += [] if idle and (found or not named) else [step]
         except InputError as error:  # options that exclude each other, or a link that the block refuses
@@ -76,18 +80,36 @@ def named_words(study: Study) -> list[Word]:
 def offered_steps(study: Study, bench: Bench) -> list[StepSpec]:
     """Those that the study names, and every installed one of the kinds that it leaves open.
 
-    A study that names any blocks gets refiners and schedulers only by name, and exact CSI needs no refiner.
+    A study that names any blocks gets refiners and schedulers only by name. Otherwise a refiner is offered
+    where what it estimates is not known to the receiver.
     """
     named, link = named_words(study), bench.link
     steps = [step for word in named for step in _variants(word, link, named=True)]
     closed = {step.block.kind for step in steps} | set(_OPTIONAL_KINDS if named else ())
-    closed |= set() if any(each.link.estimated for each in bench.each) else {"refiner"}
+    unknowns = {unknown for each in bench.each for unknown in each.link.unknowns}
     for block in cast(list[type[Step]], [block for block in installed() if block.kind in STEP_KINDS]):
-        if block.kind not in closed and block.searched_by_default and not getattr(block, "oracle", False):
-            steps += _variants(
-                Word(block.name, None, {}, 0), link, named=False, saving=study.counts_word_lengths
-            )
+        is_needless = issubclass(block, Refiner) and block.estimates not in unknowns
+        if block.kind in closed or is_needless or getattr(block, "oracle", False):
+            continue
+        if block.searched_by_default:
+            word = Word(block.name, None, {}, 0)
+            steps += _variants(word, link, named=False, saving=study.counts_word_lengths)
+    if not any(step.block.kind == "decoder" for step in steps):
+        raise InputError(f"no installed decoder takes the code '{link.code.name}'; name one in `blocks`")
     return steps
+
+
+def _chains(refiners: Sequence[StepSpec]) -> list[tuple[StepSpec, ...]]:
+    """What may stand before a detector: up to one refiner of the noise, and then up to one of the channel."""
+
+    def choices(estimates: str) -> list[tuple[StepSpec, ...]]:
+        return [(), *((step,) for step in refiners if cast(Refiner, step.block).estimates == estimates)]
+
+    return [noise + channel for noise in choices("noise") for channel in choices("channel")]
+
+
+def _spelled(choice: StepSpec | tuple[StepSpec, ...] | None) -> str:
+    return (" ".join(map(str, choice)) if isinstance(choice, tuple) else str(choice or "")) or "none"
 
 
 class Space:
@@ -99,13 +121,11 @@ class Space:
         self.detectors, self.exchanges, self.decoders, refiners, schedulers = (
             [step for _, step in distinct if step.block.kind == kind] for kind in STEP_KINDS
         )
-        self.refiners: list[StepSpec | None] = [None, *refiners]
+        self.refiners = _chains(refiners)
         self.schedulers = [
             step if getattr(step.block, "takes_turns", True) else None for step in schedulers
         ] or [None]
-        self._lists: dict[str, Sequence[StepSpec | None]] = {
-            kind: getattr(self, f"{kind}s") for kind in FrontEnd._fields
-        }
+        self._lists: dict[str, Sequence[Any]] = {kind: getattr(self, f"{kind}s") for kind in FrontEnd._fields}
         self._plain_exchange = next(
             (index for index, step in enumerate(self.exchanges) if str(step) == DEFAULT_EXCHANGE), 0
         )
@@ -114,9 +134,15 @@ class Space:
     def pattern(self, candidate: Candidate) -> Pattern:
         decoder, stages = self.decoders[candidate.decoder], list[StageSpec]()
         for front_end, count in zip(candidate.front_ends, candidate.iterations, strict=True):
-            steps = {kind: self._lists[kind][index] for kind, index in front_end._asdict().items()}
-            steps["decoder"] = replace(decoder, iterations=decoder.iterations and count) if count else None
-            stages.append(StageSpec(**steps if stages or steps["scheduler"] else steps | {"exchange": None}))
+            scheduler = self.schedulers[front_end.scheduler]
+            stage = StageSpec(
+                exchange=self.exchanges[front_end.exchange] if stages or scheduler else None,
+                detector=self.detectors[front_end.detector],
+                decoder=replace(decoder, iterations=decoder.iterations and count) if count else None,
+                refiners=self.refiners[front_end.refiner],
+                scheduler=scheduler,
+            )
+            stages.append(stage)
         return Pattern(tuple(stages))
 
     def _cost(self, candidate: Candidate) -> ReceiverCost:
@@ -125,6 +151,8 @@ class Space:
     def fits(self, candidate: Candidate) -> bool:
         counts = candidate.iterations
         valid = counts[-1] >= 1 and min(counts) >= self._least and sum(counts) <= self._most_iterations
+        if self.decoders[candidate.decoder].iterations is None:  # it runs once, whatever the count
+            valid = valid and max(counts) == 1
         return valid and self.budget.allows(self.cost(candidate))
 
     @functools.cached_property
@@ -276,7 +304,7 @@ class Space:
         ):
             view[f"stage{stage}.iterations"] = count, range(self._most_iterations + 1)
             for kind, index in front_end._asdict().items():
-                names = [str(step or "none") for step in self._lists[kind]]
+                names = list(map(_spelled, self._lists[kind]))
                 if names != ["none"] and (stage, kind) != (1, "exchange"):
                     view[f"stage{stage}.{kind}"] = names[index], names
         return view
@@ -285,8 +313,11 @@ class Space:
         """None for a pattern from outside this space."""
 
         def front_end(stage: StageSpec) -> FrontEnd:
-            stage = replace(stage, exchange=stage.exchange or self.exchanges[self._plain_exchange])
-            return FrontEnd(*(steps.index(getattr(stage, kind)) for kind, steps in self._lists.items()))
+            exchange = stage.exchange or self.exchanges[self._plain_exchange]
+            chosen = stage.detector, exchange, stage.scheduler, stage.refiners
+            return FrontEnd(
+                *(steps.index(each) for steps, each in zip(self._lists.values(), chosen, strict=True))
+            )
 
         with contextlib.suppress(ValueError):
             last = cast(StepSpec, pattern.stages[-1].decoder)

@@ -18,8 +18,8 @@ from duidd.studies.search.lease import Lease
 from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.sampler import PatternSampler
 from duidd.studies.search.space import Space
-from duidd.studies.secrets import note_secrets, scrubbed
-from duidd.studies.workspace import sqlite_path, sqlite_url
+from duidd.studies.support.secrets import note_secrets, scrubbed
+from duidd.studies.support.workspace import sqlite_path, sqlite_url
 
 _DATABASE = "optuna.db"
 

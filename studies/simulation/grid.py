@@ -9,7 +9,7 @@ import numpy as np
 from duidd.core.link.axis import EBNO, SNR, Axis
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range, shorten
-from duidd.core.support.files.numbers import read_argument
+from duidd.core.support.files.numbers import is_half_open, read_argument
 from duidd.core.support.files.text import plain
 from duidd.core.support.progress import log
 
@@ -45,6 +45,8 @@ def parse_ebno(given: Given, name: str = "ebno") -> list[float]:
     """Distinct values in dB, in the order given."""
     if not isinstance(given, str):
         given = ",".join(f"{value:.9f}" for value in ([given] if isinstance(given, Real) else given))  # type: ignore[union-attr]
+    if is_half_open(given):
+        raise InputError(f"{name}: cannot read {shorten(given)}; {_FORMS}")
     text = " ".join(plain(given).lower().replace("db", " ").strip("[] ").split())
     values: list[float] = []
     for item in re.split(r" ?, ?| ", re.sub(r" ?: ?", ":", text).removesuffix(",")):

@@ -1,11 +1,13 @@
 """Counts, and what they say about error rates. All intervals are at 95%."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from duidd.core.link.axis import EBNO, Axis
+from duidd.studies.simulation.harq import Fate
 from duidd.studies.simulation.strata import STRATA, thinnest
 
 GROUPS = 50  # frame i is in the group i mod this; receivers are paired group by group
@@ -32,6 +34,8 @@ class Counts:
     strata: np.ndarray = field(default_factory=lambda: np.zeros((4, STRATA), np.int64))
     # [2, user]: the blocks that arrived, by the user's share of the bits; and the transmissions they took
     deliveries: np.ndarray = field(default_factory=lambda: np.zeros((2, 1)))
+    # The blocks that HARQ lost in the end: their sum, the sum of its squares by frame, and those unseen.
+    residual: np.ndarray = field(default_factory=lambda: np.zeros(3, np.int64))
 
     def __add__(self, other: "Counts") -> "Counts":
         return Counts(**{name: count + getattr(other, name) for name, count in vars(self).items()})
@@ -44,27 +48,28 @@ class Counts:
         numbers: np.ndarray,
         weights: np.ndarray,
         wrong: np.ndarray,
-        fate: np.ndarray | None = None,
+        fate: Fate | None = None,
     ) -> "Counts":
-        """Of `frames`, those `numbers` were simulated, and had the bit errors `wrong` [frame, user].
-
-        `fate` is what `retransmit` gives.
-        """
-        lost, again = weights @ (np.stack([wrong > 0, 0 * wrong]) if fate is None else fate)
-        seen = np.stack([np.count_nonzero(wrong, axis=1), wrong.sum(axis=1)]).astype(np.int64)
-        failed, bits = seen * weights
+        """Of `frames`, those `numbers` were simulated, and had the bit errors `wrong` [frame, user]."""
+        lost, retransmissions = fate or Fate(wrong > 0, np.zeros_like(wrong))
+        blocks_seen, bits_seen, lost_seen = (
+            each.sum(axis=1, dtype=np.int64) for each in (wrong > 0, wrong, lost)
+        )
+        block_errors, losses, unseen = blocks_seen * weights, lost_seen * weights, weights - 1
+        delivered = (frames - weights @ lost) * np.array(payloads) / sum(payloads)
         return cls(
             frames=frames,
             blocks=frames * len(payloads),
             bits=frames * sum(payloads),
-            block_errors=int(failed.sum()),
-            squared_errors=int(failed @ failed),
-            bit_errors=int(bits.sum()),
-            deliveries=np.array([(frames - lost) * np.array(payloads) / sum(payloads), frames + again]),
+            block_errors=int(block_errors.sum()),
+            squared_errors=int(block_errors @ block_errors),
+            bit_errors=int(bits_seen @ weights),
+            deliveries=np.array([delivered, frames + weights @ retransmissions]),
+            residual=np.array([losses.sum(), losses @ losses, lost_seen @ unseen]),
             skipped=frames - len(numbers),
             surplus=int(weights.sum()) - frames,
-            inferred=seen @ (weights - 1),
-            groups=np.bincount(numbers % GROUPS, failed, GROUPS).astype(np.int64),
+            inferred=np.array([blocks_seen @ unseen, bits_seen @ unseen]),
+            groups=np.bincount(numbers % GROUPS, block_errors, GROUPS).astype(np.int64),
         )
 
 
@@ -93,6 +98,10 @@ class Point:
     throughput: float | None = None  # the share of the maximum
     axis: str = EBNO  # which of the two its curve runs along
     groups: list[int] = field(default_factory=list, repr=False, metadata={"json": False})
+    # With HARQ, the share of blocks still wrong after their last transmission; with none, its upper bound.
+    residual_bler: float | None = None
+    residual_bler_low: float | None = None
+    residual_bler_high: float | None = None
 
     @property
     def at(self) -> float:
@@ -111,22 +120,45 @@ def bler_interval(counts: Counts) -> tuple[float, float]:
     """
     from scipy.special import betaincinv
 
-    users, rate = counts.blocks / counts.frames, min(counts.block_errors / counts.blocks, 1)
-    mean, square = counts.block_errors + users, counts.squared_errors + users**2
-    mean, square = mean / (counts.frames + 1), square / (counts.frames + 1)
-    independent, thin = mean * (1 - mean / users), thinnest(counts.strata)
-    inflation = (square - mean**2) / independent if rate < 1 and independent > 0 else users
-    size = counts.blocks / (max(inflation, 1) if counts.skipped else min(max(inflation, 1), users))
-    low = betaincinv(rate * size, (1 - rate) * size + 1, _TAIL) if rate > 0 else 0
-    high = betaincinv(rate * size + 1, (1 - rate) * size, 1 - _TAIL) if rate < 1 else 1
+    rate = min(counts.block_errors / counts.blocks, 1)
+    blocks = _effective_blocks(counts, rate)
+    errors, successes = rate * blocks, (1 - rate) * blocks
+    low = betaincinv(errors, successes + 1, _TAIL) if rate > 0 else 0
+    high = betaincinv(errors + 1, successes, 1 - _TAIL) if rate < 1 else 1
     if counts.skipped:
-        missed = 3 * (thin - 1) * (1 if rate else users) - 2.2 * counts.squared_errors**0.5
-        one_more = min(thin - 1, counts.inferred[0])  # of the heavy errors, as in Fay and Feuer (1997)
-        high = min(high + max(missed, one_more) / counts.blocks, 1)
+        high = min(high + _errors_possibly_missed(counts) / counts.blocks, 1)
     return float(low), float(high)
 
 
-def summarize(level: float, counts: Counts, axis: Axis = Axis()) -> Point:  # noqa: B008
+def _effective_blocks(counts: Counts, rate: float) -> float:
+    """As many independent blocks would vary as much as these do."""
+    users = counts.blocks / counts.frames
+    mean = (counts.block_errors + users) / (counts.frames + 1)  # of a frame's errors, with the added frame
+    variance = (counts.squared_errors + users**2) / (counts.frames + 1) - mean**2
+    if_independent = mean * (1 - mean / users)
+    inflation = max(variance / if_independent, 1) if rate < 1 and if_independent > 0 else users
+    return counts.blocks / (inflation if counts.skipped else min(inflation, users))
+
+
+def _errors_possibly_missed(counts: Counts) -> float:
+    """By stratified sampling, among the good channels of which it simulates few."""
+    unseen_weight = thinnest(counts.strata) - 1
+    failing_together = 1 if counts.block_errors else counts.blocks / counts.frames
+    # Three events can hide from a sample. The interval's own width covers part of them already.
+    floor = 3 * unseen_weight * failing_together - 2.2 * counts.squared_errors**0.5
+    one_more_heavy_error = min(unseen_weight, counts.inferred[0])  # as in Fay and Feuer (1997)
+    return float(max(floor, one_more_heavy_error))
+
+
+def _residual(counts: Counts) -> dict[str, Any]:
+    lost, squared, unseen = counts.residual.tolist()
+    as_errors = replace(counts, block_errors=lost, squared_errors=squared, inferred=np.array([unseen, 0]))
+    low, high = bler_interval(as_errors)
+    rate = min(lost / counts.blocks, 1) if lost else high
+    return {"residual_bler": rate, "residual_bler_low": low, "residual_bler_high": high}
+
+
+def summarize(level: float, counts: Counts, axis: Axis = Axis(), harq: bool = False) -> Point:  # noqa: B008
     low, high = bler_interval(counts)
     clean = counts.block_errors == 0
     weight = max(counts.frames + counts.surplus, 1)  # dividing work by this takes the luck of the draw out
@@ -149,4 +181,5 @@ def summarize(level: float, counts: Counts, axis: Axis = Axis()) -> Point:  # no
         throughput=float(np.clip(np.sum(counts.deliveries[0] / counts.deliveries[1].clip(1)), 0, 1)),
         axis=axis.name,
         groups=counts.groups.tolist(),
+        **(_residual(counts) if harq else {}),
     )

@@ -1,6 +1,7 @@
 """Counts on disk, so that a simulation resumes and a longer one builds on a shorter."""
 
 import json
+import time
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from duidd.core.support.progress import log
 from duidd.core.support.provenance import digest
 from duidd.studies.simulation.statistics import Counts
 
-FORMAT = 2
+FORMAT = 3
 
 
 class Tally:
@@ -28,6 +29,7 @@ class Tally:
             except (ValueError, LookupError, TypeError) as error:
                 log.warning("counting this point afresh: %s", error)
         self.stored_frames = set(self._prefixes) - {0}  # the prefixes that an earlier command counted
+        self.saved_at = time.perf_counter()
 
     def longest(self, most: int) -> Counts:
         return self._prefixes[max(frames for frames in self._prefixes if frames <= most)]
@@ -38,6 +40,7 @@ class Tally:
         self._prefixes[counts.frames] = counts
 
     def save(self) -> None:
+        self.saved_at = time.perf_counter()
         if self._path:
             prefixes = [_plain(counts) for frames, counts in sorted(self._prefixes.items()) if frames]
             try:

@@ -44,33 +44,35 @@ def heaviest_for(errors: float) -> int:
     return 5 * 2 ** min(max(round(math.log2(max(errors, 1) ** 0.5 / 5)), 0), 4)
 
 
-def _falling(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The nearest means that never rise (isotonic regression, by its min-max formula)."""
-    ends = [np.r_[0, np.cumsum(each)] for each in (sums, counts)]
-    top, bottom = (each[None, 1:] - each[:-1, None] for each in ends)  # [first, last] of a run
-    means = np.where(bottom > 0, top / np.maximum(bottom, 1), -np.inf)
-    return np.minimum.accumulate(np.maximum.accumulate(means[:, ::-1], axis=1)[:, ::-1], axis=0).diagonal()
+def _squared_errors(table: np.ndarray) -> np.ndarray:
+    """What a frame of each stratum should add to the variance: the mean square of its block errors."""
+    from scipy.optimize import isotonic_regression
+
+    known = np.flatnonzero(table[SIMULATED])
+    _, simulated, failed, squares = table[:, known]
+    measured = isotonic_regression(squares / simulated, weights=simulated, increasing=False).x
+    supposed = _DOUBT / (1 + np.cumsum(simulated - failed))
+    expected = np.interp(range(STRATA), known, measured + supposed)
+    growth = _STEEPEST ** np.arange(STRATA)
+    return np.asarray(np.maximum.accumulate(expected * growth) / growth)
 
 
 def weights_from(table: np.ndarray, heaviest: int) -> np.ndarray:
     """A stratum's probability follows the root mean square of its errors, which is best for its cost."""
-    known = np.flatnonzero(table[SIMULATED])
-    if len(known) == 0:
-        return np.ones(STRATA, np.int64)
-    _, simulated, failed, squares = table[:, known]
-    rate = np.interp(
-        range(STRATA), known, _falling(squares, simulated) + _DOUBT / (1 + np.cumsum(simulated - failed))
-    )
-    growth = _STEEPEST ** np.arange(STRATA)
-    rate = np.maximum.accumulate(rate * growth) / growth
-    typical = table[SCREENED] @ rate**2 / (table[SCREENED] @ rate)  # where the errors are
-    designs = np.rint(np.sqrt(min(typical, 1) / rate) / _DENSER[:, None]).clip(1, heaviest).astype(np.int64)
+    everything = np.ones(STRATA, np.int64)
+    if not table[SIMULATED].any():
+        return everything
+    squares, screened = _squared_errors(table), table[SCREENED]
+    typical = screened @ squares**2 / (screened @ squares)  # where the errors are
+    ideal = np.sqrt(min(typical, 1) / squares)
     # Once the floor under good channels takes most of the time, denser sampling of the others costs little.
-    weights = min(
-        designs,
-        key=lambda each: table[SCREENED] @ (rate * each) * (simulated_share(table, each) + _SCREENING),
-    )
-    return weights if simulated_share(table, weights) < _WORTHWHILE else np.ones(STRATA, np.int64)
+    designs = np.rint(ideal / _DENSER[:, None]).clip(1, heaviest).astype(np.int64)
+
+    def variance_times_work(weights: np.ndarray) -> float:
+        return float(screened @ (squares * weights)) * (simulated_share(table, weights) + _SCREENING)
+
+    best = min(designs, key=variance_times_work)
+    return best if simulated_share(table, best) < _WORTHWHILE else everything
 
 
 def simulated_share(table: np.ndarray, weights: np.ndarray) -> float:

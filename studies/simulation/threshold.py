@@ -33,50 +33,70 @@ def _bracket(above: Callable[[float], bool], start: float, step: float) -> tuple
     return low, high
 
 
+class _Search:
+    """A *bracket* is two levels a `step` apart, with the BLER above the target at the first alone."""
+
+    def __init__(self, simulator: Simulator, target: float, stopping: Stopping) -> None:
+        self._simulator, self._target, self._stopping = simulator, target, stopping
+        most = min(stopping.max_frames, math.ceil(20 / target))
+        self._glance = Stopping(0.3, min(100, stopping.min_frames), most)
+        self.points: dict[float, Point] = {}  # those that were measured in full
+        self.step = _SPACING
+
+    def _seems_above(self, level: float) -> bool:
+        return self._simulator.point(level, self._glance, decided_against=self._target).above(self._target)
+
+    def _is_above(self, level: float) -> bool:
+        self.points[level] = self._simulator.point(level, self._stopping)
+        return self.points[level].above(self._target)
+
+    def _too_steep(self, bracket: tuple[float, float]) -> bool:
+        left, right = (self._simulator.point(level, self._glance) for level in bracket)
+        return not right.block_errors or left.bler_low >= _STEEPEST * right.bler_high
+
+    def _too_flat(self, bracket: tuple[float, float]) -> bool:
+        frames = Stopping.exactly(self._glance.max_frames)
+        left, right = (self._simulator.point(level, frames) for level in bracket)
+        return not right.upper_bound and left.bler <= _FLATTEST * right.bler
+
+    def measure_bracket(self, guess: float) -> None:
+        """Find it with few frames, fit its step to the curve's slope, and then measure it in full."""
+        bracket = _bracket(self._seems_above, round(guess / self.step) * self.step, self.step)
+        while bracket and self.step > _FINEST_SPACING and self._too_steep(bracket):
+            self.step /= 2
+            bracket = _bracket(self._seems_above, bracket[0], self.step)
+        while bracket and _SPACING <= self.step < _WIDEST_SPACING and self._too_flat(bracket):
+            self.step *= 2
+            bracket = _bracket(self._seems_above, bracket[0] // self.step * self.step, self.step)
+        if bracket:
+            _bracket(self._is_above, bracket[0], self.step)
+
+    def cover(self, estimate: Estimate, reach: float) -> None:
+        """Add a point `reach` dB beyond the outermost, on each side where the interval goes well past it."""
+        lowest, highest = min(self.points), max(self.points)
+        if lowest - estimate.low > self.step / 2:
+            self._is_above(lowest - reach)
+        if estimate.high - highest > self.step / 2 and not self.points[highest].upper_bound:
+            self._is_above(highest + reach)
+
+
 def find_threshold(
     simulator: Simulator, target: float, stopping: Stopping, guess: float = 0, rough: bool = False
 ) -> tuple[Estimate | None, list[Point]]:
-    """Bracket the target with few frames, then measure the bracket to `stopping`. Also gives those points.
+    """Where the BLER crosses `target`, and the points that this rests on.
 
-    Where the interval reaches well past them, a point is added there, unless a `rough` interval will do.
+    Where the interval reaches well past them, points are added, unless a `rough` interval will do.
     """
-    glance = Stopping(0.3, min(100, stopping.min_frames), min(stopping.max_frames, math.ceil(20 / target)))
-    points: dict[float, Point] = {}
-
-    def seems_above(level: float) -> bool:
-        point = simulator.point(level, glance, decided_against=target)
-        return point.above(target)
-
-    def is_above(level: float) -> bool:
-        points[level] = point = simulator.point(level, stopping)
-        return point.above(target)
-
-    step = _SPACING
-    bracket = _bracket(seems_above, round(guess / step) * step, step)
-    while bracket and step > _FINEST_SPACING:
-        left, right = (simulator.point(level, glance) for level in bracket)
-        if right.block_errors and left.bler_low < _STEEPEST * right.bler_high:
-            break
-        step /= 2
-        bracket = _bracket(seems_above, bracket[0], step)
-    while bracket and _SPACING <= step < _WIDEST_SPACING:
-        left, right = (simulator.point(level, Stopping.exactly(glance.max_frames)) for level in bracket)
-        if right.upper_bound or left.bler > _FLATTEST * right.bler:
-            break
-        step *= 2
-        bracket = _bracket(seems_above, bracket[0] // step * step, step)
-    if bracket:
-        _bracket(is_above, bracket[0], step)
+    search = _Search(simulator, target, stopping)
+    search.measure_bracket(guess)
     for widening in range(0 if rough else _WIDENINGS):
-        if (estimate := crossing(points.values(), target)) is None:
-            break
-        for end, outward, bound in ((min(points), -1, estimate.low), (max(points), 1, estimate.high)):
-            if outward * (bound - end) > step / 2 and not (outward > 0 and points[end].upper_bound):
-                is_above(end + outward * step * 2**widening)
-    estimate = crossing(points.values(), target)
+        if estimate := crossing(search.points.values(), target):
+            search.cover(estimate, search.step * 2**widening)
+    points = sorted(search.points.values(), key=lambda point: point.at)
+    estimate = crossing(points, target)
     if not rough:
-        _warn_if_vague(estimate, target, list(points.values()))
-    return estimate, sorted(points.values(), key=lambda point: point.at)
+        _warn_if_vague(estimate, target, points)
+    return estimate, points
 
 
 def _warn_if_vague(estimate: Estimate | None, target: float, points: list[Point]) -> None:

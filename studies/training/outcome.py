@@ -6,7 +6,8 @@ import numpy as np
 
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
-from duidd.studies.bench import Bench
+from duidd.studies.setup.bench import Bench
+from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
 from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
@@ -38,16 +39,22 @@ def largest_changes(start: Values, end: Values) -> list[Change]:
 
 def measure_gain(
     bench: Bench, receiver: Receiver, start: Values, trained: Trained, seed: int
-) -> tuple[Estimate | None, float]:
-    """In dB, on frames that training never saw, and the BLER that it is taken at: 1% if there are enough."""
+) -> tuple[Estimate | None, float, list[str]]:
+    """The gain in dB on frames that training never saw, the BLER that it is taken at, and any cautions.
+
+    That BLER is 1% if there are enough frames.
+    """
     frames = min(max(trained.frames, _FRAMES[0]), _FRAMES[1])
-    target, guess, found = 0.01 if frames >= 4000 else 0.1, trained.ebno_db[1], list[Estimate]()
-    for values in (start, trained.values):
-        simulator = Simulator(bench, receiver, values, seed).stratified(
-            stopping := Stopping.exactly(frames), target
-        )
-        threshold, _ = find_threshold(simulator, target, stopping, guess)
-        if threshold is None:
-            return None, target
-        found, guess = [*found, threshold], threshold.value
-    return found[0] - found[1], target
+    target, stopping = 0.01 if frames >= 4000 else 0.1, Stopping.exactly(frames)
+    untrained, simulator = (
+        Simulator(bench, receiver, values, seed).stratified(stopping, target)
+        for values in (start, trained.values)
+    )
+    before, _ = find_threshold(untrained, target, stopping, trained.ebno_db[1])
+    after, points = find_threshold(
+        simulator, target, stopping, before.value if before else trained.ebno_db[1]
+    )
+    cautions = [early_exit_caution(simulator, points, target)]
+    if after:
+        cautions.append(floor_caution(simulator, after.value, target))
+    return before - after if before and after else None, target, list(filter(None, cautions))

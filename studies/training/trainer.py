@@ -19,10 +19,10 @@ from duidd.core.support.options import validate
 from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
-from duidd.studies.bench import Bench
+from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
-from duidd.studies.threads import spans, thread_map
+from duidd.studies.support.threads import spans, thread_map
 from duidd.studies.training.recipes import Recipe
 from duidd.studies.training.state import State
 from duidd.studies.training.vector import Layout

@@ -13,7 +13,7 @@ from support import SMALL, TWO_STAGES, bench, draw, relative_error
 
 import duidd
 from duidd.core.engines.kernels.transmit import received
-from duidd.studies.scenarios import load_scenario
+from duidd.studies.setup.scenarios import load_scenario
 
 WEIGHTS = {"format": 1, "pattern": TWO_STAGES, "parameters": {"stage2.exchange.beta": -0.5}}
 CLEAN = 'bits_per_symbol = 4\ntraining_ebno = [-3, 3]  # dB\n[channel]\nname = "awgn"\n'

@@ -10,8 +10,8 @@ import pytest
 from support import ROOT
 
 from duidd.cli import builder
-from duidd.studies.scenarios import load_scenario
 from duidd.studies.search.settings import load_study
+from duidd.studies.setup.scenarios import load_scenario
 
 pytestmark = pytest.mark.slow
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -71,11 +71,11 @@ def test_weights_and_channel_set_format_1():
     assert point.block_errors == pytest.approx(322, abs=1)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_counts_of_each_format(version):
     found = read_counts(FIXTURES / f"counts-{version}.json")
     assert [(counts.frames, counts.blocks) for counts in found] == [(10, 20), (30, 60)]
-    assert bool(found[0].operations) == (version == 2)
+    assert bool(found[0].operations) == (version >= 2)
 
 
 @pytest.mark.parametrize("version", [1, 2])
@@ -96,6 +96,16 @@ def test_a_study_of_each_format_resumes(name):
     assert [trial.pattern for trial in result.trials[:2]] == [TWO_STAGES, "lmmse ldpc:6"]
     assert result.trials[0].weights
     assert len(result.trials) == 3
+
+
+def test_an_export_of_format_1_is_made_again_and_replaced():
+    shutil.copytree(FIXTURES / "export-1", "vectors")
+    earlier = {path: path.read_text() for path in Path("vectors").glob("*/*.txt")}
+    duidd.export(
+        SMALL | {"users": 1, "data_symbols": 1}, "lmmse ldpc:1[bits=5]", out="vectors", ebno=2, frames=1
+    )
+    assert len(earlier) > 10
+    assert {path: path.read_text() for path in earlier} == earlier
 
 
 def test_a_newer_format_is_refused():

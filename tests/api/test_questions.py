@@ -13,7 +13,7 @@ from scipy import integrate, stats
 from support import SMALL, TWO_STAGES
 
 import duidd
-from duidd.studies.inspection import Histogram
+from duidd.studies.inside.inspection import Histogram
 from duidd.studies.reports.tables import Table
 
 QUICK = ["--target-bler=0.1", "--frames=600"]
@@ -34,7 +34,7 @@ def test_compare_takes_patterns_and_fits_a_terminal_and_a_paper(cli, monkeypatch
     table = cli(*command).out.partition("plot:")[0]
     assert max(map(len, table.splitlines())) <= 80
     assert f"{result['receivers'][1]['ebno_at_target']:+.2f} [" in table
-    assert "ldpc:2[schedule=layered,rule=offset]" in table
+    assert "ldpc[schedule=layered,rule=offset]" in table
     latex = Path(result["latex"]).read_text()
     assert "ebno" not in latex
     assert {len(digits) for digits in re.findall(r"\$-?\d+\.(\d+)", latex)} == {2}

@@ -162,7 +162,7 @@ def test_aff3cts_layered_curves(n, curve, words):
 
 @pytest.mark.slow
 def test_a_long_narrow_decoder_trains_without_diverging():
-    pattern = "lmmse ldpc:12[schedule=layered,rule=offset,bits=4,input_bits=5,step=0.7]"
+    pattern = "lmmse ldpc:12[schedule=layered,rule=offset,bits=4,step=0.7]"
     trained = duidd.train("rayleigh-8x4", pattern, steps=30, seed=77)
     assert not trained.diverged
     assert not any(trained.parameters["stage1.decoder.xi"])
@@ -216,3 +216,49 @@ def test_an_export_keeps_the_folders_that_it_fills_again(cli):
     Path("vectors/stage1").symlink_to(Path("bench").absolute())
     cli(*flags)
     assert Path("bench/input.txt").is_file()
+
+
+def test_a_stages_input_follows_from_the_export_of_the_one_before():
+    setup = bench()
+    receiver = setup.receiver("(mmse_pic ldpc:2[bits=6])*2")
+    setup.weights(receiver, nudged(receiver)).save(Path("weights.json"))
+    duidd.export("small.toml", weights="weights.json", out="vectors", ebno=0)
+
+    def read(stage, name):
+        return np.loadtxt(f"vectors/stage{stage}/{name}.txt", np.float32)
+
+    def weights(stage):
+        lines = Path(f"vectors/stage{stage}/exchange.txt").read_text().splitlines()
+        return {name: np.float32(value) for name, value in map(str.split, lines)}
+
+    sent, before, own = read(1, "sent").astype(int), weights(1), weights(2)
+    posterior, heard = (-before["step"] * read(1, name)[:, sent] for name in ("posterior2", "input"))
+    prior = (
+        np.rint((own["alpha"] * posterior - own["beta"] * heard) / own["step"]).clip(-127, 127) * own["step"]
+    )
+    derived = np.rint((own["delta"] * read(2, "detector") - own["epsilon"] * prior) / own["step"]).clip(
+        -31, 31
+    )
+    assert np.array_equal(-derived, read(2, "input")[:, sent])
+    assert np.array_equal(setup.link.code.encode(read(1, "info_bits").astype(np.uint8)), read(1, "sent_bits"))
+
+
+def test_an_export_with_early_exit_stops_where_the_simulation_does():
+    pattern, settings = "(mmse_pic ldpc:6[bits=6])*2", {"ebno": 4, "frames": 20}
+    duidd.export("small.toml", pattern, out="vectors", early_exit=True, **settings)
+    iterations = np.array([np.loadtxt(f"vectors/stage{stage}/iterations.txt") for stage in (1, 2)])
+    simulated = duidd.simulate("small.toml", pattern, **settings).points[0].mean_iterations
+    assert iterations.clip(0).sum(axis=0).mean() == pytest.approx(simulated)
+    assert (iterations[1] == -1).any()
+
+
+@pytest.mark.slow
+def test_an_input_wider_than_the_messages_is_warned_of_and_its_floor_is_found(cli):
+    link = "--set=subcarriers=60", "--set=data_symbols=10", "--set=channel=awgn"
+    pattern = "--pattern=lmmse ldpc:6[schedule=layered,rule=offset,step=0.7,bits=3,input_bits={}]"
+    wide, narrow = (
+        cli("train", "small.toml", *link, pattern.format(bits), "--steps=1").err for bits in (5, 3)
+    )
+    assert "lower input_bits" in wide
+    assert "has an error floor" in wide
+    assert "lower input_bits" not in narrow

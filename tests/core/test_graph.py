@@ -5,7 +5,6 @@ import pytest
 from support import TWO_STAGES, bench, draw, flat, relative_error
 
 from duidd.core.engines.kernels import frontend
-from duidd.core.engines.kernels.batch import Batch
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.patchwork import Patchwork
 from duidd.core.engines.kernels.tape import Tape
@@ -15,7 +14,7 @@ from duidd.core.engines.tensorflow.engine import grid_of, observation_of
 @pytest.mark.parametrize("link", [{}, {"csi": "ls", "users": 3}], ids=str)
 def test_a_definition_sees_the_work_of_the_kernels(link):
     samples = draw(setup := bench(**link), 3.0)
-    seen, grid = KernelObservation(Tape(), Batch.of(samples), samples.estimate, None), grid_of(samples)
+    seen, grid = KernelObservation.first(Tape(), samples, None), grid_of(samples)
     found = seen.natural(setup.receiver(TWO_STAGES).steps[0])
     for ours, expected in zip(found, observation_of(grid, grid.first_estimate), strict=True):
         assert (ours.dtype, ours.shape) == (expected.numpy().dtype, tuple(expected.shape))

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from duidd import InputError
 from duidd.core.patterns.pattern import parse_pattern
+from duidd.core.patterns.syntax import short_form
 from duidd.core.support.files.text import decode
 from duidd.plugins.codes.alist_format import parse_alist
 from duidd.registry.discovery import installed
@@ -42,6 +43,7 @@ def canonical(text):
 def test_a_pattern_survives_printing(first, middle, last):
     pattern = parse_pattern(" ".join([first, *middle, last]), installed())
     assert parse_pattern(str(pattern), installed()) == pattern
+    assert parse_pattern(short_form(str(pattern)), installed()) == pattern
 
 
 @seeded
@@ -126,3 +128,17 @@ def test_bad_patterns(text):
 )
 def test_ebno_lists(text, values):
     assert parse_ebno(text) == values
+
+
+def test_options_after_with_are_for_every_step_that_lacks_its_own():
+    short = "serial block_pic ldpc:7 dense mf_pic ldpc:5[rule=minsum] with ldpc[schedule=layered,rule=offset]"
+    assert str(parse_pattern(short, installed())) == (
+        "serial block_pic ldpc:7[schedule=layered,rule=offset] dense mf_pic ldpc:5[schedule=layered]"
+    )
+    for text in (
+        "lmmse ldpc with ep[bits=4]",
+        "lmmse ldpc with ldpc:3[bits=4]",
+        "(lmmse ldpc with ldpc[bits=4])*2",
+    ):
+        with pytest.raises(InputError, match=r"'with'|no step"):
+            parse_pattern(text, installed())

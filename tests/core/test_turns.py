@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy.special import softmax
+from slow_receiver import decode
 from support import ROOT, SMALL, bench, counts, draw, relative_error
 
 import duidd
@@ -35,29 +36,6 @@ def detect(kind, y, h, prior, user, values):
         )
         llr += [distance[bit == 0].min() - distance[bit == 1].min() for bit in LABELS.T]
     return np.array(llr)
-
-
-def decode(graph, llr, messages, values):
-    """Layered offset min-sum, a check at a time. It changes `messages`."""
-    total = np.zeros(graph.variable_count)
-    total[graph.known_zero], total[graph.sent] = 1e4, -llr
-    checks = [tuple(check) for row in reversed(range(len(graph.rows))) for check in graph.neighbours(row)]
-    for check in checks:
-        messages[check] = values.get("decoder.gamma", 0) * messages.get(check, np.zeros(len(check)))
-        total[list(check)] += messages[check]
-    for mu, xi, scale, offset in zip(
-        *(values[f"decoder.{key}"] for key in ("mu", "xi", "scale", "offset")), strict=True
-    ):
-        for check in checks:
-            phi = total[list(check)] - messages[check]
-            rest = [np.delete(phi, edge) for edge in range(len(phi))]
-            new = [
-                np.prod(np.where(each < 0, -1, 1)) * max(scale * min(*abs(each), 1e3) - offset, 0)
-                for each in rest
-            ]
-            messages[check] = (1 - mu - xi) * np.array(new) + mu * messages[check] + xi * phi
-            total[list(check)] = phi + messages[check]
-    return -total[graph.sent], -total[graph.info]
 
 
 def receive(y, h, graph, detectors, values, order, group):
@@ -181,7 +159,7 @@ def test_spelling(typed, canonical):
     "text",
     [
         "lmmse serial ldpc",
-        "refine refine lmmse ldpc",
+        "serial serial lmmse ldpc",
         "lmmse ldpc serial",
         "serial",
         "serial[group=0] lmmse ldpc",

@@ -63,7 +63,7 @@ def test_equations(peer):
         expected[:, element] = np.where(LABELS, np.inf, distance).min(1) - np.where(
             LABELS, distance, np.inf
         ).min(1)
-    assert relative_error(Trial(bound, None)(samples, prior), expected.reshape(1, 3, -1)) < 1e-3
+    assert relative_error(Trial(bound, None, setup.link)(samples, prior), expected.reshape(1, 3, -1)) < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from scipy.special import erfc, logsumexp, softmax
-from support import bench, complex_normal, draw, relative_error
+from support import bench, complex_normal, draw, history, relative_error
 
 from duidd import core
 from duidd.core import tf
@@ -34,16 +34,15 @@ def test_encoder(phy, k, subcarriers, bits):
 @pytest.mark.parametrize(("rule", "peer_rule"), [("minsum", "minsum"), ("sumproduct", "boxplus")])
 def test_decoder(phy, rule, peer_rule):
     setup = bench("rayleigh-8x4")
-    decoder, engine = setup.receiver(f"lmmse ldpc:3[rule={rule}]").stages[0].decoder, setup.new_engine()
+    receiver, engine = setup.receiver(f"lmmse ldpc:3[rule={rule}]"), setup.new_engine()
     llr = (2 * draw(setup).code_bits - 1.0 + np.random.default_rng(0).normal(size=(3, 4, 2400))).astype(
         np.float32
     )
-    params = {name: np.float32(each.start) for name, each in decoder.parameters().items()}
-    engine.begin(draw(setup), setup.link.streams, None, False)
-    engine.decode(Bound(decoder, params), engine.load(llr), True, True)
+    engine.detect = lambda *arguments: (engine.load(llr), None)
+    info = receiver.run(engine, draw(setup), receiver.starting_values()).info
     encoder = phy.fec.ldpc.LDPC5GEncoder(1200, 2400, num_bits_per_symbol=4)
     peer = phy.fec.ldpc.LDPC5GDecoder(encoder, cn_update=peer_rule, num_iter=3, hard_out=False)
-    assert relative_error(engine.info(), peer(llr).numpy()) < 1e-4
+    assert relative_error(info, peer(llr).numpy()) < 1e-4
 
 
 @pytest.mark.parametrize("bits", [2, 4, 6, 8])
@@ -86,9 +85,9 @@ def detect(step, prior_size):
     detector = receiver.stages[1].detector
     prior = np.random.default_rng(1).normal(0, prior_size, (3, 2, 192)).astype(np.float32)
     params = {name: np.array(each.start, np.float32) for name, each in detector.parameters().items()}
-    engine.begin(samples, setup.link.streams, None, False)
+    engine.begin(samples, setup.link.owners, None)
     llr, seen = (
-        engine.read(engine.detect(Bound(detector, params), engine.load(prior))),
+        engine.read(engine.detect(Bound(detector, params), engine.load(prior))[0]),
         observation_of(grid_of(samples), grid_of(samples).first_estimate),
     )
     y, h = seen.y.numpy().reshape(-1, 4), np.broadcast_to(seen.h, (3, 4, 12, 4, 2)).reshape(-1, 4, 2)
@@ -141,7 +140,7 @@ def test_kbest_with_every_path_is_max_log_ml():
 def test_uncoded_qpsk():
     setup = bench("rayleigh-8x4", bits_per_symbol=2, channel="awgn")
     samples, engine, receiver = draw(setup, 6.0, 100), setup.new_engine(), setup.receiver("lmmse ldpc:1")
-    llr = receiver.run(engine, samples, receiver.starting_values(), trace=True).history[0].extrinsic
+    llr = history(receiver, engine, samples)[0].extrinsic
     expected = erfc(np.sqrt(10**0.6 / 2)) / 2  # half of each information bit's energy is in a code bit
     assert np.mean((llr > 0) != samples.code_bits) == pytest.approx(
         expected, rel=4 / np.sqrt(expected * llr.size)

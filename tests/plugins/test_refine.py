@@ -5,7 +5,7 @@ import pytest
 from support import TWO_STAGES, bench, draw, relative_error
 
 from duidd.core.engines.kernels import layout
-from duidd.core.engines.kernels.batch import Batch
+from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.transmit import received
 
@@ -18,10 +18,12 @@ CHANNELS = [
 
 
 def refined(setup, samples, prior):
-    block = setup.receiver("lmmse ldpc:1 refine lmmse ldpc:1").stages[1].refiner
+    (block,) = setup.receiver("lmmse ldpc:1 refine lmmse ldpc:1").stages[1].refiners
     params = {name: np.float32(each.start) for name, each in block.parameters().items()}
     planes = None if prior is None else layout.llr_planes(prior, setup.link.shape)
-    return block.refine_kernel(Tape(), Batch.of(samples), planes, params)
+    return block.refine_kernel(Tape(), KernelObservation.first(Tape(), samples, None), planes, params)[
+        0
+    ].natural
 
 
 @pytest.mark.parametrize("channel", CHANNELS, ids=["flat", "still", "moving"])

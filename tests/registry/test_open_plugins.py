@@ -13,6 +13,7 @@ from support import (
     counts,
     draw,
     engines_differ,
+    history,
     mlflow_client,
     relative_error,
 )
@@ -167,7 +168,7 @@ def test_state_passes_other_detectors_and_carries_gradients():
     setup, pattern = bench(), "counter ldpc:1 lmmse ldpc:1 counter ldpc:1"
     receiver = setup.receiver(pattern)
     values = receiver.starting_values() | {"stage1.detector.note": np.float32(0)}
-    first, _, last = receiver.run(setup.new_engine(), draw(setup), values, trace=True).history
+    first, _, last = history(receiver, setup.new_engine(), draw(setup), values)
     assert relative_error(last.extrinsic, 2 * first.extrinsic) < 1e-6
     assert np.all(np.less(engines_differ(setup, pattern), (1e-4, 1e-3, 1e-2)))
     moved = duidd.train(SMALL, pattern, **QUICKLY).parameters

@@ -137,3 +137,27 @@ def test_a_faulty_plugin_file_names_its_line(cli):
         "ZeroDivisionError: division by zero (line 2)"
         in cli("plugins", "list", "--plugin=bad.py", status=2).err
     )
+
+
+@pytest.mark.parametrize("name", ["mmse_pic", "ldpc"])
+def test_a_check_runs_on_the_uplink(name):
+    assert duidd.plugins_check(
+        name, overrides={"pusch.n_size_bwp": 1, "pusch.users.2.tb.mcs_index": 3}
+    ).passed
+
+
+def test_a_detector_that_clips_its_llrs_passes():
+    """As list detectors do. Equal LLRs tie in min-sum, and the engines may break ties differently."""
+
+    class Clipping(MmsePic):
+        name, extrinsic, jit = "clipping", False, False
+
+        def parameters(self):
+            return {"clip": core.Parameter(2.0, low=0)}
+
+        def detect(self, observation, prior, params):
+            return tf.clip_by_value(
+                super().detect(observation, prior, params), -params["clip"], params["clip"]
+            )
+
+    assert duidd.plugins_check(Clipping).passed

@@ -23,7 +23,7 @@ from support import (
 )
 
 import duidd
-from duidd.studies import cluster
+from duidd.studies.setup import cluster
 
 pytestmark = pytest.mark.slow
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}

@@ -9,6 +9,7 @@ import pytest
 from support import QUICK_STUDY, SMALL, TWO_STAGES, counts, free_port, mlflow_client, process, wait_for
 
 import duidd
+from duidd.core.patterns.syntax import short_form
 from duidd.core.support.files import atomic
 
 pytestmark = pytest.mark.slow
@@ -81,7 +82,7 @@ def test_a_killed_search_resumes_and_repeats_nothing(cli, shared_workspace):
     assert len({trial["pattern"] for trial in trials}) == len(trials) == count
     assert "running" not in {trial["state"] for trial in trials}
     for number, line in enumerate(lines):
-        assert trials[number]["pattern"] in line
+        assert short_form(trials[number]["pattern"]) in line
         assert f"trial {number} " not in resumed.err
 
 

@@ -20,8 +20,8 @@ import duidd
 from duidd import core, plugins
 from duidd.core.support import provenance
 from duidd.registry.discovery import installed
-from duidd.studies import bench
 from duidd.studies.search import lease
+from duidd.studies.setup import bench
 
 pytestmark = pytest.mark.slow
 CHANNEL = """

@@ -4,8 +4,8 @@ from support import SMALL, TWO_STAGES, counts
 
 import duidd
 from duidd.studies.paper.claims import verdict
+from duidd.studies.simulation.batches import BatchCounter
 from duidd.studies.simulation.crossing import Estimate, crossing
-from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.statistics import Counts, bler_interval, summarize
 
 
@@ -45,10 +45,10 @@ def test_early_exit_saves_iterations_and_keeps_the_errors():
 
 
 def test_a_longer_run_adds_to_a_shorter_one(monkeypatch):
-    expected, spans, batch = counts(simulate(frames=500, seed=9)), [], Simulator._batch
+    expected, spans, batch = counts(simulate(frames=500, seed=9)), [], BatchCounter.count
     simulate(frames=300, seed=9, fresh=False)
     monkeypatch.setattr(
-        Simulator, "_batch", lambda self, *given: spans.append(given[-1]) or batch(self, *given)
+        BatchCounter, "count", lambda self, *given: spans.append(given[-1]) or batch(self, *given)
     )
     assert counts(simulate(frames=500, seed=9, fresh=False)) == expected
     assert sorted(frame for span in spans[1:] for frame in span) == list(range(300, 500))

@@ -20,7 +20,7 @@ CURVES = {
 
 
 class Known(Simulator):
-    axis = Axis()
+    axis, retransmits = Axis(), False
 
     def __init__(self, curve, seed, shift):
         self.needs = CURVES[curve](np.random.default_rng(seed).random(20_000)) + shift

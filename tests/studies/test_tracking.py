@@ -7,8 +7,8 @@ import pytest
 from support import SMALL, mlflow_client
 
 import duidd
-from duidd.studies.tracking import Tracker
-from duidd.studies.workspace import Workspace
+from duidd.studies.support.workspace import Workspace
+from duidd.studies.tracking.runs import Tracker
 
 pytestmark = pytest.mark.slow
 

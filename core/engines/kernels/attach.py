@@ -4,11 +4,11 @@
 |---|---|---|
 | `detect` | a `KernelObservation`, the prior or None, the parameters | extrinsic LLRs |
 | `detect_rows` | no tape: a `KernelObservation`, `Beliefs`, the rows, the parameters | their LLRs |
-| `refine` | the `Batch`, the prior or None, the parameters | a `ChannelEstimate` |
-| `priority` | no tape: a `KernelObservation` | [frame, user] |
+| `refine` | as `detect` | a `KernelEstimate`, a covariance or None |
+| `priority` | no tape: a `KernelObservation` | [frame, stream] |
 | `prior`, `decoder_input` | as the definition, with functions that give the LLRs | LLRs |
-| `decode` | LLRs, the state or None, the parameters, a `Goal` | `Decoded` and an `Effort` |
-| `loss` | as the definition, with the bits as bytes | each block's loss |
+| `decode` | LLRs, the state or None, the parameters, a `Goal` | a `KernelDecoded` |
+| `loss` | as the definition, with the bits as bytes | each user's loss |
 
 LLRs are bit planes (`layout.py`). A code's `encode` has no gradient, so it takes no tape.
 """
@@ -18,21 +18,15 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.interfaces.block import stands_in_for
+from duidd.core.interfaces.decoder import Decoded, Effort, Goal
 
-__all__ = ["Effort", "Goal", "stands_in_for"]
-
-
-class Goal(NamedTuple):
-    """What a decoder's kernel may leave out."""
-
-    last: bool  # nothing follows: only the information LLRs are needed
-    early_exit: bool
-    alone: bool = False  # each row is one user, who settles alone and keeps a posterior
-    state: bool = True
-    spare: bool = False  # no later stage decodes a user whose checks hold, so it needs no state
+__all__ = ["Effort", "Goal", "KernelDecoded", "stands_in_for"]
 
 
-class Effort(NamedTuple):
-    iterations: np.ndarray  # [row, user]
-    settled: np.ndarray | None = None  # [row]: its checks hold; unless `alone`, the result leaves it out
-    holds: np.ndarray | None = None  # [row, user], with `spare`; the state is then [other word, 1, …]
+class KernelDecoded(NamedTuple):
+    """A decoder's result, from which a kernel may leave out what its `Goal` does not need."""
+
+    decoded: Decoded
+    effort: Effort
+    kept: np.ndarray | None = None  # bool [row]: those that the posterior and the state have, if not all
+    with_state: np.ndarray | None = None  # bool [row, code block]: the state is then [such a block, 1, …]

@@ -46,6 +46,10 @@ class Batch:
         return rows_of(self.samples.n0, self.frames)
 
     @property
+    def offsets(self) -> np.ndarray | None:
+        return rows_of(self.samples.offsets, self.frames)
+
+    @property
     def first_estimate(self) -> ChannelEstimate:
         return ChannelEstimate(*(rows_of(part, self.frames) for part in self.samples.estimate))
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.observation import KernelObservation
-from duidd.core.engines.kernels.patchwork import Patchwork
+from duidd.core.engines.kernels.patchwork import Patchwork, Rows
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.vectors import arrays
 
@@ -13,24 +13,33 @@ class Beliefs:
     """`mean` is [frame, user, 2, element] and `variance` [frame, user, element]. Both change in place."""
 
     def __init__(self, observation: KernelObservation) -> None:
-        self._observation, self._absorbed = observation, -1
+        self._observation = observation
+        self._absorbed: int | None = None  # patches of the prior
 
     def of(self, prior: Patchwork) -> "Beliefs":
         """Within a stage, a prior only gains patches."""
-        frames, users, _, width = self._observation.matched.shape
-        if self._absorbed < 0 and not (prior.patches and prior.patches[0][0].shape == (frames, users)):
-            self.mean, self.variance = (
-                arrays.zeros(frames, users, 2, width),
-                arrays.empty(frames, users, width),
-            )
-            self.variance.fill(1)
-        active = self._observation.batch.frames
-        for words, llr in prior.patches[max(self._absorbed, 0) :]:
-            mean, variance = qam.moments(Tape(), self._observation.link, llr, streams=words.ravel() % users)
-            if self._absorbed < 0 and words is prior.patches[0][0] and words.shape == (frames, users):
-                self.mean, self.variance = mean, variance
-                continue
-            places = np.searchsorted(active, words // users), words % users
-            self.mean[places], self.variance[places] = mean, variance
+        if self._absorbed is None:
+            self._start(prior)
+        active, streams = self._observation.batch.frames, self._observation.link.users
+        for rows, llr in prior.patches[self._absorbed :]:
+            places = np.searchsorted(active, rows // streams), rows % streams
+            self.mean[places], self.variance[places] = self._moments(rows, llr)
         self._absorbed = len(prior.patches)
         return self
+
+    def _start(self, prior: Patchwork) -> None:
+        """From a first patch that covers everybody, or else from knowing nothing."""
+        frames, streams, _, width = self._observation.matched.shape
+        if prior.patches and prior.patches[0][0].shape == (frames, streams):
+            self.mean, self.variance = self._moments(*prior.patches[0])
+            self._absorbed = 1
+        else:
+            self.mean, self.variance = (
+                arrays.zeros(frames, streams, 2, width),
+                arrays.empty(frames, streams, width),
+            )
+            self.variance.fill(1)
+
+    def _moments(self, rows: Rows, llr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        link = self._observation.link
+        return qam.moments(Tape(), link, llr, streams=rows.ravel() % link.users)

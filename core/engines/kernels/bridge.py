@@ -14,7 +14,8 @@ from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.interfaces import observation
 from duidd.core.interfaces.block import Block
-from duidd.core.interfaces.grid import ChannelEstimate, Grid
+from duidd.core.interfaces.decoder import Goal
+from duidd.core.interfaces.grid import Grid, Refinement
 from duidd.core.interfaces.message_passing import on_kernels
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.shape import LinkShape
@@ -50,7 +51,11 @@ def _planes(llr: Tensor, link: LinkShape) -> Tensor:
     return tf.pad(planes, [[0, 0]] * 3 + [[0, arrays.padded(elements) - elements]])
 
 
-def observe(block: Block, params: Params, y: Tensor, h: Tensor, noise: Tensor) -> Observation:
+def observe(
+    block: Block, params: Params, y: Tensor, h: Tensor, covariance: Tensor | None, noise: Tensor
+) -> Observation:
+    if covariance is not None:
+        y, h, _ = observation.whitened(y, h, covariance)
     return observation.observe(y, h, noise)
 
 
@@ -60,9 +65,9 @@ def detect(block: Any, params: Params, seen: Observation, grid: Grid, prior: Ten
 
 
 def refine(
-    block: Any, params: Params, grid: Grid, estimate: ChannelEstimate, prior: Tensor
-) -> ChannelEstimate:
-    return definitions.refine(block, params, grid, estimate, _natural(prior, block.link))
+    block: Any, params: Params, grid: Grid, beliefs: Refinement, prior: Tensor, offsets: Tensor | None
+) -> Refinement:
+    return definitions.refine(block, params, grid, beliefs, _natural(prior, block.link), offsets)
 
 
 def priority(block: Any, params: Params, seen: Observation, grid: Grid, prior: Tensor) -> Tensor:
@@ -74,11 +79,20 @@ def exchange(block: Any, params: Params, *llrs: Any) -> Any:
     return _planes(definitions.exchange(block, params, *natural), block.link)
 
 
-def decode(block: Any, params: Params, llr: Tensor, state: Tensor | None) -> Any:
-    context = contextvars.copy_context()
-    context.run(on_kernels.set, embedded.pass_messages)
-    decoded = context.run(definitions.decode, block, params, _natural(llr, block.link), state)
-    return decoded._replace(posterior=_planes(decoded.posterior, block.link))
+def decoding(goal: Goal) -> Callable[..., Any]:
+    """As `definitions.decoding`, where the LLRs already come in the rows that the goal speaks of."""
+    return _on_planes(definitions.decoding(goal, False))
+
+
+@functools.cache
+def _on_planes(definition: Callable[..., Any]) -> Callable[..., Any]:
+    def decode(block: Any, params: Params, llr: Tensor, state: Tensor | None) -> Any:
+        context = contextvars.copy_context()
+        context.run(on_kernels.set, embedded.pass_messages)
+        decoded, effort = context.run(definition, block, params, _natural(llr, block.link), state)
+        return decoded._replace(posterior=_planes(decoded.posterior, block.link)), effort
+
+    return decode
 
 
 def _arrays(nest: Any) -> list[Any]:
@@ -125,11 +139,9 @@ class _Slices:
         )
 
     def join(self, *parts: Tensor) -> np.ndarray:
-        return (
-            np.array(parts[0])
-            if self._frames is None
-            else np.concatenate(list(map(np.asarray, parts)))[: self._frames]
-        )
+        if self._frames is None:
+            return np.array(parts[0])
+        return np.concatenate(list(map(np.asarray, parts)))[: self._frames]
 
 
 def call(tape: Tape, block: Block, function: Callable[..., Any], params: Params, *batched: Any) -> Any:

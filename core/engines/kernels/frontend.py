@@ -15,15 +15,15 @@ from duidd.core.vectors.vector_types import LANES
 
 
 @kernel
-def _gram(known: Sides, h: np.ndarray, gram: np.ndarray) -> None:
+def _gram(known: Sides, weighed: np.ndarray, h: np.ndarray, gram: np.ndarray) -> None:
     (frames, _, antennas, _, width), users = h.shape, as_matrices(known, gram).shape[1]
     for f in range(frames):
         for c in range(0, width, LANES):
             for u in range(users):
                 for v in range(u + 1):
-                    entry = conj(load(h, (f, u, 0, c))) * load(h, (f, v, 0, c))
+                    entry = conj(load(weighed, (f, u, 0, c))) * load(h, (f, v, 0, c))
                     for b in range(1, antennas):
-                        entry += conj(load(h, (f, u, b, c))) * load(h, (f, v, b, c))
+                        entry += conj(load(weighed, (f, u, b, c))) * load(h, (f, v, b, c))
                     store(gram, (f, u, v, c), entry)
                     store(gram, (f, v, u, c), conj(entry))
                 store(gram, (f, u, u, c), real(load(gram, (f, u, u, c))))
@@ -98,9 +98,10 @@ def _gram_adjoint(h: np.ndarray, d_gram: np.ndarray, d_h: np.ndarray) -> None:
                 add_to(d_h, (f, u, b, c), load(h, (f, v, b, c)) * weight)
 
 
-def gram_of(h: np.ndarray) -> np.ndarray:
+def gram_of(weighed: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """weighedᴴ·h, where `weighed` is h itself or a Hermitian matrix times h."""
     frames, users, _, _, width = h.shape
-    _gram(sides(users), h, gram := arrays.empty(frames, users, users, 2, width))
+    _gram(sides(users), weighed, h, gram := arrays.empty(frames, users, users, 2, width))
     return gram
 
 

@@ -1,7 +1,7 @@
 """The work derived from a channel estimate. Each part is done once, for kernels and definitions alike.
 
-The kernels' arrays are not whitened. The noise variance stays apart, so that a detector's adjoint has one
-number per channel matrix to account for.
+In white noise the kernels' arrays are not whitened. The noise variance stays apart, so that a detector's
+adjoint has one number per channel matrix to account for. Coloured noise is first made white, of variance 1.
 """
 
 import copy
@@ -11,12 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.engines.kernels import bridge, frontend, layout, rounding
+from duidd.core.engines.kernels import bridge, coloured_noise, frontend, layout, rounding
 from duidd.core.engines.kernels.batch import Batch, rows_of
+from duidd.core.engines.kernels.coloured_noise import Precision
+from duidd.core.engines.kernels.estimate import KernelEstimate
 from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.engines.kernels.taped import Taped
 from duidd.core.interfaces.block import Block
-from duidd.core.interfaces.grid import ChannelEstimate
-from duidd.core.interfaces.observation import NOISE_FLOOR, Observation
+from duidd.core.interfaces.grid import ChannelEstimate, Refinement
+from duidd.core.interfaces.observation import NOISE_FLOOR, Observation, band_of_subcarriers
+from duidd.core.link.samples import Samples
 from duidd.core.maths.filters import LEAST_ERROR, TINY
 from duidd.core.vectors import arrays
 
@@ -24,60 +28,101 @@ from duidd.core.vectors import arrays
 class KernelObservation:
     """Of the active frames, in the layout of `layout.py`. Every part is computed when it is first read."""
 
-    def __init__(self, tape: Tape, batch: Batch, estimate: ChannelEstimate, eta: np.ndarray | None) -> None:
-        self.link, self.batch = batch.samples.link, batch
-        self._tape, self._estimate, self._eta = tape, estimate, eta
-        self._rows = np.arange(len(batch.frames))  # of the estimate
-        self._grid = estimate.h.shape[1:3]
+    def __init__(
+        self,
+        tape: Tape,
+        batch: Batch,
+        estimate: KernelEstimate,
+        covariance: np.ndarray | None,
+        eta: np.ndarray | None,
+    ) -> None:
+        self.link, self.batch, self.estimate, self.covariance = (
+            batch.samples.link,
+            batch,
+            estimate,
+            covariance,
+        )
+        self._tape, self._eta = tape, eta
+        self._grid = estimate.grid  # the symbols and subcarriers that differ
+        if covariance is not None and covariance.shape[1:3] != (1, 1):
+            self._grid = max(self._grid[0], covariance.shape[1]), self.link.subcarriers
         self.period = self._grid[0] * self._grid[1]
         self._natural: Any = None
         self._converted: dict[int, KernelObservation] = {}
 
+    @classmethod
+    def first(cls, tape: Tape, samples: Samples, eta: np.ndarray | None) -> "KernelObservation":
+        """Before any refiner."""
+        batch = Batch.of(samples)
+        return cls(tape, batch, KernelEstimate.first(tape, batch), samples.noise_covariance, eta)
+
     @property
-    def estimate(self) -> ChannelEstimate:
-        return ChannelEstimate(*(rows_of(part, self._rows) for part in self._estimate))
+    def beliefs(self) -> Refinement:
+        """As a definition sees them."""
+        return Refinement(self.estimate.natural, self.covariance)
+
+    def refined(self, estimate: KernelEstimate, covariance: np.ndarray | None) -> "KernelObservation":
+        """With a refiner's result. With no `covariance` the last one stays, and so does its inverse."""
+        latest = self.covariance if covariance is None else covariance
+        refined = KernelObservation(self._tape, self.batch, estimate, latest, self._eta)
+        if covariance is None and "precision" in vars(self):
+            refined.precision = self.precision
+        return refined
+
+    @functools.cached_property
+    def precision(self) -> Precision | None:
+        """The inverse of the noise covariance, or None in white noise."""
+        if self.covariance is None:
+            return None
+        return Precision(self._tape, self.covariance, self.link.subcarriers)
+
+    @functools.cached_property
+    def channel(self) -> np.ndarray:
+        """[frame, stream, antenna, 2, channel place]."""
+        return self.estimate.planes_on(self._grid)
 
     @functools.cached_property
     def _products(self) -> tuple[np.ndarray, np.ndarray]:
-        h, y, period = self.estimate.h, self.batch.y, self.period
-        planes = self.batch.all_h if h is self.batch.samples.h else layout.channel_planes(h)
-        products = frontend.gram_of(planes), frontend.match(planes, period, y)
+        h, y, period, precision = self.channel, self.batch.y, self.period, self.precision
+        weighed = precision.times(h) if precision else h
+        products = frontend.gram_of(weighed, h), frontend.match(weighed, period, y)
 
         def pullback(d_gram: np.ndarray | None, d_matched: np.ndarray | None) -> Arrays:
-            d_planes = (
-                np.zeros_like(planes) if d_matched is None else frontend.correlate(y, d_matched, period)
-            )
-            d_planes += 0 if d_gram is None else frontend.gram_adjoint(planes, d_gram)
-            return [layout.natural_complex(layout.folded(d_planes, period), self._grid).swapaxes(3, 4)]
+            by_matched = np.zeros_like(h) if d_matched is None else frontend.correlate(y, d_matched, period)
+            by_gram = np.zeros_like(h) if d_gram is None else frontend.gram_adjoint(h, d_gram)
+            if precision is None:
+                return [by_matched + by_gram]
+            return precision.times(by_matched + by_gram), precision.gradient(by_matched + by_gram / 2, h)
 
-        self._tape.record([h], products, pullback)
+        self._tape.record([h, precision.planes] if precision else [h], products, pullback)
         return products
 
     @property
     def gram(self) -> np.ndarray:
-        """[frame, user, user, 2, channel place]."""
+        """[frame, stream, stream, 2, channel place]."""
         return self._products[0]
 
     @property
     def matched(self) -> np.ndarray:
-        """[frame, user, 2, element]."""
+        """[frame, stream, 2, element]."""
         return self._products[1]
 
     @functools.cached_property
     def _noises(self) -> tuple[np.ndarray, np.ndarray]:
+        """`noise` as planes, and as [frame, symbol*, subcarrier*]."""
+        tape, err_var = self._tape, self.estimate.err_var
+        error = Taped(tape, err_var).sum(3).reshape(*err_var.shape[:3])
+        if self._eta is not None:
+            error = error * Taped(tape, self._eta)
+        if self.precision:
+            total = error * Taped(tape, self.precision.mean) + np.float32(1)
+        else:
+            total = error + self.batch.n0[:, None, None]
         power = layout.natural_real(np.einsum("fuuc->fc", self.gram[:, :, :, 0]), self._grid)
-        floor = np.float32(NOISE_FLOOR) * power + np.float32(TINY)
-        err_var, eta = rows_of(self._estimate.err_var, self._rows), 1 if self._eta is None else self._eta
-        error = err_var.sum(axis=-1)
-        noise = np.maximum(self.batch.n0[:, None, None] + error * eta, floor)
-
-        def pullback(d_noise: np.ndarray) -> Arrays:
-            d_noise = d_noise * (noise > floor)
-            return np.sum(d_noise * error), np.repeat(d_noise[..., None] * eta, err_var.shape[-1], -1)
-
-        self._tape.record([self._eta, err_var], [noise], pullback)
-        planes = np.take(noise.reshape(-1, self.period), np.arange(self.gram.shape[-1]) % self.period, axis=1)
-        self._tape.record([noise], [planes], lambda d: [layout.folded(d, self.period).reshape(noise.shape)])
+        noise = total.at_least(np.float32(NOISE_FLOOR) * power + np.float32(TINY)).value
+        places = np.arange(self.gram.shape[-1]) % self.period
+        planes = np.take(noise.reshape(-1, self.period), places, axis=1)
+        tape.record([noise], [planes], lambda d: [layout.folded(d, self.period).reshape(noise.shape)])
         return planes, noise
 
     @property
@@ -92,11 +137,10 @@ class KernelObservation:
 
     @functools.cached_property
     def lmmse_precision(self) -> np.ndarray:
-        """[frame, user, channel place]."""
+        """[frame, stream, channel place]."""
         inverse, gain = self.lmmse
-        return gain / np.maximum(
-            self.noise[:, None] * np.einsum("fuuc->fuc", inverse[:, :, :, 0]), LEAST_ERROR
-        )
+        error = self.noise[:, None] * np.einsum("fuuc->fuc", inverse[:, :, :, 0])
+        return gain / np.maximum(error, LEAST_ERROR)
 
     @functools.cached_property
     def gain_slope(self) -> np.ndarray:
@@ -106,61 +150,80 @@ class KernelObservation:
     def real_gram(self) -> np.ndarray:
         """The Gram matrix of the real system, whose unknown 2u is Re xᵤ and 2u + 1 is Im xᵤ."""
         frames, users, _, _, width = self.gram.shape
+        real, imag = self.gram[:, :, :, 0], self.gram[:, :, :, 1]
         blocks = arrays.empty(frames, users, 2, users, 2, width)
-        blocks[:, :, 0, :, 0] = blocks[:, :, 1, :, 1] = self.gram[:, :, :, 0]
-        blocks[:, :, 1, :, 0], blocks[:, :, 0, :, 1] = self.gram[:, :, :, 1], -self.gram[:, :, :, 1]
+        blocks[:, :, 0, :, 0], blocks[:, :, 0, :, 1] = real, -imag
+        blocks[:, :, 1, :, 0], blocks[:, :, 1, :, 1] = imag, real
+        result = blocks.reshape(frames, 2 * users, 2 * users, width)
 
         def pullback(gradient: np.ndarray) -> Arrays:
             d = gradient.reshape(blocks.shape)
             return [np.stack([d[:, :, 0, :, 0] + d[:, :, 1, :, 1], d[:, :, 1, :, 0] - d[:, :, 0, :, 1]], 3)]
 
-        self._tape.record(
-            [self.gram], [result := blocks.reshape(frames, 2 * users, 2 * users, width)], pullback
-        )
+        self._tape.record([self.gram], [result], pullback)
         return result
 
     def natural(self, block: Block) -> Observation:
         """As a definition sees it. The kernels give the values, and `observe` their gradients."""
         if self._natural is None:
-            y, h, noise, grid = self.batch.natural_y, self.estimate.h, self._noises[1], self._grid
-            sigma, gain = noise[..., None], layout.natural_real(self.lmmse[1], grid)
+            y, noise, grid = self.batch.natural_y, self._noises[1], self._grid
+            (h, _), covariance = self.beliefs
+            white_y, white_h = (y, h) if covariance is None else _whitened(y, h, covariance)
+            variance, gain = noise[..., None], layout.natural_real(self.lmmse[1], grid)
             self._natural = Observation(
-                y * sigma**-0.5,
-                h * sigma[..., None] ** -0.5,
-                layout.natural_complex(self.gram, grid) / sigma[..., None],
-                layout.natural_complex(self.matched, y.shape[1:3]) * (1 / sigma),
-                layout.natural_complex(self.lmmse[0], grid) * (sigma / gain)[..., None],
-                layout.natural_real(self.lmmse_precision, grid).copy(),
+                y=white_y * variance**-0.5,
+                h=white_h * variance[..., None] ** -0.5,
+                gram=layout.natural_complex(self.gram, grid) / variance[..., None],
+                matched=layout.natural_complex(self.matched, y.shape[1:3]) * (1 / variance),
+                lmmse_filter=layout.natural_complex(self.lmmse[0], grid) * (variance / gain)[..., None],
+                lmmse_precision=layout.natural_real(self.lmmse_precision, grid).copy(),
             )
-            bridge.record(self._tape, block, bridge.observe, {}, (y, h, noise), self._natural)
+            bridge.record(self._tape, block, bridge.observe, {}, (y, h, covariance, noise), self._natural)
         return self._natural
 
     def converted(self, bits: int | None) -> "KernelObservation":
         """Of samples and an estimate that have so many bits."""
-        if bits and bits not in self._converted:
-            exact, y = self.estimate.h, self.batch.all_y
-            y = rounding.converted(y, y[..., : self.link.resource_elements], bits)
+        if not bits:
+            return self
+        if bits not in self._converted:
+            (exact, err_var), covariance = self.beliefs
+            y = rounding.converted(
+                self.batch.all_y, self.batch.all_y[..., : self.link.resource_elements], bits
+            )
             parts = np.ascontiguousarray(exact).view(np.float32)
-            self._tape.record(
-                [exact], [h := rounding.converted(parts, parts, bits).view(np.complex64)], lambda d: [d]
+            h = rounding.converted(parts, parts, bits).view(np.complex64)
+            self._tape.record([exact], [h], lambda gradient: [gradient])
+            estimate, batch = (
+                KernelEstimate.of(self._tape, ChannelEstimate(h, err_var)),
+                replace(self.batch, all_y=y),
             )
-            self._converted[bits] = KernelObservation(
-                self._tape, replace(self.batch, all_y=y), self.estimate._replace(h=h), self._eta
-            )
-        return self._converted[bits] if bits else self
+            self._converted[bits] = KernelObservation(self._tape, batch, estimate, covariance, self._eta)
+        return self._converted[bits]
 
     def blank_prior(self) -> np.ndarray:
         frames, users, _, width = self.matched.shape
         return arrays.zeros(frames, users, self.link.bits_per_symbol, width)
 
     def keep(self, rows: np.ndarray) -> "KernelObservation":
-        """For these of the active frames, with the work that is done already."""
+        """For these of the active frames. Costly work that is done already is kept, and the rest dropped."""
         kept = copy.copy(self)
-        kept.batch, kept._rows = self.batch.keep(rows), self._rows[rows]
+        kept.batch, kept.estimate = self.batch.keep(rows), self.estimate.keep(rows)
+        kept.covariance = rows_of(self.covariance, rows)
         kept._natural = self._natural and Observation(*(each[rows] for each in self._natural))
         kept._converted = {bits: each.keep(rows) for bits, each in self._converted.items()}
-        for name in ("lmmse_precision", "gain_slope", "real_gram"):
-            vars(kept).pop(name, None)
-        for name in vars(self).keys() & {"_products", "_noises", "lmmse"}:
-            vars(kept)[name] = tuple(arrays.take(each, rows) for each in vars(self)[name])
+        done = vars(kept)  # where `cached_property` keeps its results
+        for name in ("channel", "lmmse_precision", "gain_slope", "real_gram"):
+            done.pop(name, None)
+        for name in done.keys() & {"_products", "_noises", "lmmse"}:
+            done[name] = tuple(arrays.take(each, rows) for each in done[name])
+        if done.get("precision"):
+            done["precision"] = done["precision"].keep(rows)
         return kept
+
+
+def _whitened(y: np.ndarray, h: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `observation.whitened`."""
+    inverse_root = np.linalg.inv(np.linalg.cholesky(coloured_noise.conditioned(covariance)))
+    if covariance.shape[1:3] != (1, 1):
+        inverse_root = inverse_root[:, :, band_of_subcarriers(covariance.shape[2], y.shape[2])]
+    return (inverse_root @ y[..., None])[..., 0], inverse_root @ h

@@ -6,7 +6,7 @@ Frames leave a pass at different steps. Nothing is copied when they do: a step t
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,9 @@ from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
 
-Words = np.ndarray  # int [row, user]: streams, each numbered frame · users + user; or [row]: frames
+Rows = (
+    np.ndarray
+)  # int [row, column] or [row]: the numbers of streams, frame · streams + stream, or of frames
 
 
 @kernel
@@ -31,59 +33,75 @@ def _copy(source: np.ndarray, origins: np.ndarray, target: np.ndarray, places: n
     _copy_rows(source.view(np.uint8), origins, target.reshape(-1, size).view(np.uint8), places)
 
 
+class _Move(NamedTuple):
+    """What one patch gives."""
+
+    rows: Rows
+    values: np.ndarray
+    origins: np.ndarray  # among the patch's rows
+    places: np.ndarray  # among those that are wanted
+
+
 @dataclass(frozen=True)
 class Patchwork:
-    """Each patch is some words and their values. A later patch covers an earlier one; the rest is zero."""
+    """Each patch is some rows and their values. A later patch covers an earlier one; the rest is zero."""
 
-    patches: tuple[tuple[Words, np.ndarray], ...] = ()
+    patches: tuple[tuple[Rows, np.ndarray], ...] = ()
 
     @classmethod
-    def of(cls, words: Words, values: np.ndarray) -> "Patchwork":
-        return cls(((words, values),))
+    def of(cls, rows: Rows, values: np.ndarray) -> "Patchwork":
+        return cls(((rows, values),))
 
     def __or__(self, later: "Patchwork") -> "Patchwork":
         return Patchwork(self.patches + later.patches)
 
-    def take(self, tape: Tape, words: Words) -> np.ndarray:
-        """The values of `words`. A patch of just these is given as it is."""
-        own, values = self.patches[-1]
-        if own is words:
-            return values
-        shape, dtype, missing = values.shape[own.ndim :], values.dtype, words.size
-        moves: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []  # values, from which rows, to which
-        wanted = np.full(1 + max(words.max(), *(own.max(initial=0) for own, _ in self.patches)), -1)
-        wanted[words.ravel()] = np.arange(words.size)
-        for own, values in reversed(self.patches):
-            if missing and len(origins := np.flatnonzero((places := wanted[own.ravel()]) >= 0)):
-                if not moves and np.array_equal(own, words):
-                    return values
-                moves.append((values, origins, places[origins]))
-                wanted[own.ravel()], missing = -1, missing - len(origins)
-        result, size = arrays.empty(*words.shape, *shape, dtype=dtype), math.prod(shape)
-        if missing:
+    def take(self, tape: Tape, rows: Rows) -> np.ndarray:
+        """The values of `rows`. A patch of just these is given as it is."""
+        last_rows, last_values = self.patches[-1]
+        if last_rows is rows:
+            return last_values
+        moves = self._moves(rows)
+        if len(moves) == 1 and np.array_equal(moves[0].rows, rows):
+            return moves[0].values
+        shape, dtype = last_values.shape[last_rows.ndim :], last_values.dtype
+        result, size = arrays.empty(*rows.shape, *shape, dtype=dtype), math.prod(shape)
+        if sum(len(move.origins) for move in moves) < rows.size:
             result.fill(0)
-        for values, origins, places in moves:
-            _copy(values, origins, result, places, size)
+        for move in moves:
+            _copy(move.values, move.origins, result, move.places, size)
 
         def pullback(gradient: np.ndarray) -> Arrays:
-            gradient, gradients = (
-                np.asarray(gradient, dtype),
-                [np.zeros(values.shape, dtype) for values, *_ in moves],
-            )
-            for (_, origins, places), target in zip(moves, gradients, strict=True):
-                _copy(gradient, places, target, origins, size)
+            gradient = np.asarray(gradient, dtype)
+            gradients = [np.zeros(move.values.shape, dtype) for move in moves]
+            for move, target in zip(moves, gradients, strict=True):
+                _copy(gradient, move.places, target, move.origins, size)
             return gradients
 
-        tape.record([values for values, *_ in moves], [result], pullback)
+        tape.record([move.values for move in moves], [result], pullback)
         return result
+
+    def _moves(self, rows: Rows) -> list[_Move]:
+        """From the latest patch to the earliest, until every row is found."""
+        highest = max(rows.max(), *(own.max(initial=0) for own, _ in self.patches))
+        place_of = np.full(1 + highest, -1)  # of each number that is still missing, among `rows`
+        place_of[rows.ravel()] = np.arange(rows.size)
+        moves, missing = [], rows.size
+        for own, values in reversed(self.patches):
+            places = place_of[own.ravel()]
+            origins = np.flatnonzero(places >= 0)
+            if len(origins):
+                moves.append(_Move(own, values, origins, places[origins]))
+                place_of[own.ravel()] = -1
+                missing -= len(origins)
+            if not missing:
+                break
+        return moves
 
 
 def map_state(function: Callable[..., Any], state: Any, *others: Any) -> Any:
     """Over the arrays of a block's state. Only a definition's can be nested."""
     if state is None:
         return None
-    return (
-        function(state, *others)
-        if isinstance(state, np.ndarray | Patchwork)
-        else map_present(function, state, *others)
-    )
+    if isinstance(state, np.ndarray | Patchwork):
+        return function(state, *others)
+    return map_present(function, state, *others)

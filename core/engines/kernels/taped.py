@@ -55,6 +55,9 @@ class Taped:
     def relu(self) -> "Taped":
         return self.derive(np.maximum(self.value, 0), (self, lambda d: d * (self.value > 0)))
 
+    def at_least(self, floor: np.ndarray) -> "Taped":
+        return self.derive(np.maximum(self.value, floor), (self, lambda d: d * (self.value > floor)))
+
     def __add__(self, other: Any) -> "Taped":
         return self.derive(self.value + _value(other), (self, np.asarray), (other, np.asarray))
 

@@ -1,6 +1,7 @@
 """Calling a block's TensorFlow definition: shapes checked, compiled once per block and shape."""
 
 import functools
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
@@ -9,10 +10,10 @@ from typing import Any
 from duidd.core.graph import held
 from duidd.core.graph.held import acting
 from duidd.core.interfaces.block import Block
-from duidd.core.interfaces.decoder import Decoded, Decoder
+from duidd.core.interfaces.decoder import Decoded, Decoder, Effort, Goal, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, detect_with_state
 from duidd.core.interfaces.exchange import Exchange
-from duidd.core.interfaces.grid import ChannelEstimate, Grid
+from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement, for_refiner
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.message_passing import MessagePassing, weight_table
 from duidd.core.interfaces.observation import Observation, with_grid
@@ -25,6 +26,7 @@ from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.lazy import Tensor, native_stderr_muted, tf
 from duidd.core.support.progress import log
 
+_TO_THE_END = Goal()
 _KEPT = 128  # compiled functions; a long search must not grow without bound
 _compiled: OrderedDict[Any, "_Compiled"] = OrderedDict()
 _lock = threading.RLock()
@@ -73,35 +75,68 @@ def detect(
 
 
 def refine(
-    block: Refiner, params: Params, grid: Grid, estimate: ChannelEstimate, prior: Tensor
-) -> ChannelEstimate:
-    """Both parts of the result have the same symbols and subcarriers."""
+    block: Refiner,
+    params: Params,
+    grid: Grid,
+    beliefs: Refinement,
+    prior: Tensor,
+    offsets: Tensor | None = None,
+) -> Refinement:
+    """`beliefs` are the latest. The result has a covariance only if this refiner gives one."""
     link, frames = block.link, prior.shape[0]
+    rotation = None if offsets is None else _rotation(offsets, link)
+    grid = for_refiner(_with_pilots(grid, link), beliefs.noise_covariance, rotation)
     with acting(block, params) as actor:
-        result = actor.refine(_with_pilots(grid, link), estimate, _on_grid(prior, link), params)
-    if not (isinstance(result, tuple | list) and len(result) == 2):
-        raise _wrong(block, result, "ChannelEstimate(h, err_var)")
-    places = [(frames, t, s) for t in (1, link.data_symbols) for s in (1, link.subcarriers)]
-    for part, dtype, rest in zip(
-        result, (tf.complex64, tf.float32), ((link.antennas, link.users), (link.users,)), strict=True
-    ):
-        if not (
-            tf.is_tensor(part)
-            and part.dtype == dtype
-            and tuple(part.shape) in [each + rest for each in places]
-        ):
-            raise _wrong(
-                block, part, f"{dtype.name} [frame, symbol or 1, subcarrier or 1, …] = {places[-1] + rest}"
-            )
-    h, err_var = result
-    symbols = max(h.shape[1], err_var.shape[1])
-    if symbols > estimate.h.shape[1] and not (block.time_varying or link.time_varying):
+        result = actor.refine(grid, beliefs.estimate, _on_grid(prior, link), params)
+    estimate, covariance = result if isinstance(result, Refinement) else (result, None)
+    estimate = _checked_estimate(block, estimate, frames)
+    if covariance is not None:
+        _require_covariance(block, covariance, frames)
+    symbols = max(estimate.h.shape[1], 1 if covariance is None else covariance.shape[1])
+    if symbols > beliefs.estimate.h.shape[1] and not (block.time_varying or link.time_varying):
         raise DuiddError(
             f"the refiner '{block.name}' gives an estimate for each symbol, which later detectors must be "
             "charged for; set `time_varying = True` on it"
         )
-    place = frames, symbols, link.subcarriers if symbols > 1 else max(h.shape[2], err_var.shape[2])
-    return ChannelEstimate(*(tf.broadcast_to(part, [*place, *part.shape[3:]]) for part in result))
+    return Refinement(estimate, covariance)
+
+
+def _rotation(offsets: Tensor, link: LinkShape) -> Tensor:
+    """As `link.offsets.rotation`, with the axes of `Grid.rotation`."""
+    a_symbol, a_subcarrier = tf.unstack(offsets[:, None, None], axis=-1)
+    symbols, subcarriers = (tf.range(count, dtype=tf.float32) for count in (link.symbols, link.subcarriers))
+    phase = 2 * math.pi * (a_symbol * symbols[:, None, None] - a_subcarrier * subcarriers[:, None])
+    return tf.complex(tf.cos(phase), tf.sin(phase))
+
+
+def _checked_estimate(block: Refiner, estimate: Any, frames: int) -> ChannelEstimate:
+    """Both parts of the result have the same symbols and subcarriers."""
+    link = block.link
+    if not (isinstance(estimate, tuple | list) and len(estimate) == 2):
+        raise _wrong(block, estimate, "ChannelEstimate(h, err_var), or a Refinement")
+    h, err_var = estimate
+    places = [(frames, t, s) for t in (1, link.data_symbols) for s in (1, link.subcarriers)]
+    expected = (h, tf.complex64, (link.antennas, link.users)), (err_var, tf.float32, (link.users,))
+    for part, dtype, last_axes in expected:
+        shapes = [place + last_axes for place in places]
+        if not (tf.is_tensor(part) and part.dtype == dtype and tuple(part.shape) in shapes):
+            raise _wrong(block, part, f"{dtype.name} [frame, symbol or 1, subcarrier or 1, …] = {shapes[-1]}")
+    symbols = max(h.shape[1], err_var.shape[1])
+    subcarriers = link.subcarriers if symbols > 1 else max(h.shape[2], err_var.shape[2])
+    place = frames, symbols, subcarriers
+    return ChannelEstimate(*(tf.broadcast_to(part, [*place, *part.shape[3:]]) for part in estimate))
+
+
+def _require_covariance(block: Refiner, covariance: Any, frames: int) -> None:
+    link = block.link
+    if tf.is_tensor(covariance) and covariance.dtype == tf.complex64 and len(covariance.shape) == 5:
+        found_frames, symbols, bands, *sides = covariance.shape
+        on_the_grid = symbols in (1, link.data_symbols) and 1 <= bands <= link.subcarriers
+        if on_the_grid and (found_frames, *sides) == (frames, link.antennas, link.antennas):
+            return
+    raise _wrong(
+        block, covariance, "a noise covariance of complex64 [frame, symbol or 1, band, antenna, antenna]"
+    )
 
 
 def priority(block: Scheduler, params: Params, observation: Observation, grid: Grid, prior: Tensor) -> Tensor:
@@ -117,18 +152,36 @@ def exchange(block: Exchange, params: Params, history: Any, *llrs: Tensor) -> Te
     return _require_shape(block, llr, shape, "frame, user, n")
 
 
-def decode(block: Decoder, params: Params, llr: Tensor, state: Tensor | None) -> Decoded:
-    with acting(block, params, llr.shape[1]) as actor:
-        posterior, info, state = actor.decode(llr, state, params)
-    if block.place.turns > 1 and any(
-        part is not None and part.shape[:2] != llr.shape[:2] for part in tf.nest.flatten(state)
+def decode(
+    block: Decoder, params: Params, llr: Tensor, state: Any, goal: Goal = _TO_THE_END, apart: bool = False
+) -> tuple[Decoded, Effort]:
+    """With `apart`, each code block is a row of its own; see `Goal`."""
+    with (
+        acting(block, params, llr.shape[1]) as actor,
+        explaining_missing_graph(type(block), block.place.code),
     ):
+        (posterior, info, state), effort = actor._decode_for(goal, apart, llr, state, params)
+    parts = [part for part in tf.nest.flatten(state) if part is not None]
+    if block.place.turns > 1 and any(part.shape[:2] != llr.shape[:2] for part in parts):
         raise InputError(f"to decode users in turn, '{block.name}' must keep its state as [frame, user, …]")
-    return Decoded(
-        _require_shape(block, posterior, llr.shape, "frame, user, n"),
-        _require_shape(block, info, (*llr.shape[:2], block.place.code.k), "frame, user, k"),
-        state,
-    )
+    posterior = _require_shape(block, posterior, llr.shape, "frame, user, n")
+    info = _require_shape(block, info, (*llr.shape[:2], block.place.code.k), "frame, user, k")
+    succeeded = effort.succeeded
+    if succeeded is not None and (succeeded.dtype, succeeded.shape) != (tf.bool, llr.shape[:2]):
+        raise _wrong(block, succeeded, "bool [frame, user] from `succeeded`")
+    return Decoded(posterior, info, state), effort
+
+
+def decoding(goal: Goal, apart: bool) -> Callable[..., Any]:
+    """`decode` for this goal. Goals that come to the same give the same function, which is traced once."""
+    if not goal.early_exit:
+        return decode
+    return _decoding(Goal(True, goal.last, goal.each_settles), apart)
+
+
+@functools.cache
+def _decoding(goal: Goal, apart: bool) -> Callable[..., Any]:
+    return functools.partial(decode, goal=goal, apart=apart)
 
 
 def message_weights(block: MessagePassing, params: Params) -> tuple[Tensor, Tensor]:

@@ -1,39 +1,50 @@
 """Every block by its TensorFlow definition, on whichever device TensorFlow picks."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from duidd.core.engines.kernels.transmit import received
 from duidd.core.engines.tensorflow import definitions
+from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
 from duidd.core.engines.tensorflow.definitions import map_present
-from duidd.core.graph.engine import Engine, History, not_finite
+from duidd.core.engines.tensorflow.selection import Selection, as_known
+from duidd.core.graph.engine import DecoderCall, Decodings, Engine, History, not_finite
 from duidd.core.graph.parameters import Bound, Values
-from duidd.core.graph.stages import Stage
+from duidd.core.graph.turns import Mask, Turn
 from duidd.core.interfaces.block import Block
-from duidd.core.interfaces.decoder import Decoder
+from duidd.core.interfaces.decoder import Decoder, Goal
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.exchange import Exchange
-from duidd.core.interfaces.grid import ChannelEstimate, Grid
+from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement
 from duidd.core.interfaces.loss import Loss
-from duidd.core.interfaces.observation import NOISE_FLOOR, Observation, observe
+from duidd.core.interfaces.observation import NOISE_FLOOR, Observation, observe, whitened
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Step
 from duidd.core.link.samples import Samples
-from duidd.core.link.streams import StreamMap, filled_up
+from duidd.core.link.streams import BlockMap, filled_up
 from duidd.core.maths.filters import TINY
 from duidd.core.maths.fixed_point import converted, in_steps
 from duidd.core.maths.linalg import abs2
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
 
 
-def observation_of(grid: Grid, estimate: ChannelEstimate, eta: Tensor | None = None) -> Observation:
-    noise = grid.n0[:, None, None] + tf.reduce_sum(estimate.err_var, -1) * (1.0 if eta is None else eta)
-    floor = NOISE_FLOOR * tf.reduce_sum(abs2(estimate.h), [-2, -1]) + TINY
-    return observe(grid.y, estimate.h, tf.maximum(noise, floor))
+def observation_of(
+    grid: Grid, estimate: ChannelEstimate, eta: Tensor | None = None, covariance: Tensor | None = None
+) -> Observation:
+    """Whitened by the noise, or its `covariance`, plus η times the estimate's error."""
+    y, h = grid.y, estimate.h
+    error = tf.reduce_sum(estimate.err_var, -1) * (1.0 if eta is None else eta)
+    if covariance is None:
+        noise = grid.n0[:, None, None] + error
+    else:
+        y, h, mean_precision = whitened(y, h, covariance)
+        noise = 1 + error * mean_precision
+    floor = NOISE_FLOOR * tf.reduce_sum(abs2(h), [-2, -1]) + TINY
+    return observe(y, h, tf.maximum(noise, floor))
 
 
 def grid_of(samples: Samples) -> Grid:
@@ -42,7 +53,10 @@ def grid_of(samples: Samples) -> Grid:
 
 
 class TensorFlowEngine(Engine[Tensor]):
-    """LLRs are [frame, user, n]. Every frame and user passes through every step, so a pass can be traced."""
+    """LLRs are [frame, stream, n]. Every frame goes through every step, so that a pass can be traced.
+
+    What a step gives for a user who is not chosen is thrown away.
+    """
 
     def __init__(self, link: LinkShape, jit: bool = True) -> None:
         require_usable_tensorflow()
@@ -57,157 +71,120 @@ class TensorFlowEngine(Engine[Tensor]):
                 raise not_finite(block)
         return result
 
-    def begin(self, samples: Samples, streams: StreamMap, eta: Tensor | None, early_exit: bool) -> None:
-        super().begin(samples, streams, eta, early_exit)
-        self._grid, self._info = grid_of(samples), None
-        self._estimate = self._grid.first_estimate
-        self._observed: Observation | None = None
-        self._turn: slice | None = None  # the current users' places in the order
-        self._harq = samples.harq
+    def begin(self, samples: Samples, owners: np.ndarray, eta: Tensor | None) -> None:
+        self._samples, self._owners, self._eta, self._grid = samples, owners, eta, grid_of(samples)
+        covariance = map_present(tf.convert_to_tensor, samples.noise_covariance)
+        self._offsets = map_present(tf.convert_to_tensor, samples.offsets)
+        self._beliefs = Refinement(self._grid.first_estimate, covariance)
+        self._observations: dict[int | None, Observation] = {}  # by the converter's bits
+        self.focus(Turn(np.ones((samples.frames, owners[-1] + 1), bool)))
 
-    @property
-    def _observation(self) -> Observation:
-        self._observed = self._observed or observation_of(self._grid, self._estimate, self.eta)
-        return self._observed
+    def focus(self, turn: Turn) -> None:
+        self._selection = Selection(turn, self._owners)
+
+    def drop_frames(self, kept: Mask) -> None:
+        """Tensors keep their shapes."""
+
+    def _observation(self, input_bits: int | None = None) -> Observation:
+        if input_bits not in self._observations:
+            grid, (estimate, covariance) = self._grid, self._beliefs
+            if input_bits:
+                grid = grid._replace(y=converted(grid.y, input_bits))
+                estimate = estimate._replace(h=converted(estimate.h, input_bits))
+            self._observations[input_bits] = observation_of(grid, estimate, self._eta, covariance)
+        return self._observations[input_bits]
 
     def _grid_for(self, block: Step) -> Grid:
-        pilots = map_present(tf.convert_to_tensor, self.samples.pilots_for(block))
+        """As much as `block` may read."""
+        pilots = map_present(tf.convert_to_tensor, self._samples.pilots_for(block))
         whole = pilots is not None or block.kind == "refiner"
         return self._grid._replace(y_pilots=pilots) if whole else Grid(self._grid.n0)
 
-    def _part(self, values: Any) -> Any:
-        """Of the current users. Users with maps differ in size, so all are computed and `merge` chooses."""
-        if self._turn is None or self.streams:
-            return values
-        users = self._order[:, self._turn]
-        return map_present(lambda each: tf.gather(each, users, batch_dims=1), values)
-
-    def _whole(self, part: Any) -> Any:
-        """The current users' values in their places. The others' are of no use."""
-        if self._turn is None or self.streams:
-            return part
-        places = tf.clip_by_value(self._rank, self._turn.start, self._turn.stop - 1) - self._turn.start
-        return map_present(lambda each: tf.gather(each, places, batch_dims=1), part)
-
-    def merge(self, old: Any, new: Any) -> Any:
-        return self._merge(old, new, self._owners)
-
-    def _merge(self, old: Any, new: Any, users: Any) -> Any:
-        """`users` are those of the second axis, or the one that it all belongs to."""
-        if self._turn is None or old is None:
-            return new
-        current = tf.gather((self._rank >= self._turn.start) & (self._rank < self._turn.stop), users, axis=1)
-        return map_present(
-            lambda a, b: tf.where(current[(..., *[None] * (len(a.shape) - len(current.shape)))], b, a),
-            old,
-            new,
-        )
+    # LLRs
 
     def zeros(self) -> Tensor:
-        return tf.zeros([self.samples.frames, self.link.users, self.link.n])
-
-    def refine(self, refiner: Bound[Refiner], prior: Tensor) -> None:
-        self.shares[refiner.block] += self.active_frames
-        inputs = self._grid_for(refiner.block), self._estimate, prior
-        self._estimate, self._observed = self._call(*refiner, definitions.refine, *inputs), None
-
-    def sort(self, scheduler: Scheduler, prior: Tensor) -> None:
-        self.shares[scheduler] += self.active_frames
-        inputs = map_present(tf.stop_gradient, (self._observation, Grid(self._grid.n0), prior))
-        self._order = tf.argsort(
-            -self._call(scheduler, {}, definitions.priority, *inputs) @ self._means, stable=True
-        )
-        self._rank = tf.argsort(self._order)
-
-    def turns(self, stage: Stage) -> Iterator[bool]:
-        users, group = self._users, stage.scheduler.group if stage.scheduler else self._users
-        for start in range(0, users, group):
-            self._turn = slice(start, min(start + group, users)) if group < users else None
-            yield start + group >= users
-        self._turn = None
-
-    def prior(self, exchange: Bound[Exchange], history: History[Tensor]) -> Tensor:
-        return self._whole(self._call(*exchange, definitions.exchange, self._part(tuple(history))))
-
-    def detect(self, detector: Bound[Detector], prior: Tensor, input_bits: int | None = None) -> Tensor:
-        block, seen = detector.block, self._observation
-        if input_bits:
-            y, h = (converted(each, input_bits) for each in (self._grid.y, self._estimate.h))
-            seen = observation_of(self._grid._replace(y=y), self._estimate._replace(h=h), self.eta)
-        self.shares[block] += self.active_frames / block.place.turns
-        inputs = seen, self._grid_for(block), prior, self._last_state(block)
-        llr, self._states[block] = self._call(*detector, definitions.detect, *inputs)
-        return llr
-
-    def quantise(self, llr: Tensor, bits: int, step: Tensor) -> Tensor:
-        return in_steps(llr, step, bits) * step
-
-    def decoder_input(
-        self, exchange: Bound[Exchange], history: History[Tensor], prior: Tensor, extrinsic: Tensor
-    ) -> Tensor:
-        self.shares[exchange.block] += self.active_frames / exchange.block.place.turns
-        inputs = self._part((tuple(history), prior, extrinsic))
-        return self._whole(self._call(*exchange, definitions.exchange, *inputs))
-
-    def decode(
-        self,
-        decoder: Bound[Decoder],
-        llr: Tensor,
-        last_stage: bool,
-        last_turn: bool,
-        stage: Stage | None = None,
-    ) -> Tensor:
-        block = decoder.block
-        if stage and stage.decoders:
-            return self._decode_users(decoder, llr, stage.decoders)
-        llr, state = self._part((llr, self._inherited(block)))
-        self._count_iterations(block, block.place.iterations * self.active_frames * llr.shape[1])
-        posterior, info, state = self._whole(self._call(*decoder, definitions.decode, llr, state))
-        self._info, self._states[block] = (
-            self.merge(self._info, info),
-            self.merge(self._states.get(block), state),
-        )
-        return posterior
-
-    def _decode_users(self, decoder: Bound[Decoder], llr: Tensor, for_users: Sequence[Decoder]) -> Tensor:
-        (block, params), frames, posteriors, infos, states = decoder, llr.shape[0], [], [], []
-        inherited, before = (
-            each or [None] * self._users for each in (self._inherited(block), self._states.get(block))
-        )
-        for number, (user, own) in enumerate(zip(self.streams, for_users, strict=True)):
-            size = own.link.users * own.link.n
-            places = user.places[self._harq.versions[:, number] if self._harq else [0]].clip(0)
-            places = places + size * np.arange(frames, dtype=np.int32)[:, None, None]
-            blocks = tf.math.unsorted_segment_sum(
-                llr[:, user.streams.start : user.streams.stop] * user.signs, places, frames * size
-            )
-            blocks = tf.reshape(blocks, [frames, own.link.users, -1]) + (
-                self._harq.soft[number] if self._harq else 0
-            )
-            posterior, info, state = self._call(own, params, definitions.decode, blocks, inherited[number])
-            self._count_iterations(block, block.place.iterations * self.active_frames * self._share, user)
-            posteriors.append(tf.gather(tf.reshape(posterior, [-1]), places) * user.signs)
-            infos.append(tf.gather(tf.reshape(info, [frames, -1]), filled_up(self.streams, user), axis=1))
-            states.append(self._merge(before[number], state, number))
-        self._info, self._states[block] = (
-            self._merge(self._info, tf.stack(infos, 1), np.arange(self._users)),
-            states,
-        )
-        return tf.concat(posteriors, 1)
-
-    @property
-    def _share(self) -> float:
-        """Of the users, in this turn."""
-        return 1 if self._turn is None else (self._turn.stop - self._turn.start) / self._users
-
-    def info(self) -> Tensor:
-        return self._info
+        return tf.zeros([self._samples.frames, self.link.users, self.link.n])
 
     def load(self, llr: np.ndarray) -> Tensor:
         return tf.constant(llr)
 
     def read(self, llr: Tensor) -> np.ndarray:
         return llr.numpy()
+
+    def merge(self, old: Tensor, new: Tensor) -> Tensor:
+        return self._selection.renewed(old, new, self._owners)
+
+    def masked(self, llr: Tensor, kept: np.ndarray) -> Tensor:
+        return llr * kept.astype(np.float32)
+
+    def quantise(self, llr: Tensor, bits: int, step: Tensor) -> Tensor:
+        return in_steps(llr, step, bits) * step
+
+    def info(self, maps: Sequence[BlockMap], decodings: Sequence[Decodings]) -> Tensor:
+        frames = self._samples.frames
+        parts = [
+            tf.reshape(each.info, [frames, len(block_map.users), -1])
+            for block_map, each in zip(maps, decodings, strict=True)
+        ]
+        return filled_up(parts, tf.experimental.numpy)
+
+    # Blocks
+
+    def refine(self, refiner: Bound[Refiner], prior: Tensor) -> None:
+        inputs = self._grid_for(refiner.block), self._beliefs, prior, self._offsets
+        estimate, covariance = self._call(*refiner, definitions.refine, *inputs)
+        self._beliefs = Refinement(
+            estimate, self._beliefs.noise_covariance if covariance is None else covariance
+        )
+        self._observations = {}
+
+    def beliefs(self) -> Refinement:
+        return map_present(np.asarray, self._beliefs)
+
+    def priority(self, scheduler: Scheduler, prior: Tensor) -> Tensor:
+        inputs = map_present(tf.stop_gradient, (self._observation(), Grid(self._grid.n0), prior))
+        return as_known(self._call(scheduler, {}, definitions.priority, *inputs))
+
+    def prior(self, exchange: Bound[Exchange], history: History[Tensor]) -> Tensor:
+        return self._exchange(exchange, tuple(history))
+
+    def decoder_input(
+        self, exchange: Bound[Exchange], history: History[Tensor], prior: Tensor, extrinsic: Tensor
+    ) -> Tensor:
+        return self._exchange(exchange, tuple(history), prior, extrinsic)
+
+    def _exchange(self, exchange: Bound[Exchange], *llrs: Any) -> Tensor:
+        selection = self._selection
+        return selection.spread(self._call(*exchange, definitions.exchange, *selection.gathered(llrs)))
+
+    def detect(
+        self, detector: Bound[Detector], prior: Tensor, state: Any = None, input_bits: int | None = None
+    ) -> tuple[Tensor, Any]:
+        inputs = self._observation(input_bits), self._grid_for(detector.block), prior, state
+        llr, found = self._call(*detector, definitions.detect, *inputs)
+        return llr, found if state is None else self._selection.renewed_frames(state, found)
+
+    def decode(
+        self,
+        decoder: Bound[Decoder],
+        block_map: BlockMap,
+        llr: Tensor,
+        state: Any,
+        goal: Goal,
+        posterior: Tensor,
+        decodings: Decodings,
+    ) -> DecoderCall[Tensor]:
+        blocks = code_blocks_of(block_map, self._samples, self._selection)
+        definition = definitions.decoding(goal, blocks.apart)
+        decoded, effort = blocks.spread(self._call(*decoder, definition, *blocks.inputs(llr, state)))
+        return DecoderCall(
+            blocks.into_streams(posterior, decoded.posterior),
+            Decodings(
+                blocks.renewed(decodings.info, decoded.info), blocks.renewed(decodings.state, decoded.state)
+            ),
+            as_known(blocks.renewed(None, effort.iterations)),
+            None if effort.succeeded is None else as_known(blocks.of_users(effort.succeeded)),
+        )
 
     def differentiate(
         self, info_llrs: Callable[[Params], Sequence[Tensor]], values: Values, loss: Loss, bits: np.ndarray

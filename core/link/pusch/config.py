@@ -1,7 +1,7 @@
 """A scenario's `[pusch]` table. Its keys are the attribute names of Sionna's `PUSCHConfig`."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -11,12 +11,13 @@ from pydantic import Field
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
 from duidd.core.link.pusch.mcs import MCS
 from duidd.core.support.errors import InputError, shorten
-from duidd.core.support.files.numbers import read_number
+from duidd.core.support.files.numbers import is_half_open, read_number
 from duidd.core.support.files.text import fold, plain, unique_keys
 from duidd.core.support.options import Options, validate
 
 SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
 _ALLOCATION = ("carrier", "n_size_bwp", "n_start_bwp", "mapping_type", "symbol_allocation", "rv_sequence")
+_MCS_TABLES = {"qam64": 1, "64qam": 1, "qam256": 2, "256qam": 2, "qam64lowse": 3, "64qamlowse": 3}
 _NOT_BUILT = {
     r"ptrs|pt_rs": "PT-RS",
     r"uci|harq_ack|csi_?(part|\d)|beta_offset": "control information (UCI)",
@@ -47,6 +48,8 @@ _FURTHER: dict[tuple[str, int], dict[int, list[tuple[int, ...]]]] = {
 def _numbers(value: Any) -> Any:
     """A list as typed, or one number."""
     if isinstance(value, str):
+        if is_half_open(value):
+            raise ValueError("a half-open range would be read as a list; list the numbers themselves")
         value = [part for part in re.split(r"[,;\s]+", plain(value).strip("[]() ")) if part]
     value = getattr(value, "tolist", lambda: value)()
     return [
@@ -56,6 +59,44 @@ def _numbers(value: Any) -> Any:
 
 
 Numbers = Annotated[tuple[int, ...], pydantic.BeforeValidator(_numbers)]
+
+
+def _start_and_count(value: Any) -> Any:
+    """A half-open range, as srsRAN prints, has the symbol after the last in place of a count."""
+    if isinstance(value, range) and value.step == 1:
+        return value.start, len(value)
+    if isinstance(value, str) and (
+        ends := re.fullmatch(r"\[ *(\d+) *(?:[,;]|\.\.) *(\d+) *[)[]", value.strip())
+    ):
+        return int(ends[1]), int(ends[2]) - int(ends[1])
+    return value
+
+
+def _reading(key: str, read: Callable[[Any], Any]) -> Any:
+    """A validator that has the key's value before it is read as a number."""
+    return pydantic.field_validator(key, mode="before")(read)
+
+
+def _rrc_name(form: str, **names: int) -> Callable[[Any], Any]:
+    """Reads the names that TS 38.331 gives to values. `form` has the value in its group."""
+
+    def read(value: Any) -> Any:
+        word = re.sub(r"[_\s]", "", fold(value)) if isinstance(value, str) else ""
+        found = re.fullmatch(form, word)
+        return found[1] if found else names.get(word, value)
+
+    return read
+
+
+def in_khz(value: Any) -> Any:
+    """No spacing is 15,000 kHz, so such a number is in Hz."""
+    number = read_number(_rrc_name(r"(?:khz|scs)(\d+)(?:khz)?")(value), False, "kHz")
+    return number / 1e3 if number >= 15e3 else number
+
+
+def _first_is_1000(value: Any) -> Any:
+    """Logs and TS 38.104 number the ports from 1000."""
+    return [port - 1000 * (port >= 1000) for port in _numbers(value)]
 
 
 def _require(holds: bool, message: str) -> None:
@@ -83,6 +124,12 @@ class Dmrs(Options):
     n_id: Numbers | None = None
     n_scid: int = Field(0, ge=0, le=1)
     symbols: Numbers | None = None
+
+    _type = _reading("config_type", _rrc_name(r"type(\d)"))
+    _first = _reading("type_a_position", _rrc_name(r"pos(\d)"))
+    _further = _reading("additional_position", _rrc_name(r"pos(\d)"))
+    _length = _reading("length", _rrc_name(r"len(\d)", single=1, double=2))
+    _ports = _reading("dmrs_port_set", _first_is_1000)
 
     @pydantic.model_validator(mode="after")
     def _allowed(self) -> "Dmrs":
@@ -118,6 +165,8 @@ class Tb(Options):
     n_id: int | None = Field(None, ge=0, le=1023)
     channel_type: Literal["PUSCH"] = "PUSCH"
 
+    _table = _reading("mcs_table", _rrc_name(r"table(\d)", **_MCS_TABLES))
+
     @pydantic.model_validator(mode="after")
     def _listed(self) -> "Tb":
         last = len(MCS[self.mcs_table]) - 1
@@ -143,6 +192,11 @@ class User(Options):
     power_db: float = Field(0, ge=-60, le=60)
     dmrs: Dmrs = Dmrs()
     tb: Tb = Tb()
+
+    _mapping = _reading("mapping_type", _rrc_name(r"type([ab])"))
+    _symbols = _reading("symbol_allocation", _start_and_count)
+    _precoding = _reading("precoding", _rrc_name(r"(noncodebook)"))
+    _transform = _reading("transform_precoding", _rrc_name(r"(?!)", enabled=1, disabled=0))
 
     @property
     def prbs(self) -> int:

@@ -38,7 +38,9 @@ class TransportBlock:
             1 if total <= _LONGEST[graph] else math.ceil(total / (_LONGEST[graph] - CRC24B.size))
         )
         k = total // count + CRC24B.size * (count > 1)
-        z = build(graph, count, k, k).graph.lifting
+        tanner_graph = build(graph, count, k, k).graph
+        assert tanner_graph
+        z = tanner_graph.lifting
         fillers = _COLUMNS[graph][0] * z - k
         buffer = _COLUMNS[graph][1] * z - fillers  # which leaves them out
         starts = [

@@ -1,4 +1,4 @@
-"""Numbers as people type them: 1e5, 8,751, 1%, 682.5/1024, 10^-2, or with a Unicode minus."""
+"""Numbers as people type them: 1e5, 8,751, 1%, 682.5/1024, 10^-2, 0x4601, 3.5GHz, or with a Unicode minus."""
 
 import contextlib
 import functools
@@ -18,6 +18,27 @@ from duidd.core.support.files.text import plain
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '_]\d{3})+(\.\d*)?", re.ASCII)
 _POWER = re.compile(r"(?:(.+?) ?[x×*·] ?)?10(?:\^|\*\*)[({]?([+-]?\d{1,3})[)}]?")
+_OTHER_BASE = re.compile(r"0x[0-9a-f_]+|0b[01_]+")
+# What may follow a number in each unit, and the power of ten that it stands for.
+_HERTZ = {
+    prefix + unit: power
+    for prefix, power in {"": 0, "k": 3, "m": 6, "g": 9}.items()
+    for unit in ("", "hz", "s/s", "sps", "sa/s")
+}
+_SUFFIXES = {
+    "Hz": _HERTZ,
+    "kHz": {suffix: power - 3 for suffix, power in _HERTZ.items()},
+    "s": {"s": 0, "ms": -3, "us": -6, "µs": -6, "μs": -6, "ns": -9},
+    "dB": {"db": 0},
+    "m/s": {"m/s": 0},
+}
+_UNITS = {  # by the form of a key's name
+    r"(.*_)?hz|sample_rate": "Hz",
+    r"subcarrier_spacing": "kHz",
+    r".*_s|delay_spread|timeout": "s",
+    r"(.*_)?db|snr|ebno": "dB",
+    r"speed": "m/s",
+}
 _UNIONS = typing.Union, types.UnionType
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -33,18 +54,33 @@ def _decimal(text: str) -> Decimal:
     return Decimal(text)
 
 
-def read_number(value: Any, whole: bool) -> Any:
-    """Raises ValueError with the reason. A comma groups thousands where it can; otherwise it is a point."""
+def unit_of(key: str) -> str | None:
+    return next((unit for form, unit in _UNITS.items() if re.fullmatch(form, key)), None)
+
+
+def _from_text(text: str, unit: str | None) -> Decimal:
+    if _OTHER_BASE.fullmatch(text):
+        return Decimal(int(text, 0))
+    suffixed = re.fullmatch(r"(.*[\d.]) ?([a-zµμ][a-z/]*)", text)
+    if unit and suffixed:
+        if suffixed[2] not in _SUFFIXES[unit]:
+            raise ValueError(f"a number of {unit} is needed")
+        return _from_text(suffixed[1], None).scaleb(_SUFFIXES[unit][suffixed[2]])
+    top, slash, bottom = text.removesuffix("%").partition("/")
+    divisor = (_decimal(bottom) if slash else 1) * (100 if text.endswith("%") else 1)
+    if divisor == 0:
+        raise ValueError("it divides by zero")
+    return _decimal(top) / divisor if divisor != 1 else _decimal(top)
+
+
+def read_number(value: Any, whole: bool, unit: str | None = None) -> Any:
+    """Raises ValueError with the reason. A comma groups thousands where it can; otherwise it is a point.
+
+    Text may end in the `unit` or a multiple of it, and the result is in that unit.
+    """
     if isinstance(value, bool) or not isinstance(value, str | Real):
         raise ValueError("a number is needed")
-    number: Any = value
-    if isinstance(value, str):
-        text = plain(value).lower().strip()[:200]
-        top, slash, bottom = text.removesuffix("%").partition("/")
-        divisor = (_decimal(bottom) if slash else 1) * (100 if text.endswith("%") else 1)
-        if divisor == 0:
-            raise ValueError("it divides by zero")
-        number = _decimal(top) / divisor if divisor != 1 else _decimal(top)
+    number: Any = _from_text(plain(value).lower().strip()[:200], unit) if isinstance(value, str) else value
     with contextlib.suppress(OverflowError):
         if math.isfinite(number):
             if whole and number != int(number):
@@ -55,9 +91,29 @@ def read_number(value: Any, whole: bool) -> Any:
 
 def read_argument(name: str, value: Any, whole: bool) -> Any:
     try:
-        return read_number(value, whole)
+        return read_number(value, whole, unit_of(name))
     except ValueError as error:
         raise InputError(f"{name} = {shorten(value)}: {error}") from None
+
+
+def read_span(value: Any, unit: str | None) -> tuple[float, float]:
+    """One value, two ends as [low, high], low:high or low..high, or ±value. Raises ValueError."""
+    if isinstance(value, str):
+        text = plain(value).strip("[]() ")
+        if either_sign := re.match(r"±|\+-|\+/-", text):
+            reach = read_number(text[either_sign.end() :], False, unit)
+            return -reach, reach
+        value = re.split(r"[,:;]|\.\.| to ", text)
+    ends = getattr(value, "tolist", lambda: value)()
+    ends = [read_number(each, False, unit) for each in (ends if isinstance(ends, list | tuple) else [ends])]
+    if len(ends) not in (1, 2) or ends[0] > ends[-1]:
+        raise ValueError("give one value, or a range [low, high]")
+    return ends[0], ends[-1]
+
+
+def is_half_open(text: str) -> bool:
+    """As [2, 12) is."""
+    return (plain(text).strip()[:1], plain(text).strip()[-1:]) in (("[", ")"), ("[", "["), ("(", "]"))
 
 
 def number_type(annotation: Any) -> type | None:

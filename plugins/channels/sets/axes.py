@@ -16,6 +16,7 @@ from duidd.core.support.files.arrays import list_arrays, parts_along
 from duidd.core.support.files.stored import StoredArray
 from duidd.core.support.files.text import fold, require_format
 from duidd.core.support.progress import log
+from duidd.core.support.provenance import file_digest
 from duidd.plugins.channels.sets import set_file, variables
 
 AXES = ("position", "draw", "user", "antenna", "symbol", "subcarrier")
@@ -66,6 +67,11 @@ class LabelledArray:
     def unit(self) -> str:
         """What the set is split by."""
         return "position" if "position" in self.axes else "draw"
+
+    @property
+    def content_key(self) -> tuple[str, str]:
+        """Equal for one array, also in a copy of its file."""
+        return file_digest(self.array.path), self.array.name
 
     def misfit(self, link: LinkShape) -> str | None:
         """Why this cannot serve `link`."""

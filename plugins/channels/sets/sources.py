@@ -6,6 +6,7 @@ import json
 import shutil
 import threading
 from abc import abstractmethod
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from duidd.core.support import limits
 from duidd.core.support.files import atomic
 from duidd.core.support.lazy import import_sionna
 from duidd.core.support.progress import log, progress
-from duidd.core.support.provenance import Sources, files_digest, files_of
+from duidd.core.support.provenance import Sources, digest, file_digest, files_digest, files_of
 from duidd.plugins.channels.sets import set_file
 from duidd.plugins.channels.sets.axes import LabelledArray, open_channels
 from duidd.plugins.channels.sets.channel_set import ChannelSet
@@ -111,11 +112,27 @@ class ComputedSource(FiniteSource):
         """Whether a set that the first release cached, with no code in its name, is what `compute` gives."""
         return False
 
+    def equal_programs(self) -> tuple[str, ...]:
+        """The digests in the names of sets from released code that computes what this code does."""
+        return ()
+
     @functools.cached_property
     def _cache_file(self) -> Path:
         key = hashlib.sha256(json.dumps(self.origin(), sort_keys=True).encode()).hexdigest()[:16]
-        code = files_digest([*Sources(self.programs()).files, *self.input_files()])
+        sources = Sources(self.programs())
+        data = [*(path for path in sources.in_order if path.suffix != ".py"), *self._files_of_options()]
+        code = digest(sorted(map(file_digest, [*sources.files, *self.input_files()])))
+        if len(data) > 1:  # they could change places
+            code = digest([code, files_digest(data)])
         return self.link.cache_dir / f"{self.name}-{key}-{code[:8]}.h5"
+
+    def _files_of_options(self) -> list[Path]:
+        return [value for _, value in self.options if isinstance(value, Path)]
+
+    def _pool(self) -> Hashable:
+        """The same seed places the same users, however fast they move."""
+        motion = {"speed", "doppler_hz", "evaluation_share"}
+        return (type(self), self.options.model_dump_json(exclude=motion)) if self.finite else None
 
     def cache_files(self) -> list[Path]:
         return [self._cache_file] * self.finite
@@ -123,9 +140,11 @@ class ComputedSource(FiniteSource):
     def _fill(self, path: Path) -> None:
         settings = path.stem.rpartition("-")[0]
         unstamped, others = path.with_stem(settings), list(path.parent.glob(f"{settings}-*.h5"))
-        if unstamped.exists() and self.computed_as_first_released() and not others:
+        equal = [path.with_stem(f"{settings}-{code}") for code in self.equal_programs()]
+        equal += [unstamped] if self.computed_as_first_released() and not others else []
+        if earlier := next(filter(Path.exists, equal), None):
             with atomic.replacing(path) as partial:
-                shutil.copyfile(unstamped, partial)
+                shutil.copyfile(earlier, partial)
             return
         log.info("computing %d '%s' channels, once for this workspace", self.options.positions, self.name)
         arrays = self.compute()

@@ -14,7 +14,7 @@ _COLUMNS = {"mu": (MU, 0), "xi": (XI, 0), "scale": (SCALE, 1), "offset": (OFFSET
 @stands_in_for(Ldpc, "message_weights")
 def ldpc(block: Ldpc, tape: Tape, params: Params) -> tuple[np.ndarray, np.ndarray | None, bool]:
     """The table [iteration, edge or row or 1, 4], γ, and whether the table is by edge."""
-    grain, graph = block.grain, block.place.code.graph
+    grain, graph = block.grain, block._graph
     by_edge = grain == "edge" or (grain == "layer" and block.sum_product)
     spread = graph.base_edges[:, 0] if by_edge and grain == "layer" else slice(None)
     factors = {name: params[key][..., spread] for name in _COLUMNS if (key := f"{grain}_{name}") in params}

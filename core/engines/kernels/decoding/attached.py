@@ -3,14 +3,13 @@
 import numpy as np
 
 from duidd.core.engines.kernels import bridge
-from duidd.core.engines.kernels.attach import Effort, Goal, stands_in_for
+from duidd.core.engines.kernels.attach import Goal, KernelDecoded, stands_in_for
 from duidd.core.engines.kernels.decoding.decode import decode, fitted
 from duidd.core.engines.kernels.decoding.fixed import FixedDecoder
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.graph.engine import not_finite
 from duidd.core.interfaces.block import kernel_of
-from duidd.core.interfaces.decoder import Decoded
 from duidd.core.interfaces.message_passing import MessagePassing
 from duidd.core.interfaces.step import Params
 
@@ -31,7 +30,8 @@ def weights_of(
 @stands_in_for(MessagePassing, "decode")
 def message_passing(
     block: MessagePassing, tape: Tape, llr: np.ndarray, state: np.ndarray | None, params: Params, goal: Goal
-) -> tuple[Decoded, Effort]:
+) -> KernelDecoded:
+    goal = block._within_reach(goal)
     table, gamma, by_edge = weights_of(block, tape, params)
     if block.fixed_point:
         return FixedDecoder(tape, block, table, gamma, by_edge, params["step"]).decode(llr, state, goal)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.engines.kernels.attach import Effort, Goal
+from duidd.core.engines.kernels.attach import Effort, Goal, KernelDecoded
 from duidd.core.engines.kernels.decoding import odds, rules, sum_product
 from duidd.core.engines.kernels.decoding.adjoint import decode_adjoint
 from duidd.core.engines.kernels.decoding.forward import decode_inner, decode_last
@@ -33,7 +33,7 @@ class _StateGradient:
 
 
 def plan_of(block: MessagePassing, integers: bool = False) -> Plan:
-    return plan_for(block.place.code.graph, tuple(block.row_order), block.link.bits_per_symbol, integers)
+    return plan_for(block._graph, tuple(block.row_order), block.link.bits_per_symbol, integers)
 
 
 def fitted(tape: Tape, block: MessagePassing, table: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -45,7 +45,7 @@ def fitted(tape: Tape, block: MessagePassing, table: np.ndarray) -> tuple[np.nda
 
 def on_edges(tape: Tape, block: MessagePassing, table: np.ndarray) -> np.ndarray:
     """A table by iteration, or by row, as one by edge."""
-    rows = block.place.code.graph.base_edges[:, 0] * (table.shape[1] > 1)
+    rows = block._graph.base_edges[:, 0] * (table.shape[1] > 1)
     wide = np.take(table, rows, axis=1)
     tape.record(
         [table], [wide], lambda d: [np.add.reduceat(d, np.searchsorted(rows, range(table.shape[1])), axis=1)]
@@ -84,48 +84,38 @@ def by_word(array: np.ndarray | None, dtype: Any = np.float32) -> np.ndarray:
 
 def run(
     plan: Plan, work_for: Callable[[int], Any], llr: np.ndarray, state: np.ndarray | None, goal: Goal
-) -> tuple[Decoded, Effort]:
+) -> KernelDecoded:
     """`work_for` gives the work for a number of slots."""
-    (frames, users), early_exit = llr.shape[:2], goal.early_exit and plan.words == 1
-    work = work_for(slots := users if early_exit and not goal.last else 1)
-    dtype, spent = work.messages.dtype, np.zeros((frames, users), np.int64)
-    inputs, info = (
-        (by_word(llr), by_word(state, dtype)),
-        arrays.empty(frames, users, int(plan.info[:, 2].sum())),
-    )
+    rows, blocks = llr.shape[:2]
+    slots = blocks if goal.early_exit and not goal.last else 1  # a row's code blocks wait for each other
+    work = work_for(slots)
+    dtype = work.messages.dtype
+    inputs = by_word(llr), by_word(state, dtype)
+    info = arrays.empty(rows, blocks, int(plan.info[:, 2].sum()))
+    iterations = np.zeros((rows, blocks), np.int64)
     if goal.last:
-        decode_last(plan, work, *inputs, goal.early_exit, by_word(info), spent.reshape(-1))
-        return Decoded(None, info), Effort(spent)
-    posterior, holds, spare = (
-        arrays.empty(*llr.shape),
-        np.zeros((frames, users), bool),
-        goal.spare and early_exit,
-    )
-    state = (
-        arrays.empty(frames, users, work.messages.shape[1] // plan.words, dtype=dtype) if goal.state else None
-    )
-    outputs, done = (by_word(posterior), by_word(info), by_word(state, dtype)), np.zeros(slots, np.int64)
-    decode_inner(
-        plan,
-        work,
-        *inputs,
-        early_exit,
-        goal.alone,
-        spare,
-        outputs,
-        done,
-        holds.reshape(-1),
-        spent.reshape(-1),
-    )
-    settled = np.asarray(holds.all(axis=1))
-    kept = frames if goal.alone else frames - np.count_nonzero(settled)
-    if spare and state is not None:
-        state = state.reshape(frames * users, 1, -1)[: np.count_nonzero(~holds)]
-    elif kept < frames and state is not None:
-        state = state[:kept]
-    return Decoded(posterior[:kept] if kept < frames else posterior, info, state), Effort(
-        spent, settled, holds if spare else None
-    )
+        decode_last(plan, work, *inputs, goal.early_exit, by_word(info), iterations.reshape(-1))
+        return KernelDecoded(Decoded(None, info), Effort(iterations))
+
+    posterior, succeeded = arrays.empty(*llr.shape), np.zeros((rows, blocks), bool)
+    messages = work.messages.shape[1] // plan.words
+    state = arrays.empty(rows, blocks, messages, dtype=dtype) if goal.state else None
+    each_settles = goal.each_settles and goal.early_exit
+    switches = goal.early_exit, goal.settled_posteriors, each_settles
+    outputs = by_word(posterior), by_word(info), by_word(state, dtype)
+    tallies = np.zeros(slots, np.int64), succeeded.reshape(-1), iterations.reshape(-1)
+    decode_inner(plan, work, *inputs, *switches, outputs, *tallies)
+
+    # The kernel has packed what it kept to the front.
+    kept: Any = None if goal.settled_posteriors or not succeeded.any() else ~succeeded.all(axis=1)
+    if kept is not None:
+        posterior = posterior[: np.count_nonzero(kept)]
+    if state is not None and each_settles:
+        state = state.reshape(rows * blocks, 1, -1)[: np.count_nonzero(~succeeded)]
+    elif state is not None and kept is not None:
+        state = state[: len(posterior)]
+    effort = Effort(iterations, succeeded)
+    return KernelDecoded(Decoded(posterior, info, state), effort, kept, ~succeeded if each_settles else None)
 
 
 def decode(
@@ -138,7 +128,7 @@ def decode(
     goal: Goal,
     by_edge: bool,
     limits: Sequence[int] = (),
-) -> tuple[Decoded, Effort]:
+) -> KernelDecoded:
     """`weights` and `limits` are as `Work` has them."""
     (frames, users), plan = llr.shape[:2], plan_of(block)
     if block.sum_product and plan.rows[:, 2].max() > sum_product.MOST_DEGREE:
@@ -153,14 +143,10 @@ def decode(
         1.0 if block.sum_product else float(block.place.discount),
         np.array(limits, np.float32),
     )
-    if (
-        goal.last
-        and goal.early_exit
-        and block.sum_product
-        and not (block.layered or by_edge or weights[..., :2].any())
-    ):
+    is_classical = block.sum_product and not (block.layered or by_edge or weights[..., :2].any())
+    if is_classical and goal.last and goal.early_exit:
         return run(plan, lambda slots: odds.work_from(_work(plan, settings, slots)), llr, state, goal)
-    decoded, effort = run(plan, functools.partial(_work, plan, settings), llr, state, goal)
+    result = run(plan, functools.partial(_work, plan, settings), llr, state, goal)
 
     def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: Any) -> Any:
         work = _work(plan, settings, 1, records=len(weights))
@@ -180,5 +166,5 @@ def decode(
         sparse = None if d_state is None else _StateGradient(d_state, filled, plan.words)
         return d_llr, sparse, np.array(d_gamma, np.float32), d_weights.sum(axis=-1)
 
-    tape.record([llr, state, gamma, weights], decoded, pullback)
-    return decoded, effort
+    tape.record([llr, state, gamma, weights], result.decoded, pullback)
+    return result

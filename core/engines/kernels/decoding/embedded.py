@@ -22,7 +22,7 @@ def pass_messages(block: MessagePassing, llr: Tensor, state: Tensor | None, tabl
         tape = Tape(sources if recording else ())
         weights, by_edge = fitted(tape, block, sources[1])
         inherited = None if state is None else sources[2]
-        return tape, decode(tape, block, sources[0], inherited, ONE, weights, Goal(False, False), by_edge)[0]
+        return tape, decode(tape, block, sources[0], inherited, ONE, weights, Goal(), by_edge).decoded
 
     def forward(*given: np.ndarray) -> Any:
         posterior, info, messages = run(given, False)[1]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.engines.kernels import layout, rounding
-from duidd.core.engines.kernels.attach import Effort, Goal
+from duidd.core.engines.kernels.attach import Goal, KernelDecoded
 from duidd.core.engines.kernels.decoding.decode import by_word, decode, on_edges, plan_of, run
 from duidd.core.engines.kernels.decoding.forward import decode_recorded
 from duidd.core.engines.kernels.decoding.integer import IntegerWork
@@ -27,7 +27,7 @@ class Record(NamedTuple):
     channel: np.ndarray  # [word, variable]
     posteriors: np.ndarray  # [iterations + 1, word, variable]
     messages: np.ndarray  # [iterations + 1, word, edge]
-    state: np.ndarray  # for the next decoder
+    states: np.ndarray  # those messages in the kernel's order, for the next decoder
 
 
 class FixedDecoder:
@@ -58,23 +58,19 @@ class FixedDecoder:
         ]
         self._dtype = np.dtype(np.int8 if max(self._limits[:2]) < 128 else np.int16)
 
-    def decode(self, llr: np.ndarray, state: np.ndarray | None, goal: Goal) -> tuple[Decoded, Effort]:
+    def decode(self, llr: np.ndarray, state: np.ndarray | None, goal: Goal) -> KernelDecoded:
         tape, block = self._tape, self._block
         if not tape.recording:
-            return run(
-                plan_of(block, True),
-                functools.partial(self._work, llr[0, 0].size),
-                llr,
-                self._own(state),
-                goal,
-            )
+            work_for = functools.partial(self._work, llr[0, 0].size)
+            return run(plan_of(block, True), work_for, llr, self._own(state), goal)
+
+        def in_llrs(steps: np.ndarray | None) -> np.ndarray | None:
+            return None if steps is None else (Taped(tape, steps) * Taped(tape, self._step)).value
+
         steps = rounding.in_steps(tape, llr, self.fixed.input_bits, self._step)
-        decoded, effort = decode(tape, block, steps, state, self.gamma, self.table, goal, True, self._limits)
-        posterior, info = (
-            each if each is None else (Taped(tape, each) * Taped(tape, self._step)).value
-            for each in decoded[:2]
-        )
-        return Decoded(posterior, info, decoded.state), effort
+        result = decode(tape, block, steps, state, self.gamma, self.table, goal, True, self._limits)
+        posterior, info, state = result.decoded
+        return result._replace(decoded=Decoded(in_llrs(posterior), in_llrs(info), state))
 
     def _own(self, state: np.ndarray | None) -> np.ndarray | None:
         """A wider decoder's messages are first cut to 8 bits."""
@@ -109,7 +105,7 @@ class FixedDecoder:
         """`llr` is [frame, block, n]."""
         plan, graph, planes = (
             plan_of(self._block, True),
-            self._block.place.code.graph,
+            self._block._graph,
             by_word(layout.llr_planes(llr, self._block.link)),
         )
         work, state = self._work(planes.shape[1], len(planes)), self._own(state)
@@ -130,5 +126,5 @@ class FixedDecoder:
             work.channel[:, variables],
             posteriors[..., variables],
             messages[..., np.concatenate(edges)],
-            messages[-1],
+            messages,
         )

@@ -55,8 +55,8 @@ def decode_inner(
     llr: np.ndarray,
     state: np.ndarray,
     early_exit: bool,
-    alone: bool,
-    spare: bool,
+    settled_posteriors: bool,
+    each_settles: bool,
     outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
     done: np.ndarray,
     holds: np.ndarray,
@@ -66,8 +66,8 @@ def decode_inner(
 
     Each then pauses once its checks hold. If all do, the frame is settled. Otherwise all finish their
     iterations, so that the next stage sees what it would see without early exit. Posteriors and state
-    are written one after another, leaving out the settled frames unless `alone`. With `spare`, the state
-    also leaves out each codeword whose checks hold.
+    are written one after another, leaving out the settled frames unless `settled_posteriors`.
+    With `each_settles`, the state also leaves out each codeword whose checks hold.
     """
     posterior, info, next_state = outputs
     iterations, slots, kept, saved = len(work.weights), len(done), 0, 0
@@ -92,13 +92,13 @@ def decode_inner(
                     advance(plan, work, j, slot, soon)
                 done[slot], holds[first] = (
                     iterations,
-                    spare and slot != failed and _failing(plan, work, slot, 1) == 0,
+                    each_settles and slot != failed and _failing(plan, work, slot, 1) == 0,
                 )
-            if alone or not valid:
+            if settled_posteriors or not valid:
                 for word in range(kept, min(kept + plan.words, len(llr))):
                     rings.clear(posterior[word])
                 read(plan, work, slot, plan.sent, -1, posterior, kept)
-                if len(next_state) and not (spare and holds[first]):
+                if len(next_state) and not (each_settles and holds[first]):
                     save(plan, work, slot, next_state, saved)
                     saved += plan.words
                 kept += plan.words

@@ -1,0 +1,197 @@
+"""The chosen users' code blocks on their way through a decoder, as bit planes.
+
+On the paper's link they are the streams themselves. A rate-matched user's are [frame, code block, 1, bit].
+"""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from duidd.core.engines.kernels import bridge, layout
+from duidd.core.engines.kernels.attach import KernelDecoded
+from duidd.core.engines.kernels.checks import checked
+from duidd.core.engines.kernels.decoding import attached  # noqa: F401  (importing it attaches the kernel)
+from duidd.core.engines.kernels.patchwork import Patchwork, Rows, map_state
+from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.graph.engine import DecoderCall, Decodings
+from duidd.core.graph.parameters import Bound
+from duidd.core.graph.turns import Turn
+from duidd.core.interfaces.block import kernel_of
+from duidd.core.interfaces.decoder import Decoder, Effort, Goal
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.link.samples import Samples
+from duidd.core.link.streams import BlockMap, RateMatchedMap, filled_up
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import kernel
+
+
+class CodeBlocks:
+    """Where each stream is a code block. `rows` are the streams that go to the decoder."""
+
+    def __init__(self, tape: Tape, turn: Turn, rows: Rows) -> None:
+        self._tape, self._turn, self.rows = tape, turn, rows
+
+    def decode(
+        self,
+        decoder: Bound[Decoder],
+        llr: np.ndarray,
+        state: Any,
+        goal: Goal,
+        posterior: Patchwork,
+        so_far: Decodings,
+    ) -> DecoderCall[Patchwork]:
+        """As `Engine.decode`, with the planes of `rows`."""
+        result = self._call(decoder, self._to_blocks(llr), map_state(self._take, state), goal)
+        kept = self.rows if result.kept is None else self.rows[result.kept]
+        if result.decoded.posterior is not None:
+            posterior |= Patchwork.of(kept, self._to_streams(result.decoded.posterior))
+        info = self._patch(self.rows, checked(decoder.block, result.decoded.info))
+        with_state = kept if result.with_state is None else self.rows[result.with_state, None]
+        state = map_state(functools.partial(self._patch, with_state), result.decoded.state)
+        decodings = Decodings(_joined(so_far.info, info), _joined(so_far.state, state))
+        return DecoderCall(posterior, decodings, *self._for_all_frames(result.effort))
+
+    def _call(self, decoder: Bound[Decoder], llr: np.ndarray, state: Any, goal: Goal) -> KernelDecoded:
+        block, params = decoder
+        if own_kernel := kernel_of(block, "decode"):
+            return own_kernel(self._tape, llr, state, params, goal)
+        decoded, effort = bridge.call(self._tape, block, bridge.decoding(goal), params, llr, state)
+        checked(block, decoded.posterior)
+        return KernelDecoded(decoded, effort)
+
+    def _to_blocks(self, streams: np.ndarray) -> np.ndarray:
+        return streams
+
+    def _to_streams(self, blocks: np.ndarray) -> np.ndarray:
+        return blocks
+
+    def _patch(self, rows: Rows, values: np.ndarray) -> Patchwork:
+        """A decoder's state need not have an axis of code blocks, unless users take turns."""
+        return Patchwork.of(rows if values.shape[:2] == rows.shape else rows[:, 0], values)
+
+    def _take(self, values: Patchwork) -> np.ndarray:
+        return values.take(self._tape, self.rows if values.patches[0][0].ndim == 2 else self.rows[:, 0])
+
+    def _for_all_frames(self, effort: Effort) -> tuple[np.ndarray, np.ndarray | None]:
+        """`DecoderCall.iterations` and `DecoderCall.succeeded`."""
+
+        def placed(values: np.ndarray) -> np.ndarray:
+            whole = np.zeros(self._turn.chosen.shape, values.dtype)
+            whole.reshape(-1)[self.rows] = values
+            return whole
+
+        return placed(effort.iterations), None if effort.succeeded is None else placed(effort.succeeded)
+
+
+class _RateMatched(CodeBlocks):
+    """One user, in the frames where it is chosen. The two directions are each other's adjoints."""
+
+    def __init__(self, tape: Tape, turn: Turn, samples: Samples, block_map: RateMatchedMap) -> None:
+        self._user, self._link, self._code_link = block_map.users.start, samples.link, block_map.code.link
+        self._frames = np.flatnonzero(turn.chosen[:, self._user])
+        super().__init__(tape, turn, self._frames[:, None] * samples.link.users + block_map.streams)
+        self._tables = *_tables(block_map, samples.link), samples.versions_of(self._user)[self._frames]
+        self._soft_buffer = samples.harq.soft[self._user][self._frames] if samples.harq else None
+
+    def _call(self, decoder: Bound[Decoder], llr: np.ndarray, state: Any, goal: Goal) -> KernelDecoded:
+        """A row is one user here, so it succeeds whole or not at all."""
+        return super()._call(decoder, llr, state, goal._replace(each_settles=False, settled_posteriors=True))
+
+    def _scattered(self, streams: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+        frames, own = len(self.rows), self._code_link
+        blocks = arrays.zeros(frames, own.users, 1, arrays.padded(own.n)) if start is None else start
+        _scatter(*self._tables, streams.reshape(frames, -1), blocks.reshape(frames, -1))
+        return blocks
+
+    def _gathered(self, blocks: np.ndarray) -> np.ndarray:
+        frames, link = len(self.rows), self._link
+        streams = arrays.empty(*self.rows.shape, link.bits_per_symbol, arrays.padded(link.resource_elements))
+        _gather(*self._tables, blocks.reshape(frames, -1), streams.reshape(frames, -1))
+        return streams
+
+    def _to_blocks(self, streams: np.ndarray) -> np.ndarray:
+        earlier = None if self._soft_buffer is None else layout.llr_planes(self._soft_buffer, self._code_link)
+        blocks = self._scattered(streams, earlier)
+        self._tape.record([streams], [blocks], lambda gradient: [self._gathered(gradient)])
+        return blocks
+
+    def _to_streams(self, blocks: np.ndarray) -> np.ndarray:
+        streams = self._gathered(blocks)
+        self._tape.record([blocks], [streams], lambda gradient: [self._scattered(gradient)])
+        return streams
+
+    def _patch(self, rows: Rows, values: np.ndarray) -> Patchwork:
+        return Patchwork.of(rows[:, 0], values)
+
+    def _for_all_frames(self, effort: Effort) -> tuple[np.ndarray, np.ndarray | None]:
+        iterations = np.zeros((len(self._turn.chosen), self._code_link.users), np.int64)
+        iterations[self._frames] = effort.iterations
+        if effort.succeeded is None:
+            return iterations, None
+        succeeded = np.zeros_like(self._turn.chosen)
+        succeeded[self._frames, self._user] = effort.succeeded.all(axis=1)
+        return iterations, succeeded
+
+
+def chosen(tape: Tape, samples: Samples, block_map: BlockMap, turn: Turn, rows: Rows) -> CodeBlocks:
+    """The map's part of a turn, whose streams are `rows`."""
+    if isinstance(block_map, RateMatchedMap):
+        return _RateMatched(tape, turn, samples, block_map)
+    return CodeBlocks(tape, turn, rows)
+
+
+def _joined(earlier: Any, later: Any) -> Any:
+    return later if earlier is None or later is None else map_state(operator.or_, earlier, later)
+
+
+def info_of_users(
+    tape: Tape, all_rows: Rows, maps: Sequence[BlockMap], decodings: Sequence[Decodings]
+) -> np.ndarray:
+    """[frame, user, bit], filled up."""
+    parts = []
+    for block_map, each in zip(maps, decodings, strict=True):
+        rows = all_rows[:, block_map.streams.start : block_map.streams.stop]
+        parts.append(CodeBlocks(tape, Turn(None), rows)._take(each.info))
+    by_user = [part.reshape(len(part), len(each.users), -1) for part, each in zip(parts, maps, strict=True)]
+    whole = filled_up(by_user)
+
+    def pullback(gradient: np.ndarray) -> Arrays:
+        return [
+            layout.folded(gradient[:, each.users.start : each.users.stop], each.info_bits).reshape(part.shape)
+            for part, each in zip(parts, maps, strict=True)
+        ]
+
+    tape.record(parts, [whole], pullback)
+    return whole
+
+
+@functools.lru_cache(maxsize=32)
+def _tables(block_map: RateMatchedMap, link: LinkShape) -> tuple[np.ndarray, np.ndarray]:
+    """Its places [redundancy version, place in the streams' planes] and its signs, for planes."""
+    n, places = block_map.code.link.n, block_map.places.clip(0)
+    padded_places = places + places // n * (arrays.padded(n) - n)
+    planes = layout.llr_planes(padded_places, link, np.uint32)
+    return planes.reshape(len(planes), -1), layout.llr_planes(block_map.signs[None], link).ravel()
+
+
+@kernel
+def _scatter(
+    places: np.ndarray, signs: np.ndarray, versions: np.ndarray, streams: np.ndarray, blocks: np.ndarray
+) -> None:
+    for frame in range(len(streams)):
+        own, source, target = places[versions[frame]], streams[frame], blocks[frame]
+        for at in range(len(own)):
+            target[own[at]] += signs[at] * source[at]
+
+
+@kernel
+def _gather(
+    places: np.ndarray, signs: np.ndarray, versions: np.ndarray, blocks: np.ndarray, streams: np.ndarray
+) -> None:
+    for frame in range(len(streams)):
+        own, source, target = places[versions[frame]], blocks[frame], streams[frame]
+        for at in range(len(own)):
+            target[at] = signs[at] * source[own[at]]

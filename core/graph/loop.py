@@ -1,0 +1,209 @@
+"""The receiver's loop: one pass of a batch of frames through all stages, on any link and engine.
+
+```text
+ history ─► exchange ─► prior ─► refiners ─► scheduler ─┐
+    ▲                     ┌─────────────────────────────┘ and in each turn:
+    │                     └─► detector ─► exchange ─► code blocks ─► decoder ─► streams ─┐
+    └────────────────────────────────────────────────────────────────────────────────────┘
+```
+"""
+
+from collections.abc import Sequence
+from typing import Any, Generic
+
+import numpy as np
+
+from duidd.core.graph.engine import Decodings, Engine, History
+from duidd.core.graph.observer import Observer
+from duidd.core.graph.parameters import ETA, AnyStep, Bound, Parameters
+from duidd.core.graph.stages import Stage
+from duidd.core.graph.turns import Roster, Turn, nobody
+from duidd.core.graph.work import Work
+from duidd.core.interfaces.decoder import Goal
+from duidd.core.interfaces.exchange import Llrs, StageLLRs
+from duidd.core.interfaces.step import Params
+from duidd.core.link.link import Link
+from duidd.core.link.samples import Samples
+from duidd.core.support.errors import InputError
+from duidd.core.support.lazy import Tensor
+
+_CERTAIN_LLR = 100  # of a bit that a genie tells
+
+
+class Pass(Generic[Llrs]):
+    """It owns the turns, the settled users, each block's state and the work done."""
+
+    def __init__(
+        self,
+        link: Link,
+        parameters: Parameters,
+        values: Params,
+        engine: Engine[Llrs],
+        samples: Samples,
+        early_exit: bool,
+        observer: Observer,
+    ) -> None:
+        self._link, self._parameters, self._values = link, parameters, values
+        self._engine, self._samples, self._observer = engine, samples, observer
+        self._early_exit = early_exit
+        self._roster = Roster(samples.frames, link.owners)
+        self._detector_states: dict[type, Any] = {}  # the last of each plugin
+        self._decodings = [Decodings() for _ in link.maps]
+        self._inherited_states: Sequence[Any] = ()  # what this stage's decoders start from
+        self.history: list[StageLLRs[Llrs]] = []
+        self.work = Work(samples, link.owners)
+        engine.begin(samples, link.owners, values.get(ETA))
+        self._before_any_stage = StageLLRs(*[engine.zeros()] * 3)
+
+    def run(self, stage: Stage) -> None:
+        """The next stage, for the frames that are still active."""
+        self.work.reach_stage(self._roster.active)
+        if not nobody(self._roster.active):
+            self.history.append(self._run_stage(stage))
+        self._observer.stage_ended(self._engine, stage, self.history[-1])
+
+    def info(self) -> Tensor:
+        """Every user's latest information LLRs, [frame, user, k]."""
+        return self._engine.info(self._link.maps, self._decodings)
+
+    def _run_stage(self, stage: Stage) -> StageLLRs[Llrs]:
+        earlier = self.history or [self._before_any_stage]
+        self._engine.focus(self._roster.everybody)
+        prior = self._opening_prior(stage)
+        self._refine(stage, prior)
+        self._sort(stage, prior)
+        self._hand_over_decoder_states(stage)
+
+        latest = earlier[-1]
+        anyone_may_be_settled = self._early_exit and self._decodings[0].info is not None
+        for turn in self._roster.turns(stage.group, stage.skips_settled and anyone_may_be_settled):
+            self._engine.focus(turn)
+            latest = self._run_turn(stage, turn, earlier, prior, latest)
+            if stage.exchange and not turn.last:  # the next group cancels this one at once
+                prior = self._engine.merge(prior, self._prior_from(stage, [*earlier[:-1], latest]))
+        if self._early_exit and not stage.last and self._roster.release_frames():
+            self._engine.drop_frames(self._roster.active)
+        return latest
+
+    def _run_turn(
+        self, stage: Stage, turn: Turn, earlier: History[Llrs], prior: Llrs, latest: StageLLRs[Llrs]
+    ) -> StageLLRs[Llrs]:
+        """`latest`, with the LLRs of the turn's users renewed."""
+        merge = self._engine.merge
+        extrinsic, decoder_input = latest.extrinsic, latest.decoder_input
+        if stage.detector:
+            extrinsic = self._detect(stage, turn, prior)
+            decoder_input = self._exchange(stage, turn, earlier, prior, extrinsic)
+        decoder_input = self._observer.decoder_input(self._engine, stage, decoder_input)
+        if words := stage.fixed_point:
+            decoder_input = self._round(stage, decoder_input, words.input_bits)
+        if stage.decoder:
+            posterior = self._decode(stage, turn, decoder_input, latest.posterior)
+        else:
+            posterior = merge(latest.posterior, decoder_input)
+        return StageLLRs(
+            merge(latest.extrinsic, extrinsic), merge(latest.decoder_input, decoder_input), posterior
+        )
+
+    # The prior
+
+    def _opening_prior(self, stage: Stage) -> Llrs:
+        """From the stages before. The first stage knows only what is in HARQ's soft buffer."""
+        if self.history and stage.exchange:
+            return self._prior_from(stage, self.history)
+        harq = None if self.history else self._samples.harq
+        prior = self._engine.load(harq.prior) if harq else self._engine.zeros()
+        return self._observer.prior(self._engine, stage, prior)
+
+    def _prior_from(self, stage: Stage, history: History[Llrs]) -> Llrs:
+        assert stage.exchange
+        prior = self._engine.prior(self._bound(stage.exchange), history)
+        if words := stage.fixed_point:
+            prior = self._round(stage, prior, words.posterior_bits)
+        return self._zero_on_pilots(self._observer.prior(self._engine, stage, prior))
+
+    def _genie_prior(self) -> Llrs:
+        if self._samples.code_bits is None:
+            raise InputError(
+                "this pattern has a detector that is told the transmitted bits; it can only be simulated"
+            )
+        signs = 2 * self._samples.code_bits.astype(np.float32) - 1
+        return self._zero_on_pilots(self._engine.load(signs * _CERTAIN_LLR))
+
+    def _zero_on_pilots(self, llr: Llrs) -> Llrs:
+        """A DMRS symbol that also carries data has elements which hold no coded bit."""
+        return self._engine.masked(llr, self._link.carries_bit) if self._link.pilots_among_data else llr
+
+    # The steps
+
+    def _refine(self, stage: Stage, prior: Llrs) -> None:
+        for refiner in stage.refiners:
+            self._engine.refine(self._bound(refiner), prior)
+            self.work.on_frames(refiner, self._roster.active)
+
+    def _sort(self, stage: Stage, prior: Llrs) -> None:
+        if stage.scheduler and stage.sorts:
+            self._roster.sort(self._engine.priority(stage.scheduler, prior))
+            self.work.on_frames(stage.scheduler, self._roster.active)
+
+    def _detect(self, stage: Stage, turn: Turn, prior: Llrs) -> Llrs:
+        detector, words = stage.detector, stage.detector_words
+        assert detector
+        told = self._genie_prior() if detector.oracle else prior
+        state = self._detector_states.get(type(detector))
+        extrinsic, state = self._engine.detect(self._bound(detector), told, state, words.input_bits)
+        self._detector_states[type(detector)] = state
+        (self.work.on_streams if stage.detects_by_rows else self.work.on_whole_turn)(detector, turn)
+        if words.bits:
+            return self._engine.quantise(extrinsic, words.bits, np.float32(words.step))
+        return extrinsic
+
+    def _exchange(
+        self, stage: Stage, turn: Turn, earlier: History[Llrs], prior: Llrs, extrinsic: Llrs
+    ) -> Llrs:
+        if not stage.exchange:
+            return extrinsic
+        self.work.on_streams(stage.exchange, turn)
+        return self._engine.decoder_input(self._bound(stage.exchange), earlier, prior, extrinsic)
+
+    def _hand_over_decoder_states(self, stage: Stage) -> None:
+        if stage.decoder:
+            passed_on = stage.decoder.place.has_state
+            self._inherited_states = [each.state if passed_on else None for each in self._decodings]
+            self._decodings = [each._replace(state=None) for each in self._decodings]
+
+    def _decode(self, stage: Stage, turn: Turn, llr: Llrs, posterior: Llrs) -> Llrs:
+        """`posterior`, with that of the turn's users renewed. The decoders of all maps share parameters."""
+        assert stage.decoder
+        params, goal = self._bound(stage.decoder).params, self._goal(stage, turn)
+        for number, (block_map, decoder) in enumerate(zip(self._link.maps, stage.decoders, strict=True)):
+            chosen = turn.chosen & self._link.served_by[number]
+            if nobody(chosen):
+                continue
+            state, so_far = self._inherited_states[number], self._decodings[number]
+            call = self._engine.decode(Bound(decoder, params), block_map, llr, state, goal, posterior, so_far)
+            posterior, self._decodings[number] = call.posterior, call.decodings
+            if self._early_exit:
+                self._roster.settle(chosen, call.succeeded)
+            share = stage.decoder_shares[number]
+            self.work.on_code_blocks(stage.decoder, call.iterations, len(block_map.users), share)
+            self._observer.decoded(stage, block_map, chosen, call.iterations)
+        return posterior
+
+    def _goal(self, stage: Stage, turn: Turn) -> Goal:
+        ends_the_pass = stage.last and not self._observer.reads_last_posterior
+        return Goal(
+            early_exit=self._early_exit,
+            last=ends_the_pass and turn.last,
+            each_settles=stage.later_skip_settled,
+            state=not ends_the_pass,
+            settled_posteriors=turn.apart or self._observer.reads_posteriors,
+        )
+
+    def _round(self, stage: Stage, llr: Llrs, bits: int) -> Llrs:
+        """To the step of the stage's fixed-point decoder."""
+        assert stage.decoder
+        return self._engine.quantise(llr, bits, self._bound(stage.decoder).params["step"])
+
+    def _bound(self, step: AnyStep) -> Bound[AnyStep]:
+        return self._parameters.bind(step, self._values)

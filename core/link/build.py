@@ -1,0 +1,12 @@
+"""The link that a scenario describes."""
+
+from pathlib import Path
+
+from duidd.core.link.link import Link
+from duidd.core.link.paper import PaperLink
+from duidd.core.link.pusch.link import PuschLink
+from duidd.core.link.scenario import Scenario
+
+
+def make_link(scenario: Scenario, cache_dir: Path) -> Link:
+    return PuschLink(scenario, cache_dir) if scenario.pusch else PaperLink(scenario, cache_dir)

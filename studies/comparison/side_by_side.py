@@ -1,0 +1,138 @@
+"""Several receivers, each measured on the same frames, and their gains over the first."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from duidd.core.graph.parameters import same_values
+from duidd.core.graph.weights import Weights, as_lists
+from duidd.core.link.scenario import differences
+from duidd.core.support.errors import InputError
+from duidd.studies.comparison.outputs import Outputs
+from duidd.studies.reports import plots
+from duidd.studies.reports.tables import Cell, Table
+from duidd.studies.reports.views import Shown, performance_table, plus_minus, threshold_header
+from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.scenarios import DEFAULT_SCENARIO, ScenarioLike
+from duidd.studies.simulation.cautions import early_exit_caution
+from duidd.studies.simulation.crossing import Estimate, figures
+from duidd.studies.simulation.results import Performance, gain, performance
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import trace_curve
+
+Labelled = tuple[str, Weights]
+
+
+@dataclass(frozen=True)
+class Comparison(Shown):
+    """The result of `compare`.
+
+    Attributes:
+        receivers: Each one's threshold, curve and costs.
+        gains: In dB over the first receiver, with paired intervals. None where either misses the target.
+        parameters: By name, each receiver's values, or None if it has no such parameter.
+        warnings: What makes the comparison less than it seems.
+        plot, csv, latex: The paths of the files that were written.
+    """
+
+    receivers: list[Performance]
+    gains: list[Estimate | None]
+    parameters: dict[str, list[list[float] | None]]
+    target_bler: float
+    warnings: list[str]
+    plot: str
+    csv: str
+    latex: str
+
+    def _rows(self) -> Sequence[Any]:
+        return [
+            vars(each) | {"gain": gained} for each, gained in zip(self.receivers, self.gains, strict=True)
+        ]
+
+    def _table(self) -> Table:
+        return performance_table(self.receivers, self.target_bler, against=0)
+
+    def _data_table(self) -> Table:
+        gain_keys = ["gain_db", "gain_low", "gain_high"]
+        costs = ["detector_mults", "decoder_iterations", "operations", "latency_iterations"]
+        records = [
+            vars(each) | dict(zip(gain_keys, figures(gained), strict=True))
+            for each, gained in zip(self.receivers, self.gains, strict=True)
+        ]
+        keys = [
+            "label",
+            "pattern",
+            "ebno_at_target",
+            "ebno_low",
+            "ebno_high",
+            *gain_keys,
+            *costs,
+            "snr_at_target",
+        ]
+        return Table.of(records, keys)
+
+    def _paper_table(self) -> Table:
+        rows: list[list[Cell]] = []
+        for each, gained in zip(self.receivers, self.gains, strict=True):
+            costs = each.detector_mults, each.decoder_iterations, each.latency_iterations
+            rows.append([each.label, plus_minus(each.threshold), plus_minus(gained), *costs])
+        threshold = threshold_header(self.receivers[0].axis, self.target_bler)
+        return Table(["Receiver", threshold, "Gain (dB)", "Mults.", "Iter.", "Latency"], rows)
+
+
+def choose_benches(
+    named: Sequence[Labelled], scenario: ScenarioLike | None, bench_for: Callable[[ScenarioLike], Bench]
+) -> tuple[list[Bench], list[str]]:
+    """Each receiver's bench, on `scenario` or else on its own; and warnings about that choice."""
+    recorded = [weights.origin.get("scenario") for _, weights in named]
+    fallback = next((each for each in recorded if isinstance(each, dict)), DEFAULT_SCENARIO)
+    benches, warnings = list[Bench](), []
+    for (label, weights), own in zip(named, recorded, strict=True):
+        joins_the_others = not weights.parameters and any(recorded)  # as a plain pattern should
+        if not (scenario or isinstance(own, dict) or joins_the_others):
+            warnings.append(
+                f"{label} records no scenario, so that of the others or {DEFAULT_SCENARIO} is used"
+            )
+        with weights.naming_missing_plugins():
+            benches.append(bench_for(scenario or (own if isinstance(own, dict) else fallback)))
+        if changed := differences(benches[0].scenario.describe(), benches[-1].scenario.describe()):
+            warnings.append(f"the scenarios of {named[0][0]} and {label} differ ({'; '.join(changed)})")
+    if len({bench.link.axis.name for bench in benches}) > 1:
+        raise InputError("a 5G uplink and the paper's link cannot share a plot; choose one with --scenario")
+    return benches, warnings
+
+
+def compare_receivers(
+    labels: Sequence[str],
+    simulators: Sequence[Simulator],
+    target_bler: float,
+    stopping: Stopping,
+    warnings: list[str],
+    outputs: Outputs,
+) -> Comparison:
+    """Measure each, and write the tables and the plot."""
+    receivers: list[Performance] = []
+    for label, simulator in zip(labels, simulators, strict=True):
+        guess = (receivers[-1].level if receivers else None) or 0
+        threshold, points = trace_curve(
+            simulator.stratified(stopping, target_bler), target_bler, stopping, guess
+        )
+        trained = not same_values(simulator.values, simulator.receiver.starting_values())
+        receivers.append(performance(label, simulator.receiver, trained, threshold, points))
+        if caution := early_exit_caution(simulator, points, target_bler):
+            warnings = [*warnings, caution]
+    gains = [None] + [gain(each, receivers[0]) for each in receivers[1:]]
+    result = Comparison(receivers, gains, _parameters(simulators), target_bler, warnings, *outputs.paths())
+    figure = plots.bler_figure(receivers, "", target_bler, against=0)
+    outputs.write(result, figure, result._data_table(), result._paper_table())
+    return result
+
+
+def _parameters(simulators: Sequence[Simulator]) -> dict[str, list[list[float] | None]]:
+    values = [as_lists(simulator.values) for simulator in simulators]
+    names = sorted({name for each in values for name in each})
+    return {
+        name: [np.ravel(each[name]).tolist() if name in each else None for each in values] for name in names
+    }

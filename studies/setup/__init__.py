@@ -1,0 +1,1 @@
+"""What a study starts from: scenarios, shipped receivers, a bench and its workers."""

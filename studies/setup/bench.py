@@ -1,0 +1,147 @@
+"""A link together with the means to compute on it: what every study starts from."""
+
+import functools
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass, replace
+from typing import Any
+
+from duidd.core.engines import ENGINES
+from duidd.core.graph.costs import ReceiverCost
+from duidd.core.graph.engine import Engine
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.weights import Weights, as_lists
+from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.link.build import make_link
+from duidd.core.link.link import Link
+from duidd.core.link.scenario import Scenario
+from duidd.core.patterns.pattern import Pattern, defaults_of, parse_pattern
+from duidd.core.support.limits import memory_available
+from duidd.core.support.progress import log
+from duidd.core.support.provenance import OWN_CODE, digest, files_digest
+from duidd.registry.discovery import installed
+from duidd.studies.support.workspace import Workspace
+
+_BATCH_BYTES = 2**26  # with under half, threads queue for Python; over twice gains nothing
+_ALL_BATCHES_BYTES = 2**29
+
+
+@dataclass(frozen=True)
+class Bench:
+    scenario: Scenario
+    workspace: Workspace
+    engine: str
+    threads: int
+    others: tuple[Scenario, ...] = ()  # further scenarios that one receiver is to serve
+
+    @functools.cached_property
+    def link(self) -> Link:
+        return make_link(self.scenario, self.workspace.root / "cache")
+
+    @functools.cached_property
+    def each(self) -> list["Bench"]:
+        """A bench for each scenario."""
+        if not self.others:
+            return [self]
+        benches = [replace(self, scenario=scenario, others=()) for scenario in (self.scenario, *self.others)]
+        vars(benches[0])["link"] = self.link
+        return benches
+
+    def cost(self, pattern: Pattern) -> ReceiverCost:
+        """Each count at its largest over the scenarios."""
+        costs = [astuple(Receiver(pattern, bench.link).cost()) for bench in self.each]
+        return ReceiverCost(*map(max, zip(*costs, strict=True)))
+
+    def prepare(self) -> None:
+        for bench in self.each:
+            bench.link.prepare()
+
+    def new_engine(self, shape: LinkShape | None = None) -> Engine:
+        return ENGINES[self.engine](shape or self.link.shape)
+
+    def receiver(self, pattern: str) -> Receiver:
+        receiver = Receiver(parse_pattern(pattern, installed()), self.link)
+        for text in {
+            f"'{step.name}': {each}" for step in receiver.steps for each in step.warnings()
+        } - self._warned:
+            log.warning("%s", text)
+            self._warned.add(text)
+        return receiver
+
+    @functools.cached_property
+    def _warned(self) -> set[str]:
+        return set()
+
+    def _frame_bytes(self, receiver: Receiver, training: bool) -> int:
+        shape, stages = self.link.shape, len(receiver.stages)
+        moving = any(step.link.time_varying for step in receiver.steps)
+        places = shape.resource_elements if moving else shape.subcarriers
+        floats = 2 * shape.resource_elements * (shape.antennas + 4 * shape.users)
+        codes = [each.code for each in self.link.maps]
+        edges = sum(code.link.users * (code.graph.edge_count if code.graph else 0) for code in codes)
+        floats += shape.users * 4 * stages * shape.n + edges * (stages if training else 1)
+        estimates = 1 + sum(len(stage.refiners) for stage in receiver.stages) * (2 if training else 0.5)
+        floats += round(6 * estimates * places * shape.users * (shape.antennas + shape.users))
+        if self.engine == "tensorflow":  # it keeps far more for each frame
+            floats *= 8 + (receiver.cost().latency_iterations if training else 1)
+        return 4 * floats
+
+    def batching(self, receiver: Receiver, training: bool = False) -> tuple[int, int]:
+        """Frames a batch, and the threads that memory allows."""
+        size = self._frame_bytes(receiver, training)
+        if self.engine == "tensorflow":  # it has its own threads
+            return max(1, min(40, _ALL_BATCHES_BYTES // size)), 1
+        share = min(max(_ALL_BATCHES_BYTES // self.threads, _BATCH_BYTES // 2), 2 * _BATCH_BYTES)
+        frames = max(1, (_BATCH_BYTES if training else share) // size)  # gradients round by batch
+        frames -= frames % 10 if frames > 10 else 0  # TensorFlow definitions among kernels take ten at a time
+        return min(frames, 1000), max(1, min(self.threads, _ALL_BATCHES_BYTES // (size * frames)))
+
+    def most_frames(self, receiver: Receiver) -> int:
+        """The largest batch that a user may ask for: one whose threads fit in memory."""
+        frames, threads = self.batching(receiver)
+        return max(frames, memory_available() // (2 * threads * self._frame_bytes(receiver, False)))
+
+    @functools.cached_property
+    def link_stamp(self) -> str:
+        """The code and the data from which frames are drawn, this package's own included."""
+        return digest([OWN_CODE, *map(_stamp, self.link_blocks)])
+
+    @property
+    def link_blocks(self) -> list[Block]:
+        links = [bench.link for bench in self.each]
+        return [block for link in links for block in (link.code, *link.channels, link.estimator)]
+
+    def stamp(self, receiver: Receiver, others: Iterable[Block] = ()) -> str:
+        """The code and the data behind any result of `receiver` here."""
+        return digest([self.link_stamp, *map(_stamp, [*receiver.steps, *others])])
+
+    def identity(self, receiver: Receiver, others: Iterable[Block] = ()) -> dict[str, Any]:
+        """All that results on this bench depend on. It holds no path, so it survives a move."""
+        return {
+            "scenario": self.scenario.describe(paths=False),
+            "pattern": str(receiver.pattern),
+            "engine": self.engine,
+            "inputs": self.stamp(receiver, others),
+        }
+
+    def plugin_versions(self, receiver: Receiver) -> dict[str, str]:
+        origins = {
+            type(block): installed().origins[type(block)] for block in [*self.link_blocks, *receiver.steps]
+        }
+        return {
+            f"{block.kind}.{block.name}": f"{origin.distribution} {origin.version}"
+            for block, origin in origins.items()
+        }
+
+    def weights(self, receiver: Receiver, values: Values, **origin: Any) -> Weights:
+        where = {"scenario_name": self.scenario.name, "scenario": self.scenario.describe()}
+        blocks = {
+            "defaults": defaults_of(receiver.pattern.steps()),
+            "plugins": self.plugin_versions(receiver),
+        }
+        return Weights(str(receiver.pattern), as_lists(values), where | blocks | origin)
+
+
+def _stamp(block: Block) -> list[str]:
+    return [installed().origins[type(block)].code, files_digest(block.input_files())]

@@ -1,0 +1,16 @@
+"""The trained receivers that come with the package."""
+
+from pathlib import Path
+
+from duidd.core.graph.weights import Weights
+
+FOLDER = Path(__file__).parents[1] / "receivers"
+
+
+def shipped_paths() -> dict[str, Path]:
+    """Those that are no longer recommended lie in a folder below the others."""
+    return {path.stem: path for path in sorted(FOLDER.rglob("*.json"), key=lambda path: path.name)}
+
+
+def shipped_weights() -> dict[str, Weights]:
+    return {name: Weights.load(path) for name, path in shipped_paths().items()}

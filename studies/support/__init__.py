@@ -1,0 +1,1 @@
+"""The workspace, threads, and keeping secrets out of messages."""
