@@ -23,8 +23,8 @@ FIRST_RELEASE: dict[str, dict[str, Any]] = {
 @hookimpl
 def duidd_blocks() -> list[type[Block]]:
     from duidd.plugins.channels import awgn, file, rayleigh, raytraced, tr38901
-    from duidd.plugins.codes import alist, nr
-    from duidd.plugins.decoders import ldpc
+    from duidd.plugins.codes import alist, conv, nr
+    from duidd.plugins.decoders import bcjr, ldpc
     from duidd.plugins.detectors import (
         block_pic,
         ep,
@@ -36,6 +36,7 @@ def duidd_blocks() -> list[type[Block]]:
         ml,
         mmse_pic,
         oamp,
+        tree,
     )
     from duidd.plugins.estimators import linear as linear_estimators
     from duidd.plugins.estimators import perfect
@@ -48,11 +49,11 @@ def duidd_blocks() -> list[type[Block]]:
         importlib.import_module(f"{__name__}.{kind}.kernels.attached")
     return [
         *(lmmse.Lmmse, mmse_pic.MmsePic, loco_pic.LocoPic, mf_pic.MfPic, mf_pic.Genie, block_pic.BlockPic),
-        *(ep.ExpectationPropagation, ml.MaximumLikelihood, kbest.KBest, oamp.Oamp, lama.Lama),
+        *(ep.ExpectationPropagation, ml.MaximumLikelihood, kbest.KBest, tree.Tree, oamp.Oamp, lama.Lama),
         *(refine.Refine, parallel.Parallel, serial.Serial),
         *(linear.Linear, extrinsic.Extrinsic, dense.Dense),
-        ldpc.Ldpc,
-        *(nr.NrLdpc, alist.Alist),
+        *(ldpc.Ldpc, bcjr.Bcjr),
+        *(nr.NrLdpc, alist.Alist, conv.Convolutional),
         *(rayleigh.Rayleigh, awgn.Awgn, file.ChannelFile, raytraced.RayTraced),
         *(tr38901.Umi, tr38901.Uma, tr38901.Rma, tr38901.Cdl, tr38901.Tdl),
         *(perfect.Perfect, linear_estimators.LeastSquares, linear_estimators.LmmseEstimator),

@@ -1,11 +1,13 @@
-"""The weights of `ldpc` without TensorFlow. Message passing itself is the engine's."""
+"""`bcjr`, and the weights of `ldpc` without TensorFlow. Message passing itself is the engine's."""
 
 import numpy as np
 
-from duidd.core import Params
-from duidd.core.engines.kernels.attach import stands_in_for
+from duidd.core import Decoded, Params
+from duidd.core.engines.kernels.attach import Effort, Goal, KernelDecoded, stands_in_for
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.maths.message_passing import MU, OFFSET, SCALE, XI
+from duidd.plugins.decoders.bcjr import Bcjr
+from duidd.plugins.decoders.kernels import trellis
 from duidd.plugins.decoders.ldpc import Ldpc
 
 _COLUMNS = {"mu": (MU, 0), "xi": (XI, 0), "scale": (SCALE, 1), "offset": (OFFSET, 0)}  # place, default
@@ -38,3 +40,8 @@ def ldpc(block: Ldpc, tape: Tape, params: Params) -> tuple[np.ndarray, np.ndarra
 
     tape.record(list(params.values()), [table], pullback)
     return table, params.get("gamma"), by_edge
+
+
+@stands_in_for(Bcjr, "decode")
+def bcjr(block: Bcjr, tape: Tape, llr: np.ndarray, state: None, params: Params, goal: Goal) -> KernelDecoded:
+    return KernelDecoded(Decoded(*trellis.decode(block, tape, llr)), Effort(np.ones(llr.shape[:2], np.int64)))

@@ -21,11 +21,13 @@ from duidd.plugins.detectors.kernels import (
     mmse,
     precision,
     rows,
+    tree_search,
 )
 from duidd.plugins.detectors.lmmse import Lmmse
 from duidd.plugins.detectors.loco_pic import LocoPic
 from duidd.plugins.detectors.mf_pic import MfPic
 from duidd.plugins.detectors.mmse_pic import MmsePic
+from duidd.plugins.detectors.tree import Tree
 
 Prior = np.ndarray | None
 Rows = np.ndarray
@@ -111,6 +113,11 @@ def ep(
                 tape, seen.link, *cavity, prior, *sites, tape.pick(params["damping"], iteration)
             )
     return qam.demap(tape, seen.link, *cavity)
+
+
+@stands_in_for(Tree, "detect")
+def tree(block: Tree, tape: Tape, seen: KernelObservation, prior: Prior, params: Params) -> np.ndarray:
+    return tree_search.detect(block, tape, seen, seen.blank_prior() if prior is None else prior)
 
 
 @stands_in_for(Lmmse, "detect_rows")

@@ -1,0 +1,65 @@
+import re
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from duidd import core
+from duidd.core import InputError, LinkShape
+
+_MOST_MEMORY = 8  # 256 states
+
+
+class Convolutional(core.Code):
+    """A terminated feed-forward convolutional code of rate 1/len(generators). `bcjr` decodes it.
+
+    A *branch* of its trellis is the content of the shift register as a number, with the newest bit highest.
+    It leaves the state `branch % states` and enters `branch // 2`.
+
+    Attributes:
+        states: 2 to the power of the register's memory.
+        steps: Of the trellis: k, and then the tail of zeros that empties the register.
+        outputs: The coded bits of each branch, [branch, generator].
+        order: Transmitted bit i is bit `order[i]` of the encoder's output, which goes step by step.
+    """
+
+    name = "conv"
+
+    class Options(core.Options):
+        generators: tuple[str, ...] = pydantic.Field(
+            ("133", "171"), min_length=2, max_length=6, description="in octal, the newest bit highest"
+        )
+        interleave: bool = pydantic.Field(True, description="send the coded bits in one fixed random order")
+
+        @pydantic.field_validator("generators", mode="before")
+        @classmethod
+        def _octal(cls, value: Any) -> Any:
+            given = (
+                value if isinstance(value, list | tuple) else re.split(r"[,;\s]+", str(value).strip("[]() "))
+            )
+            words = [str(each).strip("\"' ").lower().removeprefix("0o").lstrip("0") for each in given]
+            if not all(re.fullmatch("[0-7]{1,9}", word) for word in words):
+                raise ValueError("give numbers in octal, none of them zero, such as 133 and 171")
+            if not 1 <= max(int(word, 8) for word in words).bit_length() - 1 <= _MOST_MEMORY:
+                raise ValueError(f"the constraint length must be from 2 to {_MOST_MEMORY + 1}")
+            return words
+
+    def __init__(self, options: Any, link: LinkShape) -> None:
+        super().__init__(options, link)
+        taps = np.array([int(word, 8) for word in options.generators])
+        self._memory = int(taps.max()).bit_length() - 1
+        self.states, self.steps = 2**self._memory, link.n // len(taps)
+        self.k = self.steps - self._memory
+        if link.n % len(taps) or self.k < 1:
+            raise InputError(
+                f"'conv' needs subcarriers × data_symbols × bits_per_symbol to be a multiple of {len(taps)} "
+                f"above {len(taps) * self._memory}, and it is {link.n}"
+            )
+        self.outputs = np.bitwise_count(np.arange(2 * self.states)[:, None] & taps) % 2
+        # Unlike NumPy's newer generators, this one is promised never to change.
+        self.order = np.random.RandomState(0).permutation(link.n) if options.interleave else np.arange(link.n)
+
+    def encode(self, info_bits: np.ndarray) -> np.ndarray:
+        padded = np.pad(info_bits.astype(np.uint16), ((0, 0), (self._memory, self._memory)))
+        branches = sum(padded[:, place : place + self.steps] << place for place in range(self._memory + 1))
+        return self.outputs.take(branches, axis=0).reshape(len(info_bits), -1).take(self.order, axis=1)
