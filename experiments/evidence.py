@@ -72,7 +72,7 @@ def rayleigh():
         "and users in turn": f"serial {layered}",
         "the searched pattern, untrained": untrained(winner),
     }
-    names = "in-turn", "three-iterations", "two-iterations", "four-bits", "low-latency", "low-effort"
+    names = "in-turn", "three-iterations", "two-iterations", "narrow", "low-latency", "low-effort"
     found = {name: name for name in [*(f"{RAYLEIGH}-{name}" for name in names), "any-channel"]}
     show(RAYLEIGH, {"the paper's receiver": paper(RAYLEIGH), **steps, **found})
 
