@@ -42,7 +42,7 @@ def duidd_blocks() -> list[type[Block]]:
     from duidd.plugins.estimators import perfect
     from duidd.plugins.exchanges import dense, extrinsic, linear
     from duidd.plugins.losses import bce, logsumexp, wrong_bits
-    from duidd.plugins.refiners import refine
+    from duidd.plugins.refiners import irc, refine
     from duidd.plugins.schedulers import parallel, serial
 
     for kind in ("codes", "decoders", "detectors", "exchanges", "losses", "refiners", "schedulers"):
@@ -50,7 +50,7 @@ def duidd_blocks() -> list[type[Block]]:
     return [
         *(lmmse.Lmmse, mmse_pic.MmsePic, loco_pic.LocoPic, mf_pic.MfPic, mf_pic.Genie, block_pic.BlockPic),
         *(ep.ExpectationPropagation, ml.MaximumLikelihood, kbest.KBest, tree.Tree, oamp.Oamp, lama.Lama),
-        *(refine.Refine, parallel.Parallel, serial.Serial),
+        *(refine.Refine, irc.Irc, parallel.Parallel, serial.Serial),
         *(linear.Linear, extrinsic.Extrinsic, dense.Dense),
         *(ldpc.Ldpc, bcjr.Bcjr),
         *(nr.NrLdpc, alist.Alist, conv.Convolutional),

@@ -94,7 +94,7 @@ class _Builder:
         self._link, self._discount, self._count = link, discount, len(pattern.stages)
         self._one_detector = sum(spec.detector is not None for spec in pattern.stages) == 1
         self._shape = link.shape  # as the next step sees it
-        self._refined = False
+        self._estimated: set[str] = set()  # by the refiners so far
         self._last_scheduler: StepSpec | None = None
         self._last_arithmetic: tuple[type, bool] | None = None  # a decoder's plugin, and whether it is float
 
@@ -112,7 +112,7 @@ class _Builder:
             # In the first stage, users in turn have a stage of zeros behind them.
             exchange=_build(spec.exchange, self._shape, replace(place, stage=max(number, 2))),
             refiners=refiners,
-            detector=_build(spec.detector, self._shape, place),
+            detector=_build(spec.detector, self._shape, self._after_refiners(place)),
             detector_words=spec.detector.words if spec.detector else DetectorWords(),
             decoders=self._decoders(spec.decoder, place) if spec.decoder else (),
             turns=turns,
@@ -120,11 +120,14 @@ class _Builder:
         )
 
     def _refiner(self, spec: StepSpec, place: Place) -> Refiner:
-        refiner: Refiner = _build(spec, self._shape, replace(place, refined=self._refined))
-        self._refined |= refiner.estimates == "channel"
+        refiner: Refiner = _build(spec, self._shape, self._after_refiners(place))
+        self._estimated.add(refiner.estimates)
         if refiner.time_varying:
             self._shape = replace(self._shape, time_varying=True)
         return refiner
+
+    def _after_refiners(self, place: Place) -> Place:
+        return replace(place, refined="channel" in self._estimated, coloured="noise" in self._estimated)
 
     def _turns(self, scheduler: Scheduler | None) -> int:
         if scheduler is None:

@@ -1,7 +1,7 @@
 """Channel sources."""
 
 from abc import abstractmethod
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.randomness import FrameRandom
+from duidd.core.support.errors import InputError
 
 
 class ChannelSource(Block):
@@ -50,6 +51,18 @@ class ChannelSource(Block):
     def facts(self) -> dict[str, Any]:
         """What `duidd channels show` reports about a finite set."""
         return {}
+
+    def _later(
+        self, random: FrameRandom, innovations: Sequence[FrameRandom], interval_s: float
+    ) -> np.ndarray:
+        """What `draw(random)` has become after one interval for each of the `innovations`."""
+        if self.time_varying:
+            raise InputError(
+                f"harq_spacing_slots: the channel '{self.name}' moves, and cannot be followed beyond one "
+                "slot; "
+                "use a tdl model of TS 38.104, such as A30, or a channel that does not move"
+            )
+        return self.draw(random)
 
     def _pool(self) -> Hashable:
         """What is equal for sources that may draw the same positions. None: it draws afresh each time."""

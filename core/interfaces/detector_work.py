@@ -24,9 +24,9 @@ class DetectorWork:
         """For `Cost.shared`."""
         b, u, t, _ = self.sizes
         optional = {"lmmse_filter": 4 * (u**3 / 2 - 2 * u / 3), "interference_weights": 2 * u**2}
-        return {"gram": 2.0 * b * u * (u + 1), "matched": 4 * t * u * b} | {
-            name: optional[name] for name in uses
-        }
+        whitening = {"whitening": 4.0 * b**2 * u} if self._place.coloured else {}
+        products = {"gram": 2.0 * b * u * (u + 1), "matched": 4 * t * u * b}
+        return products | whitening | {name: optional[name] for name in uses}
 
     def mmse_filter(self) -> float:
         """Forming and inverting G·diag(ν) + I, its gains, and applying it to one residual."""
@@ -68,7 +68,7 @@ class DetectorWork:
     def lmmse(self) -> Cost:
         """LMMSE detection. A pattern's only detector needs no explicit inverse."""
         b, u, t, q = self.sizes
-        if not self._place.only_detector:
+        if not self._place.only_detector or self._place.coloured:
             return replace(self.without_prior(4 * t * u * (u + 1), "lmmse_filter"), all_turns=self._by_rows)
         cholesky = b * u * (u + 1) / 2 + u**3 / 3 - u**2 / 8 - 3 * u / 8 + t * u * (b + u + 1 / 2)
         qr = 3 * b * u**2 / 2 + u**3 / 3 + u**2 / 2 - u / 6 + t * u * (b + 1)

@@ -16,6 +16,7 @@ class PilotLayout:
     """
 
     spread = 1  # neighbouring pilots of a user that share one estimate
+    length = 1  # neighbouring symbols that do; together they are an *occasion*
     density = 1.0  # an estimate's noise in one delay, over the error variance that `ls` reports
 
     def __init__(self, link: LinkShape) -> None:
@@ -39,6 +40,11 @@ class PilotLayout:
     def separate(self, y_pilots: np.ndarray) -> np.ndarray:
         """What estimators get: `[:, :, slots(user), subcarriers(user)]` is a channel times `value`."""
         return y_pilots
+
+    def separate_turned(self, y_pilots: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+        """`separate`, without each stream's `rotation` [frame, stream, pilot symbol, subcarrier]."""
+        owned = self.sent().transpose(2, 0, 1) != 0
+        return np.asarray(y_pilots * (rotation.conj() * owned).sum(axis=1, keepdims=True))
 
     def require_room(self) -> None:
         needed = min(self.comb, self._link.users)

@@ -45,6 +45,7 @@ class Place:
     turns: int = 1  # how often the stage runs, once for each group of users
     discount: float = 1.0  # of a min-sum decoder's gradient through its checks, in each iteration
     refined: bool = False  # an earlier refiner has estimated the channel
+    coloured: bool = False  # an earlier refiner has estimated a noise covariance
 
     @property
     def has_prior(self) -> bool:

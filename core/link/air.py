@@ -9,7 +9,9 @@ import numpy as np
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.samples import FROM_SOURCE_AXES, Samples, Transmission, on_grid
+from duidd.core.link import offsets
+from duidd.core.link.propagation import Propagation
+from duidd.core.link.samples import FROM_SOURCE_AXES, Samples, Transmission, Truth, on_grid
 from duidd.core.link.sounding import Sounding
 from duidd.core.maths.qam import constellation
 from duidd.core.vectors.compiler import kernel
@@ -24,6 +26,8 @@ class Use(IntEnum):
     PILOT_NOISE = 3
     LEVEL = 4
     LOT = 5
+    CONDITIONS = 6  # offsets, and the powers of interferers
+    INTERFERENCE = 7
 
     def at_attempt(self, attempt: int) -> int:
         """Each transmission of a transport block has room for eight uses."""
@@ -39,42 +43,98 @@ class Air:
     Otherwise the frame's whole grid is.
     """
 
-    def __init__(self, shape: LinkShape) -> None:
+    def __init__(self, shape: LinkShape, data_needed: bool) -> None:
+        """`data_needed` says that the data's samples are read before an engine has them."""
         self._shape, self._pilots = shape, PilotLayout.of(shape)
-        self._apart = not np.isin(self._pilots.pilot_symbols, self._pilots.data_symbols).any()
+        self._apart = not (
+            data_needed or np.isin(self._pilots.pilot_symbols, self._pilots.data_symbols).any()
+        )
 
-    def send(self, code_bits: np.ndarray, channel: np.ndarray, n0: np.ndarray, random: Random) -> Samples:
-        """The samples of a receiver that knows the `channel`, which has the axes of a channel source."""
-        at_data = channel.take(self._pilots.data_symbols, axis=3) if channel.shape[3] > 1 else channel
-        h = on_grid(at_data.transpose(FROM_SOURCE_AXES), self._shape)
+    def send(self, code_bits: np.ndarray, way: Propagation, n0: np.ndarray, random: Random) -> Samples:
+        """The samples of a receiver that knows the users' channels, and the mean power of all else."""
+        h = self.true_channel(way)
         y: np.ndarray | Transmission
-        if self._apart:
+        if self._apart and way.interferers is None and way.offsets is None:
             y = Transmission(code_bits, h, n0**0.5, random(Use.NOISE)._next())
 
             def pilots() -> np.ndarray:
-                return np.moveaxis(self._sounding.received(channel, n0, random(Use.PILOT_NOISE)), 1, 3)
+                return np.moveaxis(self._sounding.received(way.users, n0, random(Use.PILOT_NOISE)), 1, 3)
         else:
-            grid = self._whole_grid(code_bits, channel, n0, random)
+            grid = self.whole_grid(code_bits, way, n0, random)
             y = np.moveaxis(grid.take(self._pilots.data_symbols, axis=2), 1, 3)
 
             def pilots() -> np.ndarray:
                 return np.moveaxis(grid.take(self._pilots.pilot_symbols, axis=2), 1, 3)
 
-        return Samples(self._shape, y, h, n0, code_bits=code_bits, y_pilots=functools.cache(pilots), true_h=h)
+        told = n0 if way.inr is None else (n0 * (1 + way.inr)).astype(np.float32)
+        truth = Truth(h, n0, functools.partial(self.true_covariance, way, n0))
+        return Samples(
+            self._shape, y, h, told, code_bits=code_bits, y_pilots=functools.cache(pilots), truth=truth
+        )
+
+    def _on_data(self, channel: np.ndarray) -> np.ndarray:
+        return channel.take(self._pilots.data_symbols, axis=3) if channel.shape[3] > 1 else channel
+
+    def true_channel(self, way: Propagation) -> np.ndarray:
+        """With the axes of `Samples.h`. Under a frequency offset, only a part stays on its own subcarrier."""
+        channel = self._on_data(way.users)
+        if way.offsets is not None:
+            own, shape = way.offsets[:, : self._shape.users], self._shape
+            staying = np.sinc(own[:, :, None, None, :1] / offsets.SYMBOL)
+            symbols = self._pilots.data_symbols[: shape.data_symbols // shape.coherence]
+            channel = channel * (staying * offsets.rotation(own, symbols, shape.subcarriers))
+        return on_grid(channel.transpose(FROM_SOURCE_AXES), self._shape)
+
+    def true_covariance(self, way: Propagation, n0: np.ndarray) -> np.ndarray | None:
+        """Of noise and interferers, as `Samples.noise_covariance`. None if there is only noise."""
+        if way.interferers is None:
+            return None
+        columns = self._on_data(way.interferers).transpose(FROM_SOURCE_AXES)
+        relative = columns @ columns.conj().swapaxes(3, 4) + np.eye(self._shape.antennas, dtype=np.float32)
+        return np.asarray(relative * n0[:, None, None, None, None])
 
     @functools.cached_property
     def _sounding(self) -> Sounding:
         return Sounding(self._pilots)
 
-    def _whole_grid(
-        self, code_bits: np.ndarray, channel: np.ndarray, n0: np.ndarray, random: Random
+    def whole_grid(
+        self, code_bits: np.ndarray, way: Propagation, n0: np.ndarray, random: Random
     ) -> np.ndarray:
         """[frame, antenna, symbol, subcarrier]."""
-        shape = self._shape
+        shape, deviation = self._shape, np.sqrt(n0)[:, None, None, None]
         grid = random(Use.NOISE).complex_normal(shape.antennas, shape.symbols, shape.subcarriers)
-        grid *= np.sqrt(n0)[:, None, None, None]
-        add_through(channel, sent_grid(code_bits, shape), grid)
+        own, theirs = (None, None) if way.offsets is None else np.split(way.offsets, [shape.users], axis=1)
+        if way.interferers is not None:
+            sent = self._interfering(way.interferers.shape[1], random(Use.INTERFERENCE))
+            _add_with_offsets(way.interferers, sent, theirs, grid)
+        grid *= deviation
+        _add_with_offsets(way.users, sent_grid(code_bits, shape), own, grid)
         return grid
+
+    def _interfering(self, count: int, random: FrameRandom) -> np.ndarray:
+        """Random 16-QAM.
+
+        On the uplink's DMRS symbols, QPSK of the same mean power on every other subcarrier.
+        """
+        shape = self._shape
+        labels = np.packbits(random.bits(count, shape.symbols, shape.subcarriers, 4), axis=-1)[..., 0] >> 4
+        sent = constellation(4)[labels]
+        if shape.dmrs:
+            on_its_comb = np.arange(shape.subcarriers) % 2 == np.arange(count)[:, None, None] % 2
+            dmrs = constellation(2)[labels[:, :, self._pilots.pilot_symbols] >> 2]
+            sent[:, :, self._pilots.pilot_symbols] = dmrs * (on_its_comb * np.float32(2**0.5))
+        return np.asarray(sent)
+
+
+def _add_with_offsets(
+    channel: np.ndarray, sent: np.ndarray, own: np.ndarray | None, grid: np.ndarray
+) -> None:
+    if own is not None and own.any():
+        sent = sent * offsets.rotation(own, np.arange(sent.shape[2]), sent.shape[3])[:, :, 0]
+    if own is not None and own[..., 0].any():
+        grid += offsets.leaked(channel * sent[:, :, None], own)
+    else:
+        add_through(channel, sent, grid)
 
 
 def sent_grid(code_bits: np.ndarray, shape: LinkShape) -> np.ndarray:

@@ -31,44 +31,66 @@ class _Draw(NamedTuple):
     streams: list[int]  # that get those rows
 
 
+class Later(NamedTuple):
+    """A retransmission whose channels go on from those of the first."""
+
+    innovations: Sequence[FrameRandom]  # one for each retransmission so far
+    interval_s: float
+
+
 class Channels:
-    """Senders that draw from one finite set share their random numbers, so they take distinct positions."""
+    """Senders that draw from one finite set share their random numbers, so they take distinct positions.
+
+    The users' streams come first, and then one for each interferer.
+    """
 
     def __init__(self, senders: Sequence[Sender], shape: LinkShape, gains: np.ndarray) -> None:
-        """`gains` has the amplitude of each stream."""
-        self._gains = gains.astype(np.float32)
+        """`gains` has the amplitude of each user's stream."""
+        self._users, self._streams = len(gains), sum(len(sender.streams) for sender in senders)
+        self._gains = np.append(gains, np.ones(self._streams - len(gains))).astype(np.float32)
         pools: dict[Hashable, list[tuple[Sender, ChannelSource]]] = {}
         for number, sender in enumerate(senders):
             source = sender.choice.build_channel(replace(shape, users=len(sender.streams)))
             pool = source._pool() if len(senders) > 1 else None
             pools.setdefault(number if pool is None else pool, []).append((sender, source))
         self._pools = [_draws_of(members, shape) for members in pools.values()]
-        self.sources = list(dict.fromkeys(draw.source for pool in self._pools for draw in pool))
+        self._draws = [draw for pool in self._pools for draw in pool]
+        self.sources = list(dict.fromkeys(draw.source for draw in self._draws))
         self._warned: set[str] = set()
 
-    @property
-    def time_varying(self) -> bool:
-        return any(source.time_varying for source in self.sources)
+    def moves(self, interferers: bool) -> bool:
+        """Whether a channel of the users changes within a frame; or else one of the interferers."""
+        theirs = (draw for draw in self._draws if (draw.streams[0] >= self._users) == interferers)
+        return any(draw.source.time_varying for draw in theirs)
 
-    def draw(self, random: FrameRandom) -> np.ndarray:
-        """complex64 [frame, stream, antenna, symbol or 1, subcarrier or 1]."""
-        parts = []
+    def draw(self, random: FrameRandom, later: Later | None = None) -> tuple[np.ndarray, np.ndarray | None]:
+        """The users' and the interferers', as [frame, stream, antenna, symbol or 1, subcarrier or 1]."""
+        channels: dict[ChannelSource, np.ndarray] = {}
         for pool in self._pools:
             *others, last = dict.fromkeys(draw.source for draw in pool)
-            channels = {source: self._checked_draw(source, copy.copy(random)) for source in others}
-            channels[last] = self._checked_draw(last, random)
-            parts += [(draw, channels[draw.source]) for draw in pool]
-        if len(parts) == 1 and (self._gains == 1).all():
-            return parts[0][1]
-        grid = np.max([part.shape[2:] for _, part in parts], axis=0)
-        h = np.empty((random.frames, len(self._gains), *grid), np.complex64)
-        for draw, part in parts:
+            channels |= {source: self._checked_draw(source, copy.copy(random), later) for source in others}
+            channels[last] = self._checked_draw(last, random, later)
+        interferers = range(self._users, self._streams)
+        return self._joined(channels, range(self._users)), self._joined(
+            channels, interferers
+        ) if interferers else None
+
+    def _joined(self, channels: dict[ChannelSource, np.ndarray], streams: range) -> np.ndarray:
+        draws = [draw for draw in self._draws if draw.streams[0] in streams]
+        first = channels[draws[0].source]
+        if len(draws) == 1 and first.shape[1] == len(streams) and (self._gains[streams] == 1).all():
+            return first
+        grid = np.max([channels[draw.source].shape[2:] for draw in draws], axis=0)
+        h = np.empty((len(first), len(streams), *grid), np.complex64)
+        for draw in draws:
             for row, stream in zip(draw.rows, draw.streams, strict=True):
-                np.multiply(part[:, row], self._gains[stream], out=h[:, stream])
+                np.multiply(
+                    channels[draw.source][:, row], self._gains[stream], out=h[:, stream - streams.start]
+                )
         return h
 
-    def _checked_draw(self, source: ChannelSource, random: FrameRandom) -> np.ndarray:
-        h = drawn(source, random)
+    def _checked_draw(self, source: ChannelSource, random: FrameRandom, later: Later | None) -> np.ndarray:
+        h = drawn(source, random, later)
         if source.name not in self._warned and (fault := undeclared_motion(source, h)):
             self._warned.add(source.name)
             log.warning("%s", fault)
@@ -111,9 +133,9 @@ def require_channel_shape(h: np.ndarray, frames: int, link: LinkShape, symbols: 
         )
 
 
-def drawn(source: ChannelSource, random: FrameRandom) -> np.ndarray:
+def drawn(source: ChannelSource, random: FrameRandom, later: Later | None = None) -> np.ndarray:
     """A source's channels, checked and with its power control."""
-    h = np.ascontiguousarray(source.draw(random), np.complex64)
+    h = np.ascontiguousarray(source._later(random, *later) if later else source.draw(random), np.complex64)
     require_channel_shape(h, random.frames, source.link, source.link.symbols, source.name)
     if not arrays.all_finite(h.view(np.float32)):
         raise NumericalError(f"the channel '{source.name}' returned NaN or infinity")

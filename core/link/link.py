@@ -15,14 +15,17 @@ from duidd.core.interfaces.estimator import Estimator
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link import correlation
+from duidd.core.link import correlation, noise_level, offset_search
 from duidd.core.link.air import Air, Use
 from duidd.core.link.axis import Axis
-from duidd.core.link.channels import Channels, Sender, require_channel_shape
+from duidd.core.link.channels import Later, Sender, require_channel_shape
+from duidd.core.link.offsets import rotation
+from duidd.core.link.propagation import Propagation, Surroundings
 from duidd.core.link.samples import FROM_SOURCE_AXES, Harq, Samples, on_grid
 from duidd.core.link.scenario import Scenario
 from duidd.core.link.streams import BlockMap, owners_of
 from duidd.core.support.errors import NumericalError
+from duidd.core.support.progress import log
 from duidd.core.vectors import arrays
 
 
@@ -33,14 +36,18 @@ class Link(ABC):
     """
 
     transmissions = 1  # of a transport block, at most
+    harq_interval_s: float | None = None  # between them, if the channel goes on; None for a fresh one
 
     def __init__(
         self, scenario: Scenario, shape: LinkShape, senders: list[Sender], gains: np.ndarray
     ) -> None:
         """`gains` has each stream's amplitude, which is part of its channel."""
         self.scenario, self.gains = scenario, gains
-        self._channels = Channels(senders, shape, gains)
-        self.shape = moving(shape) if self._channels.time_varying else shape
+        self._surroundings = around = Surroundings(scenario, shape, senders, gains)
+        is_real_air = around.users_have_offsets or bool(scenario.interferers) or self._estimates_noise
+        self.finds_offsets = is_real_air and not scenario.csi.block.oracle  # type: ignore[attr-defined]
+        is_told_moving_covariance = around.interferers_move and scenario.csi.block.oracle  # type: ignore[attr-defined]
+        self.shape = moving(shape) if around.users_move or is_told_moving_covariance else shape
         self.pilots = PilotLayout.of(self.shape)
         self.maps = self._build_maps()
         self.owners = owners_of(self.maps)  # each stream's user
@@ -48,6 +55,10 @@ class Link(ABC):
         self.estimator.covariances = self.covariances
         if self.estimated:
             self.pilots.require_room()
+        elif scenario.interferers and self._estimates_noise:
+            log.warning(
+                "noise = estimated has no effect: with perfect CSI the receiver is told the covariance"
+            )
 
     @abstractmethod
     def _build_maps(self) -> Sequence[BlockMap]: ...
@@ -75,7 +86,7 @@ class Link(ABC):
 
     @property
     def channels(self) -> list[ChannelSource]:
-        return self._channels.sources
+        return self._surroundings.channels.sources
 
     @property
     def channel(self) -> ChannelSource:
@@ -94,7 +105,13 @@ class Link(ABC):
     @property
     def unknowns(self) -> set[str]:
         """What a refiner may estimate here; see `Refiner.estimates`."""
-        return {"channel"} if self.estimated else set()
+        if not self.estimated:
+            return set()
+        return {"channel", "noise"} if self.scenario.interferers or self._estimates_noise else {"channel"}
+
+    @property
+    def _estimates_noise(self) -> bool:
+        return self.scenario.settings.noise == "estimated"
 
     @functools.cached_property
     def carries_bit(self) -> np.ndarray:
@@ -116,13 +133,15 @@ class Link(ABC):
         return np.asarray(values)[:, self.carries_bit]
 
     @functools.cached_property
-    def _air(self) -> Air:
-        return Air(self.shape)
+    def air(self) -> Air:
+        for_noise = self._estimates_noise and noise_level.needs_data(self.pilots, self.shape.antennas)
+        return Air(self.shape, for_noise or (self.finds_offsets and offset_search.needs_data(self.pilots)))
 
     @functools.cached_property
     def channel_values(self) -> int:
         """How many numbers a frame's channels are."""
-        return self._tuning_channels(0, 1).size
+        way = self.screen(0, Purpose.TUNE, np.arange(1))[0]
+        return sum(each.size for each in way if each is not None)
 
     def prepare(self) -> None:
         for channel in self.channels:
@@ -134,10 +153,18 @@ class Link(ABC):
         """Consecutive frames at one level, or each at its own from a range. It only scales the noise."""
         return self.draw_numbered(seed, purpose, np.arange(first_frame, first_frame + frames), level)
 
-    def screen(self, seed: int, purpose: Purpose, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def screen(self, seed: int, purpose: Purpose, numbers: np.ndarray) -> tuple[Propagation, np.ndarray]:
         """These frames' channels alone, and a lot in (0, 1) for each that depends on nothing else."""
         random = functools.partial(FrameRandom._of, seed, purpose, numbers)
-        return self._channels.draw(random(Use.CHANNEL)), random(Use.LOT).uniform()
+        return self._propagation(random, 0), random(Use.LOT).uniform()
+
+    def _propagation(self, random: Callable[[int], FrameRandom], attempt: int) -> Propagation:
+        later = None
+        if attempt and self.harq_interval_s:
+            innovations = [random(Use.CHANNEL.at_attempt(each + 1)) for each in range(attempt)]
+            attempt, later = 0, Later(innovations, self.harq_interval_s)
+        channels, conditions = (random(use.at_attempt(attempt)) for use in (Use.CHANNEL, Use.CONDITIONS))
+        return self._surroundings.draw(channels, conditions, self.owners, later)
 
     def draw_numbered(
         self,
@@ -145,47 +172,77 @@ class Link(ABC):
         purpose: Purpose,
         numbers: np.ndarray,
         level: float | tuple[float, float],
-        channel: np.ndarray | None = None,
+        way: Propagation | None = None,
         harq: Harq | None = None,
     ) -> Samples:
-        """Any frames. `channel` is theirs, if `screen` has drawn it already.
+        """Any frames.
 
-        With `harq` they carry the same bits again, through another channel.
+        `way` is theirs, if `screen` has drawn it already. With `harq` they repeat their bits.
         """
+        of_frames, attempt = (
+            functools.partial(FrameRandom._of, seed, purpose, numbers),
+            harq.attempt if harq else 0,
+        )
 
         def random(use: Use) -> FrameRandom:
-            attempt = harq.attempt if harq and use != Use.BITS else 0
-            return FrameRandom._of(seed, purpose, numbers, use.at_attempt(attempt))
+            return of_frames(use.at_attempt(attempt))
 
-        if isinstance(level, tuple):
-            levels = level[0] + (level[1] - level[0]) * random(Use.LEVEL).uniform()
-        else:
-            levels = np.full(len(numbers), level)
-        info_bits, code_bits = self._encode(random(Use.BITS), harq)
-        channel = self._channels.draw(random(Use.CHANNEL)) if channel is None else channel
-        samples = self._air.send(code_bits, channel, self.noise_variance(levels), random)
+        info_bits, code_bits = self._encode(of_frames(Use.BITS), harq)
+        n0 = self.noise_variance(levels_of(level, random(Use.LEVEL)))
+        samples = self.air.send(code_bits, way or self._propagation(of_frames, attempt), n0, random)
         return self.as_believed(replace(samples, info_bits=info_bits, harq=harq))
 
     def as_believed(self, samples: Samples) -> Samples:
-        """With the estimator's channel in place of the true one."""
-        if not self.estimated:
-            return samples
-        assert samples.y_pilots
-        h, err_var = self.estimate(np.moveaxis(samples.y_pilots(), 3, 1), samples.n0)
-        return replace(samples, h=h, err_var=err_var)
+        """With what the receiver estimates in place of the truth."""
+        if not self.estimated and samples.truth and self.scenario.interferers:
+            return replace(samples, noise_covariance=samples.truth.covariance())
+        if self._estimates_noise:
+            samples = replace(samples, n0=self.noise_of(samples))
+        return self.with_estimate(samples) if self.estimated else samples
 
-    def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From [frame, antenna, pilot symbol, subcarrier] to `Samples.h` and `Samples.err_var`."""
-        h, err_var = self.estimator.estimate(self.pilots.separate(y_pilots), n0)
+    def noise_of(self, samples: Samples) -> np.ndarray:
+        """N0 and the mean power of any interference, as the samples show it."""
+        assert samples.y_pilots
+        y = samples.y if isinstance(samples.y, np.ndarray) else None
+        return noise_level.estimate_noise(self.pilots, samples.y_pilots(), y).astype(np.float32)
+
+    def with_estimate(self, samples: Samples) -> Samples:
+        """With the estimator's channel. Offsets are taken out of its pilots, and put back on its result."""
+        assert samples.y_pilots
+        y_pilots, shape, pilots = np.moveaxis(samples.y_pilots(), 3, 1), self.shape, self.pilots
+        if not self.finds_offsets:
+            h, err_var = self._estimated(pilots.separate(y_pilots), samples.n0)
+            return replace(samples, h=on_grid(h.transpose(FROM_SOURCE_AXES), shape, err_var), err_var=err_var)
+        y = np.moveaxis(samples.y, 3, 1) if isinstance(samples.y, np.ndarray) else None
+        found = offset_search.find_offsets(pilots, y_pilots, y, shape.time_varying)
+        on_pilots = rotation(found, pilots.pilot_symbols, shape.subcarriers)[:, :, 0]
+        h, err_var = self._estimated(pilots.separate_turned(y_pilots, on_pilots), samples.n0)
+        h = h * rotation(
+            found, pilots.data_symbols[: shape.data_symbols // shape.coherence], shape.subcarriers
+        )
+        return replace(samples, h=h.transpose(FROM_SOURCE_AXES), err_var=err_var, offsets=found)
+
+    def _estimated(self, separated: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The estimator's channel, and `Samples.err_var`."""
+        h, err_var = self.estimator.estimate(separated, n0)
         require_channel_shape(h, len(n0), self.shape, self.shape.data_symbols, self.estimator.name)
         h, err_var = np.ascontiguousarray(h, np.complex64), np.ascontiguousarray(err_var, np.float32)
         if not (arrays.all_finite(h.view(np.float32)) and arrays.all_finite(err_var)):
             raise NumericalError(f"the estimator '{self.estimator.name}' returned NaN or infinity")
-        err_var = err_var.swapaxes(1, 2)[:, None]
-        return on_grid(h.transpose(FROM_SOURCE_AXES), self.shape, err_var), err_var
+        return h, err_var.swapaxes(1, 2)[:, None]
 
     def _tuning_channels(self, first_frame: int, frames: int) -> np.ndarray:
-        return self._channels.draw(FrameRandom(0, Purpose.TUNE, first_frame, frames, Use.CHANNEL))
+        """As an estimator meets them: without the offsets that a search would find in them."""
+        h = self._surroundings.channels.draw(FrameRandom(0, Purpose.TUNE, first_frame, frames, Use.CHANNEL))[
+            0
+        ]
+        if not self.finds_offsets:
+            return h
+        shape, pilots = self.shape, self.pilots
+        on_pilots = h.take(pilots.pilot_symbols, axis=3) if h.shape[3] > 1 else h
+        heard = (on_pilots * pilots.sent().transpose(2, 0, 1)[:, None]).sum(axis=1)
+        found = offset_search.find_offsets(pilots, heard, None, h.shape[3] > 1)
+        return np.asarray(h * rotation(-found, np.arange(h.shape[3]), shape.subcarriers))
 
     def frequency_covariance(self) -> np.ndarray:
         """Of the training channels, [subcarrier, subcarrier]."""
@@ -194,6 +251,13 @@ class Link(ABC):
     def covariances(self, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
         """Each stream's, on training channels: across `width` adjacent subcarriers, and across symbols."""
         return correlation.of_each_stream(self._tuning_channels, self.shape, width)
+
+
+def levels_of(level: float | tuple[float, float], random: FrameRandom) -> np.ndarray:
+    """Each frame's: the one that is given, or its own from a range."""
+    if isinstance(level, tuple):
+        return level[0] + (level[1] - level[0]) * random.uniform()
+    return np.full(random.frames, level)
 
 
 def moving(shape: LinkShape) -> LinkShape:

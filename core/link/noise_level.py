@@ -21,6 +21,7 @@ _WIDEST_BAND = 96  # subcarriers that are split together
 _CLEAN, _USABLE = 1e-5, 1e-2  # a mode's share of the channel's power
 _CAUTION = 2.0  # standard errors that are added before choosing, so that a lucky few modes do not win
 _SUBCARRIERS_FOR_RANK = 24
+_CLEARLY_LOWER = 2.5  # the estimate from the data reads low in strong noise, so it must win by this factor
 
 
 class _Band(NamedTuple):
@@ -82,7 +83,7 @@ def _has_clean_modes(pilots: PilotLayout) -> bool:
 def is_identifiable(pilots: PilotLayout, antennas: int) -> bool:
     """Whether noise can be told from any plausible channel. If not, the estimate may be high."""
     streams = pilots.sent().shape[2]
-    return _has_clean_modes(pilots) or min(antennas, len(pilots.data_symbols)) > streams
+    return _has_clean_modes(pilots) or min(antennas, int(pilots.carries_data.all(axis=1).sum())) > streams
 
 
 def estimate_noise(pilots: PilotLayout, y_pilots: np.ndarray, y: np.ndarray | None) -> np.ndarray:
@@ -100,11 +101,12 @@ def estimate_noise(pilots: PilotLayout, y_pilots: np.ndarray, y: np.ndarray | No
     decades = np.floor(np.log10(leakage[order]))
     counts = 1 + np.flatnonzero(np.diff(decades, append=np.inf))
     means, samples = np.cumsum(powers[:, order], axis=1)[:, counts - 1] / counts, counts * antennas
-    if y is not None and needs_data(pilots, antennas):
-        mean, count = _beyond_the_streams(y, pilots.sent().shape[2])
-        means, samples = np.column_stack([means, mean]), np.append(samples, count)
     chosen = np.argmin(means * np.exp(_CAUTION / np.sqrt(samples)), axis=1)
-    return np.asarray(means[np.arange(len(means)), chosen])
+    from_pilots = means[np.arange(len(means)), chosen]
+    if y is None or not needs_data(pilots, antennas):
+        return np.asarray(from_pilots)
+    from_data = _beyond_the_streams(y[:, pilots.carries_data.all(axis=1)], pilots.sent().shape[2])
+    return np.where(from_data * _CLEARLY_LOWER < from_pilots, from_data, from_pilots)
 
 
 @functools.lru_cache(maxsize=64)
@@ -113,9 +115,11 @@ def needs_data(pilots: PilotLayout, antennas: int) -> bool:
     return not _has_clean_modes(pilots) and is_identifiable(pilots, antennas)
 
 
-def _beyond_the_streams(y: np.ndarray, streams: int) -> tuple[np.ndarray, int]:
-    """The power on a subcarrier outside its strongest directions, and the number of values behind it."""
-    some = y[:, :, :: math.ceil(y.shape[2] / _SUBCARRIERS_FOR_RANK)].swapaxes(1, 2)
-    singular_values = np.linalg.svd(some.astype(complex), compute_uv=False)
-    count = some.shape[1] * (y.shape[1] - streams) * (y.shape[3] - streams)
-    return np.sum(singular_values[..., streams:] ** 2, axis=(1, 2)) / count, count
+def _beyond_the_streams(y: np.ndarray, streams: int) -> np.ndarray:
+    """The power outside the strongest directions, on one subcarrier and in a few adjacent symbols."""
+    frames, symbols, subcarriers, antennas = y.shape
+    run = min(streams + 3, symbols)
+    some = y[:, : symbols // run * run, :: math.ceil(subcarriers / _SUBCARRIERS_FOR_RANK)].swapaxes(1, 2)
+    singular_values = np.linalg.svd(some.reshape(frames, -1, run, antennas).astype(complex), compute_uv=False)
+    power = np.mean(np.sum(singular_values[..., streams:] ** 2, axis=2), axis=1)
+    return np.asarray(power / ((run - streams) * (antennas - streams)))

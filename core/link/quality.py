@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from duidd.core.link.propagation import Propagation
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
 from duidd.core.vectors.simd import conj, load, maximum, minimum, real, splat, store
@@ -14,9 +15,17 @@ _SUBCARRIERS = 6  # that are looked at
 
 @kernel
 def _least_rate(
-    parts: np.ndarray, places: np.ndarray, n0: float, scratch: tuple[np.ndarray, ...], rates: np.ndarray
+    parts: np.ndarray,
+    places: np.ndarray,
+    n0: float,
+    wanted: int,
+    scratch: tuple[np.ndarray, ...],
+    rates: np.ndarray,
 ) -> None:
-    """A frame in each lane. `parts` is [frame, user, antenna, symbol, subcarrier · 2]."""
+    """A frame in each lane. `parts` is [frame, user, antenna, symbol, subcarrier · 2].
+
+    Only the first `wanted` users count; the others interfere.
+    """
     (frames, users, antennas, symbols, _), (h, system, sums) = parts.shape, scratch
     for first in range(0, frames, LANES):
         sums[:] = 0
@@ -36,23 +45,31 @@ def _least_rate(
             for u in range(users):
                 add_to(sums, (u, 0), 0 - log(maximum(real(load(system, (u, u, 0))) * n0, 1e-30)))
         least = load(sums, (0, 0))
-        for u in range(1, users):
+        for u in range(1, wanted):
             least = minimum(least, load(sums, (u, 0)))
         store(rates, first, least * (1 / len(places)))
 
 
-def weakest_sinr_db(h: np.ndarray, n0: float) -> np.ndarray:
-    """Of each frame's weakest user after LMMSE, as a mean rate over a few subcarriers. `h` is a source's."""
-    frames, users, antennas, _, subcarriers = h.shape
+def _looked_at(subcarriers: int) -> np.ndarray:
     count = min(_SUBCARRIERS, subcarriers)
-    places, rates = (
-        (2 * np.arange(count) + 1) * subcarriers // (2 * count),
+    return np.asarray((2 * np.arange(count) + 1) * subcarriers // (2 * count))
+
+
+def _sampled(h: np.ndarray) -> np.ndarray:
+    """The middle symbol, on `_SUBCARRIERS` subcarriers."""
+    return h[:, :, :, h.shape[3] // 2, None][..., np.resize(_looked_at(h.shape[4]), _SUBCARRIERS)]
+
+
+def weakest_sinr_db(way: Propagation, n0: float) -> np.ndarray:
+    """Of each frame's weakest user after LMMSE, as a mean rate over a few subcarriers."""
+    h, wanted = way.users, way.users.shape[1]
+    if way.interferers is not None:
+        h = np.ascontiguousarray(np.concatenate([_sampled(h), _sampled(way.interferers) * n0**0.5], axis=1))
+    frames, users, antennas, _, subcarriers = h.shape
+    shapes = (users, antennas, 2), (users, users, 2), (users,)
+    scratch, rates = (
+        tuple(arrays.zeros(*shape, LANES) for shape in shapes),
         arrays.empty(arrays.padded(frames)),
     )
-    scratch = (
-        arrays.zeros(users, antennas, 2, LANES),
-        arrays.empty(users, users, 2, LANES),
-        arrays.empty(users, LANES),
-    )
-    _least_rate(h.view(np.float32), places, n0, scratch, rates)
+    _least_rate(h.view(np.float32), _looked_at(subcarriers), n0, wanted, scratch, rates)
     return 10 * np.log10(np.expm1(np.nan_to_num(rates[:frames]).clip(1e-6, 30)))

@@ -41,6 +41,14 @@ class Harq(NamedTuple):
         return cls(attempt, versions, soft, np.concatenate(priors, 1))
 
 
+class Truth(NamedTuple):
+    """What a receiver can only estimate."""
+
+    h: np.ndarray
+    n0: np.ndarray
+    covariance: Callable[[], np.ndarray | None]  # gives that of noise and interferers, or None in white noise
+
+
 @dataclass(frozen=True)
 class Samples:
     link: LinkShape
@@ -55,7 +63,7 @@ class Samples:
     harq: Harq | None = None
     noise_covariance: np.ndarray | None = None  # [frame, symbol*, band, antenna, antenna], if it is told
     offsets: np.ndarray | None = None  # that the receiver has found, if it looked; see `offsets.py`
-    true_h: np.ndarray | None = None  # of a simulation, for `inspect`
+    truth: Truth | None = None  # of a simulation
 
     @property
     def frames(self) -> int:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import pydantic
 from pydantic import Field
@@ -12,12 +12,12 @@ from pydantic import Field
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.pusch.config import Pusch
+from duidd.core.link.pusch.config import Numbers, Pusch
 from duidd.core.link.pusch.dmrs import DmrsLayout
 from duidd.core.link.pusch.mcs import MCS
 from duidd.core.support import limits
 from duidd.core.support.files.text import fold, plain
-from duidd.core.support.options import Options
+from duidd.core.support.options import Options, Span
 
 TABLES = {"code": ("code", "nr"), "channel": ("channel", "rayleigh"), "csi": ("estimator", "perfect")}
 FOLLOW_FROM_PUSCH = ("users", "bits_per_symbol", "subcarriers", "data_symbols", "code")
@@ -30,12 +30,22 @@ class Settings(Options):
     bits_per_symbol: int = 4
     subcarriers: int = Field(60, ge=1, le=limits.SUBCARRIERS)
     data_symbols: int = Field(10, ge=1, le=limits.DATA_SYMBOLS)
-    carrier_hz: float = Field(3.75e9, ge=1e8, le=1e11)
+    carrier_hz: float = Field(3.75e9, ge=0, le=1e11)
     subcarrier_spacing_hz: float = Field(30e3, ge=1e3, le=1e7)
     training_ebno: tuple[float, float] = (-5.0, 5.0)
+    noise: Literal["known", "estimated"] = "known"
     code: Any = None
     channel: Any = None
     csi: Any = None
+
+    @pydantic.field_validator("carrier_hz")
+    @classmethod
+    def _radio_or_baseband(cls, value: float) -> float:
+        if 0 < value < 1e8:
+            raise ValueError(
+                "it must be in Hz, from 1e8 on; or 0, for a recording whose phases were left alone"
+            )
+        return value
 
     @pydantic.field_validator("bits_per_symbol", mode="before")
     @classmethod
@@ -74,6 +84,19 @@ class AnyChannel(Options):
     """The options of every channel, whatever its plugin."""
 
     power_control: bool | None = Field(None, description="scale each user to a mean |h|² of 1 in each frame")
+    frequency_offset_hz: Span | None = Field(
+        None, description="a value, or a range for each frame to draw from"
+    )
+    timing_offset_s: Span | None = Field(None, description="likewise; late is positive")
+
+    @pydantic.field_validator("frequency_offset_hz", "timing_offset_s")
+    @classmethod
+    def _zero_is_none(cls, value: Any) -> Any:
+        return value if value and any(value) else None
+
+    @property
+    def has_offsets(self) -> bool:
+        return bool(self.frequency_offset_hz or self.timing_offset_s)
 
 
 @dataclass(frozen=True)
@@ -82,22 +105,41 @@ class Choice:
 
     block: type[Block]
     options: Options
-    power_control: bool | None = None  # of a channel; None: as its plugin has it
+    common: AnyChannel = AnyChannel()  # noqa: RUF009  (it is frozen)
 
     def build(self, *context: Any) -> Any:
         return self.block(self.options, *context)
 
     def build_channel(self, link: LinkShape) -> ChannelSource:
         channel: ChannelSource = self.build(link)
-        if self.power_control is not None:
-            channel.power_control = self.power_control
+        if self.common.power_control is not None:
+            channel.power_control = self.common.power_control
         return channel
 
     def describe(self, paths: bool) -> dict[str, Any]:
         hidden = {} if paths else {key: "a file" for key, value in self.options if isinstance(value, Path)}
         options = self.options.model_dump(mode="json", exclude_none=True) | hidden
-        scaling = {} if self.power_control is None else {"power_control": self.power_control}
-        return {"name": self.block.name, **options, **scaling}
+        return {"name": self.block.name, **options, **self.common.model_dump(mode="json", exclude_none=True)}
+
+
+class Interferer(Options):
+    """One layer of another cell's user."""
+
+    inr_db: Span = Field(description="its mean power on one antenna and element, over N0")
+    prbs: Numbers | None = Field(None, description="the first resource block that it hits, and how many")
+    channel: Any = None  # a `Choice`, once the scenario is read
+
+    @pydantic.model_validator(mode="after")
+    def _possible(self) -> "Interferer":
+        if not -60 <= self.inr_db[0] <= self.inr_db[1] <= 60:
+            raise ValueError("inr_db must lie between -60 and 60")
+        if self.prbs is not None and not (len(self.prbs) == 2 and self.prbs[0] >= 0 and self.prbs[1] > 0):
+            raise ValueError("prbs must be [first resource block, count]")
+        return self
+
+    def describe(self, paths: bool) -> dict[str, Any]:
+        table = self.model_dump(mode="json", exclude_none=True, exclude={"channel"})
+        return table | ({"channel": self.channel.describe(paths)} if self.channel else {})
 
 
 @dataclass(frozen=True)
@@ -109,9 +151,18 @@ class Scenario:
     csi: Choice
     pusch: Pusch | None = None
     user_channels: Mapping[int, Choice] = field(default_factory=dict)  # of its users, counting from 0
+    interferers: tuple[Interferer, ...] = ()
+
+    @property
+    def channels(self) -> list[Choice]:
+        """All that it names."""
+        own = (each.channel for each in self.interferers if each.channel)
+        return [self.channel, *self.user_channels.values(), *own]
 
     def shape(self, cache_dir: Path) -> LinkShape:
-        shape = LinkShape(**self.settings.model_dump(exclude={*TABLES, "training_ebno"}), cache_dir=cache_dir)
+        shape = LinkShape(
+            **self.settings.model_dump(exclude={*TABLES, "training_ebno", "noise"}), cache_dir=cache_dir
+        )
         if not self.pusch:
             return shape
         dmrs = DmrsLayout.for_users(users := self.pusch.users)
@@ -131,6 +182,10 @@ class Scenario:
         table = self.settings.model_dump(mode="json") | {
             key: getattr(self, key).describe(paths) for key in TABLES
         }
+        if self.settings.noise == "known":  # so that stored results of scenarios without the key still match
+            del table["noise"]
+        if self.interferers:
+            table["interferers"] = [each.describe(paths) for each in self.interferers]
         if not self.pusch:
             return table
         pusch = self.pusch.describe()
@@ -139,7 +194,7 @@ class Scenario:
         return {key: value for key, value in table.items() if key not in FOLLOW_FROM_PUSCH} | {"pusch": pusch}
 
     def files(self) -> list[Path]:
-        choices = (self.code, self.channel, self.csi, *self.user_channels.values())
+        choices = (self.code, self.csi, *self.channels)
         return [value for choice in choices for _, value in choice.options if isinstance(value, Path)]
 
 
@@ -147,7 +202,7 @@ def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested tables as dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
-        if key == "users" and isinstance(value, list):
+        if key in ("users", "interferers") and isinstance(value, list) and value:
             value = {str(number): each for number, each in enumerate(value, 1)}
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
     return flat

@@ -7,13 +7,16 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.catalog import Catalog
+from duidd.core.link.air_keys import interferer_tables, option_change, require_possible_air
 from duidd.core.link.pusch.config import SPACINGS_KHZ, Pusch, User, as_table, in_khz, make_pusch, merged
 from duidd.core.link.scenario import (
     FOLLOW_FROM_PUSCH,
     TABLES,
     AnyChannel,
     Choice,
+    Interferer,
     Scenario,
     Settings,
     flatten,
@@ -42,7 +45,8 @@ def scenario_keys(catalog: Catalog, prefix: str = "") -> Iterator[tuple[str, str
         (key, f"'{prefix}{key}'" + ", above the tables" * (not prefix)) for key in Settings.model_fields
     )
     yield from ((key, f"'{prefix}pusch.{key}'") for key in User.model_fields)
-    yield "power_control", f"'{prefix}channel.power_control'"
+    yield from ((key, f"'{prefix}channel.{key}'") for key in AnyChannel.model_fields)
+    yield "inr_db", f"'{prefix}interferers.inr_db'"
     for key, (kind, _) in TABLES.items():
         blocks = [block for block in catalog if block.kind == kind]
         for option in {option for block in blocks for option in block.Options.model_fields}:
@@ -67,11 +71,18 @@ def _choose(
         known = block.Options.model_fields.get(option)
         is_path = known is not None and "Path" in str(known.annotation)
         kept[option] = Path(str(value)).expanduser().absolute() if is_path else value
-    where, scaling = f"scenario {name}, {key} '{block.name}'", None
-    if key == "channel" and "power_control" in kept.keys() - block.Options.model_fields.keys():
-        asked = validate(AnyChannel, {"power_control": kept.pop("power_control")}, where).power_control
-        scaling = None if asked is block.power_control else asked  # type: ignore[attr-defined]
-    return Choice(block, validate(block.Options, kept, where, folder, scenario_keys(catalog)), scaling)
+    where, common = f"scenario {name}, {key} '{block.name}'", AnyChannel()
+    if key == "channel":
+        given = {option: kept.pop(option) for option in [*kept] if option in _common_options(block)}
+        common = validate(AnyChannel, given, where)
+        if common.power_control is block.power_control:  # type: ignore[attr-defined]
+            common = common.model_copy(update={"power_control": None})
+    listed = [*block.Options.model_fields, *(_common_options(block) if key == "channel" else ())]
+    return Choice(block, validate(block.Options, kept, where, folder, scenario_keys(catalog), listed), common)
+
+
+def _common_options(channel: type[Block]) -> set[str]:
+    return AnyChannel.model_fields.keys() - channel.Options.model_fields.keys()
 
 
 def _nested(path: Sequence[str], value: Any) -> Any:
@@ -122,14 +133,10 @@ def _pusch_tables(
             )
         user = int(path[1]) - 1
         if path[2] == "channel":
-            channel_changes[user] |= _change(".".join(path[3:]), value)
+            channel_changes[user] |= option_change(".".join(path[3:]), value)
         else:
             users[user] = merged(users[user], _nested(path[2:], value))
     return common, users, channel_changes
-
-
-def _change(option: str, value: Any) -> dict[str, Any]:
-    return {option: value} if option else value if isinstance(value, dict) else {"name": value}
 
 
 def _settle_spacing(values: dict[str, Any], common: dict[str, Any], sionnas: bool, name: str) -> None:
@@ -181,10 +188,22 @@ def _user_channels(
         given = table.pop("channel", None)
         if own or (given and "name" not in changes):  # a new name is for all users
             channels[user] = choose("channel", _inheriting(given, common), changes | own)
-    named = {choice.block.name for choice in channels.values()} | {TABLES["channel"][1]}
-    if len(channels) == len(users) and "name" not in changes and fold(str(common["name"])) not in named:
-        log.warning("every user has a channel of its own, so none has the scenario's '%s'", common["name"])
     return channels
+
+
+def _warn_if_unused(common: dict[str, Any], changes: dict[str, Any], own: list[Choice]) -> None:
+    """A stored scenario repeats the channel that its users took their options from, which is no mistake."""
+    named = {choice.block.name for choice in own} | {TABLES["channel"][1]}
+    if "name" not in changes and fold(str(common["name"])) not in named:
+        log.warning("every user has a channel of its own, so none has the scenario's '%s'", common["name"])
+
+
+def _fitting(changes: dict[str, Any], common: dict[str, Any], catalog: Catalog) -> dict[str, Any]:
+    """Of changes that were meant for the users' own channels, those that the scenario's can take too."""
+    options = catalog.find(str(changes.get("name", common["name"])), ("channel",)).Options.model_fields
+    return {
+        key: value for key, value in changes.items() if key in {"name", *options, *AnyChannel.model_fields}
+    }
 
 
 def _inheriting(given: Any, common: dict[str, Any]) -> dict[str, Any]:
@@ -232,21 +251,40 @@ def make_scenario(
     pusch, users, own_changes = None, list[dict[str, Any]](), list[dict[str, Any]]()
     if slot is not None or slot_changes:
         pusch, users, own_changes = _read_uplink(name, slot, slot_changes, values, overrides)
+    interfering = interferer_tables(values.pop("interferers", None), _taken(overrides, "interferers"))
     tables = {key: _as_table(key, values.pop(key, None)) for key in TABLES}
     changes: dict[str, dict[str, Any]] = {key: {} for key in TABLES}
     for key in TABLES:
         for dotted, value in _taken(overrides, key).items():
-            changes[key] |= _change(dotted.partition(".")[2], value)
+            changes[key] |= option_change(dotted.partition(".")[2], value)
 
-    known = [key for key in [*Settings.model_fields, "pusch"] if not (pusch and key in FOLLOW_FROM_PUSCH)]
+    known = [
+        key
+        for key in [*Settings.model_fields, "pusch", "interferers"]
+        if not (pusch and key in FOLLOW_FROM_PUSCH)
+    ]
     elsewhere = (pair for pair in scenario_keys(catalog) if not (pusch and pair[0] in FOLLOW_FROM_PUSCH))
     settings = validate(Settings, values | overrides, f"scenario {name}", elsewhere=elsewhere, known=known)
+    interferers = []
+    for number, (table, own) in enumerate(interfering, 1):
+        if table.get("channel") or own:
+            table["channel"] = choose("channel", _inheriting(table.get("channel"), tables["channel"]), own)
+        interferers.append(validate(Interferer, table, f"scenario {name}, interferer {number}"))
     channels = {}
     if pusch:
         channels = _user_channels(users, own_changes, tables["channel"], changes["channel"], choose)
-        changes["channel"] = {} if len(channels) == len(users) else changes["channel"]
+        if len(channels) == len(users) and all(each.channel for each in interferers):
+            _warn_if_unused(
+                tables["channel"],
+                changes["channel"],
+                [*channels.values(), *(each.channel for each in interferers)],
+            )
+            changes["channel"] = {}
+        elif len(channels) == len(users):
+            changes["channel"] = _fitting(changes["channel"], tables["channel"], catalog)
     code, channel, csi = (choose(key, table, changes[key]) for key, table in tables.items())
-    scenario = Scenario(name, settings, code, channel, csi, pusch, channels)
+    scenario = Scenario(name, settings, code, channel, csi, pusch, channels, tuple(interferers))
+    require_possible_air(scenario)
     if pusch:
         _require_slot(scenario, pusch.users[0])
     return scenario

@@ -54,6 +54,14 @@ class Inspection(Shown):
             for each in self.stages
         ]
         names = [f"{step} {what}" for what in ("information", "scale") for step in ("detector", "decoder")]
+        for name, key in (
+            ("estimate's error (dB)", "estimate_error_db"),
+            ("interference left (dB)", "interference_left_db"),
+        ):
+            if any(getattr(each, key) is not None for each in self.stages):
+                names.append(name)
+                for row, each in zip(rows, self.stages, strict=True):
+                    row.append(shown(getattr(each, key), "+.1f"))
         return Table(["stage", "steps", "BLER", *names], rows)
 
 

@@ -81,10 +81,9 @@ def _describe(block: type[Block], link: Link | None = None) -> PluginInfo:
         for key, field in (common | block.Options.model_fields).items()
     }
     if issubclass(block, ChannelSource):
-        meaning = AnyChannel.model_fields["power_control"].description
-        options.setdefault(
-            "power_control", {"takes": "bool", "default": str(block.power_control), "meaning": meaning}
-        )
+        for key, field in AnyChannel.model_fields.items():
+            takes, default = ("bool", block.power_control) if key == "power_control" else ("2 numbers", None)
+            options.setdefault(key, {"takes": takes, "default": str(default), "meaning": field.description})
     parameters: list[str] = []
     if link and block.kind in STEP_KINDS:
         step = cast(type[Step], block)

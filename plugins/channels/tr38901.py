@@ -3,7 +3,7 @@
 import math
 import re
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -215,6 +215,13 @@ class Tdl(_Model):
         if self.finite:
             return super().draw(random)
         return ts38104.draw(self.options.model, self._doppler_hz, self.link, random)
+
+    def _later(
+        self, random: FrameRandom, innovations: Sequence[FrameRandom], interval_s: float
+    ) -> np.ndarray:
+        if self.finite or not self.time_varying:
+            return super()._later(random, innovations, interval_s)
+        return ts38104.draw(self.options.model, self._doppler_hz, self.link, random, innovations, interval_s)
 
     def origin(self) -> dict[str, Any]:
         return {key: value for key, value in super().origin().items() if value is not None}

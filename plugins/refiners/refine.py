@@ -149,7 +149,8 @@ class Refine(core.Refiner):
         times = link.data_symbols // link.coherence
         real_values = 2 * link.users * link.antennas * link.subcarriers  # of one curve
         transforms = 2 * math.log2(min(link.subcarriers, WIDEST_BAND)) + 2 * times * (times > 1)
-        smoothing = real_values * min(CURVES, times) * (transforms + 2)
+        suppressing = (2 * link.antennas + transforms) * self.place.coloured
+        smoothing = real_values * min(CURVES, times) * (transforms + 2 + suppressing)
         a_symbol = 8 * link.antennas + 2 ** (link.bits_per_symbol // 2 + 2)
         correcting = smoothing + link.resource_elements * link.users * a_symbol
         return Cost(operations=smoothing + self.aided * correcting, memory_bits=32 * real_values * times)

@@ -1,5 +1,6 @@
 """What a receiver's LLRs are worth after each step, and its EXIT curves."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,8 +12,11 @@ from duidd.core.graph.observer import WholeTrace
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.stages import Stage
+from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.samples import Samples
 from duidd.core.support.progress import progress
+from duidd.studies.inside import beliefs
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.statistics import Counts, summarize
 from duidd.studies.support.threads import spans, thread_map
@@ -64,7 +68,11 @@ class Histogram:
 
 @dataclass(frozen=True)
 class StageReport:
-    """Information is in bits a coded bit, of the detector's extrinsic LLRs and the decoder's posterior."""
+    """Information is in bits a coded bit, of the detector's extrinsic LLRs and the decoder's posterior.
+
+    `estimate_error_db` and `interference_left_db` are those of `beliefs.py`, and None where the channel is
+    exact or nobody interferes.
+    """
 
     stage: int
     steps: str
@@ -76,6 +84,54 @@ class StageReport:
     detector_scale: float | None  # that would calibrate the LLRs; under 1 they are overconfident
     decoder_scale: float | None
     detector_ber: float
+    estimate_error_db: float | None = None
+    interference_left_db: float | None = None
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """One stage's sums over some frames."""
+
+    detected: Histogram
+    decoded: Histogram
+    counts: Counts
+    mismatch: np.ndarray  # see `beliefs.mismatch`
+
+    def __add__(self, other: "_Tally") -> "_Tally":
+        return _Tally(**{name: part + getattr(other, name) for name, part in vars(self).items()})
+
+    def report(self, stage: Stage, level: float) -> StageReport:
+        point, detected = summarize(level, self.counts) if stage.decoder else None, self.detected
+        wrong = detected.counts[0, _HALF:].sum() + detected.counts[1, :_HALF].sum()
+        named = (step for step in stage.steps if step not in (stage.scheduler, stage.exchange))
+        return StageReport(
+            stage.number,
+            " ".join(
+                step.name + f":{step.place.iterations}" * bool(step.default_iterations) for step in named
+            ),
+            self.counts.block_errors / self.counts.blocks if point else None,
+            point.bler_low if point else None,
+            point.bler_high if point else None,
+            detected.information,
+            self.decoded.information,
+            detected.scale,
+            self.decoded.scale,
+            float(wrong / detected.counts.sum()),
+            *beliefs.in_db(self.mismatch),
+        )
+
+
+class _Inspector(WholeTrace):
+    def __init__(self, samples: Samples) -> None:
+        super().__init__()
+        self._samples, self.mismatches = samples, list[np.ndarray]()
+
+    def stage_ended(self, engine: Engine, stage: Stage, llrs: StageLLRs) -> None:
+        super().stage_ended(engine, stage, llrs)
+        is_new = stage.refiners or not self.mismatches
+        self.mismatches.append(
+            beliefs.mismatch(self._samples, engine.beliefs()) if is_new else self.mismatches[-1]
+        )
 
 
 def measure_stages(
@@ -84,40 +140,37 @@ def measure_stages(
     """The histograms are each stage's detector's and decoder's, in turn."""
     link = bench.link
 
-    def batch(span: range) -> list[Histogram | Counts]:
+    def batch(span: range) -> list[_Tally]:
         samples = link.draw(seed, Purpose.EVALUATE, span.start, len(span), level)
-        infos = receiver.run(
-            bench.new_engine(), samples, values, early_exit, trace := WholeTrace(), True
-        ).infos
-        if early_exit:  # the last decoder stops by another rule when nobody reads its posterior
-            infos[-1] = receiver.run(bench.new_engine(), samples, values, early_exit).info
-        sent, ones = link.carried(samples.code_bits), np.ones(len(span), np.int64)
-        wrong = (link.bit_errors(info, samples) for info in infos)
-        return [
-            *(Histogram.of(link.carried(llr), sent) for each in trace.history for llr in each[::2]),
-            *(Counts.of(len(span), link.payloads, np.array(span), ones, each) for each in wrong),
-        ]
+        run = functools.partial(receiver.run, samples=samples, values=values)
+        infos = run(bench.new_engine(), observer=(inspector := _Inspector(samples)), all_stages=True).infos
+        trace: WholeTrace = inspector  # it judges the beliefs on all frames, so it runs without early exit
+        if early_exit:
+            infos = run(
+                bench.new_engine(), early_exit=True, observer=(trace := WholeTrace()), all_stages=True
+            ).infos
+            infos[-1] = run(bench.new_engine(), early_exit=True).info  # unwatched, it stops by another rule
+        sent, ones, tallies = link.carried(samples.code_bits), np.ones(len(span), np.int64), []
+        for stage, llrs, mismatch in zip(receiver.stages, trace.history, inspector.mismatches, strict=True):
+            counts = Counts()
+            if stage.decoder:
+                counts = Counts.of(
+                    len(span), link.payloads, np.array(span), ones, link.bit_errors(infos.pop(0), samples)
+                )
+            detected, decoded = (
+                Histogram.of(link.carried(llr), sent) for llr in (llrs.extrinsic, llrs.posterior)
+            )
+            tallies.append(_Tally(detected, decoded, counts, mismatch))
+        return tallies
 
     size, threads = bench.batching(receiver, training=True)
-    totals: list = []
+    totals: list[_Tally] = []
     with progress("inspecting", frames) as advance:
         for parts in thread_map(batch, spans(0, frames, size), threads):
             totals = [one + other for one, other in zip(totals, parts, strict=True)] if totals else parts
             advance(size)
-    histograms, counts, reports = totals[: 2 * len(receiver.stages)], totals[2 * len(receiver.stages) :], []
-    for number, spec in enumerate(receiver.pattern.stages):
-        detected, decoded = histograms[2 * number : 2 * number + 2]
-        point = summarize(level, own := counts.pop(0)) if spec.decoder else None
-        bler, low, high = (
-            (own.block_errors / own.blocks, point.bler_low, point.bler_high) if point else (None, None, None)
-        )
-        steps = " ".join(
-            str(step).partition("[")[0] for step in (*spec.refiners, spec.detector, spec.decoder) if step
-        )
-        wrong = (detected.counts[0, _HALF:].sum() + detected.counts[1, :_HALF].sum()) / detected.counts.sum()
-        figures = detected.information, decoded.information, detected.scale, decoded.scale, float(wrong)
-        reports.append(StageReport(number + 1, steps, bler, low, high, *figures))
-    return reports, histograms
+    reports = [tally.report(stage, level) for tally, stage in zip(totals, receiver.stages, strict=True)]
+    return reports, [histogram for tally in totals for histogram in (tally.detected, tally.decoded)]
 
 
 class _Feeder(WholeTrace):

@@ -1,5 +1,6 @@
 """Pictures of what happens inside a receiver."""
 
+import itertools
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,6 +12,10 @@ from duidd.studies.reports import plots
 
 _LEAST_COUNT, _REACH = 20, 12  # of a calibration curve: each bit value's count in a bin, and the LLRs shown
 _MOST_LINES = 14
+_BELIEFS = {
+    "estimate_error_db": "The channel estimate's error",
+    "interference_left_db": "Interference left, over the noise",
+}
 
 
 def _draw_steps(axes: Any, stages: Sequence[StageReport]) -> None:
@@ -100,6 +105,14 @@ def _draw_parameters(axes: Any, parameters: Mapping[str, Any]) -> None:
         axes.legend(fontsize=6, ncols=2, loc="upper center", frameon=False)
 
 
+def _draw_belief(axes: Any, stages: Sequence[StageReport], key: str, title: str) -> None:
+    numbers = [each.stage for each in stages]
+    axes.plot(numbers, [getattr(each, key) for each in stages], **plots.line(0))
+    axes.set(xlabel="stage", ylabel="dB", xticks=numbers[:: 1 + len(numbers) // 12])
+    axes.set_ymargin(0.1)
+    plots.set_title(axes, title)
+
+
 def parameters_figure(parameters: Mapping[str, Any]) -> Any:
     figure, axes = plots.new_figure()
     _draw_parameters(axes, parameters)
@@ -112,7 +125,10 @@ def inside_figure(
     curves: Mapping[str, np.ndarray],
     parameters: Mapping[str, Any],
 ) -> Any:
-    figure, panels = plots.new_figure(2, 5.2, rows=2)
+    beliefs = [(key, title) for key, title in _BELIEFS.items() if getattr(stages[0], key) is not None]
+    figure, panels = plots.new_figure(2, 7.4 if beliefs else 5.2, rows=2 + bool(beliefs))
+    for axes, shown in itertools.zip_longest(panels.flat[4:], beliefs):
+        _draw_belief(axes, stages, *shown) if shown else axes.remove()
     _draw_steps(panels[0, 0], stages)
     _draw_exit(panels[0, 1], stages, curves)
     _draw_calibration(panels[1, 0], histograms)

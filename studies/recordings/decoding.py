@@ -68,19 +68,14 @@ def decode_recording(
             else recording.n0[frame] * gain * gain
         )
         n0 = np.full(1, max(n0, _LEAST_NOISE * power), np.float32)
+        samples = Samples(
+            own.link.shape, y[:, dmrs.data_symbols], y, n0, y_pilots=lambda: y[:, dmrs.pilot_symbols]
+        )
         if told and recording.h is not None:
             h = np.broadcast_to(recording.h[frame] * gain, (len(grid), *recording.h.shape[2:]))
-            estimate = h[None, dmrs.data_symbols].astype(np.complex64), None
+            samples = replace(samples, h=h[None, dmrs.data_symbols].astype(np.complex64))
         else:
-            estimate = own.link.estimate(y_pilots, n0)  # type: ignore[assignment]
-        samples = Samples(
-            own.link.shape,
-            y[:, dmrs.data_symbols],
-            estimate[0],
-            n0,
-            estimate[1],
-            y_pilots=lambda: y[:, dmrs.pilot_symbols],
-        )
+            samples = own.link.with_estimate(samples)
         info = np.asarray(own.run(bench.new_engine(own.link.shape), samples, start, early_exit).info)
         arrays = {
             "crc_ok": np.array(

@@ -83,6 +83,12 @@ class Bench:
         floats += shape.users * 4 * stages * shape.n + edges * (stages if training else 1)
         estimates = 1 + sum(len(stage.refiners) for stage in receiver.stages) * (2 if training else 0.5)
         floats += round(6 * estimates * places * shape.users * (shape.antennas + shape.users))
+        if interferers := len(self.scenario.interferers):
+            told = 0 if self.link.estimated else 8 * shape.antennas  # the covariance and its inverse
+            floats += 4 * shape.resource_elements * shape.antennas * (interferers + told)
+        floats += (
+            4 * shape.subcarriers * shape.antennas**2 * any(step.place.coloured for step in receiver.steps)
+        )
         if self.engine == "tensorflow":  # it keeps far more for each frame
             floats *= 8 + (receiver.cost().latency_iterations if training else 1)
         return 4 * floats

@@ -9,6 +9,7 @@ import numpy as np
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver, Reception
 from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.propagation import Propagation
 from duidd.core.link.quality import weakest_sinr_db
 from duidd.core.link.samples import Harq
 from duidd.studies.setup.bench import Bench
@@ -25,10 +26,10 @@ class _Chosen(NamedTuple):
 
     numbers: np.ndarray
     weights: np.ndarray  # how many frames each stands for
-    channels: np.ndarray | None = None  # if screening has drawn them already
+    channels: Propagation | None = None  # if screening has drawn them already
 
     def part(self, rows: Any) -> "_Chosen":
-        channels = None if self.channels is None else self.channels[rows]
+        channels = None if self.channels is None else self.channels.of_frames(rows)
         return _Chosen(self.numbers[rows], self.weights[rows], channels)
 
 
@@ -63,7 +64,9 @@ class BatchCounter:
             found.append(strata.stratum_of(weakest_sinr_db(channels, n0)))
             weights = stratum_weights[found[-1]]
             chosen.append(_Chosen(numbers, weights, channels).part(lots * weights < 1))
-        return np.concatenate(found), _Chosen(*map(np.concatenate, zip(*chosen, strict=True)))
+        all_numbers, all_weights, ways = zip(*chosen, strict=True)
+        joined = _Chosen(np.concatenate(all_numbers), np.concatenate(all_weights), Propagation.joined(ways))
+        return np.concatenate(found), joined
 
     def _receive(self, level: float, frames: int, chosen: _Chosen) -> tuple[Counts, np.ndarray]:
         """The counts of so many `frames`, and the block errors of each chosen one."""

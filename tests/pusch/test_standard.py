@@ -139,7 +139,7 @@ def test_a_scenario_reads_its_own_description_and_takes_overrides():
 def test_the_snr_is_a_users_energy_over_its_layers():
     link = uplink("mixed").link
     samples = link.draw(0, Purpose.TUNE, 0, 1500, 7.0)
-    energy = np.mean(np.abs(samples.true_h) ** 2, axis=(0, 1, 2, 3))
+    energy = np.mean(np.abs(samples.truth.h) ** 2, axis=(0, 1, 2, 3))
     assert [energy[:2].sum(), energy[2]] / samples.n0[0] == pytest.approx([10**0.7, 10**0.4], rel=0.05)
 
 

@@ -16,7 +16,15 @@ from duidd.core.support.files.text import fold, plain, unique_keys
 from duidd.core.support.options import Options, validate
 
 SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
-_ALLOCATION = ("carrier", "n_size_bwp", "n_start_bwp", "mapping_type", "symbol_allocation", "rv_sequence")
+_ALLOCATION = (
+    "carrier",
+    "n_size_bwp",
+    "n_start_bwp",
+    "mapping_type",
+    "symbol_allocation",
+    "rv_sequence",
+    "harq_spacing_slots",
+)
 _MCS_TABLES = {"qam64": 1, "64qam": 1, "qam256": 2, "256qam": 2, "qam64lowse": 3, "64qamlowse": 3}
 _NOT_BUILT = {
     r"ptrs|pt_rs": "PT-RS",
@@ -183,6 +191,9 @@ class User(Options):
     mapping_type: Literal["A", "B"] = "A"
     symbol_allocation: Numbers = (0, SLOT_SYMBOLS)
     rv_sequence: Numbers = (0,)
+    harq_spacing_slots: int | None = Field(
+        None, ge=1, le=10_000
+    )  # None: each transmission has a fresh channel
     num_layers: int = Field(1, ge=1, le=4)
     num_antenna_ports: int | None = None
     n_rnti: int = Field(1, ge=0, le=65535)
@@ -245,6 +256,10 @@ class User(Options):
         _require(
             0 < len(versions) <= 16 and set(versions) <= {0, 1, 2, 3},
             "rv_sequence must list up to 16 redundancy versions from 0 to 3",
+        )
+        _require(
+            self.harq_spacing_slots is None or len(versions) > 1,
+            "harq_spacing_slots needs retransmissions; set rv_sequence = [0, 2, 3, 1]",
         )
         _require(
             len(allocation) == 2 and 0 <= allocation[0] < sum(allocation) <= SLOT_SYMBOLS,

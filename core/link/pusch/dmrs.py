@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,7 +18,7 @@ class DmrsLayout(PilotLayout):
     """An *occasion* is a DMRS symbol, or a double one. `separate` gives each stream a row for each."""
 
     config_type: int
-    length: int
+    length: int = field()
     reserved: int  # CDM groups without data
     prbs: int
     allocation: range
@@ -100,13 +100,31 @@ class DmrsLayout(PilotLayout):
         return own * np.float32((self.spread * self.length) ** -0.5)
 
     def separate(self, y_pilots: np.ndarray) -> np.ndarray:
+        return self._in_rows([self.despread(y_pilots, stream) for stream in range(len(self.streams))])
+
+    def separate_turned(self, y_pilots: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+        """Cover codes no longer cancel between ports whose offsets differ, so their mixing is undone too."""
+        back, streams = rotation.conj()[:, :, None], range(len(self.streams))
+        despread = [self.despread(y_pilots * back[:, stream], stream) for stream in streams]
+        arriving = rotation * (self.sent().transpose(2, 0, 1) / np.float32(self.value))
+        for group in range(self.comb):
+            members = [stream for stream in streams if self.streams[stream][0] // 2 % self.comb == group]
+            if len(members) > 1:
+                mixing = [self.despread(arriving[:, members] * back[:, stream], stream) for stream in members]
+                matrices = np.moveaxis(np.stack(mixing, -1), 1, -1) + 1e-6 * np.eye(len(members), dtype="f")
+                mixed = np.moveaxis(np.stack([despread[stream] for stream in members], -1), 1, -1)
+                for stream, own in zip(
+                    members, np.moveaxis(np.linalg.solve(matrices, mixed), 3, 0), strict=True
+                ):
+                    despread[stream] = np.moveaxis(own, -1, 1)
+        return self._in_rows(despread)
+
+    def _in_rows(self, despread: list[np.ndarray]) -> np.ndarray:
         rows = np.zeros(
-            (*y_pilots.shape[:2], self.slots(len(self.streams)).start, 12 * self.prbs), np.complex64
+            (*despread[0].shape[:2], self.slots(len(despread)).start, 12 * self.prbs), np.complex64
         )
-        for stream in range(len(self.streams)):
-            rows[:, :, self.slots(stream), self.subcarriers(stream)] = self.despread(y_pilots, stream).repeat(
-                2, axis=3
-            )
+        for stream, values in enumerate(despread):
+            rows[:, :, self.slots(stream), self.subcarriers(stream)] = values.repeat(2, axis=3)
         return rows
 
     def time_weights(self, user: int) -> np.ndarray:

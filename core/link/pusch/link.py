@@ -14,6 +14,7 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.link.axis import SNR, Axis
 from duidd.core.link.channels import Sender
 from duidd.core.link.link import Link, encoded
+from duidd.core.link.offsets import SYMBOL
 from duidd.core.link.pusch.config import User
 from duidd.core.link.pusch.dmrs import DmrsLayout
 from duidd.core.link.pusch.mcs import MCS, block_size
@@ -44,6 +45,8 @@ class PuschLink(Link):
         self.users = scenario.pusch.users
         self.transmissions = len(self.users[0].rv_sequence)
         shape = scenario.shape(cache_dir)
+        if slots := self.users[0].harq_spacing_slots:
+            self.harq_interval_s = slots * shape.symbols * SYMBOL / shape.subcarrier_spacing_hz
         if dmrs:
             shape = replace(shape, dmrs=dmrs, time_varying=dmrs.moving)
         layers = [user.num_layers for user in self.users]

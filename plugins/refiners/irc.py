@@ -1,0 +1,186 @@
+import functools
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from duidd import core
+from duidd.core import ChannelEstimate, Cost, Grid, Parameter, Params, Refinement, Tensor, diagonal, scale, tf
+from duidd.plugins.refiners import spread
+from duidd.plugins.refiners.modes import TINY, to_delays, to_subcarriers, wiener_gains
+
+PILOT_THRESHOLD = 0.5  # of a raw estimate's smoothing; at 1 or more, weak paths would pass for interference
+WINDOW_GAIN = 1.3  # a triangular window holds this many times the snapshots of the box that it is made from
+_SUBCARRIERS_A_BAND = {False: 6, True: 3}  # from the pilots alone, and with soft symbols
+
+
+class Irc(core.Refiner):
+    """Interference rejection: estimates the covariance of noise and interference over the antennas.
+
+    Its *snapshots* are what the channel estimate leaves of the pilots and, from the second stage on, of the
+    soft symbols. Their outer products are summed in narrow bands, and averaged over a window of bands. Each
+    frame chooses its window, by how well each width would predict fresh snapshots. An eigenvalue λ then
+    becomes floor·σ² + depth·max(λ − σ²·(1 + shrinkage·(edge − 1)), 0), where σ² is the noise and `edge` the
+    largest that white noise would give. So white noise stays white.
+
+    Only these three parameters have a gradient; none flows back through the snapshots.
+    """
+
+    name = "irc"
+    estimates = "noise"
+    mixes_modulations = True
+    jit = False
+
+    @property
+    def aided(self) -> bool:
+        return self.place.stage > 1
+
+    @functools.cached_property
+    def band_of(self) -> np.ndarray:
+        """Each subcarrier's band."""
+        subcarriers = self.link.subcarriers
+        return (
+            np.arange(subcarriers) * math.ceil(subcarriers / _SUBCARRIERS_A_BAND[self.aided]) // subcarriers
+        )
+
+    @functools.cached_property
+    def free_pilots(self) -> np.ndarray:
+        """[pilot symbol, subcarrier]: 1 where no data are sent."""
+        free, pilots = np.ones((self.link.symbols, self.link.subcarriers), np.float32), self.pilots
+        free[pilots.data_symbols] -= pilots.carries_data
+        return free[pilots.pilot_symbols]
+
+    @functools.cached_property
+    def snapshots(self) -> np.ndarray:
+        """In each band."""
+        counts = self.free_pilots.sum(axis=0) + self.aided * self.pilots.carries_data.sum(axis=0)
+        return np.bincount(self.band_of, counts).clip(1).astype(np.float32)
+
+    @functools.cached_property
+    def widths(self) -> np.ndarray:
+        """In bands: 1, 2, 4 and so on, up to all."""
+        return 2 ** np.arange(1 + math.ceil(math.log2(len(self.snapshots))))
+
+    @functools.cached_property
+    def reaches(self) -> np.ndarray:
+        """[width, 2]: two sums over ±reach, one after the other, are a window as wide as a block of bands."""
+        reaches = np.floor(0.36 * self.widths[:, None] + [0.3, 0]).astype(np.int32)
+        reaches[-1] = len(self.snapshots), 0
+        return reaches
+
+    def to_pilot_times(self, symbols: int) -> np.ndarray:
+        """[pilot symbol, symbol]: a line through the two nearest of an estimate's symbols."""
+        times, wanted = self.pilots.data_symbols[:symbols], self.pilots.pilot_symbols
+        if symbols == 1:
+            return np.ones((len(wanted), 1), np.float32)
+        left = (np.searchsorted(times, wanted) - 1).clip(0, symbols - 2)
+        share = ((wanted - times[left]) / (times[left + 1] - times[left]))[:, None]
+        return (np.eye(symbols)[left] * (1 - share) + np.eye(symbols)[left + 1] * share).astype(np.float32)
+
+    def mode_noise(self, symbols: int) -> float:
+        """Of a raw estimate at one pilot symbol, over its error variance."""
+        occasions = self.pilots.time_weights(0).shape[1] if symbols > 1 else 1
+        return PILOT_THRESHOLD * self.pilots.density * occasions
+
+    def parameters(self) -> Mapping[str, Parameter]:
+        return {
+            "shrinkage": Parameter(1.0, low=0.0),
+            "depth": Parameter(1.0, low=0.0),
+            "floor": Parameter(1.0, low=0.1),
+        }
+
+    def refine(self, grid: Grid, estimate: ChannelEstimate, prior: Tensor, params: Params) -> Refinement:
+        scatter = self._of_pilots(grid, estimate)
+        if self.aided:
+            scatter += self._of_data(grid, estimate.h, prior)
+        by_subcarrier = tf.transpose(tf.stop_gradient(scatter), [1, 0, 2, 3])
+        by_band = tf.math.unsorted_segment_sum(by_subcarrier, self.band_of, len(self.snapshots))
+        covariance, snapshots = self._averaged(tf.transpose(by_band, [1, 0, 2, 3]))
+
+        eigenvalues, vectors = tf.linalg.eigh(covariance)
+        eigenvalues = tf.linalg.matrix_transpose(tf.math.real(eigenvalues))  # [frame, antenna, band]
+        noise = spread.noise_floor(tf.experimental.numpy, eigenvalues, snapshots)
+        threshold = noise * (1 + params["shrinkage"] * (spread.edge(self.link.antennas, snapshots) - 1))
+        shrunk = params["floor"] * noise + params["depth"] * tf.nn.relu(eigenvalues - threshold)
+        weighed = scale(vectors, tf.linalg.matrix_transpose(shrunk)[:, :, None])
+        return Refinement(estimate, tf.matmul(weighed, vectors, adjoint_b=True)[:, None])
+
+    def _of_pilots(self, grid: Grid, estimate: ChannelEstimate) -> Tensor:
+        """Σ r·rᴴ on each subcarrier.
+
+        An estimate takes up some of its pilots' noise, which N0 makes up for.
+        """
+        h = tf.broadcast_to(estimate.h, [*estimate.h.shape[:2], self.link.subcarriers, *estimate.h.shape[3:]])
+        symbols, rotation = h.shape[1], grid.rotation
+        if rotation is not None:
+            h *= tf.math.conj(tf.gather(rotation, self.pilots.data_symbols[:symbols], axis=1))[:, :, :, None]
+        h = tf.einsum("pt,ftsbu->fpsbu", tf.constant(self.to_pilot_times(symbols), tf.complex64), h)
+        if not self.place.refined:
+            modes = to_delays(h)
+            noise = tf.reduce_mean(estimate.err_var, [1, 2])[:, None, None, None] * self.mode_noise(symbols)
+            h -= to_subcarriers(scale(modes, 1 - wiener_gains(modes, noise)))
+        sent = (
+            grid.pilots
+            if rotation is None
+            else grid.pilots * tf.gather(rotation, self.pilots.pilot_symbols, axis=1)
+        )
+        scatter = _scatter(scale(grid.y_pilots - core.matvec(h, sent), self.free_pilots[..., None]))
+        power = tf.reduce_sum(diagonal(scatter), [1, 2]) / (self.free_pilots.sum() * self.link.antennas)
+        return scale(scatter, tf.maximum(grid.n0 / (power + TINY), 1)[:, None, None, None])
+
+    def _of_data(self, grid: Grid, h: Tensor, prior: Tensor) -> Tensor:
+        """The expectation of Σ r·rᴴ over the symbols' beliefs.
+
+        Their doubt goes through the middle symbol's h.
+        """
+        mean, variance = core.moments(prior, self.link.modulation)
+        used = self.pilots.carries_data[..., None].astype(np.float32)
+        doubt = tf.reduce_sum(variance * used, 1)[:, :, None]
+        middle = h[:, h.shape[1] // 2]
+        return _scatter(scale(grid.y - core.matvec(h, mean), used)) + scale(
+            middle, doubt
+        ) @ tf.linalg.adjoint(middle)
+
+    def _averaged(self, scatter: Tensor) -> tuple[Tensor, Tensor]:
+        """Each band's covariance over the frame's best window, and its snapshots [frame, 1, band]."""
+        misfits = []
+        for width in self.widths:
+            blocks = np.arange(len(self.snapshots)) // width
+            counts = np.bincount(blocks, self.snapshots).astype(np.float32)
+            sums = tf.math.segment_sum(tf.transpose(scatter, [1, 0, 2, 3]), blocks)
+            eigenvalues = tf.transpose(tf.math.real(tf.linalg.eigvalsh(sums)), [1, 2, 0]) / counts
+            misfits.append(spread.misfit(tf.experimental.numpy, eigenvalues, counts))
+        first, second = tf.unstack(tf.gather(self.reaches, tf.argmin(tf.stack(misfits), 0)), axis=1)
+        in_the_box = _summed(tf.tile(self.snapshots[None], [scatter.shape[0], 1]), first)
+        covariance = scale(
+            _summed(_summed(scatter, first), second), 1 / _summed(in_the_box, second)[..., None, None]
+        )
+        snapshots = tf.where(second[:, None] > 0, WINDOW_GAIN * in_the_box, in_the_box)
+        return covariance, tf.minimum(snapshots, self.snapshots.sum())[:, None]
+
+    def cost(self) -> Cost:
+        """A band's eigendecomposition takes about 40·B³, and the eigenvalues of two blocks 8·B³ each."""
+        link, bands = self.link, len(self.snapshots)
+        b, u = link.antennas, link.users
+        each_snapshot = 4 * b * u + 2 * b * (b + 1)
+        each_band = (40 + 2 * 8 + 2 + 4) * b**3  # the last two: putting it together again, and inverting it
+        doubt = self.aided * link.subcarriers * u * 2 * b * (b + 1)
+        operations = float(self.snapshots.sum()) * each_snapshot + doubt + bands * each_band
+        return Cost(operations=operations, memory_bits=32 * bands * b**2)
+
+
+def _scatter(residual: Tensor) -> Tensor:
+    return tf.einsum("ftsi,ftsj->fsij", residual, tf.math.conj(residual))
+
+
+def _summed(values: Tensor, reach: Tensor) -> Tensor:
+    """Over the bands within each frame's `reach`, along axis 1."""
+    wide = tf.cast(values, tf.complex128 if values.dtype.is_complex else tf.float64)
+    running, bands = tf.cumsum(tf.concat([0 * wide[:, :1], wide], 1), 1), tf.range(values.shape[1])
+    after, before = (
+        tf.minimum(bands + reach[:, None] + 1, values.shape[1]),
+        tf.maximum(bands - reach[:, None], 0),
+    )
+    return tf.cast(
+        tf.gather(running, after, batch_dims=1) - tf.gather(running, before, batch_dims=1), values.dtype
+    )

@@ -1,0 +1,194 @@
+"""`irc`, step by step as its definition has it. Matrices are planes [frame, antenna, antenna, 2, place]."""
+
+import itertools
+
+import numpy as np
+
+from duidd.core import Params
+from duidd.core.engines.kernels import layout, qam
+from duidd.core.engines.kernels.batch import rows_of
+from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.tape import Tape
+from duidd.core.engines.kernels.taped import Taped
+from duidd.core.engines.kernels.transmit import propagate
+from duidd.core.link.offsets import turns_of
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import kernel
+from duidd.core.vectors.eigen import decompose
+from duidd.core.vectors.simd import conj
+from duidd.core.vectors.vector_math import load_some, store_some
+from duidd.core.vectors.vector_types import LANES
+from duidd.plugins.refiners import spread
+from duidd.plugins.refiners.irc import WINDOW_GAIN, Irc
+from duidd.plugins.refiners.kernels.refine import to_delays, to_subcarriers, wiener_gains
+from duidd.plugins.refiners.modes import TINY
+
+
+@kernel
+def _add_scatter(snapshots: np.ndarray, weights: np.ndarray, sums: np.ndarray) -> None:
+    """Σ weight·r·rᴴ of planes [frame, antenna, 2, snapshot · place], with planes of weights for each."""
+    frames, antennas, _, _, places = sums.shape
+    for f in range(frames):
+        own, weight = snapshots[f], weights[f % len(weights)]
+        for s in range(0, places, LANES):
+            some = places - s
+            for i in range(antennas):
+                for j in range(i + 1):
+                    entry = load_some(sums[f, i, j], s, some)
+                    for at in range(s, weights.shape[2], places):
+                        left = load_some(own[i], at, some) * load_some(weight, at, some)
+                        entry += left * conj(load_some(own[j], at, some))
+                    store_some(sums[f, j, i], s, conj(entry), some)
+                    store_some(sums[f, i, j], s, entry, some)
+
+
+def _scatter(snapshots: np.ndarray, weights: np.ndarray, sums: np.ndarray | None = None) -> np.ndarray:
+    """`weights` are real, [frame or 1, snapshot, place]. The result is added to `sums` if they are given."""
+    frames, antennas = snapshots.shape[:2]
+    sums = arrays.zeros(frames, antennas, antennas, 2, weights.shape[2]) if sums is None else sums
+    planes = arrays.zeros(len(weights), 2, weights[0].size)
+    planes[:, 0] = weights.reshape(len(weights), -1)
+    _add_scatter(np.ascontiguousarray(snapshots).reshape(frames, antennas, 2, -1), planes, sums)
+    return sums
+
+
+def _as_complex(planes: np.ndarray) -> np.ndarray:
+    """Of [frame, stream, antenna, 2, …]."""
+    values = np.empty(planes[:, :, :, 0].shape, np.complex64)
+    values.real, values.imag = planes[:, :, :, 0], planes[:, :, :, 1]
+    return values
+
+
+def _of_pilots(block: Irc, seen: KernelObservation, planes: np.ndarray, symbols: int) -> np.ndarray:
+    link, pilots, batch = block.link, block.pilots, seen.batch
+    weights, sent = block.to_pilot_times(symbols), pilots.sent().transpose(2, 0, 1)
+    used = np.flatnonzero(weights.any(axis=0))
+    h = _as_complex(
+        planes[..., : symbols * link.subcarriers].reshape(*planes.shape[:4], symbols, -1)[:, :, :, :, used]
+    )
+    weights = weights[:, used].astype(np.complex64)
+    if batch.offsets is not None:
+        along, across = turns_of(batch.offsets, np.arange(link.symbols), link.subcarriers)
+        weights = weights * along[:, :, None, None, pilots.data_symbols[used]].conj()
+        h *= across[:, :, None, None].conj()
+        sent = sent * along[:, :, pilots.pilot_symbols, None] * across[:, :, None]
+    h = weights @ h
+    if not block.place.refined:
+        modes = to_delays(Taped(Tape(), np.stack([h.real, h.imag], 3)))
+        noise = seen.estimate.err_var.mean(axis=(1, 2)).reshape(len(h), -1, 1, 1, 1, 1) * block.mode_noise(
+            symbols
+        )
+        h -= _as_complex(to_subcarriers(modes * (1 - wiener_gains(modes, noise))).value)
+    y_pilots = np.moveaxis(rows_of(batch.samples.pilots_for(block), batch.frames), 3, 1)
+    residual = y_pilots - (h * sent[..., None, :, :]).sum(axis=1)
+    scatter = _scatter(np.stack([residual.real, residual.imag], 2), block.free_pilots[None])
+    power = np.einsum("fiis->f", scatter[:, :, :, 0]) / (block.free_pilots.sum() * link.antennas)
+    scatter *= np.maximum(batch.n0 / (power + np.float32(TINY)), 1).reshape(-1, 1, 1, 1, 1)
+    return scatter
+
+
+def _add_data(
+    block: Irc,
+    seen: KernelObservation,
+    planes: np.ndarray,
+    symbols: int,
+    prior: np.ndarray,
+    scatter: np.ndarray,
+) -> None:
+    link, used = block.link, block.pilots.carries_data.astype(np.float32)
+    mean, variance = qam.moments(Tape(), link, prior)
+    excess = propagate(
+        mean, planes, symbols * link.subcarriers, np.full(len(mean), -1, np.float32), seen.batch.y.copy()
+    )
+    _scatter(excess, used[None], scatter)
+    doubt = np.einsum(
+        "futs,ts->fus", variance[..., : used.size].reshape(*variance.shape[:2], *used.shape), used
+    )
+    middle = planes[..., symbols // 2 * link.subcarriers :][..., : link.subcarriers]
+    _scatter(np.moveaxis(middle, 1, 3), doubt, scatter)
+
+
+@kernel
+def _sum_within(
+    values: np.ndarray, starts: np.ndarray, stops: np.ndarray, running: np.ndarray, sums: np.ndarray
+) -> None:
+    for f, row in np.ndindex(values.shape[:2]):
+        own, target, start, stop = (
+            values[f, row],
+            sums[f, row],
+            starts[f % len(starts)],
+            stops[f % len(stops)],
+        )
+        for place in range(len(own)):
+            running[place + 1] = running[place] + own[place]
+        for place in range(len(start)):
+            target[place] = running[stop[place]] - running[start[place]]
+
+
+def _sums(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """Along the last axis, over spans [frame or 1, span].
+
+    The result is padded with zeros to whole vectors.
+    """
+    sums = arrays.zeros(*values.shape[:-1], arrays.padded(starts.shape[1]))
+    rows = (each.reshape(len(values), -1, each.shape[-1]) for each in (np.ascontiguousarray(values), sums))
+    _sum_within(
+        next(rows),
+        starts.astype(np.uint32),
+        stops.astype(np.uint32),
+        np.zeros(values.shape[-1] + 1),
+        next(rows),
+    )
+    return sums
+
+
+def _averaged(block: Irc, scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`scatter` is by subcarrier, and the results by band."""
+    bands = np.arange(len(block.snapshots))
+    edges = np.searchsorted(block.band_of, range(len(bands) + 1))
+    running = np.append(0, np.cumsum(block.snapshots)).astype(np.float32)
+    starts = [bands[::width] for width in block.widths]
+    stops = [np.append(each[1:], len(bands)) for each in starts]
+    all_starts, all_stops = np.concatenate(starts), np.concatenate(stops)
+    eigenvalues, _ = decompose(_sums(scatter, edges[all_starts][None], edges[all_stops][None]), False)
+    counts, misfits = running[all_stops] - running[all_starts], []
+    for start, stop in itertools.pairwise(np.cumsum([0, *map(len, starts)])):
+        misfits.append(
+            spread.misfit(np, eigenvalues[..., start:stop] / counts[start:stop], counts[start:stop])
+        )
+
+    first, second = block.reaches[np.argmin(misfits, axis=0)].T[:, :, None]
+    box, again = (
+        ((bands - reach).clip(0), (bands + reach + 1).clip(max=len(bands))) for reach in (first, second)
+    )
+    in_the_box = running[box[1]] - running[box[0]]
+    covariance = _sums(_sums(scatter, edges[box[0]], edges[box[1]]), *again)
+    covariance /= _sums(in_the_box[:, None], *again).clip(1)[:, None, None]
+    snapshots = np.where(second > 0, np.float32(WINDOW_GAIN) * in_the_box, in_the_box)
+    return covariance, np.minimum(snapshots, running[-1])[:, None]
+
+
+def covariance(
+    block: Irc, tape: Tape, seen: KernelObservation, prior: np.ndarray | None, params: Params
+) -> np.ndarray:
+    symbols, bands = seen.estimate.grid[0], len(block.snapshots)
+    planes = seen.estimate.planes_on((symbols, block.link.subcarriers))
+    scatter = _of_pilots(block, seen, planes, symbols)
+    if block.aided:
+        _add_data(block, seen, planes, symbols, seen.blank_prior() if prior is None else prior, scatter)
+    averaged, snapshots = _averaged(block, scatter)
+
+    eigenvalues, vectors = (each[..., :bands] for each in decompose(averaged, True))
+    noise = spread.noise_floor(np, eigenvalues, snapshots)
+    shrinkage, depth, floor = (Taped(tape, params[name]) for name in ("shrinkage", "depth", "floor"))
+    threshold = (shrinkage * (spread.edge(block.link.antennas, snapshots) - 1) + 1) * noise
+    shrunk = floor * noise + depth * (eigenvalues - threshold).relu()
+
+    def put_together(values: np.ndarray) -> np.ndarray:
+        return layout.natural_complex(_scatter(vectors.swapaxes(2, 3), values), (1, bands))
+
+    def pullback(d_covariance: np.ndarray) -> np.ndarray:
+        columns = layout.natural_complex(vectors, (1, bands))
+        return np.asarray((columns.conj() * (d_covariance @ columns)).real.sum(axis=3)[:, 0].swapaxes(1, 2))
+
+    return np.asarray(shrunk.linear(put_together, pullback).value)
