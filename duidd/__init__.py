@@ -15,8 +15,9 @@ if TYPE_CHECKING:
     from duidd.api.layer import layer
     from duidd.api.paper import receivers, reproduce
     from duidd.api.plugins import plugins_check, plugins_list, plugins_new, plugins_show
+    from duidd.api.reception import receive, record
     from duidd.api.search import search
-    from duidd.api.simulation import cost, receive, simulate
+    from duidd.api.simulation import cost, simulate
     from duidd.api.sweep import sweep
     from duidd.api.training import run, train
     from duidd.api.ui import ui
@@ -34,7 +35,8 @@ _HOMES = {
     "api.paper": ("receivers", "reproduce"),
     "api.plugins": ("plugins_check", "plugins_list", "plugins_new", "plugins_show"),
     "api.search": ("search",),
-    "api.simulation": ("cost", "receive", "simulate"),
+    "api.reception": ("receive", "record"),
+    "api.simulation": ("cost", "simulate"),
     "api.training": ("run", "train"),
     "core.support.errors": ("DuiddError", "InputError", "NumericalError"),
     "registry.discovery": ("register",),
@@ -42,7 +44,8 @@ _HOMES = {
 __all__ = [
     "DuiddError", "InputError", "NumericalError", "channels_show", "channels_trace", "compare", "cost",
     "export", "inspect", "layer", "plugins_check", "plugins_list", "plugins_new", "plugins_show",
-    "receive", "receivers", "register", "reproduce", "run", "search", "simulate", "sweep", "train", "ui",
+    "receive", "receivers", "record", "register", "reproduce", "run", "search", "simulate", "sweep", "train",
+    "ui",
 ]  # fmt: skip
 
 

@@ -12,7 +12,7 @@ from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Decoder, Goal
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.exchange import Exchange, Llrs, StageLLRs
-from duidd.core.interfaces.grid import Refinement
+from duidd.core.interfaces.grid import ChannelEstimate, Refinement
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
@@ -29,6 +29,13 @@ History = Sequence[StageLLRs[Llrs]]
 def not_finite(block: Block) -> NumericalError:
     stage = f" in stage {block.place.stage}" if hasattr(block, "place") else ""
     return NumericalError(f"the {block.kind} '{block.name}'{stage} returned NaN or infinity")
+
+
+def on_elements(values: Any, symbols: np.ndarray, subcarriers: np.ndarray, link: LinkShape) -> Any:
+    """Of [frame, symbol*, subcarrier* or band, …], or None."""
+    if values is None:
+        return None
+    return values[:, symbols % values.shape[1], subcarriers * values.shape[2] // link.subcarriers]
 
 
 class Decodings(NamedTuple):
@@ -107,6 +114,14 @@ class Engine(ABC, Generic[Llrs]):
     @abstractmethod
     def beliefs(self) -> Refinement:
         """The latest estimate and noise covariance, of the frames that were not dropped."""
+
+    def beliefs_at(self, symbols: np.ndarray, subcarriers: np.ndarray) -> Refinement:
+        """`beliefs` on some resource elements, which then have one axis in place of two."""
+        (h, err_var), covariance = self.beliefs()
+        h, err_var, covariance = (
+            on_elements(each, symbols, subcarriers, self.link) for each in (h, err_var, covariance)
+        )
+        return Refinement(ChannelEstimate(h, err_var), covariance)
 
     @abstractmethod
     def priority(self, scheduler: Scheduler, prior: Llrs) -> Tensor:

@@ -18,7 +18,10 @@ from duidd.core.interfaces.step import Params
 from duidd.core.link.link import Link
 from duidd.core.link.samples import Samples
 from duidd.core.patterns.pattern import Pattern
+from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import Tensor
+
+_OTHER_LINKS = 32  # for which a receiver is kept; a recording has a link for each set of grants
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,14 @@ class Receiver:
         self.pattern, self.link = pattern, link
         self.stages = build_stages(pattern, link, discount)
         self.steps = [step for stage in self.stages for step in stage.steps]
+        self._elsewhere = functools.lru_cache(_OTHER_LINKS)(lambda other: Receiver(pattern, other, discount))
+
+    def on(self, link: Link, values: Values) -> tuple["Receiver", Values]:
+        """The same pattern and values on another link."""
+        if link is self.link:
+            return self, values
+        other = self._elsewhere(link)
+        return other, other._values_from(values)
 
     @functools.cached_property
     def parameters(self) -> Parameters:
@@ -54,6 +65,13 @@ class Receiver:
 
     def starting_values(self, seed: int = 0) -> Values:
         return self.parameters.starting_values(seed)
+
+    def _values_from(self, others: Values) -> Values:
+        values = self.starting_values()
+        for name in values.keys() & others.keys():
+            if values[name].shape != others[name].shape:
+                raise InputError(f"{name} fits only the code that it was trained on; the grants have others")
+        return values | others
 
     def cost(self, as_printed: bool = False) -> ReceiverCost:
         return self.bill.total(self.parameters.count, as_printed)

@@ -60,7 +60,7 @@ class Air:
             def pilots() -> np.ndarray:
                 return np.moveaxis(self._sounding.received(way.users, n0, random(Use.PILOT_NOISE)), 1, 3)
         else:
-            grid = self.whole_grid(code_bits, way, n0, random)
+            grid = self._whole_grid(code_bits, way, n0, random)
             y = np.moveaxis(grid.take(self._pilots.data_symbols, axis=2), 1, 3)
 
             def pilots() -> np.ndarray:
@@ -97,17 +97,32 @@ class Air:
     def _sounding(self) -> Sounding:
         return Sounding(self._pilots)
 
-    def whole_grid(
+    def _whole_grid(
         self, code_bits: np.ndarray, way: Propagation, n0: np.ndarray, random: Random
     ) -> np.ndarray:
-        """[frame, antenna, symbol, subcarrier]."""
-        shape, deviation = self._shape, np.sqrt(n0)[:, None, None, None]
-        grid = random(Use.NOISE).complex_normal(shape.antennas, shape.symbols, shape.subcarriers)
+        shape = self._shape
+        noise = random(Use.NOISE).complex_normal(shape.antennas, shape.symbols, shape.subcarriers)
+        return self._arriving(noise, code_bits, way, n0, random(Use.INTERFERENCE))
+
+    def without_noise(
+        self, code_bits: np.ndarray, way: Propagation, n0: np.ndarray, random: FrameRandom
+    ) -> np.ndarray:
+        """[frame, antenna, symbol, subcarrier]. N0 sets the interferers' power."""
+        shape = self._shape
+        silence = np.zeros((len(n0), shape.antennas, shape.symbols, shape.subcarriers), np.complex64)
+        return self._arriving(silence, code_bits, way, n0, random)
+
+    def _arriving(
+        self, grid: np.ndarray, code_bits: np.ndarray, way: Propagation, n0: np.ndarray, random: FrameRandom
+    ) -> np.ndarray:
+        """`grid` comes in units of √N0, and gains all that is sent."""
+        shape = self._shape
         own, theirs = (None, None) if way.offsets is None else np.split(way.offsets, [shape.users], axis=1)
         if way.interferers is not None:
-            sent = self._interfering(way.interferers.shape[1], random(Use.INTERFERENCE))
-            _add_with_offsets(way.interferers, sent, theirs, grid)
-        grid *= deviation
+            _add_with_offsets(
+                way.interferers, self._interfering(way.interferers.shape[1], random), theirs, grid
+            )
+        grid *= np.sqrt(n0)[:, None, None, None]
         _add_with_offsets(way.users, sent_grid(code_bits, shape), own, grid)
         return grid
 

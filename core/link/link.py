@@ -4,7 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,6 +27,20 @@ from duidd.core.link.streams import BlockMap, owners_of
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.progress import log
 from duidd.core.vectors import arrays
+
+
+class Part(NamedTuple):
+    """Frames of one shape, by their numbers on the link that draws them."""
+
+    link: "Link"
+    numbers: np.ndarray
+
+
+class Supply(NamedTuple):
+    """What a link has if its frames are finite, so that later ones repeat them with other noise."""
+
+    frames: int
+    independent: int  # slots; one may hold several frames
 
 
 class Link(ABC):
@@ -146,6 +160,24 @@ class Link(ABC):
     def prepare(self) -> None:
         for channel in self.channels:
             channel.prepare()
+
+    def supply(self, purpose: Purpose) -> Supply | None:
+        """None if every frame is new."""
+        return None
+
+    def parts(self, purpose: Purpose, numbers: np.ndarray, known_bits: bool = False) -> list[Part]:
+        """These frames, sorted by shape. With `known_bits`, the numbers count only frames with known bits."""
+        return [Part(self, numbers)]
+
+    def commonest_part(self, purpose: Purpose, frames: int) -> Part:
+        """Among the first frames with known bits, for a study that needs them in one shape."""
+        return max(
+            self.parts(purpose, np.arange(frames), known_bits=True), key=lambda part: len(part.numbers)
+        )
+
+    def origins(self, numbers: np.ndarray) -> np.ndarray:
+        """A number for each of these frames, which is the same for those that are not independent."""
+        return numbers
 
     def draw(
         self, seed: int, purpose: Purpose, first_frame: int, frames: int, level: float | tuple[float, float]

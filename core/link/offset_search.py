@@ -46,7 +46,7 @@ def _layout(pilots: PilotLayout) -> _Layout:
     return _Layout(rows, sent, size, np.arange(first, last + 1))
 
 
-def _whitening(y_pilots: np.ndarray) -> np.ndarray:
+def whitening(y_pilots: np.ndarray) -> np.ndarray:
     """It turns a strong interferer down to the level of the streams."""
     snapshots = y_pilots.reshape(*y_pilots.shape[:2], -1)
     covariance = (snapshots @ snapshots.conj().swapaxes(1, 2)).astype(complex) / snapshots.shape[2]
@@ -116,10 +116,10 @@ def find_offsets(pilots: PilotLayout, y_pilots: np.ndarray, y: np.ndarray | None
     The data `y` are read only where `needs_data` says so. A channel that is not `moving` has no frequency
     offset.
     """
-    layout, whitening = _layout(pilots), _whitening(y_pilots)
+    layout, matrices = _layout(pilots), whitening(y_pilots)
 
     def whitened(samples: np.ndarray) -> np.ndarray:
-        return np.asarray(whitening @ samples.reshape(*samples.shape[:2], -1)).reshape(samples.shape)
+        return np.asarray(matrices @ samples.reshape(*samples.shape[:2], -1)).reshape(samples.shape)
 
     white_pilots = whitened(y_pilots)
     found = [_paths(layout, white_pilots, stream) for stream in range(len(layout.rows))]

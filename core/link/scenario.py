@@ -17,7 +17,7 @@ from duidd.core.link.pusch.dmrs import DmrsLayout
 from duidd.core.link.pusch.mcs import MCS
 from duidd.core.support import limits
 from duidd.core.support.files.text import fold, plain
-from duidd.core.support.options import Options, Span
+from duidd.core.support.options import FilePath, Options, Span
 
 TABLES = {"code": ("code", "nr"), "channel": ("channel", "rayleigh"), "csi": ("estimator", "perfect")}
 FOLLOW_FROM_PUSCH = ("users", "bits_per_symbol", "subcarriers", "data_symbols", "code")
@@ -142,6 +142,25 @@ class Interferer(Options):
         return table | ({"channel": self.channel.describe(paths)} if self.channel else {})
 
 
+class Recording(Options):
+    """A scenario's `[recording]` table: what `receive` takes as arguments."""
+
+    path: tuple[FilePath, ...] = Field(min_length=1)  # one file, or one for each antenna
+    sample_rate: float | None = Field(None, ge=1e3, le=1e11)
+    datatype: str | None = None
+    grants: FilePath | None = None
+    start_sample: int | None = Field(None, ge=0)
+
+    @pydantic.field_validator("path", mode="before")
+    @classmethod
+    def _listed(cls, value: Any) -> Any:
+        return value if isinstance(value, list | tuple) else [value]
+
+    def describe(self, paths: bool) -> dict[str, Any]:
+        table = self.model_dump(mode="json", exclude_none=True)
+        return table if paths else table | {key: "a file" for key in ("path", "grants") if key in table}
+
+
 @dataclass(frozen=True)
 class Scenario:
     name: str
@@ -152,6 +171,7 @@ class Scenario:
     pusch: Pusch | None = None
     user_channels: Mapping[int, Choice] = field(default_factory=dict)  # of its users, counting from 0
     interferers: tuple[Interferer, ...] = ()
+    recording: Recording | None = None
 
     @property
     def channels(self) -> list[Choice]:
@@ -186,6 +206,8 @@ class Scenario:
             del table["noise"]
         if self.interferers:
             table["interferers"] = [each.describe(paths) for each in self.interferers]
+        if self.recording:
+            table["recording"] = self.recording.describe(paths)
         if not self.pusch:
             return table
         pusch = self.pusch.describe()
@@ -195,7 +217,10 @@ class Scenario:
 
     def files(self) -> list[Path]:
         choices = (self.code, self.csi, *self.channels)
-        return [value for choice in choices for _, value in choice.options if isinstance(value, Path)]
+        named = [value for choice in choices for _, value in choice.options if isinstance(value, Path)]
+        return named + (
+            [*self.recording.path, *filter(None, [self.recording.grants])] if self.recording else []
+        )
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

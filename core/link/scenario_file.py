@@ -17,6 +17,7 @@ from duidd.core.link.scenario import (
     AnyChannel,
     Choice,
     Interferer,
+    Recording,
     Scenario,
     Settings,
     flatten,
@@ -235,6 +236,21 @@ def _read_uplink(
     return make_pusch(common, users, f"scenario {name}"), channels, own_changes
 
 
+def _recording(given: Any, overrides: dict[str, Any], name: str, folder: Path) -> Recording | None:
+    """`recording = FILE` is short for its `path`. A path on the command line is relative to the shell."""
+    table = merged({}, given) if isinstance(given, Mapping) else {} if given is None else {"path": given}
+    for dotted, value in overrides.items():
+        changes = value if isinstance(value, Mapping) else {dotted.partition(".")[2] or "path": value}
+        for key, each in changes.items():
+            is_path = key in ("path", "grants") and isinstance(each, str | Path)
+            table[key] = Path(each).expanduser().absolute() if is_path else each
+    return (
+        validate(Recording, table, f"scenario {name}, recording", folder)
+        if given is not None or table
+        else None
+    )
+
+
 def make_scenario(
     name: str, values: Mapping[str, Any], folder: Path, overrides: Mapping[str, Any], catalog: Catalog
 ) -> Scenario:
@@ -251,6 +267,9 @@ def make_scenario(
     pusch, users, own_changes = None, list[dict[str, Any]](), list[dict[str, Any]]()
     if slot is not None or slot_changes:
         pusch, users, own_changes = _read_uplink(name, slot, slot_changes, values, overrides)
+    recording = _recording(values.pop("recording", None), _taken(overrides, "recording"), name, folder)
+    if recording and not pusch:
+        raise InputError(f"scenario {name}: [recording] needs a [pusch] table")
     interfering = interferer_tables(values.pop("interferers", None), _taken(overrides, "interferers"))
     tables = {key: _as_table(key, values.pop(key, None)) for key in TABLES}
     changes: dict[str, dict[str, Any]] = {key: {} for key in TABLES}
@@ -260,7 +279,7 @@ def make_scenario(
 
     known = [
         key
-        for key in [*Settings.model_fields, "pusch", "interferers"]
+        for key in [*Settings.model_fields, "pusch", "interferers", "recording"]
         if not (pusch and key in FOLLOW_FROM_PUSCH)
     ]
     elsewhere = (pair for pair in scenario_keys(catalog) if not (pusch and pair[0] in FOLLOW_FROM_PUSCH))
@@ -283,7 +302,7 @@ def make_scenario(
         elif len(channels) == len(users):
             changes["channel"] = _fitting(changes["channel"], tables["channel"], catalog)
     code, channel, csi = (choose(key, table, changes[key]) for key, table in tables.items())
-    scenario = Scenario(name, settings, code, channel, csi, pusch, channels, tuple(interferers))
+    scenario = Scenario(name, settings, code, channel, csi, pusch, channels, tuple(interferers), recording)
     require_possible_air(scenario)
     if pusch:
         _require_slot(scenario, pusch.users[0])

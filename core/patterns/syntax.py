@@ -155,4 +155,21 @@ def short_form(pattern: str) -> str:
         return replace(word, options=kept)
 
     ending = [Word(name, None, options, 0) for name, options in common.items()]
-    return " ".join(map(str, [*map(own, words), *["with"] * bool(ending), *ending]))
+    steps = _with_repeats([str(own(word)) for word in words])
+    return " ".join([*steps, *["with"] * bool(ending), *map(str, ending)])
+
+
+def _with_repeats(steps: list[str]) -> list[str]:
+    """A run that stands three times or more, or a long one that stands twice, is written once."""
+    written, start = [], 0
+    while start < len(steps):
+        runs = []
+        for size in range(2, (len(steps) - start) // 2 + 1):
+            run, count = steps[start : start + size], 1
+            while steps[start + count * size :][:size] == run:
+                count += 1
+            runs += [(size * count, -size, run)] * (size * (count - 1) >= 3)
+        covered, _, run = max(runs, default=(1, 0, steps[start : start + 1]))
+        written.append(f"({' '.join(run)})*{covered // len(run)}" if covered > 1 else run[0])
+        start += covered
+    return written

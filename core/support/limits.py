@@ -22,6 +22,7 @@ SEED = 2**63 - 1
 THREADS = 1_024
 CHANNEL_ROWS = 2**25  # single-user channels in a set
 TEXT_FILE_BYTES = 32 * 2**20
+GRANTS_FILE_BYTES = 2**27
 WEIGHTS_FILE_BYTES = 2**30
 ARRAY_IN_MEMORY_BYTES = 2**31  # an array that must be read whole: captures, .npz, .mat before v7.3
 ARRAY_ON_DISK_BYTES = 2**37  # an array that is read in pieces: HDF5, .npy

@@ -135,8 +135,9 @@ class Context:
         raise InputError(f"there is no such file or run, and an {unknown('receiver', name, shipped)}")
 
     def receiver(
-        self, bench: Bench, pattern: str | None, source: str | Path | None
+        self, bench: Bench, pattern: str | None, source: str | Path | None, notice: bool = True
     ) -> tuple[Receiver, Values]:
+        """With `notice`, it says if the weights come from another scenario."""
         if source is None:
             if pattern is None:
                 raise InputError("give a pattern (--pattern) or weights (--weights)")
@@ -149,7 +150,11 @@ class Context:
                 f"{source} holds weights for '{receiver.pattern}', not for the pattern '{pattern}'"
             )
         values, trained_on = weights.values_for(receiver), weights.origin.get("scenario")
-        if isinstance(trained_on, dict) and (changed := differences(trained_on, bench.scenario.describe())):
+        if (
+            notice
+            and isinstance(trained_on, dict)
+            and (changed := differences(trained_on, bench.scenario.describe()))
+        ):
             log.info("these weights come from another scenario (%s)", "; ".join(changed[:4]))
         return receiver, values
 

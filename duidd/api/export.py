@@ -68,12 +68,13 @@ def export(
     earlier = _earlier_files(folder)
     atomic.require_writable(folder / _MANIFEST)
     (level,) = levels(bench.link.axis, ebno, snr) or [waterfall(Simulator(bench, receiver, values, seed))]
-    samples = bench.link.draw(seed, Purpose.EVALUATE, 0, frames, level)
-    files = export_files(receiver, values, samples, early_exit)
+    link, numbers = bench.link.commonest_part(Purpose.EVALUATE, frames)
+    samples = link.draw_numbered(seed, Purpose.EVALUATE, numbers, level)
+    files = export_files(*receiver.on(link, values), samples, early_exit)
     manifest = {
         "format": FORMAT,
         "seed": seed,
-        "frames": frames,
+        "frames": samples.frames,
         "snr_db": bench.link.axis.snr(level),
         "early_exit": early_exit,
         "files": list(files),

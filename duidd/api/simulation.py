@@ -1,26 +1,19 @@
-"""`simulate`, `cost` and `receive`: commands on a receiver as it is."""
+"""`simulate` and `cost`: commands on a receiver as it is."""
 
 import contextlib
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Unpack
 
-import numpy as np
-
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.graph.costs import ReceiverCost
-from duidd.core.link.pusch.link import PuschLink
 from duidd.core.patterns.syntax import short_form
 from duidd.core.support.errors import InputError, require_range, unknown
 from duidd.core.support.files import atomic
-from duidd.core.support.files.formats import ARRAY_SUFFIXES, output_format, write_arrays
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.files.text import fold
 from duidd.core.support.progress import log
-from duidd.studies.recordings.capture import read_capture, receive_capture
-from duidd.studies.recordings.decoding import decode_recording
-from duidd.studies.recordings.reading import read_recording
 from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Table
 from duidd.studies.reports.views import Shown, points_table
@@ -62,18 +55,6 @@ class Simulation(Shown):
         return plots.bler_figure([curve], "", self.target_bler)
 
 
-@dataclass(frozen=True)
-class Received:
-    """`arrays` is what the output file holds."""
-
-    pattern: str
-    frames: int
-    out: str | None
-    arrays: dict[str, np.ndarray] = field(repr=False, metadata={"json": False})
-    blocks: int | None = None  # transport blocks, on the 5G uplink
-    crc_failures: int | None = None
-
-
 @numbers_as_typed
 def simulate(
     scenario: ScenarioLike,
@@ -105,16 +86,16 @@ def simulate(
     stratified = ebno is None and snr is None if sampling is None else fold(sampling) == "stratified"
     require_range("batch", batch, 1, 10_000)
     bench = context.bench(scenario)
-    grid = levels(bench.link.axis, ebno, snr)
+    grid = levels(bench.link.axis, ebno, snr) or bench.link.axis.as_recorded
+    if bench.scenario.recording and sampling and stratified:
+        raise InputError("stratified sampling needs the true channels, which a recording does not have")
+    stratified = stratified and not bench.scenario.recording
     receiver, values = context.receiver(bench, pattern, weights)
     if batch and batch > (most := bench.most_frames(receiver)):
         log.warning("a batch of %d frames would not fit in memory, so it is cut to %d", batch, most)
         batch = most
     if plot is not None:
-        if Path(plot).suffix.lower() not in plots.SUFFIXES:
-            raise InputError(f"plot must end in {', '.join(plots.SUFFIXES)}, not {plot}")
-        plot = Path(plot).expanduser()
-        plots.require_writable(plot)
+        plots.require_plot_name(plot := Path(plot).expanduser())
     with contextlib.ExitStack() as stack:
         pool = stack.enter_context(connect(bench, workers, scheduler, map(type, receiver.steps)))
         tracked = track or common.get("tracking_uri")
@@ -181,42 +162,3 @@ def cost(
     """Count a pattern's multiplications a coherence block, and a frame's work, latency and memory."""
     context = Context(common, unused=("engine", "threads"))
     return _ShownCost(**vars(context.receiver(context.bench(scenario), pattern, weights)[0].cost(as_printed)))
-
-
-@numbers_as_typed
-def receive(
-    scenario: ScenarioLike,
-    capture: str | Path | Mapping[str, Any],
-    pattern: str | None = None,
-    *,
-    weights: str | Path | None = None,
-    out: str | Path | None = None,
-    sample_rate: float | None = None,
-    early_exit: bool | None = None,
-    **common: Unpack[Common],
-) -> Received:
-    """Run a receiver on your own samples: a file, or a dictionary of arrays."""
-    context, source = Context(common), capture if isinstance(capture, Mapping) else Path(capture).expanduser()
-    bench = context.bench(scenario)
-    receiver, values = context.receiver(bench, pattern, weights)
-    require_range("sample_rate", sample_rate, 1e3, 1e11)
-    if sample_rate and not bench.scenario.pusch:
-        raise InputError("time samples need a scenario with a [pusch] table")
-    if out is not None:
-        out = Path(out).expanduser()
-        atomic.require_writable(out)
-        output_format(out, *ARRAY_SUFFIXES)
-        if out.exists() and isinstance(source, Path) and out.samefile(source):
-            raise InputError(f"{out} is the capture itself; give the output another name")
-    checks: tuple[int | None, int | None] = None, None
-    if isinstance(bench.link, PuschLink):
-        recording = read_recording(source, bench.link, sample_rate)
-        arrays = decode_recording(bench, receiver, values, recording, early_exit is not False)
-        checks = arrays["crc_ok"].size, int(np.count_nonzero(~arrays["crc_ok"]))
-    else:
-        arrays = receive_capture(bench, receiver, values, read_capture(source, receiver), bool(early_exit))
-    if out is not None:
-        write_arrays(out, arrays)
-    return Received(
-        str(receiver.pattern), len(next(iter(arrays.values()))), str(out) if out else None, arrays, *checks
-    )

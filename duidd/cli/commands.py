@@ -6,6 +6,12 @@ from duidd.cli.builder import app, command
 from duidd.cli.output import print_lines, print_table, print_text
 
 
+def _short(pattern: str) -> str:
+    from duidd.core.patterns.syntax import short_form  # here, so that --help stays quick
+
+    return short_form(pattern)
+
+
 def _print_result(result: Any) -> None:
     print_table(**vars(result._table()))
 
@@ -29,7 +35,10 @@ def _simulate(result: Any) -> None:
 @command(app, "train", "Train a receiver and write its weights.", "scenario")
 def _train(result: Any) -> None:
     print_lines(
-        pattern=result.pattern, steps=result.steps, frames=result.frames, seconds=round(result.seconds, 1)
+        pattern=_short(result.pattern),
+        steps=result.steps,
+        frames=result.frames,
+        seconds=round(result.seconds, 1),
     )
     gained = f"{result.gain} dB" if result.gain else "not measured: it is not reached"
     print(f"gain at {100 * result.target_bler:g}% BLER: {gained}")
@@ -38,22 +47,28 @@ def _train(result: Any) -> None:
     print_lines(frozen=len(result.frozen) or None, weights=result.weights, run_id=result.run_id)
 
 
-@command(app, "receive", "Run a receiver on your own samples.", "scenario", "capture", required=("out",))
+@command(app, "receive", "Run a receiver on your own samples.", "scenario", "capture")
 def _receive(result: Any) -> None:
+    offset_hz = result.frequency_offset_hz
     print_lines(
-        pattern=result.pattern,
-        frames=result.frames,
-        blocks=result.blocks,
-        CRC_failures=result.crc_failures,
-        out=result.out,
+        pattern=_short(result.pattern), start_sample=result.start_sample, first_slot=result.first_slot
     )
+    print_lines(frequency_offset=None if offset_hz is None else f"{offset_hz:+,.0f} Hz", frames=result.frames)
+    print_lines(blocks=result.blocks, CRC_failures=result.crc_failures, absent=result.absent)
+    print_lines(out=result.out, plot=result.plot)
+
+
+@command(app, "record", "Write a simulated SigMF recording of an uplink.", "scenario", required=("out",))
+def _record(result: Any) -> None:
+    print_lines(slots=result.slots, blocks=result.blocks, sample_rate=round(result.sample_rate))
+    print_lines(out=result.out, grants=result.grants, payloads=result.payloads)
 
 
 @command(
     app, "export", "Write a fixed-point receiver's tables and test vectors.", "scenario", required=("out",)
 )
 def _export(result: Any) -> None:
-    print_lines(pattern=result.pattern, frames=result.frames, files=len(result.files), out=result.out)
+    print_lines(pattern=_short(result.pattern), frames=result.frames, files=len(result.files), out=result.out)
 
 
 @command(app, "cost", "Count what a pattern costs.", "scenario")
@@ -102,7 +117,7 @@ def _sweep(result: Any) -> None:
 
 @command(app, "inspect", "Show what happens inside a receiver.", "scenario")
 def _inspect(result: Any) -> None:
-    print_lines(pattern=result.pattern, at=result.place, frames=result.frames)
+    print_lines(pattern=_short(result.pattern), at=result.place, frames=result.frames)
     _print_result(result)
     print_text("Information is in bits a coded bit. LLRs times their scale are calibrated, so 1 is right.")
     print_lines(plot=result.plot)

@@ -10,11 +10,24 @@ class Flag(NamedTuple):
 
 
 FLAGS = {
-    "scenario": Flag(str, "A preset (rayleigh-8x4, raytraced-16x4, pusch-4x2) or a TOML file."),
+    "scenario": Flag(
+        str, "A preset (rayleigh-8x4, raytraced-16x4, pusch-4x2, pusch-8x2-interference) or a TOML file."
+    ),
     "capture": Flag(
-        str, "An .npz, .mat or .h5 file with y, h and n0. On the 5G uplink y alone, SigMF or complex64."
+        list[str],
+        "An .npz, .mat or .h5 file. On the 5G uplink also SigMF or raw samples, or a file for each antenna.",
     ),
     "sample_rate": Flag(float, "In Hz, of time samples that do not state it."),
+    "grants": Flag(str, "A CSV file with a row for each transport block that is sent."),
+    "start_sample": Flag(int, "Where the first whole slot begins."),
+    "datatype": Flag(str, "Of raw samples, by SigMF's name, such as ci16_le."),
+    "slots": Flag(int, "How many to record: 20, or up to the last grant."),
+    "frequency_offset_hz": Flag(float, "Of the whole recording."),
+    "receive.plot": Flag(str, "Draw constellations, the channel and the SINR in this file.", "--plot"),
+    "receive.out": Flag(str, "An .npz, .mat or .h5 file; or .csv, for a row for each block.", "--out"),
+    "record.out": Flag(str, "The recording's name, such as site.sigmf-meta.", "--out"),
+    "record.snr": Flag(float, "In dB, on an antenna and data element.", "--snr"),
+    "record.sample_rate": Flag(float, "In Hz: a multiple of 128 subcarrier spacings.", "--sample-rate"),
     "pattern": Flag(str, "The receiver, such as 'lmmse ldpc:6 mmse_pic ldpc:6'."),
     "weights": Flag(str, "A weights file, a shipped receiver's name or a run's id."),
     "ebno": Flag(

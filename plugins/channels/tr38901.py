@@ -203,6 +203,8 @@ class Tdl(_Model):
             return self
 
     def __init__(self, options: Any, link: LinkShape) -> None:
+        if options.speed and not link.carrier_hz:
+            raise core.InputError("'speed' needs a carrier_hz above 0; or give doppler_hz")
         self._doppler_hz = options.doppler_hz or (options.speed * link.carrier_hz / _LIGHT,) * 2
         self.finite = options.model not in ts38104.MODELS
         super().__init__(options, link)

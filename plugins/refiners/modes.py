@@ -17,11 +17,15 @@ CURVES = 3  # a level, a slope and a bend
 
 
 @functools.cache
+def _transform(size: int) -> np.ndarray:
+    return np.asarray(scipy.fft.dct(np.eye(size, dtype=np.float32), axis=0, norm="ortho"))
+
+
+@functools.cache
 def cosines(subcarriers: int) -> list[tuple[slice, np.ndarray]]:
     """Each band with its orthonormal transform [delay, subcarrier]."""
     bands = np.array_split(np.arange(subcarriers), math.ceil(subcarriers / WIDEST_BAND))
-    transforms = (scipy.fft.dct(np.eye(len(band), dtype=np.float32), axis=0, norm="ortho") for band in bands)
-    return [(slice(band[0], band[-1] + 1), matrix) for band, matrix in zip(bands, transforms, strict=True)]
+    return [(slice(band[0], band[-1] + 1), _transform(len(band))) for band in bands]
 
 
 @functools.cache

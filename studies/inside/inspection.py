@@ -10,10 +10,11 @@ from scipy import optimize, special
 from duidd.core.graph.engine import Engine
 from duidd.core.graph.observer import WholeTrace
 from duidd.core.graph.parameters import Values
-from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.receiver import Receiver, Reception
 from duidd.core.graph.stages import Stage
 from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.link import Part, Supply
 from duidd.core.link.samples import Samples
 from duidd.core.support.progress import progress
 from duidd.studies.inside import beliefs
@@ -100,8 +101,11 @@ class _Tally:
     def __add__(self, other: "_Tally") -> "_Tally":
         return _Tally(**{name: part + getattr(other, name) for name, part in vars(self).items()})
 
-    def report(self, stage: Stage, level: float) -> StageReport:
-        point, detected = summarize(level, self.counts) if stage.decoder else None, self.detected
+    def report(self, stage: Stage, level: float, supply: Supply | None) -> StageReport:
+        point, detected = (
+            summarize(level, self.counts, supply=supply) if stage.decoder else None,
+            self.detected,
+        )
         wrong = detected.counts[0, _HALF:].sum() + detected.counts[1, :_HALF].sum()
         named = (step for step in stage.steps if step not in (stage.scheduler, stage.exchange))
         return StageReport(
@@ -121,6 +125,10 @@ class _Tally:
         )
 
 
+def _added(some: list[_Tally], others: list[_Tally]) -> list[_Tally]:
+    return [one + other for one, other in zip(some, others, strict=True)]
+
+
 class _Inspector(WholeTrace):
     def __init__(self, samples: Samples) -> None:
         super().__init__()
@@ -138,25 +146,29 @@ def measure_stages(
     bench: Bench, receiver: Receiver, values: Values, level: float, frames: int, seed: int, early_exit: bool
 ) -> tuple[list[StageReport], list[Histogram]]:
     """The histograms are each stage's detector's and decoder's, in turn."""
-    link = bench.link
 
     def batch(span: range) -> list[_Tally]:
-        samples = link.draw(seed, Purpose.EVALUATE, span.start, len(span), level)
-        run = functools.partial(receiver.run, samples=samples, values=values)
-        infos = run(bench.new_engine(), observer=(inspector := _Inspector(samples)), all_stages=True).infos
+        parts = bench.link.parts(Purpose.EVALUATE, np.array(span), known_bits=True)
+        return functools.reduce(_added, map(tallies_of, parts))
+
+    def tallies_of(part: Part) -> list[_Tally]:
+        link, (own, own_values) = part.link, receiver.on(part.link, values)
+        samples = link.draw_numbered(seed, Purpose.EVALUATE, part.numbers, level)
+
+        def run(**settings: Any) -> Reception:
+            return own.run(bench.new_engine(link.shape), samples, own_values, **settings)
+
+        infos = run(observer=(inspector := _Inspector(samples)), all_stages=True).infos
         trace: WholeTrace = inspector  # it judges the beliefs on all frames, so it runs without early exit
         if early_exit:
-            infos = run(
-                bench.new_engine(), early_exit=True, observer=(trace := WholeTrace()), all_stages=True
-            ).infos
-            infos[-1] = run(bench.new_engine(), early_exit=True).info  # unwatched, it stops by another rule
-        sent, ones, tallies = link.carried(samples.code_bits), np.ones(len(span), np.int64), []
+            infos = run(early_exit=True, observer=(trace := WholeTrace()), all_stages=True).infos
+            infos[-1] = run(early_exit=True).info  # unwatched, it stops by another rule
+        sent, ones, tallies = link.carried(samples.code_bits), np.ones(samples.frames, np.int64), []
         for stage, llrs, mismatch in zip(receiver.stages, trace.history, inspector.mismatches, strict=True):
             counts = Counts()
             if stage.decoder:
-                counts = Counts.of(
-                    len(span), link.payloads, np.array(span), ones, link.bit_errors(infos.pop(0), samples)
-                )
+                errors = link.bit_errors(infos.pop(0), samples)
+                counts = Counts.of(samples.frames, link.payloads, part.numbers, ones, errors).of_any_users()
             detected, decoded = (
                 Histogram.of(link.carried(llr), sent) for llr in (llrs.extrinsic, llrs.posterior)
             )
@@ -167,9 +179,12 @@ def measure_stages(
     totals: list[_Tally] = []
     with progress("inspecting", frames) as advance:
         for parts in thread_map(batch, spans(0, frames, size), threads):
-            totals = [one + other for one, other in zip(totals, parts, strict=True)] if totals else parts
+            totals = _added(totals, parts) if totals else parts
             advance(size)
-    reports = [tally.report(stage, level) for tally, stage in zip(totals, receiver.stages, strict=True)]
+    supply = bench.link.supply(Purpose.EVALUATE)
+    reports = [
+        tally.report(stage, level, supply) for tally, stage in zip(totals, receiver.stages, strict=True)
+    ]
     return reports, [histogram for tally in totals for histogram in (tally.detected, tally.decoded)]
 
 
@@ -193,9 +208,10 @@ def exit_curves(
 
     A decoder's curve is that of all decoders up to it, on one input.
     """
-    link = bench.link
-    frames = max(1, _EXIT_BITS // (link.shape.users * link.shape.n))
-    samples = link.draw(seed, Purpose.EVALUATE, 0, frames, level)
+    frames = max(1, _EXIT_BITS // (bench.link.shape.users * bench.link.shape.n))
+    link, numbers = bench.link.commonest_part(Purpose.EVALUATE, frames)
+    receiver, values = receiver.on(link, values)
+    samples = link.draw_numbered(seed, Purpose.EVALUATE, numbers, level)
     assert samples.code_bits is not None
     bits, noise = samples.code_bits, np.random.default_rng(seed).normal(size=samples.code_bits.shape)
 
@@ -204,7 +220,7 @@ def exit_curves(
 
     def points(sigma: float) -> dict[str, tuple[float, float]]:
         llr = (sigma**2 * (bits - 0.5) + sigma * noise).astype(np.float32) * link.carries_bit
-        receiver.run(bench.new_engine(), samples, values, observer=(feeder := _Feeder(llr)))
+        receiver.run(bench.new_engine(link.shape), samples, values, observer=(feeder := _Feeder(llr)))
         given, found, iterations = information(llr), {}, 0
         for stage, llrs in zip(receiver.stages, feeder.history, strict=True):
             if stage.detector:

@@ -1,1 +1,1 @@
-"""Recorded slots of the 5G uplink."""
+"""From a radio's file to decoded slots. Start reading at `opening.py` and `decoding.py`."""

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.link.axis import EBNO, SNR
+from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.studies.reports.tables import wrapped
 from duidd.studies.simulation.results import Performance
@@ -77,7 +78,7 @@ def threshold_label(target: float, axis: str = EBNO) -> str:
 def _stack(figure: Any) -> None:
     """Put the panels one below the other, in a column."""
     panels = [each for each in figure.axes if each.get_subplotspec()]
-    if figure.get_figwidth() > COLUMN_INCHES:
+    if figure.get_figwidth() > COLUMN_INCHES and len({each.get_gridspec() for each in panels}) == 1:
         grid, rows = figure.add_gridspec(len(panels), 1), panels[0].get_gridspec().nrows
         for place, each in enumerate(panels):
             each.set_subplotspec(grid[place])
@@ -88,6 +89,13 @@ def _files_of(path: Path) -> list[Path]:
     """The file that was asked for, and then the PNG and the PDF that go beside it."""
     asked = path if path.suffix.lower() in SUFFIXES else path.with_suffix(".png")
     return [asked, *(path.with_suffix(each) for each in (".png", ".pdf") if each != asked.suffix.lower())]
+
+
+def require_plot_name(path: Path) -> None:
+    """Refuse one that names another format, or that cannot be written."""
+    if path.suffix.lower() not in SUFFIXES:
+        raise InputError(f"plot must end in {', '.join(SUFFIXES)}, not {path}")
+    require_writable(path)
 
 
 def require_writable(path: Path) -> None:

@@ -170,4 +170,8 @@ def load_study(
 
 
 def _beside(study_file: Path, key: str, value: Any) -> Any:
-    return study_file.parent / Path(str(value)).expanduser() if key.endswith(".path") else value
+    return (
+        study_file.parent / Path(str(value)).expanduser()
+        if key.endswith((".path", ".grants")) and isinstance(value, str)
+        else value
+    )

@@ -1,8 +1,10 @@
 """A link together with the means to compute on it: what every study starts from."""
 
 import functools
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Iterator
 from dataclasses import astuple, dataclass, replace
+from pathlib import Path
 from typing import Any
 
 from duidd.core.engines import ENGINES
@@ -18,13 +20,21 @@ from duidd.core.link.link import Link
 from duidd.core.link.scenario import Scenario
 from duidd.core.patterns.pattern import Pattern, defaults_of, parse_pattern
 from duidd.core.support.limits import memory_available
-from duidd.core.support.progress import log
-from duidd.core.support.provenance import OWN_CODE, digest, files_digest
+from duidd.core.support.progress import log, progress
+from duidd.core.support.provenance import OWN_CODE, digest, file_digest, files_digest
 from duidd.registry.discovery import installed
+from duidd.studies.recordings.archive import Archive, write_archive
+from duidd.studies.recordings.cell import Cell, as_recorded
+from duidd.studies.recordings.decoding import Decoded, Decoder
+from duidd.studies.recordings.grants import Schedule
+from duidd.studies.recordings.opening import Recorded, open_recording
+from duidd.studies.recordings.replay import RecordedLink
+from duidd.studies.setup.shipped import ANY_UPLINK, shipped_paths
 from duidd.studies.support.workspace import Workspace
 
 _BATCH_BYTES = 2**26  # with under half, threads queue for Python; over twice gains nothing
 _ALL_BATCHES_BYTES = 2**29
+_SLOTS_A_BATCH = 8  # of a recording; its clock is looked at once in each
 
 
 @dataclass(frozen=True)
@@ -37,6 +47,8 @@ class Bench:
 
     @functools.cached_property
     def link(self) -> Link:
+        if self.scenario.recording:
+            return RecordedLink(self.scenario, self.workspace.root / "cache", self._archive)
         return make_link(self.scenario, self.workspace.root / "cache")
 
     @functools.cached_property
@@ -96,12 +108,66 @@ class Bench:
     def batching(self, receiver: Receiver, training: bool = False) -> tuple[int, int]:
         """Frames a batch, and the threads that memory allows."""
         size = self._frame_bytes(receiver, training)
+        if self.scenario.recording and self.scenario.recording.grants:  # which may fill the carrier
+            size *= math.ceil(12 * self._recording[1].width / self.link.shape.subcarriers)
         if self.engine == "tensorflow":  # it has its own threads
             return max(1, min(40, _ALL_BATCHES_BYTES // size)), 1
         share = min(max(_ALL_BATCHES_BYTES // self.threads, _BATCH_BYTES // 2), 2 * _BATCH_BYTES)
         frames = max(1, (_BATCH_BYTES if training else share) // size)  # gradients round by batch
         frames -= frames % 10 if frames > 10 else 0  # TensorFlow definitions among kernels take ten at a time
         return min(frames, 1000), max(1, min(self.threads, _ALL_BATCHES_BYTES // (size * frames)))
+
+    def slot_batching(self, schedule: Schedule, receiver: Receiver) -> tuple[int, int]:
+        """Recorded slots a batch, and threads.
+
+        The first does not depend on the second, and so no result does.
+        """
+        whole_carrier = self._frame_bytes(receiver, False) * max(
+            1, 12 * schedule.width / self.link.shape.subcarriers
+        )
+        size = int(min(max(_BATCH_BYTES // whole_carrier, 1), _SLOTS_A_BATCH))
+        threads = 1 if self.engine == "tensorflow" else self.threads
+        return size, int(max(1, min(threads, _ALL_BATCHES_BYTES // (size * whole_carrier))))
+
+    def slot_decoder(
+        self, schedule: Schedule, receiver: Receiver, values: Values, early_exit: bool
+    ) -> Decoder:
+        cell = Cell(self.scenario, self.workspace.root / "cache")
+        return Decoder(cell, schedule, receiver, values, self.new_engine, early_exit)
+
+    @functools.cached_property
+    def _recording(self) -> tuple[Recorded, Schedule]:
+        keys = self.scenario.recording
+        assert keys
+        schedule = Schedule(self.scenario, keys.grants)
+        settings = keys.sample_rate, keys.datatype, keys.start_sample
+        return open_recording(keys.path, self.scenario, schedule, *settings), schedule
+
+    @property
+    def recorded_files(self) -> list[Path]:
+        """Of all its scenarios that are recordings."""
+        opened = [bench._recording for bench in self.each if bench.scenario.recording]
+        return [path for recorded, schedule in opened for path in (*recorded.files, schedule.path) if path]
+
+    def _archive(self) -> Archive:
+        """The receiver that is told nothing finds the slots, who sends in them, and what."""
+        (recorded, schedule), alone = self._recording, replace(self, others=())
+        if self.scenario.interferers:
+            log.warning("interferers are not added to a recording, so the scenario's have no effect")
+        task = [self.scenario.describe(paths=False), alone.link_stamp]
+        stem = self.workspace.root / "cache" / f"recording-{digest(task)}"
+        if not Archive.exists(stem):
+            bench = replace(alone, scenario=as_recorded(self.scenario), engine="kernels")
+            weights = Weights.load(shipped_paths()[ANY_UPLINK])
+            receiver = bench.receiver(weights.pattern)
+            decoder = bench.slot_decoder(schedule, receiver, weights.values_for(receiver), early_exit=True)
+            size, threads = bench.slot_batching(schedule, receiver)
+            recorded.synchronise(decoder.trial)
+            if recorded.trouble:
+                log.warning("%s", recorded.trouble)
+            slots = decoder.stream(recorded.batches(size), threads)
+            write_archive(stem, _with_progress(slots, recorded.frames), schedule)
+        return Archive(stem, schedule, self.scenario.settings.antennas)
 
     def most_frames(self, receiver: Receiver) -> int:
         """The largest batch that a user may ask for: one whose threads fit in memory."""
@@ -111,7 +177,7 @@ class Bench:
     @functools.cached_property
     def link_stamp(self) -> str:
         """The code and the data from which frames are drawn, this package's own included."""
-        return digest([OWN_CODE, *map(_stamp, self.link_blocks)])
+        return digest([OWN_CODE, *map(_stamp, self.link_blocks), *map(file_digest, self.recorded_files)])
 
     @property
     def link_blocks(self) -> list[Block]:
@@ -147,6 +213,13 @@ class Bench:
             "plugins": self.plugin_versions(receiver),
         }
         return Weights(str(receiver.pattern), as_lists(values), where | blocks | origin)
+
+
+def _with_progress(slots: Iterable[Decoded], count: int) -> Iterator[Decoded]:
+    with progress("decoding the recording", count) as advance:
+        for slot in slots:
+            yield slot
+            advance(1)
 
 
 def _stamp(block: Block) -> list[str]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from duidd.core.graph.weights import Weights
 
 FOLDER = Path(__file__).parents[1] / "receivers"
+ANY_UPLINK = "pusch-any"
 
 
 def shipped_paths() -> dict[str, Path]:

@@ -9,6 +9,7 @@ import numpy as np
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver, Reception
 from duidd.core.interfaces.randomness import Purpose
+from duidd.core.link.link import Part
 from duidd.core.link.propagation import Propagation
 from duidd.core.link.quality import weakest_sinr_db
 from duidd.core.link.samples import Harq
@@ -47,11 +48,20 @@ class BatchCounter:
     def count(self, level: float, stratum_weights: np.ndarray, span: range) -> Counts:
         """Of the frames of `span`. One in `stratum_weights` of each stratum is simulated."""
         if not self.stratified:
-            return self._receive(level, len(span), _Chosen(np.array(span), np.ones(len(span), np.int64)))[0]
+            parts = self.bench.link.parts(self.purpose, np.array(span))
+            return sum((self._count_part(level, part) for part in parts), Counts())
         stratum_of_frames, chosen = self._screen(level, stratum_weights, span)
         counts, block_errors = self._receive(level, len(span), chosen)
         simulated = stratum_of_frames[chosen.numbers - span.start]
         return replace(counts, strata=strata.table_of(stratum_of_frames, simulated, block_errors))
+
+    def _count_part(self, level: float, part: Part) -> Counts:
+        receiver, values = self.receiver.on(part.link, self.values)
+        every_frame = _Chosen(part.numbers, np.ones(len(part.numbers), np.int64))
+        counts, _ = replace(self, receiver=receiver, values=values)._receive(
+            level, len(part.numbers), every_frame
+        )
+        return counts if receiver is self.receiver else counts.of_any_users()
 
     def _screen(self, level: float, stratum_weights: np.ndarray, span: range) -> tuple[np.ndarray, _Chosen]:
         """Every frame's stratum, and the frames whose lot says that they are simulated."""
@@ -70,7 +80,7 @@ class BatchCounter:
 
     def _receive(self, level: float, frames: int, chosen: _Chosen) -> tuple[Counts, np.ndarray]:
         """The counts of so many `frames`, and the block errors of each chosen one."""
-        link = self.bench.link
+        link = self.receiver.link
         wrong, lost, retransmissions = np.zeros((3, len(chosen.numbers), len(link.payloads)), np.int64)
         iterations = operations = 0.0
         one_shape = self.bench.engine == "tensorflow"  # it would trace each size of batch anew
@@ -84,7 +94,7 @@ class BatchCounter:
             iterations += reception.work.iterations
             operations += self.receiver.bill.operations(reception.work.frames, reception.work.shares)
         fate = Fate(lost, retransmissions)
-        counts = Counts.of(frames, link.payloads, chosen.numbers, chosen.weights, wrong, fate)
+        counts = Counts.of(frames, link.payloads, link.origins(chosen.numbers), chosen.weights, wrong, fate)
         return replace(counts, iterations=iterations, operations=operations), np.count_nonzero(wrong, axis=1)
 
     def _filled_up(self, batch: _Chosen) -> _Chosen:
@@ -95,10 +105,12 @@ class BatchCounter:
 
     def _send(self, level: float, batch: _Chosen, harq: Harq | None = None) -> tuple[Reception, np.ndarray]:
         """One transmission, and its bit errors [frame, user]."""
-        link = self.bench.link
+        link = self.receiver.link
         samples = link.draw_numbered(self.seed, self.purpose, batch.numbers, level, batch.channels, harq)
         samples = replace(samples, weights=batch.weights)
-        reception = self.receiver.run(self.bench.new_engine(), samples, self.values, self.early_exit)
+        reception = self.receiver.run(
+            self.bench.new_engine(link.shape), samples, self.values, self.early_exit
+        )
         return reception, link.bit_errors(reception.info, samples)
 
     def _resend(

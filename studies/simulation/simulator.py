@@ -26,6 +26,7 @@ _STORE_EVERY_SECONDS = 2
 _BATCHES_A_REMOTE_TASK = 100
 _FAILING_TOGETHER = 1.8  # of a frame's blocks, typically; a precision needs as many times the errors
 _HOPELESS_DB = -30.0
+_MOST_REPEATS = 10  # of a recorded frame
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,14 @@ class Stopping:
     @classmethod
     def exactly(cls, frames: int) -> "Stopping":
         return cls(min_frames=frames, max_frames=frames)
+
+    def within(self, frames: int, repeats_differ: bool) -> "Stopping":
+        """For a recording of so many frames, whose precision no further noise can improve for long."""
+        if not repeats_differ:
+            return Stopping.exactly(min(frames, self.max_frames))
+        if self.min_frames == self.max_frames:
+            return self
+        return replace(self, max_frames=min(self.max_frames, max(_MOST_REPEATS * frames, self.min_frames)))
 
     def heaviest(self, target_bler: float, users: int) -> int:
         """The largest weight that stratified sampling should give a frame, under this rule."""
@@ -74,6 +83,8 @@ class Simulator:
         return self.bench.link.transmissions > 1
 
     def stratified(self, stopping: Stopping, target_bler: float) -> "Simulator":
+        if self.axis.as_recorded:  # whose channels are not known, so they cannot be screened
+            return self
         return replace(self, heaviest=stopping.heaviest(target_bler, len(self.bench.link.payloads)))
 
     def point(self, level: float, stopping: Stopping, decided_against: float | None = None) -> Point:
@@ -81,9 +92,12 @@ class Simulator:
 
         With `decided_against`, stop as soon as the interval excludes that BLER.
         """
+        level, supply = min(level, self.axis.ceiling), self.bench.link.supply(self.purpose)
+        if supply:
+            stopping = stopping.within(supply.frames, repeats_differ=level < self.axis.ceiling)
         frames = min(stopping.min_frames, stopping.max_frames)
         while True:
-            point = summarize(level, self.counts(level, frames), self.axis, self.retransmits)
+            point = summarize(level, self.counts(level, frames), self.axis, self.retransmits, supply)
             precision = (
                 (point.bler_high - point.bler_low) / 2 / point.bler if point.block_errors else math.inf
             )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.link.axis import EBNO, Axis
+from duidd.core.link.link import Supply
 from duidd.studies.simulation.harq import Fate
 from duidd.studies.simulation.strata import STRATA, thinnest
 
@@ -39,6 +40,10 @@ class Counts:
 
     def __add__(self, other: "Counts") -> "Counts":
         return Counts(**{name: count + getattr(other, name) for name, count in vars(self).items()})
+
+    def of_any_users(self) -> "Counts":
+        """Without its sums by user, so that it adds to the counts of frames with other users."""
+        return replace(self, deliveries=np.array([[self.deliveries[0].sum()], [self.frames]]))
 
     @classmethod
     def of(
@@ -111,17 +116,19 @@ class Point:
         return not self.upper_bound and self.bler > bler
 
 
-def bler_interval(counts: Counts) -> tuple[float, float]:
+def bler_interval(counts: Counts, supply: Supply | None = None) -> tuple[float, float]:
     """Clopper-Pearson on the effective number of blocks (Korn and Graubard, 1998).
 
     A frame's blocks fail together, so that number comes from the variance between frames. One added frame
     that fails whole keeps a few errors from overstating it. Where good channels are sampled thinly, the upper
-    end also allows for a floor that the sample has missed.
+    end also allows for a floor that the sample has missed. Of a finite `supply`, each slot counts once.
     """
     from scipy.special import betaincinv
 
     rate = min(counts.block_errors / counts.blocks, 1)
     blocks = _effective_blocks(counts, rate)
+    if supply:
+        blocks *= supply.independent / max(counts.frames, supply.frames)
     errors, successes = rate * blocks, (1 - rate) * blocks
     low = betaincinv(errors, successes + 1, _TAIL) if rate > 0 else 0
     high = betaincinv(errors + 1, successes, 1 - _TAIL) if rate < 1 else 1
@@ -158,8 +165,14 @@ def _residual(counts: Counts) -> dict[str, Any]:
     return {"residual_bler": rate, "residual_bler_low": low, "residual_bler_high": high}
 
 
-def summarize(level: float, counts: Counts, axis: Axis = Axis(), harq: bool = False) -> Point:  # noqa: B008
-    low, high = bler_interval(counts)
+def summarize(
+    level: float,
+    counts: Counts,
+    axis: Axis = Axis(),  # noqa: B008
+    harq: bool = False,
+    supply: Supply | None = None,
+) -> Point:
+    low, high = bler_interval(counts, supply)
     clean = counts.block_errors == 0
     weight = max(counts.frames + counts.surplus, 1)  # dividing work by this takes the luck of the draw out
     return Point(

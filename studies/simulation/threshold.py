@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Callable
 
+from duidd.core.link.link import Supply
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
 from duidd.studies.simulation.crossing import SEARCHED_DB, Estimate, crossing
@@ -47,8 +48,9 @@ class _Search:
         return self._simulator.point(level, self._glance, decided_against=self._target).above(self._target)
 
     def _is_above(self, level: float) -> bool:
-        self.points[level] = self._simulator.point(level, self._stopping)
-        return self.points[level].above(self._target)
+        point = self._simulator.point(level, self._stopping)
+        self.points[point.at] = point
+        return point.above(self._target)
 
     def _too_steep(self, bracket: tuple[float, float]) -> bool:
         left, right = (self._simulator.point(level, self._glance) for level in bracket)
@@ -61,6 +63,7 @@ class _Search:
 
     def measure_bracket(self, guess: float) -> None:
         """Find it with few frames, fit its step to the curve's slope, and then measure it in full."""
+        guess = min(guess, self._simulator.axis.ceiling)
         bracket = _bracket(self._seems_above, round(guess / self.step) * self.step, self.step)
         while bracket and self.step > _FINEST_SPACING and self._too_steep(bracket):
             self.step /= 2
@@ -95,19 +98,23 @@ def find_threshold(
     points = sorted(search.points.values(), key=lambda point: point.at)
     estimate = crossing(points, target)
     if not rough:
-        _warn_if_vague(estimate, target, points)
+        _warn_if_vague(estimate, target, points, simulator.bench.link.supply(simulator.purpose))
     return estimate, points
 
 
-def _warn_if_vague(estimate: Estimate | None, target: float, points: list[Point]) -> None:
+def _warn_if_vague(
+    estimate: Estimate | None, target: float, points: list[Point], supply: Supply | None
+) -> None:
     if estimate is None and all(point.above(target) for point in points):
         return
     if estimate is None or max(estimate.high - estimate.value, estimate.value - estimate.low) > _VAGUE_DB:
+        most = f"{max(point.frames for point in points)} frames a point"
         log.warning(
-            "%d frames a point are too few to %s where the BLER crosses %g%%; ask for more",
-            max(point.frames for point in points),
+            "%s are too few to %s where the BLER crosses %g%%; %s",
+            f"the recording's {supply.independent} slots for this" if supply else most,
             "bound" if estimate else "find",
             100 * target,
+            "record more, or raise the target" if supply else "ask for more",
         )
 
 
@@ -118,18 +125,22 @@ def trace_curve(
     threshold, bracket = find_threshold(simulator, target, stopping, guess)
     rough = Stopping(max(stopping.precision, 0.25), 200, min(stopping.max_frames, math.ceil(150 / target)))
     if threshold is None:
-        return None, bracket or [simulator.point(float(level), rough) for level in range(-10, 41, 10)]
+        levels = dict.fromkeys(min(float(level), simulator.axis.ceiling) for level in range(-10, 41, 10))
+        return None, bracket or [simulator.point(level, rough) for level in levels]
     spacing = min(b.at - a.at for a, b in itertools.pairwise(bracket))
     points, step = list(bracket), min(2 * spacing, _WIDEST_SPACING)
     while points[0].bler < min(20 * target, 0.9) and len(points) < 10:
         points.insert(0, simulator.point(points[0].at - step, rough))
-    while points[-1].block_errors and points[-1].bler > target / 5 and points[-1].at < threshold.value + 5:
+    farthest = min(threshold.value + 5, simulator.axis.ceiling)
+    while points[-1].block_errors and points[-1].bler > target / 5 and points[-1].at < farthest:
         points.append(simulator.point(points[-1].at + step, rough))
     return threshold, points
 
 
 def waterfall(simulator: Simulator) -> float:
-    """Roughly where the BLER is 10%, for commands that look at one level."""
+    """Roughly where the BLER is 10%, for commands that look at one level. A recording stays as it is."""
+    if simulator.axis.as_recorded:
+        return simulator.axis.ceiling
     found, _ = find_threshold(simulator, 0.1, Stopping.exactly(200), rough=True)
     if found is None:
         raise InputError("this receiver does not reach 10% BLER, so say where to look (--ebno or --snr)")

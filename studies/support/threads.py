@@ -70,10 +70,13 @@ def ordered(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> I
             future.cancel()
 
 
-def thread_map(function: Callable[[Any], Result], items: Iterable[Any], threads: int) -> Iterator[Result]:
+def thread_map(
+    function: Callable[[Any], Result], items: Iterable[Any], threads: int, ahead: int = 0
+) -> Iterator[Result]:
+    """In order. At most `ahead` items are in flight, by default four for each thread."""
     pool = _pool(threads)
     with _blas().limit(limits=1):  # its own threads would only compete with these
         if threads == 1:
             yield from map(function, items)
         else:
-            yield from ordered(lambda item: pool.submit(function, item), items, 4 * threads)
+            yield from ordered(lambda item: pool.submit(function, item), items, ahead or 4 * threads)

@@ -14,6 +14,7 @@ from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.link.axis import EBNO
+from duidd.core.link.link import Part
 from duidd.core.support.errors import InputError, NumericalError
 from duidd.core.support.options import validate
 from duidd.core.support.progress import log, progress
@@ -216,12 +217,17 @@ class Trainer:
             state.ebno_db[2 * which :][:2],
         )
 
-        def shard(span: range) -> np.ndarray:
-            samples = bench.link.draw(self.seed, purpose, span.start, len(span), (low, high))
+        def summed(part: Part) -> np.ndarray:
+            samples = part.link.draw_numbered(self.seed, purpose, part.numbers, (low, high))
+            (own, own_values), engine = receiver.on(part.link, values), bench.new_engine(part.link.shape)
             settings = loss, self._layout.frozen, self.recipe.all_stages
             with np.errstate(all="ignore"):
-                mean, gradient = receiver.loss_and_gradient(bench.new_engine(), samples, values, *settings)
-            return np.append(mean, self._layout.flat(gradient)) * len(span)
+                mean, gradient = own.loss_and_gradient(engine, samples, own_values, *settings)
+            return np.append(mean, self._layout.flat(gradient)) * len(part.numbers)
+
+        def shard(span: range) -> np.ndarray:
+            parts = bench.link.parts(purpose, np.array(span), known_bits=True)
+            return np.asarray(functools.reduce(np.add, map(summed, parts)))
 
         shards = spans(
             step * frames, (step + 1) * frames, min(size, _SHARD) if bench.engine == "kernels" else size

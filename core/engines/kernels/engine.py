@@ -16,14 +16,14 @@ from duidd.core.engines.kernels.patchwork import Patchwork, Rows, map_state
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.engines.tensorflow import definitions
-from duidd.core.graph.engine import DecoderCall, Decodings, Engine, History, not_finite
+from duidd.core.graph.engine import DecoderCall, Decodings, Engine, History, not_finite, on_elements
 from duidd.core.graph.parameters import Bound, Values
 from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.block import Block, has_kernel, kernel_of
 from duidd.core.interfaces.decoder import Decoder, Goal
 from duidd.core.interfaces.detector import Detector, keeps_state
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
-from duidd.core.interfaces.grid import Refinement
+from duidd.core.interfaces.grid import ChannelEstimate, Refinement
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
@@ -132,6 +132,20 @@ class KernelEngine(Engine[Patchwork]):
 
     def beliefs(self) -> Refinement:
         return self._observation.beliefs
+
+    def beliefs_at(self, symbols: np.ndarray, subcarriers: np.ndarray) -> Refinement:
+        """Only these elements are taken out of the planes."""
+        seen = self._observation
+        times, width = seen.estimate.grid
+        picked = seen.estimate.planes_on((times, width)).take(
+            symbols % times * width + subcarriers % width, axis=-1
+        )
+        h = layout.natural_complex(picked, (1, len(symbols)))[:, 0].swapaxes(2, 3)
+        err_var, covariance = (
+            on_elements(each, symbols, subcarriers, self.link)
+            for each in (seen.estimate.err_var, seen.covariance)
+        )
+        return Refinement(ChannelEstimate(h, err_var), covariance)
 
     def priority(self, scheduler: Scheduler, prior: Patchwork) -> np.ndarray:
         seen = self._observation

@@ -1,7 +1,7 @@
 """A scenario's `[pusch]` table. Its keys are the attribute names of Sionna's `PUSCHConfig`."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
@@ -172,6 +172,10 @@ class Tb(Options):
     mcs_table: int = Field(1, ge=1, le=3)
     n_id: int | None = Field(None, ge=0, le=1023)
     channel_type: Literal["PUSCH"] = "PUSCH"
+    lbrm_layers: int | None = Field(
+        None, ge=1, le=4
+    )  # limited-buffer rate matching, for at most so many layers
+    tbs_lbrm: int | None = Field(None, ge=24)  # or with TS 38.212's TBS_LBRM stated outright, in bits
 
     _table = _reading("mcs_table", _rrc_name(r"table(\d)", **_MCS_TABLES))
 
@@ -179,6 +183,7 @@ class Tb(Options):
     def _listed(self) -> "Tb":
         last = len(MCS[self.mcs_table]) - 1
         _require(self.mcs_index <= last, f"mcs_index must be from 0 to {last} in mcs_table {self.mcs_table}")
+        _require(not (self.lbrm_layers and self.tbs_lbrm), "give 'lbrm_layers' or 'tbs_lbrm', not both")
         return self
 
 
@@ -245,8 +250,8 @@ class User(Options):
         _require(not self.transform_precoding, "transform_precoding (DFT-s-OFDM) is not supported")
         _require(self.carrier.cyclic_prefix == "normal", "cyclic_prefix = extended is not supported")
         _require(
-            self.precoding == "non-codebook" and self.num_antenna_ports in (None, self.num_layers),
-            "precoders are not supported: use precoding = non-codebook and num_antenna_ports = num_layers",
+            (self.num_antenna_ports or self.num_layers) >= self.num_layers,
+            "num_antenna_ports cannot be fewer than num_layers",
         )
         return self
 
@@ -364,6 +369,21 @@ def _refuse_what_is_not_built(table: Mapping[str, Any], where: str) -> None:
         _refuse_what_is_not_built(value if isinstance(value, Mapping) else {}, where)
 
 
+def require_shared_slot(user: User, others: Sequence[User], where: str) -> None:
+    """Refuse a user whose pilots cannot be told from those of the `others` on its allocation."""
+    for key in ("dmrs_symbols", "config_type", "length", "num_cdm_groups_without_data"):
+        if len({getattr(each, key, None) or getattr(each.dmrs, key) for each in (user, *others)}) > 1:
+            raise InputError(
+                f"{where}: users that share a slot must have the same DMRS {key.removeprefix('dmrs_')}"
+            )
+    for number, other in enumerate(others, 1):
+        same_sequence = (user.dmrs_id, user.dmrs.n_scid) == (other.dmrs_id, other.dmrs.n_scid)
+        if same_sequence and set(user.ports) & set(other.ports):
+            raise InputError(
+                f"{where}: user {number} has the same DMRS port; give each its own dmrs.dmrs_port_set"
+            )
+
+
 def _common(
     defaults: dict[str, Any], users: list[tuple[Mapping[str, Any], dict[str, Any]]]
 ) -> dict[str, Any]:
@@ -385,19 +405,7 @@ def make_pusch(common: Mapping[str, Any], own: list[dict[str, Any]], where: str)
         users.append(user := validate(User, whole, place))
         for key in (key for key in _ALLOCATION if getattr(user, key) != getattr(users[0], key)):
             raise InputError(f"{place}: users share one allocation, so '{key}' belongs in [pusch]")
-        for key in ("dmrs_symbols", "config_type", "length", "num_cdm_groups_without_data"):
-            if len({getattr(each, key, None) or getattr(each.dmrs, key) for each in users}) > 1:
-                raise InputError(
-                    f"{place}: users that share a slot must have the same DMRS {key.removeprefix('dmrs_')}"
-                )
-        for earlier, other in enumerate(users[:-1], 1):
-            if set(user.ports) & set(other.ports) and (user.dmrs_id, user.dmrs.n_scid) == (
-                other.dmrs_id,
-                other.dmrs.n_scid,
-            ):
-                raise InputError(
-                    f"{place}: user {earlier} has the same DMRS port; give each its own dmrs.dmrs_port_set"
-                )
+        require_shared_slot(user, users[:-1], place)
     free = [{key: value for key, value in table.items() if key not in _ALLOCATION} for table in own]
     values = [user.model_dump(mode="json") for user in users]
     return Pusch(_common(User().model_dump(mode="json"), list(zip(free, values, strict=True))), tuple(users))

@@ -17,15 +17,16 @@ from duidd.core.link.link import Link, encoded
 from duidd.core.link.offsets import SYMBOL
 from duidd.core.link.pusch.config import User
 from duidd.core.link.pusch.dmrs import DmrsLayout
-from duidd.core.link.pusch.mcs import MCS, block_size
+from duidd.core.link.pusch.mcs import MCS, block_size, limited_buffer_size
 from duidd.core.link.pusch.sequences import gold
-from duidd.core.link.pusch.transport import TransportBlock
+from duidd.core.link.pusch.transport import Payload, TransportBlock
 from duidd.core.link.samples import Harq, Samples
 from duidd.core.link.scenario import Scenario
 from duidd.core.link.streams import RateMatchedMap, filled_up
+from duidd.core.support.progress import log
 
 
-@functools.lru_cache(maxsize=16)
+@functools.lru_cache(maxsize=64)
 def mother_code(block: type[Code], graph: int, count: int, k: int, n: int) -> Code:
     """Its transmitted bits are the first n of the circular buffer, in their order."""
     options = block.Options.model_validate({"k": k, "base_graph": graph})
@@ -34,14 +35,30 @@ def mother_code(block: type[Code], graph: int, count: int, k: int, n: int) -> Co
     )
 
 
+def payload_of(user: User) -> Payload:
+    tb, elements = user.tb, int(DmrsLayout.for_users([user]).carries_data.sum())
+    bits, rate = MCS[tb.mcs_table][tb.mcs_index]
+    limit = tb.tbs_lbrm
+    if tb.lbrm_layers:
+        limit = limited_buffer_size(user.carrier.n_size_grid or user.prbs, tb.lbrm_layers, tb.mcs_table)
+    return Payload(block_size(elements // user.prbs, user.prbs, user.num_layers, bits, rate), rate, limit)
+
+
 class PuschLink(Link):
     """A layer's share of its user's power is part of the channel."""
 
     maps: Sequence[RateMatchedMap]
 
-    def __init__(self, scenario: Scenario, cache_dir: Path, dmrs: DmrsLayout | None = None) -> None:
-        """`dmrs` is that of a recording, in place of the scenario's."""
+    def __init__(
+        self,
+        scenario: Scenario,
+        cache_dir: Path,
+        dmrs: DmrsLayout | None = None,
+        resent: Sequence[Payload | None] = (),
+    ) -> None:
+        """A recording states its own `dmrs`, and for each user the payload that is being `resent`, if any."""
         assert scenario.pusch
+        self._resent = resent or [None] * len(scenario.pusch.users)
         self.users = scenario.pusch.users
         self.transmissions = len(self.users[0].rv_sequence)
         shape = scenario.shape(cache_dir)
@@ -49,6 +66,8 @@ class PuschLink(Link):
             self.harq_interval_s = slots * shape.symbols * SYMBOL / shape.subcarrier_spacing_hz
         if dmrs:
             shape = replace(shape, dmrs=dmrs, time_varying=dmrs.moving)
+        elif any(user.precoding == "codebook" for user in self.users):
+            log.info("a precoder is part of each layer's channel here, so 'tpmi' changes nothing")
         layers = [user.num_layers for user in self.users]
         ends = np.cumsum(layers).tolist()
         self._streams = [range(end - count, end) for end, count in zip(ends, layers, strict=True)]
@@ -65,17 +84,14 @@ class PuschLink(Link):
         return list(senders.values())
 
     def _build_maps(self) -> Sequence[RateMatchedMap]:
-        self.blocks = list(map(self._transport_block, self.users))
+        self.blocks = list(map(self._transport_block, self.users, self._resent))
         return list(map(self._map, range(len(self.users))))
 
-    def _transport_block(self, user: User) -> TransportBlock:
-        bits, rate = MCS[user.tb.mcs_table][user.tb.mcs_index]
-        elements = int(self.shape.dmrs.carries_data.sum())
-        size = block_size(elements // user.prbs, user.prbs, user.num_layers, bits, rate)
-        build = functools.partial(mother_code, self.scenario.code.block)
-        return TransportBlock(
-            size, elements * user.num_layers * bits, bits, user.num_layers, rate, user.rv_sequence, build
-        )
+    def _transport_block(self, user: User, resent: Payload | None) -> TransportBlock:
+        bits = MCS[user.tb.mcs_table][user.tb.mcs_index][0]
+        coded = int(self.shape.dmrs.carries_data.sum()) * user.num_layers * bits
+        build, payload = functools.partial(mother_code, self.scenario.code.block), resent or payload_of(user)
+        return TransportBlock(payload, coded, bits, user.num_layers, user.rv_sequence, build, bool(resent))
 
     def _map(self, number: int) -> RateMatchedMap:
         """Symbols go to the layers in turn, and then along the subcarriers."""

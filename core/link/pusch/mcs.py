@@ -43,3 +43,9 @@ def block_size(elements: int, prbs: int, layers: int, bits: int, rate: float) ->
     total = max(3840, step * math.floor((info - 24) / step + 0.5)) + 24
     blocks = math.ceil(total / 3816) if rate <= 0.25 else math.ceil(total / 8424) if total - 24 > 8424 else 1
     return 8 * blocks * math.ceil(total / (8 * blocks)) - 24
+
+
+def limited_buffer_size(carrier_prbs: int, layers: int, table: int) -> int:
+    """TBS_LBRM (TS 38.212 §5.4.2.1)."""
+    prbs = next((most for most in (32, 66, 107, 135, 162, 217) if carrier_prbs <= most), 273)
+    return block_size(_MOST_ELEMENTS, prbs, layers, 8 if table == 2 else 6, 948 / 1024)

@@ -1,54 +1,135 @@
-"""From time samples to the resource grid (TS 38.211 §5.3.1 and §5.4)."""
+"""Between time samples and the resource grid (TS 38.211 §5.3.1 and §5.4). Times count in samples."""
 
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+import scipy.fft
 
-from duidd.core.interfaces.shape import SLOT_SYMBOLS, LinkShape
-from duidd.core.link.pusch.config import User
-from duidd.core.support.errors import InputError
+from duidd.core.interfaces.shape import SLOT_SYMBOLS
+from duidd.core.link.offsets import PREFIX, phasors
+
+_EARLY = 0.4  # the share of the prefix by which a window starts early, for users who are
+_TAPER = 0.2  # of the prefix: each flank of a window that is no whole number of samples long
+_NEGLIGIBLE = 0.004  # of a subcarrier: an offset at the carrier's edge whose leak lies 43 dB down
 
 
-class Demodulator:
-    def __init__(self, user: User, link: LinkShape, sample_rate: float) -> None:
-        carrier, spacing = user.carrier, link.subcarrier_spacing_hz
-        self._size, self._slots = (
-            round(sample_rate / spacing),
-            round(spacing / 15e3),
-        )  # the FFT's; a subframe's
-        first = user.n_start_bwp - carrier.n_start_grid
-        width = carrier.n_size_grid or first + user.prbs
-        if not 0 <= first <= width - user.prbs:
-            raise InputError(
-                f"n_start_bwp = {user.n_start_bwp} and {user.prbs} resource blocks do not lie within the "
-                "carrier; set pusch.carrier.n_size_grid and n_start_grid"
+@dataclass(frozen=True)
+class Framing:
+    """How a carrier of `width` resource blocks lies in a stream of samples."""
+
+    spacing_hz: float
+    rate: float
+    carrier_hz: float  # each symbol's phase is turned back by it; 0 leaves the phases alone
+    width: int
+    equal_prefixes: bool = False  # as Sionna makes them: all as long as the longest, in whole samples
+
+    @property
+    def size(self) -> float:
+        """Of a symbol without its prefix."""
+        return self.rate / self.spacing_hz
+
+    @property
+    def prefix(self) -> float:
+        return PREFIX * self.size
+
+    @property
+    def slots_a_frame(self) -> int:
+        return 10 * self._slots_a_subframe
+
+    @property
+    def _slots_a_subframe(self) -> int:
+        return round(self.spacing_hz / 15e3)
+
+    @functools.cached_property
+    def _ends(self) -> np.ndarray:
+        """Of each symbol of a subframe, after a 0, in 128ths of `size`."""
+        slots = self._slots_a_subframe
+        prefixes = 9.0 + slots * (np.arange(SLOT_SYMBOLS * slots) % (7 * slots) == 0)
+        if self.equal_prefixes:
+            prefixes[:] = math.ceil(prefixes[0] * self.size / 128 - 1e-6) * 128 / self.size
+        return np.append(0, np.cumsum(prefixes + 128))
+
+    @functools.cached_property
+    def _carrier_turns(self) -> np.ndarray:
+        """[slot of a subframe, symbol]."""
+        each = Fraction(self.carrier_hz) / (128 * Fraction(self.spacing_hz))
+        return np.reshape(
+            [float(each * Fraction(end - 128) % 1) for end in self._ends[1:]], (-1, SLOT_SYMBOLS)
+        )
+
+    def elapsed(self, number: int, slots: int = 1) -> float:
+        """From the start of the slot of this `number` to that of the slot so many later."""
+        subframes, last = divmod(number + slots, self._slots_a_subframe)
+        earlier, first = divmod(number, self._slots_a_subframe)
+        within = self._ends[last * SLOT_SYMBOLS] - self._ends[first * SLOT_SYMBOLS]
+        return float((subframes - earlier) * self._ends[-1] + within) * self.size / 128
+
+    def bodies(self, number: int) -> np.ndarray:
+        """Where each symbol starts after its prefix, from the slot's start."""
+        ends = self._ends[number % self._slots_a_subframe * SLOT_SYMBOLS :][: SLOT_SYMBOLS + 1]
+        return np.asarray((ends[1:] - 128 - ends[0]) * self.size / 128)
+
+    @property
+    def bins(self) -> np.ndarray:
+        return np.arange(12 * self.width) - 6 * self.width
+
+    def modulate(self, grid: np.ndarray, number: int) -> np.ndarray:
+        """A slot's [antenna, symbol, subcarrier] → [antenna, sample]. `size` must be a multiple of 128."""
+        size, bodies = round(self.size), np.rint(self.bodies(number)).astype(int)
+        spectra = np.zeros((*grid.shape[:2], size), np.complex64)
+        spectra[..., self.bins] = grid * phasors(
+            -self._carrier_turns[number % self._slots_a_subframe, :, None]
+        )
+        symbols, prefixes = scipy.fft.ifft(spectra, norm="ortho"), np.diff(bodies, prepend=-size) - size
+        return np.concatenate(
+            [symbols[:, row, np.arange(-prefix, size)] for row, prefix in enumerate(prefixes)], 1
+        )
+
+    def demodulate(
+        self, samples: np.ndarray, start: float, number: int, stretch: float, shift: float
+    ) -> np.ndarray:
+        """[antenna, sample] → the grid [antenna, symbol, subcarrier] of the slot that begins at `start`.
+
+        A sample clock that runs fast has a `stretch` above 1. `shift` is the frequency offset in turns a
+        sample. The samples must go on for half a prefix on either side of the slot.
+        """
+        size = self.size * stretch
+        is_whole = abs(size - round(size)) * 6 * self.width / size < _NEGLIGIBLE
+        window = (
+            np.ones(round(size), np.float32) if is_whole else _tapered(round(size, 3), _TAPER * self.prefix)
+        )
+        bodies = start + self.bodies(number) * stretch
+        firsts = np.rint(bodies - _EARLY * self.prefix - (len(window) - size) / 2).astype(int)
+        windows = np.stack([samples[:, first : first + len(window)] for first in firsts], 1)
+        if shift or not is_whole:
+            windows *= window * phasors(-shift * np.arange(len(window)))
+        if is_whole:
+            spectra = scipy.fft.fft(windows, overwrite_x=True)
+            spectra = np.concatenate([spectra[..., -6 * self.width :], spectra[..., : 6 * self.width]], 2)
+        else:
+            spectra = _any_transform(len(window), 12 * self.width, round(size, 3))(windows).astype(
+                np.complex64
             )
-        if self._size % 128 or abs(self._size * spacing / sample_rate - 1) > 1e-6 or self._size < 12 * width:
-            least = 2 ** max(7, (12 * width - 1).bit_length())
-            raise InputError(
-                f"the sample rate of {sample_rate:,.0f} Hz does not fit {width} resource blocks at "
-                f"{spacing / 1e3:g} kHz; it must be a multiple of 128 subcarrier spacings that covers them, "
-                f"such as {least * spacing:,.0f}"
-            )
-        self._bins = np.arange(link.subcarriers) + 12 * first - 6 * width
-        self._turns = Fraction(link.carrier_hz) / (self._size * Fraction(spacing))  # of the carrier, a sample
-        symbols = np.arange(SLOT_SYMBOLS * self._slots)
-        self._prefixes = self._size * (9 + self._slots * (symbols % (7 * self._slots) == 0)) // 128
-        self._ends = np.cumsum(self._prefixes + self._size)  # from the start of the subframe
+        carrier = self._carrier_turns[number % self._slots_a_subframe]
+        turns = np.outer(bodies - firsts, self.bins / size) + (carrier - shift * (firsts - start))[:, None]
+        spectra *= phasors(turns) * np.float32(size**-0.5)
+        return np.asarray(spectra)
 
-    def _symbols(self, slot: int) -> slice:
-        return slice(first := slot % self._slots * SLOT_SYMBOLS, first + SLOT_SYMBOLS)
 
-    def length(self, slot: int) -> int:
-        return int((self._prefixes + self._size)[self._symbols(slot)].sum())
+@functools.lru_cache(maxsize=8)
+def _tapered(size: float, flank: float) -> np.ndarray:
+    """Its flanks lie `size` apart and add up to 1, which keeps subcarriers orthogonal at any sample rate."""
+    length = math.ceil(size + flank)
+    inside = size / 2 - np.abs(np.arange(length) - (length - 1) / 2)
+    return np.asarray(0.5 + 0.5 * np.sin(np.pi * (inside / flank).clip(-0.5, 0.5)), np.float32)
 
-    def grid(self, samples: np.ndarray, slot: int) -> np.ndarray:
-        """A slot's [sample, antenna] → [symbol, subcarrier, antenna]."""
-        starts = self._ends[self._symbols(slot)] - self._size  # after each prefix
-        early = self._size // 64  # into the prefix, which forgives a slot that was cut a little late
-        windows = starts - starts[0] + self._prefixes[self._symbols(slot)][0] - early
-        spectra = np.fft.fft(samples[windows[:, None] + np.arange(self._size)], axis=1, norm="ortho")[
-            :, self._bins
-        ]
-        turns = np.array([float(self._turns * int(start) % 1) for start in starts])[:, None]
-        return np.asarray(spectra * np.exp(2j * np.pi * (turns + self._bins * early / self._size))[..., None])
+
+@functools.lru_cache(maxsize=8)
+def _any_transform(length: int, subcarriers: int, size: float) -> Callable[[np.ndarray], np.ndarray]:
+    from scipy.signal import ZoomFFT
+
+    return ZoomFFT(length, [-subcarriers / 2, subcarriers / 2], subcarriers, fs=size)

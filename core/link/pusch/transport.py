@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from duidd.core.interfaces.code import Code
 from duidd.core.link.pusch.sequences import CRC16, CRC24A, CRC24B
+from duidd.core.support.errors import InputError
 
 _LONGEST = {1: 8448, 2: 3840}  # code block, by base graph
 _STARTS = {1: (0, 17, 33, 56), 2: (0, 13, 25, 43)}  # of the redundancy versions, in columns
@@ -15,51 +17,63 @@ _COLUMNS = {1: (22, 66), 2: (10, 50)}  # of information, and of the circular buf
 BuildCode = Callable[[int, int, int, int], Code]  # base graph, code blocks, k, bits of the buffer
 
 
+class Payload(NamedTuple):
+    """What the first transmission of a transport block settles."""
+
+    size: int  # in bits
+    rate: float  # of the MCS table, which chooses the base graph
+    limit: int | None = None  # TBS_LBRM, under limited-buffer rate matching
+
+
 class TransportBlock:
     """`places` [version, coded bit] has each one's place among the code blocks, before scrambling."""
 
     def __init__(
         self,
-        size: int,
+        payload: Payload,
         coded: int,
         bits: int,
         layers: int,
-        rate: float,
         versions: Sequence[int],
         build: BuildCode,
+        whole: bool,
     ) -> None:
-        """`coded` bits are sent, at `bits` a symbol. `rate` is the MCS table's."""
-        self.size, self._crc = size, CRC24A if size > 3824 else CRC16
-        graph, total = (
-            2 if size <= 292 or (size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1,
-            size + self._crc.size,
-        )
+        """`coded` bits are sent, at `bits` a symbol.
+
+        The code has the `whole` buffer, or just what is sent.
+        """
+        self.size, rate = payload.size, payload.rate
+        self._crc = CRC24A if self.size > 3824 else CRC16
+        graph = 2 if self.size <= 292 or (self.size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
+        total = self.size + self._crc.size
         self.count = count = (
             1 if total <= _LONGEST[graph] else math.ceil(total / (_LONGEST[graph] - CRC24B.size))
         )
         k = total // count + CRC24B.size * (count > 1)
         tanner_graph = build(graph, count, k, k).graph
         assert tanner_graph
-        z = tanner_graph.lifting
-        fillers = _COLUMNS[graph][0] * z - k
-        buffer = _COLUMNS[graph][1] * z - fillers  # which leaves them out
-        starts = [
-            start - min(max(start + 2 * z - k, 0), fillers)
-            for start in (_STARTS[graph][rv] * z for rv in versions)
-        ]
+        z, (info_columns, columns) = tanner_graph.lifting, _COLUMNS[graph]
+
+        def without_fillers(place: int) -> int:
+            return place - min(max(place + 2 * z - k, 0), info_columns * z - k)
+
+        with_fillers = min(columns * z, 3 * payload.limit // (2 * count)) if payload.limit else columns * z
+        if with_fillers <= (info_columns - 2) * z:
+            raise InputError(
+                f"a limited buffer for {payload.limit:,} bits cannot hold a block of {self.size:,}"
+            )
+        buffer = without_fillers(with_fillers)
+        starts = [without_fillers(_STARTS[graph][rv] * with_fillers // (columns * z) * z) for rv in versions]
         elements, longer = divmod(coded // (layers * bits), count)
         lengths = [layers * bits * (elements + (block >= count - longer)) for block in range(count)]
-        self.code = build(graph, count, k, n := min(max(starts) + lengths[-1], buffer))
+        n = buffer if whole else min(max(starts) + lengths[-1], buffer)
+        self.code = build(graph, count, k, n)
         interleaved = [np.arange(length).reshape(bits, -1).T.ravel() for length in lengths]
-        self.places = np.array(
-            [
-                np.concatenate(
-                    [block * n + (start + order) % buffer for block, order in enumerate(interleaved)]
-                )
-                for start in starts
-            ],
-            np.int32,
-        )
+        by_version = [
+            np.concatenate([block * n + (start + order) % buffer for block, order in enumerate(interleaved)])
+            for start in starts
+        ]
+        self.places = np.array(by_version, np.int32)
 
     def segment(self, payload: np.ndarray) -> np.ndarray:
         """[frame, size] → [frame, code block, k], with all CRCs."""

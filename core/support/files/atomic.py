@@ -24,7 +24,8 @@ class WriteError(DuiddError, OSError):
 
 
 @contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def naming(path: Path) -> Iterator[None]:
+    """Turn a failure within into a `WriteError` on `path`."""
     try:
         yield
     except WriteError:
@@ -66,7 +67,7 @@ def together() -> Iterator[None]:
     try:
         yield
         for partial, path in written:
-            with _naming(path):
+            with naming(path):
                 partial.replace(path)
     finally:
         _waiting.reset(token)
@@ -77,7 +78,7 @@ def together() -> Iterator[None]:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path that takes the place of `path` once the block succeeds."""
-    with together(), _naming(path):
+    with together(), naming(path):
         target = path.resolve()  # write through a link, not over it
         if _is_device(target):  # it must not be replaced
             yield target

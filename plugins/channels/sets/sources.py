@@ -146,6 +146,8 @@ class ComputedSource(FiniteSource):
             with atomic.replacing(path) as partial:
                 shutil.copyfile(earlier, partial)
             return
+        if not self.link.carrier_hz:
+            raise InputError(f"the channel '{self.name}' needs a carrier_hz above 0")
         log.info("computing %d '%s' channels, once for this workspace", self.options.positions, self.name)
         arrays = self.compute()
         set_file.write_set(path, arrays.pop("h"), self.origin(), **arrays)

@@ -53,7 +53,7 @@ def to_subcarriers(modes: Taped) -> Taped:
     return _transformed(modes, back=True)
 
 
-@functools.cache
+@functools.lru_cache(maxsize=16)
 def _averaging(subcarriers: int) -> np.ndarray:
     members = np.eye(delays(subcarriers).max() + 1, dtype=np.float32)[delays(subcarriers)]
     return np.asarray(members / members.sum(axis=0))

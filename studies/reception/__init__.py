@@ -1,0 +1,1 @@
+"""What `receive` and `record` read and write."""
