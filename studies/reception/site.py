@@ -1,7 +1,7 @@
 """What a whole recording shows: its users over time, as a picture and as an explanation of failures."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,19 +36,20 @@ class Site:
         return self._frequency_sum / self.blocks if self.blocks else None
 
     def add(self, decoded: Decoded) -> None:
+        rntis = Counter(block.grant.user.n_rnti for block in decoded.blocks)
         for block in decoded.blocks:
             self.absent += not block.present
             if block.present:
-                self._add(decoded.slot.index, block)
+                self._add(decoded.slot.index, block, rntis[block.grant.user.n_rnti] > 1)
 
-    def _add(self, slot: int, block: Block) -> None:
+    def _add(self, slot: int, block: Block, shares_rnti: bool) -> None:
         user = block.grant.user
         self.blocks, self.failures = self.blocks + 1, self.failures + (not block.crc_ok)
         self._frequency_sum += block.frequency_offset_hz
         if not block.crc_ok and len(self._margins_db) < 1000:
             efficiency = math.prod(MCS[user.tb.mcs_table][user.tb.mcs_index])
             self._margins_db.append(block.sinr_db - 10 * math.log10(2**efficiency - 1))
-        own = self._users[user.n_rnti, user.ports[0] if not block.grant.line else 0]
+        own = self._users[user.n_rnti, user.ports[0] if shares_rnti else 0]
         own.slots.append(slot)
         own.sinr_db.append(block.sinr_db)
         own.crc_ok.append(block.crc_ok)

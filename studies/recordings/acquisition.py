@@ -27,10 +27,12 @@ _LAGS = 4096  # over the span; a lag is a sixteenth of a prefix
 
 
 def _replicas(group: Group, timeline: Timeline, number: int, used: slice) -> np.ndarray:
-    """The conjugate spectra [stream, DMRS symbol, `_SPAN` bins a subcarrier] of each user's first layer."""
+    """The conjugate spectra [stream, DMRS symbol, `_SPAN` bins a subcarrier].
+
+    All layers count: alone, one port of a CDM group looks like the other a quarter of a symbol later.
+    """
     layout = layout_as_sent(users_of(group), number, timeline.from_corner)
-    firsts = np.cumsum([0, *(grant.user.num_layers for grant in group[:-1])])
-    pilots = layout.sent()[:, used][..., firsts].transpose(2, 0, 1)
+    pilots = layout.sent()[:, used].transpose(2, 0, 1)
     size = _LAGS // _SPAN
     bodies = scipy.fft.ifft(pilots, size)
     return np.asarray(scipy.fft.fft(bodies, size * _SPAN)[..., : _SPAN * (used.stop - used.start)].conj())

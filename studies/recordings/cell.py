@@ -20,6 +20,7 @@ from duidd.registry.discovery import installed
 from duidd.studies.recordings.grants import Group
 
 LEAST_NOISE = 1e-5  # of the received power
+_HARMLESS = 1e-4  # noise below this share of the power is not worth evening out
 _KEPT = 32
 _UNEQUAL = 2.0  # the ratio of two antennas' noise from which they are evened out
 
@@ -74,7 +75,11 @@ def evened(dmrs: DmrsLayout, grids: np.ndarray) -> np.ndarray:
     """[frame, antenna, symbol, subcarrier] with the same noise on all antennas, if it clearly differed."""
     each_alone = grids[:, :, dmrs.pilot_symbols].reshape(-1, len(dmrs.pilot_symbols), grids.shape[3], 1)
     noise = estimate_noise(dmrs, each_alone, None).reshape(grids.shape[:2])
-    noise = np.maximum(noise, 1e-6 * noise.max(axis=1, keepdims=True) + 1e-30)
+    power = np.mean(np.abs(each_alone) ** 2, axis=(1, 2, 3)).reshape(noise.shape)
+    noise = np.maximum(
+        noise,
+        _HARMLESS * np.median(power, axis=1, keepdims=True) + 1e-6 * noise.max(axis=1, keepdims=True) + 1e-30,
+    )
     snapshots = 2 * dmrs.prbs * len(dmrs.pilot_symbols)
     differs = noise.max(axis=1) > noise.min(axis=1) * _UNEQUAL * np.exp(6 / snapshots**0.5)
     if not differs.any():

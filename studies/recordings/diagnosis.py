@@ -20,6 +20,11 @@ from duidd.studies.recordings.waveforms import Conjugated, Waveform
 _CELLS = 1008
 _SLOTS, _MOST_PILOTS = 4, 144  # that are looked at
 _CLEAR = 20.0  # a correlation's power over that of chance, among a few million tries
+NO_MATCH = (
+    "no other cell identity, carrier frequency or sample rate matches, nor does exchanging I and Q. Check "
+    "the "
+    "allocation, the DMRS and that anything was sent"
+)
 _SWAPPED = "it matches with I and Q exchanged, so conjugate the samples"
 
 
@@ -166,7 +171,8 @@ class Doctor:
         shift = place - 6 * (width - framing.width) - self._schedule.subcarriers(self._user).start
         return float(timeline.frequency_hz + shift * framing.spacing_hz)
 
-    def cause(self) -> str:
+    def cause(self) -> str | None:
+        """Another setting with which the pilots match, if there is one."""
         timeline, framing = self._timeline, self._timeline.framing
         if not self._samples.any():
             return "its first samples are all zero"
@@ -184,10 +190,7 @@ class Doctor:
                     "spacing "
                     f"of {framing.spacing_hz * framing.rate / rate / 1e3:.4g} kHz"
                 )
-        return (
-            "no other cell identity, carrier frequency or sample rate matches, nor does exchanging I and Q. "
-            f"Check the allocation, the DMRS and that anything was sent{self._waveform.advice}"
-        )
+        return None
 
 
 def tried(readings: Sequence[Timeline], user: User, start_is_stated: bool) -> str:

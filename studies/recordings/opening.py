@@ -29,6 +29,7 @@ from duidd.studies.support.named_arrays import named_arrays, shaped
 
 Source = Sequence[Path] | Mapping[str, Any]
 _FROM_CORNER = "the DMRS is counted from the allocation's corner, as Sionna does"
+_FAINT = 10 * SURE  # the surprise of all the slots that were examined
 _LOOKED_AT = 8, 200  # the loudest slots of a grid, among its first
 
 
@@ -240,8 +241,12 @@ class _Samples(Recorded):
                         "radio's carrier frequency, and pusch.carrier.n_size_grid",
                         offset_hz / 1e3,
                     )
-            if not found:
-                self.trouble = f"{diagnosis.tried(readings, self._user, is_stated)}; {doctor.cause()}"
+            # A strong signal with another DMRS can pass for a weak one, until the right DMRS is tried.
+            is_faint = not found or (not found.decoded and found.surprise < _FAINT)
+            cause = doctor.cause() if is_faint else None
+            if cause or not found:
+                found, cause = None, cause or diagnosis.NO_MATCH + self._waveform.advice
+                self.trouble = f"{diagnosis.tried(readings, self._user, is_stated)}; {cause}"
                 if not is_stated:
                     raise InputError(f"no slot was found in {self._waveform.name}: {self.trouble}")
         if found:

@@ -26,6 +26,7 @@ class Evidence(NamedTuple):
 
     surprise: np.ndarray  # −ln of the chance that noise would look so
     power: np.ndarray  # of its channel on an antenna, beyond the noise
+    share: np.ndarray  # the same, as a part of each antenna's own power; so a noisy antenna counts for little
     offsets: np.ndarray  # with the last axis of `link/offsets.py`
 
     def of_frame(self, frame: int) -> "Evidence":
@@ -34,6 +35,8 @@ class Evidence(NamedTuple):
 
 def weigh_pilots(dmrs: DmrsLayout, y_pilots: np.ndarray, offsets: np.ndarray | None = None) -> Evidence:
     """`y_pilots` is [frame, antenna, pilot symbol, subcarrier]."""
+    received = np.mean(np.abs(y_pilots) ** 2, axis=(2, 3))
+    y_pilots = y_pilots / np.sqrt(received + np.float32(1e-30))[..., None, None]
     offsets = find_offsets(dmrs, y_pilots, None, True) if offsets is None else offsets
     back = rotation(offsets, dmrs.pilot_symbols, y_pilots.shape[3]).conj()
     despread = np.stack(
@@ -54,11 +57,13 @@ def weigh_pilots(dmrs: DmrsLayout, y_pilots: np.ndarray, offsets: np.ndarray | N
     tries = 2 * len(reaches) * delays  # the offsets were fitted to these very pilots
     surprise = -np.log((chances.min(axis=2) * tries).clip(np.exp(-_MOST_SURPRISE), 1))
 
-    raw, widest = np.mean(np.abs(paths) ** 2, axis=(2, 3)), inside[:, -1]
-    power = (raw @ widest - raw[..., ~widest].mean(axis=2) * counts[-1]) / (delays * dmrs.value**2)
+    profile, widest = np.mean(np.abs(paths) ** 2, axis=3), inside[:, -1]  # [frame, stream, antenna, delay]
+    shares = (profile @ widest - profile[..., ~widest].mean(axis=3) * counts[-1]) / (delays * dmrs.value**2)
+    share, power = shares.mean(axis=2), np.mean(shares * received[:, None], axis=2)
     groups = np.array([port // 2 % dmrs.comb for port, _, _ in dmrs.streams])
     leaks = np.where(groups[:, None] == groups, _GHOST_IN_THE_GROUP, _GHOST)
-    return Evidence(surprise * (power >= (power[:, None] * leaks).max(axis=2)), power, offsets)
+    is_no_ghost = share >= (share[:, None] * leaks).max(axis=2)
+    return Evidence(surprise * is_no_ghost, power, share, offsets)
 
 
 def evidence_of(allocations: Sequence[Allocation]) -> list[Evidence]:

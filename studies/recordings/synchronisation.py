@@ -142,12 +142,8 @@ class Synchroniser:
         spacing_hz, base = timeline.framing.spacing_hz, timeline.frequency_hz
 
         def power(shift: float) -> float:
-            allocations, found = self._look(
-                replace(timeline, frequency_hz=base + shift * spacing_hz), indices
-            )
-            return sum(
-                float(own.power.sum()) / each.gain**2 for each, own in zip(allocations, found, strict=True)
-            )
+            _, found = self._look(replace(timeline, frequency_hz=base + shift * spacing_hz), indices)
+            return sum(float(own.share.sum()) for own in found)
 
         peak = max(_SHIFTS, key=power)
         for reach in (0.3, 0.3):

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
+from radio import through_a_radio
 from slots import scenario, sent_grid
 from support import REFERENCE, bench, complex_normal, needs_reference
 
@@ -45,6 +46,35 @@ def test_a_base_stations_slot(cli, kind):
         np.packbits(np.load("out.npz")["user1.payload"]).tobytes()
         == (REFERENCE / "pusch/iq/payload.bin").read_bytes()
     )
+
+
+@needs_reference
+def test_a_base_stations_slot_through_a_poor_radio():
+    Path("cell.toml").write_text(CELL.replace(", slot_number = 1", ""))
+    slot = np.fromfile(REFERENCE / "pusch/iq/slot.cf32", np.complex64)
+    samples = np.pad(slot / slot.std(), (5000, 3000))[:, None]
+    samples += 0.15 * complex_normal(*samples.shape)
+    through_a_radio(samples, 15.36e6, offset_hz=-5e3).tofile("slot.ci16")
+    result = duidd.receive("cell.toml", "slot.ci16", "lmmse ldpc:8", sample_rate=15.36e6)
+    assert (result.start_sample, result.first_slot) == (pytest.approx(5000, abs=8), 1)
+    assert result.frequency_offset_hz == pytest.approx(-5e3, abs=30)
+    sent = (REFERENCE / "pusch/iq/payload.bin").read_bytes()
+    assert np.packbits(result.arrays["user1.payload"]).tobytes() == sent
+
+
+@pytest.mark.slow
+def test_sionnas_waveform_with_a_precoder_through_a_poor_radio():
+    phy = import_sionna("phy")
+    phy.config.seed, config = 5, phy.nr.PUSCHConfig()
+    config.carrier.n_size_grid, config.carrier.subcarrier_spacing = 8, 30
+    config.num_antenna_ports, config.num_layers, config.precoding, config.tpmi = 2, 2, "codebook", 1
+    config.dmrs.additional_position, config.dmrs.dmrs_port_set = 1, [0, 1]
+    x, bits = (np.asarray(each) for each in phy.nr.PUSCHTransmitter(config, output_domain="time")(4))
+    samples = np.pad(np.concatenate(x[:, 0], axis=1).T @ complex_normal(2, 4), ((700, 300), (0, 0)))
+    samples += 0.05 * complex_normal(*samples.shape, seed=1)
+    through_a_radio(samples, 96 * 30e3, offset_hz=4e3).tofile("slots.ci16")
+    result = duidd.receive({"antennas": 4, "pusch": config}, "slots.ci16", PATTERN, sample_rate=96 * 30e3)
+    assert np.array_equal(result.arrays["user1.payload"], bits[:, 0])
 
 
 @pytest.mark.slow
@@ -103,6 +133,8 @@ def test_slot_numbers_silence_and_noise(csi):
     scipy.io.savemat("slots.mat", {"Y": y, "slot": [4.0, 19.0, 4.0, 4.0]})
     result = duidd.receive(scenario("mixed", antennas=3, csi=csi), "slots.mat", PATTERN, out="out.mat")
     assert result.arrays["crc_ok"].tolist() == [[True, True]] * 2 + [[False, False]] * 2
+    assert np.array_equal(result.arrays["present"], result.arrays["crc_ok"])
+    assert (result.blocks, result.crc_failures, result.absent) == (4, 0, 4)
     assert np.array_equal(scipy.io.loadmat("out.mat")["user2"]["payload"][0, 0][:2], sent[:2])
 
 
@@ -120,6 +152,6 @@ def test_time_samples_across_the_end_of_a_radio_frame():
     arrays = duidd.receive(scenario("mixed", antennas=3), "slots.cf32", sample_rate=rate, **settings).arrays
     assert arrays["slot"].tolist() == [38, 39, 0]
     assert np.array_equal(arrays["user2.payload"], sent)
-    for given, message in ((None, "--sample-rate"), (7e6, "such as 7,680,000"), (rate * 8, "a slot has")):
+    for given, message in ((None, "--sample-rate"), (6e6, "such as 7,680,000"), (rate * 8, "a slot has")):
         with pytest.raises(duidd.InputError, match=message):
             duidd.receive(scenario("mixed", antennas=3), "slots.cf32", sample_rate=given, **settings)
