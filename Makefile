@@ -2,14 +2,21 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
+SIONNA2 ?= .venv-sionna2
 
-.PHONY: run test quick lint benchmark setup clean
+.PHONY: run test test-sionna2 benchmark-sionna2 quick lint benchmark setup clean
 
 run: setup
 	$(BIN)/duidd run
 
 test: setup
 	$(BIN)/pytest -n 2 --dist worksteal
+
+test-sionna2: $(SIONNA2)/.installed
+	$(SIONNA2)/bin/pytest -n 2 tests/frameworks
+
+benchmark-sionna2: $(SIONNA2)/.installed
+	$(SIONNA2)/bin/python benchmarks/torch_link.py
 
 quick: setup
 	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow"
@@ -31,10 +38,18 @@ setup: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[raytracing,dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[raytracing,torch,dev]"
 	@# On all cores, unlike pip. Some libraries ship files for other Pythons, which do not compile.
 	$(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ $(VENV)/lib || true
 	touch $@
 
+# Sionna 2 has the import name of Sionna 1, so it gets an environment of its own.
+$(SIONNA2)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(SIONNA2)
+	grep -v '^sionna' constraints.txt > $(SIONNA2)/constraints.txt
+	$(SIONNA2)/bin/python -m pip install --quiet --no-compile -c $(SIONNA2)/constraints.txt \
+		-e ".[raytracing,torch,dev]" sionna-no-rt==2.2.0
+	touch $@
+
 clean:
-	rm -rf $(VENV) .typing build *.egg-info
+	rm -rf $(VENV) $(SIONNA2) .typing build *.egg-info

@@ -3,7 +3,7 @@
 import time
 
 from duidd.core import tf
-from duidd.core.support.lazy import import_sionna
+from duidd.core.support.sionna_versions import import_sionna
 
 USERS, ANTENNAS, BITS, ELEMENTS, K, N = 4, 8, 4, 600, 1200, 2400
 

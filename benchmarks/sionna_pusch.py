@@ -1,7 +1,7 @@
 """The link `pusch-4x2` with `lmmse ldpc:20[rule=sumproduct]`, from stock Sionna blocks alone."""
 
 from duidd.core import tf
-from duidd.core.support.lazy import import_sionna
+from duidd.core.support.sionna_versions import import_sionna
 
 ANTENNAS, CARRIER_HZ, SNR_DB = 4, 2.14e9, 6.5  # where the published baseline has 10% BLER
 

@@ -25,6 +25,7 @@ from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.sionna_detector import SionnaDetector
 from duidd.core.interfaces.step import Parameter, Params, Place
+from duidd.core.interfaces.torch_steps import TorchDetector, TorchRefiner
 from duidd.core.maths.filters import matched_filter, mmse_filter
 from duidd.core.maths.fixed_point import FixedPoint
 from duidd.core.maths.linalg import abs2, diagonal, inverse, matvec, scale, solve
@@ -79,6 +80,8 @@ __all__ = [
     "StageLLRs",
     "TannerGraph",
     "Tensor",
+    "TorchDetector",
+    "TorchRefiner",
     "abs2",
     "axis_demap",
     "axis_moments",

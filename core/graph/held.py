@@ -13,8 +13,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import numpy as np
-
+from duidd.core.graph.held_modules import HeldModules
 from duidd.core.interfaces.step import Parameter, Params, Step
 from duidd.core.support.lazy import import_tensorflow, require_usable_tensorflow, tf
 from duidd.core.support.provenance import PACKAGE
@@ -86,6 +85,8 @@ def _names_variables(kind: type) -> bool:
 
 def _may_hold(step: Step) -> bool:
     kind: type = type(step)
+    if step.framework == "torch":
+        return True
     return _names_variables(kind) or ("tensorflow" in sys.modules and _holds_any(_attributes(step), _DEPTH))
 
 
@@ -118,10 +119,8 @@ class Held:
             seeded(seed ^ zlib.crc32(f"{kind.name} {arguments[2].stage}".encode()), tensorflow=True),
         ):
             self.step = step = kind(*arguments)
-            starts = {name: each.start for name, each in step.parameters().items()}
             params = {
-                name: tf.constant(start(np.random.default_rng(0)) if callable(start) else start, tf.float32)
-                for name, start in starts.items()
+                name: tf.constant(each._example(), tf.float32) for name, each in step.parameters().items()
             }
             with contextlib.suppress(Exception):  # a fault is reported when the step really runs
                 tf.function(lambda: step._rehearse(params), autograph=False).get_concrete_function()
@@ -162,7 +161,7 @@ class Held:
 
 
 @functools.lru_cache(maxsize=64)
-def _twin(kind: type[Step], options: str, link: Any, place: Any, seed: int) -> list[Held]:
+def _twin(kind: type[Step], options: str, link: Any, place: Any, seed: int) -> list[Held | HeldModules]:
     """A cell for the twin, since options need not be hashable."""
     return []
 
@@ -170,14 +169,23 @@ def _twin(kind: type[Step], options: str, link: Any, place: Any, seed: int) -> l
 forget = _twin.cache_clear
 
 
-def held_by(step: Step, seed: int = 0) -> Held | None:
+def _new_twin(step: Step, seed: int) -> Held | HeldModules:
+    arguments = step.options, step.link, step.place
+    if step.framework == "torch":
+        return HeldModules(type(step), arguments, seed, _attributes)
+    return Held(type(step), arguments, seed)
+
+
+def held_by(step: Step, seed: int = 0) -> Held | HeldModules | None:
+    """None if the step can hold no variables. Otherwise its twin under `seed`, which equal steps share."""
     if "_held" not in vars(step):
         vars(step)["_held"] = {} if _may_hold(step) else None
-    if (twins := vars(step)["_held"]) is None:
+    twins = vars(step)["_held"]  # by seed
+    if twins is None:
         return None
     if seed not in twins:
         cell = _twin(type(step), step.options.model_dump_json(), step.link, step.place, seed)
-        cell[:] = cell or [Held(type(step), (step.options, step.link, step.place), seed)]
+        cell[:] = cell or [_new_twin(step, seed)]
         twins[seed] = cell[0]
     return twins[seed]
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, TypeVar
 
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.support import options as settings
+from duidd.core.support.frameworks import Framework
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,6 +20,7 @@ class Block(ABC):
     name: ClassVar[str]
     Options: ClassVar[type[settings.Options]] = settings.Options
     jit: ClassVar[bool] = True  # compile the TensorFlow definition with XLA
+    framework: ClassVar[Framework] = "tensorflow"  # of its definition
 
     def __init__(self, options: Any, link: LinkShape) -> None:
         self.options = options

@@ -10,7 +10,8 @@ from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.grid import blank_grid, blank_prior
 from duidd.core.interfaces.observation import Observation, observe, with_grid
 from duidd.core.interfaces.step import Params, Step
-from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.frameworks import ops
+from duidd.core.support.lazy import Tensor
 from duidd.core.support.options import Options
 
 
@@ -62,7 +63,7 @@ class Detector(Step):
 
     def _rehearse(self, params: Params) -> None:
         grid, state = blank_grid(self.link), None
-        seen = with_grid(observe(grid.y, grid.first_estimate.h, tf.ones([1, 1, 1])), grid)
+        seen = with_grid(observe(grid.y, grid.first_estimate.h, ops.ones([1, 1, 1])), grid)
         for _ in range(1 + (keeps_state(self) and self.place.has_prior)):
             _, state = detect_with_state(self, seen, blank_prior(self.link), params, state)
 

@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.frameworks import ops
+from duidd.core.support.lazy import Tensor
 
 
 class ChannelEstimate(NamedTuple):
@@ -81,15 +82,15 @@ def for_refiner(grid: Grid, noise_covariance: Tensor | None, rotation: Tensor | 
 
 def blank_grid(link: LinkShape) -> Grid:
     def zeros(*shape: int) -> Tensor:
-        return tf.zeros([*shape], tf.complex64)
+        return ops.zeros([*shape], ops.complex64)
 
     places = 1, link.data_symbols // link.coherence, link.subcarriers
     rest = link.subcarriers, link.antennas
-    estimate = ChannelEstimate(zeros(*places, link.antennas, link.users), tf.zeros([*places, link.users]))
+    estimate = ChannelEstimate(zeros(*places, link.antennas, link.users), ops.zeros([*places, link.users]))
     count = len(PilotLayout.of(link).pilot_symbols)
     pilots = zeros(1, count, *rest), zeros(count, link.subcarriers, link.users)
-    return Grid(tf.ones(1), zeros(1, link.data_symbols, *rest), estimate, *pilots)
+    return Grid(ops.ones(1), zeros(1, link.data_symbols, *rest), estimate, *pilots)
 
 
 def blank_prior(link: LinkShape) -> Tensor:
-    return tf.zeros([1, link.data_symbols, link.subcarriers, link.users, link.bits_per_symbol])
+    return ops.zeros([1, link.data_symbols, link.subcarriers, link.users, link.bits_per_symbol])

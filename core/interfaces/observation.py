@@ -6,9 +6,11 @@ import numpy as np
 
 from duidd.core.interfaces.grid import Grid
 from duidd.core.maths import linalg
+from duidd.core.maths.dispatch import overridable
 from duidd.core.maths.filters import TINY, mmse_filter
 from duidd.core.support.errors import DuiddError
-from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.frameworks import ops
+from duidd.core.support.lazy import Tensor
 
 # The noise is taken to be at least this share of the total channel gain, and never zero. Weaker noise
 # is lost in float32 rounding, and a rank-deficient channel could no longer be inverted.
@@ -58,32 +60,33 @@ def band_of_subcarriers(bands: int, subcarriers: int) -> np.ndarray:
 
 def conditioned(covariance: Tensor) -> Tensor:
     """Hermitian, and with a floor under its eigenvalues so that float32 can invert it."""
-    floor = tf.stop_gradient(NOISE_FLOOR * tf.reduce_sum(linalg.diagonal(covariance), -1) + TINY)
-    identity = tf.eye(covariance.shape[-1], dtype=covariance.dtype)
-    return (covariance + tf.linalg.adjoint(covariance)) / 2 + linalg.scale(identity, floor[..., None, None])
+    floor = ops.stop_gradient(NOISE_FLOOR * ops.reduce_sum(linalg.diagonal(covariance), -1) + TINY)
+    identity = ops.eye(covariance.shape[-1], dtype=covariance.dtype)
+    return (covariance + ops.linalg.adjoint(covariance)) / 2 + linalg.scale(identity, floor[..., None, None])
 
 
+@overridable
 def noise_precision(covariance: Tensor, subcarriers: int) -> Tensor:
     """The inverse of a `Refinement.noise_covariance`, as [frame, symbol*, subcarrier, antenna, antenna]."""
     bands = band_of_subcarriers(covariance.shape[2], subcarriers)
-    return tf.gather(linalg.inverse(conditioned(covariance)), bands, axis=2)
+    return ops.gather(linalg.inverse(conditioned(covariance)), bands, axis=2)
 
 
 def whitened(y: Tensor, h: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """L⁻¹y and L⁻¹h for the covariance L·Lᴴ, and the power that L⁻¹ gives white noise of variance 1."""
-    root = tf.linalg.cholesky(conditioned(covariance))
-    identity = tf.eye(root.shape[-1], batch_shape=root.shape[:-2], dtype=root.dtype)
-    inverse_root = tf.linalg.triangular_solve(root, identity)
+    root = ops.linalg.cholesky(conditioned(covariance))
+    identity = ops.eye(root.shape[-1], batch_shape=root.shape[:-2], dtype=root.dtype)
+    inverse_root = ops.linalg.triangular_solve(root, identity)
     if tuple(covariance.shape[1:3]) != (1, 1):
-        inverse_root = tf.gather(inverse_root, band_of_subcarriers(covariance.shape[2], y.shape[2]), axis=2)
-    mean_precision = tf.reduce_sum(linalg.abs2(inverse_root), [-2, -1]) / root.shape[-1]
+        inverse_root = ops.gather(inverse_root, band_of_subcarriers(covariance.shape[2], y.shape[2]), axis=2)
+    mean_precision = ops.reduce_sum(linalg.abs2(inverse_root), [-2, -1]) / root.shape[-1]
     return linalg.matvec(inverse_root, y), inverse_root @ h, mean_precision
 
 
 def observe(y: Tensor, h: Tensor, noise: Tensor) -> Observation:
     """Whiten by `noise` [frame, symbol*, subcarrier*] and do the shared work."""
-    whitening = tf.math.rsqrt(noise)
+    whitening = ops.math.rsqrt(noise)
     y, h = linalg.scale(y, whitening[..., None]), linalg.scale(h, whitening[..., None, None])
-    gram = tf.matmul(h, h, adjoint_a=True)
-    matched = tf.reduce_sum(tf.math.conj(h) * y[..., None], -2)
-    return Observation(y, h, gram, matched, *mmse_filter(gram, tf.ones(h.shape[-1])))
+    gram = ops.matmul(h, h, adjoint_a=True)
+    matched = ops.reduce_sum(ops.math.conj(h) * y[..., None], -2)
+    return Observation(y, h, gram, matched, *mmse_filter(gram, ops.ones(h.shape[-1])))

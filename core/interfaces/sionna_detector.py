@@ -1,5 +1,6 @@
 """Any of Sionna's MIMO detectors as a plugin."""
 
+import contextlib
 import functools
 import inspect
 from abc import abstractmethod
@@ -9,7 +10,9 @@ from typing import Any
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.step import Parameter, Params
-from duidd.core.support.lazy import Tensor, import_sionna, tf
+from duidd.core.support.frameworks import ops
+from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.sionna_versions import import_sionna, sionna_framework
 
 
 class SionnaDetector(Detector):
@@ -19,7 +22,8 @@ class SionnaDetector(Detector):
     to training, times a trained `gain`. A detector that takes a prior gets it.
     """
 
-    jit = False
+    framework = sionna_framework()
+    jit = _helpers_suffice = False
     searched_by_default = False
     returns_posterior = False  # True if the output includes the prior, as Sionna's maximum likelihood does
 
@@ -32,15 +36,15 @@ class SionnaDetector(Detector):
 
     @functools.cached_property
     def _detector(self) -> Any:
-        with tf.init_scope():
+        with tf.init_scope() if self.framework == "tensorflow" else contextlib.nullcontext():
             return self.build(import_sionna("phy.mimo"))
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
         antennas, users = self.link.antennas, self.link.users
-        y = tf.reshape(observation.y, [-1, antennas])
-        h = tf.reshape(tf.broadcast_to(observation.h, [*observation.y.shape, users]), [-1, antennas, users])
-        inputs = [y, h, tf.eye(antennas, batch_shape=y.shape[:1], dtype=y.dtype)]
+        y = ops.reshape(observation.y, [-1, antennas])
+        h = ops.reshape(ops.broadcast_to(observation.h, [*observation.y.shape, users]), [-1, antennas, users])
+        inputs = [y, h, ops.eye(antennas, batch_shape=y.shape[:1], dtype=y.dtype)]
         if "prior" in inspect.signature(self._detector.call).parameters:
-            inputs.append(tf.reshape(prior, [-1, *prior.shape[-2:]]))
-        llr = tf.reshape(self._detector(*map(tf.stop_gradient, inputs)), prior.shape)
-        return params["gain"] * tf.stop_gradient(llr - prior if self.returns_posterior else llr)
+            inputs.append(ops.reshape(prior, [-1, *prior.shape[-2:]]))
+        llr = ops.reshape(self._detector(*map(ops.stop_gradient, inputs)), prior.shape)
+        return params["gain"] * ops.stop_gradient(llr - prior if self.returns_posterior else llr)

@@ -32,6 +32,10 @@ class Parameter:
     shared: bool = False
     frozen: bool = False
 
+    def _example(self) -> ArrayLike:
+        """A value that it could start at."""
+        return self.start(np.random.default_rng(0)) if callable(self.start) else self.start
+
 
 @dataclass(frozen=True)
 class Place:

@@ -1,17 +1,23 @@
-"""Letting an argument that is not a tensor take a helper over, as NumPy's `__array_function__` does."""
+"""Public helpers serve whatever they are given: tensors of either framework, or the kernels' stand-ins."""
 
 import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
+
+from duidd.core.support.frameworks import is_torch, written_in
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
 def overridable(helper: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """An argument that is no tensor may take the helper over, as with NumPy's `__array_function__`."""
+
     @functools.wraps(helper)
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-        takeover = getattr(arguments[0], "run_helper", None) if arguments else None
-        return takeover(helper.__name__, *arguments, **named) if takeover else helper(*arguments, **named)
+        if takeover := getattr(arguments[0], "run_helper", None) if arguments else None:
+            return takeover(helper.__name__, *arguments, **named)
+        with written_in("torch" if any(map(is_torch, (*arguments, *named.values()))) else "tensorflow"):
+            return helper(*arguments, **named)
 
     return call

@@ -4,13 +4,14 @@
 """
 
 from duidd.core.maths.dispatch import overridable
-from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.frameworks import ops
+from duidd.core.support.lazy import Tensor
 
 
 @overridable
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """[…, M, N] times […, N]."""
-    columns = zip(tf.unstack(matrix, axis=-1), tf.unstack(vector, axis=-1), strict=True)
+    columns = zip(ops.unstack(matrix, axis=-1), ops.unstack(vector, axis=-1), strict=True)
     terms = [column * entry[..., None] for column, entry in columns]
     return sum(terms[1:], terms[0])
 
@@ -20,24 +21,27 @@ def scale(values: Tensor, factor: Tensor) -> Tensor:
     """Real or complex `values` times a real `factor`."""
     if not values.dtype.is_complex:
         return values * factor
-    return tf.complex(tf.math.real(values) * factor, tf.math.imag(values) * factor)
+    return ops.complex(ops.math.real(values) * factor, ops.math.imag(values) * factor)
 
 
+@overridable
 def abs2(values: Tensor) -> Tensor:
     """|values|², with a finite gradient at zero."""
-    return tf.square(tf.math.real(values)) + tf.square(tf.math.imag(values))
+    return ops.square(ops.math.real(values)) + ops.square(ops.math.imag(values))
 
 
+@overridable
 def diagonal(matrix: Tensor) -> Tensor:
     """The real part of the diagonal of […, N, N]."""
-    return tf.reduce_sum(tf.math.real(matrix) * tf.eye(matrix.shape[-1]), -1)
+    return ops.reduce_sum(ops.math.real(matrix) * ops.eye(matrix.shape[-1]), -1)
 
 
 def product_diagonal(left: Tensor, right: Tensor) -> Tensor:
     """The real part of the diagonal of `left @ right`."""
-    return tf.reduce_sum(tf.math.real(left * tf.linalg.matrix_transpose(right)), -1)
+    return ops.reduce_sum(ops.math.real(left * ops.linalg.matrix_transpose(right)), -1)
 
 
+@overridable
 def inverse(matrix: Tensor, least_pivot: float = 1e-12) -> Tensor:
     """The inverse of […, N, N], by Gauss-Jordan elimination without pivoting.
 
@@ -45,17 +49,18 @@ def inverse(matrix: Tensor, least_pivot: float = 1e-12) -> Tensor:
     cannot take a pivot below `least_pivot`.
     """
     size = matrix.shape[-1]
-    eye = tf.eye(size, dtype=matrix.dtype)
-    work = tf.transpose(tf.reshape(matrix, [-1, size, size]), [1, 2, 0])  # [N, N, matrices]
+    eye = ops.eye(size, dtype=matrix.dtype)
+    work = ops.transpose(ops.reshape(matrix, [-1, size, size]), [1, 2, 0])  # [N, N, matrices]
     for k in range(size):
         here = eye[k][:, None]
-        pivot = tf.maximum(tf.math.real(work[k, k]), least_pivot)
+        pivot = ops.maximum(ops.math.real(work[k, k]), least_pivot)
         row = scale(work[k] * (1 - here) + here, 1 / pivot)
         column = work[:, k] * (1 - here) - here
         work = work * ((1 - here)[:, None] * (1 - here)[None]) - column[:, None] * row[None]
-    return tf.reshape(tf.transpose(work, [2, 0, 1]), tf.shape(matrix))
+    return ops.reshape(ops.transpose(work, [2, 0, 1]), ops.shape(matrix))
 
 
+@overridable
 def solve(matrix: Tensor, vector: Tensor) -> Tensor:
     """`inverse(matrix)` times `vector`."""
     return matvec(inverse(matrix), vector)

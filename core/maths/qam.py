@@ -1,4 +1,4 @@
-"""Gray QAM of unit energy (TS 38.211), one real axis at a time, as differentiable TensorFlow.
+"""Gray QAM of unit energy (TS 38.211), one real axis at a time, as differentiable array code.
 
 Even bits set the real part and odd bits the imaginary. With signs s = 1 − 2·bit, an axis of three
 bits is at s₀·(4 − s₁·(2 − s₂)) units. Where users differ, `bits_per_symbol` lists each one's, and the bits
@@ -11,7 +11,8 @@ import numpy as np
 
 from duidd.core.maths.dispatch import overridable
 from duidd.core.maths.linalg import matvec
-from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.frameworks import ops
+from duidd.core.support.lazy import Tensor
 
 Bits = int | Sequence[int]
 CERTAIN_LLR = 40.0  # beyond this a bit's uncertainty is far below float32 resolution
@@ -53,15 +54,16 @@ def constellation(bits_per_symbol: Bits) -> np.ndarray:
     return (real + 1j * imag).astype(np.complex64)
 
 
+@overridable
 def axis_moments(llr: Tensor, bits_per_symbol: Bits | None = None) -> tuple[Tensor, Tensor]:
     """The LLRs of one axis […, bit] → its mean and variance […]."""
     mean, variance, bits = 0.0, 0.0, bits_per_symbol or 2 * llr.shape[-1]
-    for full, bit in zip(reaches(bits)[::-1], tf.unstack(llr, axis=-1)[::-1], strict=True):
-        bit = tf.clip_by_value(bit, -CERTAIN_LLR, CERTAIN_LLR)
-        one, zero = tf.sigmoid(bit), tf.sigmoid(-bit)
-        reach = tf.constant(full) - mean
+    for full, bit in zip(reaches(bits)[::-1], ops.unstack(llr, axis=-1)[::-1], strict=True):
+        bit = ops.clip_by_value(bit, -CERTAIN_LLR, CERTAIN_LLR)
+        one, zero = ops.sigmoid(bit), ops.sigmoid(-bit)
+        reach = ops.constant(full) - mean
         mean, variance = (zero - one) * reach, variance + 4 * one * zero * reach * reach
-    return mean * np.float32(unit(bits)), variance * np.float32(unit(bits) ** 2)
+    return mean * ops.constant(np.float32(unit(bits))), variance * ops.constant(np.float32(unit(bits) ** 2))
 
 
 @overridable
@@ -70,44 +72,51 @@ def moments(llr: Tensor, bits_per_symbol: Bits | None = None) -> tuple[Tensor, T
     (real, real_variance), (imag, imag_variance) = (
         axis_moments(llr[..., axis::2], bits_per_symbol) for axis in range(2)
     )
-    return tf.complex(real, imag), real_variance + imag_variance
+    return ops.complex(real, imag), real_variance + imag_variance
 
 
+@overridable
 def axis_posterior(
     estimate: Tensor, precision: Tensor, prior: Tensor, bits_per_symbol: Bits | None = None
 ) -> tuple[Tensor, Tensor]:
     """The mean and variance […] of one axis, given the likelihood exp(−ρ·(z − a)²) and LLRs […, bit]."""
-    levels, labels = (
-        axis_levels(bits_per_symbol or 2 * prior.shape[-1]),
-        tf.constant(bit_table(prior.shape[-1]), tf.float32),
+    levels = ops.constant(axis_levels(bits_per_symbol or 2 * prior.shape[-1]))
+    labels = ops.constant(bit_table(prior.shape[-1]), ops.float32)
+    belief = ops.nn.softmax(
+        matvec(labels, prior) - precision[..., None] * (estimate[..., None] - levels) ** 2
     )
-    belief = tf.nn.softmax(matvec(labels, prior) - precision[..., None] * (estimate[..., None] - levels) ** 2)
-    mean = tf.reduce_sum(belief * levels, -1)
-    return mean, tf.reduce_sum(belief * (levels - mean[..., None]) ** 2, -1)
+    mean = ops.reduce_sum(belief * levels, -1)
+    return mean, ops.reduce_sum(belief * (levels - mean[..., None]) ** 2, -1)
 
 
+@overridable
 def posterior(
     estimate: Tensor, precision: Tensor, prior: Tensor, bits_per_symbol: Bits | None = None
 ) -> tuple[Tensor, Tensor]:
     """A symbol's complex mean and its variance […], given an estimate of precision ρ and LLRs […, bit]."""
-    real, real_variance = axis_posterior(tf.math.real(estimate), precision, prior[..., 0::2], bits_per_symbol)
-    imag, imag_variance = axis_posterior(tf.math.imag(estimate), precision, prior[..., 1::2], bits_per_symbol)
-    return tf.complex(real, imag), real_variance + imag_variance
+    real, real_variance = axis_posterior(
+        ops.math.real(estimate), precision, prior[..., 0::2], bits_per_symbol
+    )
+    imag, imag_variance = axis_posterior(
+        ops.math.imag(estimate), precision, prior[..., 1::2], bits_per_symbol
+    )
+    return ops.complex(real, imag), real_variance + imag_variance
 
 
+@overridable
 def axis_demap(estimate: Tensor, precision: Tensor, bits_per_symbol: Bits) -> Tensor:
     """`demap` for one real axis: […] → […, bit of the axis]."""
-    return tf.stack(_axis_llrs(estimate, precision, bits_per_symbol), -1)
+    return ops.stack(_axis_llrs(estimate, precision, bits_per_symbol), -1)
 
 
 def _axis_llrs(estimate: Tensor, precision: Tensor, bits_per_symbol: Bits) -> list[Tensor]:
     """Max-log LLRs of one axis, a tensor for each bit. Each bit folds the axis for the next."""
-    scale = np.float32(unit(bits_per_symbol))
+    scale = ops.constant(np.float32(unit(bits_per_symbol)))
     x, llrs = estimate / scale, []
-    for reach in reaches(bits_per_symbol):
-        beyond = tf.stop_gradient(tf.minimum(tf.floor(tf.abs(x) / 2), reach - 1))  # levels passed
-        llrs.append(precision * ((beyond + 1) * (x - tf.sign(x) * beyond) * (-4 * scale**2)))
-        x = -tf.abs(x) + reach
+    for reach in map(ops.constant, reaches(bits_per_symbol)):
+        beyond = ops.stop_gradient(ops.minimum(ops.floor(ops.abs(x) / 2), reach - 1))  # levels passed
+        llrs.append(precision * ((beyond + 1) * (x - ops.sign(x) * beyond) * (-4 * scale**2)))
+        x = -ops.abs(x) + reach
     return llrs
 
 
@@ -118,6 +127,6 @@ def demap(estimate: Tensor, precision: Tensor, bits_per_symbol: Bits) -> Tensor:
     ρ·(min over points a with the bit 0 of |z − a|² − the same with the bit 1).
     """
     real, imag = (
-        _axis_llrs(part(estimate), precision, bits_per_symbol) for part in (tf.math.real, tf.math.imag)
+        _axis_llrs(part(estimate), precision, bits_per_symbol) for part in (ops.math.real, ops.math.imag)
     )
-    return tf.stack([llr for pair in zip(real, imag, strict=True) for llr in pair], -1)
+    return ops.stack([llr for pair in zip(real, imag, strict=True) for llr in pair], -1)

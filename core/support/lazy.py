@@ -1,4 +1,4 @@
-"""TensorFlow and Sionna, imported on first use: the kernels need neither, and both take seconds."""
+"""TensorFlow, imported on first use: the kernels do not need it, and it takes seconds."""
 
 import contextlib
 import importlib
@@ -8,14 +8,13 @@ import sys
 import tempfile
 import threading
 from collections.abc import Iterator
-from types import ModuleType
 from typing import Any
 
 from duidd.core.support.errors import DuiddError
 
-Tensor = Any  # a tf.Tensor; naming the real type would import TensorFlow
+Tensor = Any  # a tf.Tensor, or in a torch plugin a torch.Tensor; naming the real type would import TensorFlow
 
-_importing = threading.RLock()
+importing = threading.RLock()
 _forked_from_tensorflow = False
 
 
@@ -61,7 +60,7 @@ def native_stderr_muted() -> Iterator[None]:
 
 
 def import_tensorflow() -> Any:
-    with _importing:
+    with importing:
         if "tensorflow" not in sys.modules:
             set_library_defaults()
             with native_stderr_muted():
@@ -69,27 +68,6 @@ def import_tensorflow() -> Any:
                 module.config.list_physical_devices()
                 module.get_logger().setLevel("ERROR")
         return sys.modules["tensorflow"]
-
-
-def import_sionna(submodule: str) -> Any:
-    """Import `sionna.<submodule>` alone. A plain import also loads the ray tracer, which needs LLVM."""
-    with _importing:
-        if submodule.startswith("phy"):
-            require_usable_tensorflow()
-            import_tensorflow()
-        if "sionna" not in sys.modules:
-            spec = importlib.util.find_spec("sionna")
-            assert spec is not None
-            package = importlib.util.module_from_spec(spec)
-            package.__dict__["__getattr__"] = _sionna_half
-            sys.modules["sionna"] = package
-        return importlib.import_module(f"sionna.{submodule}")
-
-
-def _sionna_half(name: str) -> ModuleType:
-    if name not in ("phy", "rt", "sys"):
-        raise AttributeError(name)
-    return importlib.import_module(f"sionna.{name}")
 
 
 class _LazyTensorFlow:

@@ -154,7 +154,9 @@ def plugins_check(
     return CheckReport(all(check.passed for check in checks), checks)
 
 
-def plugins_new(kind: str, name: str, *, folder: str | Path = ".", **common: Unpack[Common]) -> NewPlugin:
+def plugins_new(
+    kind: str, name: str, *, folder: str | Path = ".", framework: str = "tensorflow", **common: Unpack[Common]
+) -> NewPlugin:
     """Write an installable package with a working plugin and its test."""
     Context(common, unused=NO_LINK)
-    return NewPlugin(*map(str, write_package(kind, name, Path(folder), installed())))
+    return NewPlugin(*map(str, write_package(kind, name, Path(folder), installed(), framework)))

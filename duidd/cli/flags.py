@@ -111,6 +111,7 @@ FLAGS = {
         list[str], "Override a scenario key: key=value, with dots for tables. Repeatable.", "--set"
     ),
     "workspace": Flag(str, "Where everything is written: ./duidd-runs, or DUIDD_WORKSPACE."),
+    "framework": Flag(str, "tensorflow, or for a detector or a refiner torch."),
     "engine": Flag(str, "auto, kernels or tensorflow."),
     "threads": Flag(int, "By default every core, or DUIDD_THREADS."),
     "plugins": Flag(list[str], "A Python file with plugins. Repeatable.", "--plugin"),

@@ -10,7 +10,7 @@ import numpy as np
 import pydantic
 
 from duidd import core
-from duidd.core import FrameRandom, LinkShape, tf
+from duidd.core import FrameRandom, LinkShape
 from duidd.plugins.channels import ts38104
 from duidd.plugins.channels.sets.set_file import frequencies
 from duidd.plugins.channels.sets.sources import ComputedSource
@@ -53,8 +53,8 @@ class _Model(ComputedSource):
                 gains, delays = impulses(
                     batch, symbols, link.subcarrier_spacing_hz / ts38104.SYMBOL_WITH_PREFIX
                 )
-                h = to_frequency(tf.constant(frequencies(link), tf.float32), gains, delays)
-                parts.append(h.numpy()[:, 0, : link.antennas, 0, 0])
+                h = to_frequency(self.to_sionna(frequencies(link)), gains, delays)
+                parts.append(self.from_sionna(h)[:, 0, : link.antennas, 0, 0])
                 advance(batch)
         h = np.concatenate(parts)[:total]
         return {"h": h if self.time_varying else h[:, :, 0]}

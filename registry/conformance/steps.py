@@ -35,7 +35,7 @@ def shapes(subject: Subject) -> None:
                 trial(samples, beliefs(samples, 2))
             except DuiddError as error:
                 raise Breach(str(error)) from None
-            except (tf.errors.InvalidArgumentError, ValueError) as error:
+            except (tf.errors.InvalidArgumentError, ValueError, RuntimeError) as error:
                 raise Breach(
                     f"{str(error)[:300]}; take sizes from self.link, "
                     "and let the channel's axes of length 1 broadcast"
@@ -135,7 +135,7 @@ def finite(subject: Subject) -> None:
                 if what := _not_finite(trial, samples):
                     raise Breach(
                         f"{what} is NaN or infinite at {case}; bound divisors, and the arguments of log, "
-                        "sqrt and exp, with tf.maximum"
+                        "sqrt and exp, from below and above"
                     )
 
 
@@ -153,7 +153,7 @@ def gradients(subject: Subject) -> str | None:
         if not any(np.any(each.get(name, 0)) for each, _ in found):
             raise Breach(
                 f"the parameter '{name}' gets no gradient; "
-                f"use params['{name}'] in tf operations that have one, or do not declare it"
+                f"use params['{name}'] in operations that have one, or do not declare it"
             )
     if not same_values(*(subject.receiver(link).starting_values() for _ in range(2))):
         raise Breach("its starting values change from run to run; give Parameter a function of a generator")
@@ -170,7 +170,7 @@ def estimates(subject: Subject) -> None:
                 "its noise covariance has a negative eigenvalue; build it as a sum of outer products"
             )
         if np.min(err_var) < 0:
-            raise Breach("its error variance is negative; bound it with tf.maximum")
+            raise Breach("its error variance is negative; bound it from below")
         if (error := relative_error(*np.broadcast_arrays(h, truth))) > 0.5:
             raise Breach(
                 f"its estimate is {error:.0%} off the channel at 25 dB; start close to the estimate that "

@@ -22,6 +22,7 @@ from duidd.core.patterns.pattern import Pattern, defaults_of, parse_pattern
 from duidd.core.support.limits import memory_available
 from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import OWN_CODE, digest, file_digest, files_digest
+from duidd.core.support.sionna_versions import sionna_stamp
 from duidd.registry.discovery import installed
 from duidd.studies.recordings.archive import Archive, write_archive
 from duidd.studies.recordings.cell import Cell, as_recorded
@@ -177,7 +178,8 @@ class Bench:
     @functools.cached_property
     def link_stamp(self) -> str:
         """The code and the data from which frames are drawn, this package's own included."""
-        return digest([OWN_CODE, *map(_stamp, self.link_blocks), *map(file_digest, self.recorded_files)])
+        recorded = map(file_digest, self.recorded_files)
+        return digest([OWN_CODE, *map(_stamp, self.link_blocks), *recorded, *sionna_stamp().items()])
 
     @property
     def link_blocks(self) -> list[Block]:

@@ -28,7 +28,7 @@ from duidd.studies.training.recipes import Recipe
 from duidd.studies.training.trainer import Trained
 
 WEIGHTS = "weights.json"
-_LIBRARIES = ("duidd", "numpy", "numba", "tensorflow", "sionna-no-rt", "optuna", "mlflow")
+_LIBRARIES = ("duidd", "numpy", "numba", "tensorflow", "torch", "sionna-no-rt", "optuna", "mlflow")
 _LONGEST_VALUE = 6000
 _MOST_ENTRIES, _MOST_METRICS = 256, 10_000  # of parameters: at one step, and over a training
 _SUMMARIES = ("mean", "std", "min", "max")

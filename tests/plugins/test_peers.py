@@ -12,7 +12,7 @@ from duidd.core import tf
 from duidd.core.engines.tensorflow.engine import grid_of, observation_of
 from duidd.core.graph.parameters import Bound
 from duidd.core.maths import qam
-from duidd.core.support.lazy import import_sionna
+from duidd.core.support.sionna_versions import import_sionna
 
 
 @pytest.fixture(scope="module")

@@ -7,7 +7,7 @@ from support import SMALL, bench, draw, engines_differ, history, relative_error
 
 import duidd
 from duidd.core import bit_table
-from duidd.core.support.lazy import import_sionna
+from duidd.core.support.sionna_versions import import_sionna
 
 TURBO = "lmmse bcjr (mmse_pic bcjr)*2"
 SHORT = {"users": 2, "antennas": 2, "subcarriers": 6, "data_symbols": 2, "bits_per_symbol": 2}

@@ -11,7 +11,7 @@ from slots import scenario, sent_grid
 from support import REFERENCE, bench, complex_normal, needs_reference
 
 import duidd
-from duidd.core.support.lazy import import_sionna
+from duidd.core.support.sionna_versions import import_sionna
 
 PATTERN = "refine lmmse ldpc:6 refine mmse_pic ldpc:6"
 CELL = """

@@ -19,7 +19,7 @@ from duidd.core.link.pusch.link import mother_code
 from duidd.core.link.pusch.mcs import MCS, block_size
 from duidd.core.link.pusch.sequences import gold
 from duidd.core.link.pusch.transport import TransportBlock
-from duidd.core.support.lazy import import_sionna
+from duidd.core.support.sionna_versions import import_sionna
 from duidd.plugins.codes.nr import NrLdpc
 
 VECTORS = REFERENCE / "pusch"

@@ -1,4 +1,4 @@
-"""A TensorFlow definition among kernels: NumPy in, NumPy out, and a pullback on the tape."""
+"""A TensorFlow or PyTorch definition among kernels: NumPy in, NumPy out, and a pullback on the tape."""
 
 import contextlib
 import contextvars
@@ -10,6 +10,7 @@ import numpy as np
 
 from duidd.core.engines.kernels.decoding import embedded
 from duidd.core.engines.kernels.tape import Arrays, Tape
+from duidd.core.engines.pytorch import calls
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.interfaces import observation
@@ -20,12 +21,14 @@ from duidd.core.interfaces.message_passing import on_kernels
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
+from duidd.core.support.frameworks import ops, written_in
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
 from duidd.core.vectors import arrays
 
 # Batches shrink as frames leave. Definitions always get this many, so each compiles once.
 _FRAMES = 10
 _SLICE_VALUES = 2**23
+_TORCH_ELEMENTS = 2**12  # resource elements in a slice
 _compiling = contextvars.ContextVar("compiling", default=True)
 
 
@@ -40,15 +43,15 @@ def uncompiled() -> Iterator[None]:
 
 
 def _natural(planes: Tensor, link: LinkShape) -> Tensor:
-    return tf.reshape(
-        tf.transpose(planes[..., : link.resource_elements], [0, 1, 3, 2]), [-1, planes.shape[1], link.n]
+    return ops.reshape(
+        ops.transpose(planes[..., : link.resource_elements], [0, 1, 3, 2]), [-1, planes.shape[1], link.n]
     )
 
 
 def _planes(llr: Tensor, link: LinkShape) -> Tensor:
     elements = link.resource_elements
-    planes = tf.transpose(tf.reshape(llr, [-1, llr.shape[1], elements, link.bits_per_symbol]), [0, 1, 3, 2])
-    return tf.pad(planes, [[0, 0]] * 3 + [[0, arrays.padded(elements) - elements]])
+    planes = ops.transpose(ops.reshape(llr, [-1, llr.shape[1], elements, link.bits_per_symbol]), [0, 1, 3, 2])
+    return ops.pad(planes, [[0, 0]] * 3 + [[0, arrays.padded(elements) - elements]])
 
 
 def observe(
@@ -96,7 +99,7 @@ def _on_planes(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _arrays(nest: Any) -> list[Any]:
-    return [leaf for leaf in tf.nest.flatten(nest) if leaf is not None]
+    return [leaf for leaf in ops.nest.flatten(nest) if leaf is not None]
 
 
 @functools.cache
@@ -116,23 +119,57 @@ def _adjoint(function: Callable[..., Any], wanted: tuple[int, ...]) -> Callable[
     return adjoint
 
 
-class _Slices:
-    """A batch in slices of one size. The last is filled up, with its final frame or with zeros."""
+class _InTensorFlow:
+    """It compiles for each shape, so all its slices have one size."""
 
-    def __init__(self, link: LinkShape, batched: Any) -> None:
-        self._frames = len(_arrays(batched)[0]) if batched else None  # None: it takes parameters alone
-        self._size = max(
+    fills_up = True
+
+    def __init__(self, block: Block, function: Callable[..., Any]) -> None:
+        require_usable_tensorflow()
+        self._block, self._function, link = block, function, block.link
+        self.frames = max(
             1, min(_FRAMES, _SLICE_VALUES // (link.resource_elements * link.users * link.antennas))
         )
 
+    def forward(self, *inputs: Any) -> Any:
+        compiled = definitions.compiled(self._block, self._function, _compiling.get())
+        return compiled(*map_present(tf.constant, inputs))
+
+    def adjoint(self, wanted: tuple[int, ...], inputs: Any, seeds: Any) -> Any:
+        compiled = definitions.compiled(self._block, _adjoint(self._function, wanted), _compiling.get())
+        return compiled(*map_present(tf.constant, (inputs, seeds)))
+
+
+class _InTorch:
+    """It runs operation by operation, so its slices are small enough to stay in the cache."""
+
+    fills_up = False
+
+    def __init__(self, block: Block, function: Callable[..., Any]) -> None:
+        self.frames = max(1, _TORCH_ELEMENTS // block.link.resource_elements)
+        self.forward = functools.partial(calls.forward, block, function)
+        self.adjoint = functools.partial(calls.adjoint, block, function)
+
+
+def _runner(block: Block, function: Callable[..., Any]) -> _InTensorFlow | _InTorch:
+    return (_InTorch if block.framework == "torch" else _InTensorFlow)(block, function)
+
+
+class _Slices:
+    """A batch in a runner's slices. The last may be filled up, with its final frame or with zeros."""
+
+    def __init__(self, runner: _InTensorFlow | _InTorch, batched: Any) -> None:
+        self._frames = len(_arrays(batched)[0]) if batched else None  # None: it takes parameters alone
+        self._size, self._fills_up = runner.frames, runner.fills_up
+
     def split(self, nest: Any, filling: Literal["edge", "constant"] = "edge") -> Iterator[Any]:
         if self._frames is None:
-            return iter([map_present(tf.constant, nest)])
+            return iter([nest])
 
-        def part(start: int, array: np.ndarray) -> Tensor:
+        def part(start: int, array: np.ndarray) -> np.ndarray:
             rows = array[start : start + self._size]
             short = [(0, self._size - len(rows))] + [(0, 0)] * (rows.ndim - 1)
-            return tf.constant(np.pad(rows, short, filling) if short[0][1] else rows)
+            return np.pad(rows, short, filling) if self._fills_up and short[0][1] else rows
 
         return (
             map_present(functools.partial(part, start), nest) for start in range(0, self._frames, self._size)
@@ -146,10 +183,12 @@ class _Slices:
 
 def call(tape: Tape, block: Block, function: Callable[..., Any], params: Params, *batched: Any) -> Any:
     """`function(block, params, *batched)`. Every array in `batched` and in the result has frames first."""
-    require_usable_tensorflow()
-    slices, tensors = _Slices(block.link, batched), map_present(tf.constant, dict(params))
-    forward = definitions.compiled(block, function, _compiling.get())
-    result = map_present(slices.join, *(forward(tensors, *part) for part in slices.split(batched)))
+    with written_in(block.framework):
+        runner = _runner(block, function)
+        slices = _Slices(runner, batched)
+        result = map_present(
+            slices.join, *(runner.forward(dict(params), *part) for part in slices.split(batched))
+        )
     record(tape, block, function, params, batched, result)
     return result
 
@@ -158,18 +197,24 @@ def record(
     tape: Tape, block: Block, function: Callable[..., Any], params: Params, batched: Any, result: Any
 ) -> None:
     """Put on the tape that `result` is what `call` would give."""
-    leaves, outputs = _arrays((dict(params), batched)), _arrays(result)
+    if not tape.recording:
+        return
+    with written_in(block.framework):
+        leaves, outputs = _arrays((dict(params), batched)), _arrays(result)
     wanted = tuple(place for place, leaf in enumerate(leaves) if tape.moves(leaf) and leaf.dtype.kind in "fc")
 
+    @written_in(block.framework)
     def pullback(*gradients: np.ndarray | None) -> Arrays:
-        slices, tensors = _Slices(block.link, batched), map_present(tf.constant, dict(params))
-        backward = definitions.compiled(block, _adjoint(function, wanted), _compiling.get())
+        runner = _runner(block, function)
+        slices = _Slices(runner, batched)
         seeds = [
             None if gradient is None else np.asarray(gradient, output.dtype)
             for gradient, output in zip(gradients, outputs, strict=True)
         ]
         pairs = zip(slices.split(batched), slices.split(seeds, "constant"), strict=True)
-        parts = zip(*(backward((tensors, *part), seed) for part, seed in pairs), strict=True)
+        parts = zip(
+            *(runner.adjoint(wanted, (dict(params), *part), seed) for part, seed in pairs), strict=True
+        )
         return [
             np.sum(part, axis=0) if place < len(params) else slices.join(*part)
             for place, part in zip(wanted, parts, strict=True)

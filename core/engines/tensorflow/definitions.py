@@ -1,4 +1,4 @@
-"""Calling a block's TensorFlow definition: shapes checked, compiled once per block and shape."""
+"""Calling a block's definition: shapes checked, compiled once per block and shape."""
 
 import functools
 import math
@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Callable
 from typing import Any
 
+from duidd.core.engines.tensorflow.foreign import in_either_framework
 from duidd.core.graph import held
 from duidd.core.graph.held import acting
 from duidd.core.interfaces.block import Block
@@ -23,6 +24,7 @@ from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
 from duidd.core.support.errors import DuiddError, InputError
+from duidd.core.support.frameworks import dtype_name, has_shape, ops
 from duidd.core.support.lazy import Tensor, native_stderr_muted, tf
 from duidd.core.support.progress import log
 
@@ -34,32 +36,35 @@ _lock = threading.RLock()
 
 def map_present(function: Callable[..., Any], *nests: Any) -> Any:
     """`tf.nest.map_structure` that leaves None as it is."""
-    return tf.nest.map_structure(lambda *leaves: None if leaves[0] is None else function(*leaves), *nests)
+    return ops.nest.map_structure(lambda *leaves: None if leaves[0] is None else function(*leaves), *nests)
 
 
 def _wrong(block: Block, found: Any, needed: str) -> DuiddError:
-    described = f"{found.dtype.name} {tuple(found.shape)}" if tf.is_tensor(found) else type(found).__name__
+    described = (
+        f"{dtype_name(found.dtype)} {tuple(found.shape)}" if ops.is_tensor(found) else type(found).__name__
+    )
     return DuiddError(f"the {block.kind} '{block.name}' returned {described}; it must return {needed}")
 
 
 def _require_shape(block: Block, found: Tensor, shape: Any, axes: str) -> Tensor:
-    if not tf.is_tensor(found) or found.dtype != tf.float32 or not found.shape.is_compatible_with(shape):
+    if not ops.is_tensor(found) or found.dtype != ops.float32 or not has_shape(found, shape):
         raise _wrong(block, found, f"float32 [{axes}] = {tuple(shape)}")
-    return tf.ensure_shape(found, shape)
+    return ops.ensure_shape(found, shape)
 
 
 def _on_grid(llr: Tensor, link: LinkShape) -> Tensor:
     """[frame, user, n] → [frame, symbol, subcarrier, user, bit]."""
-    grid = tf.reshape(
+    grid = ops.reshape(
         llr, [llr.shape[0], link.users, link.data_symbols, link.subcarriers, link.bits_per_symbol]
     )
-    return tf.transpose(grid, [0, 2, 3, 1, 4])
+    return ops.transpose(grid, [0, 2, 3, 1, 4])
 
 
 def _with_pilots(grid: Grid, link: LinkShape) -> Grid:
-    return grid if grid.y_pilots is None else grid._replace(pilots=tf.constant(PilotLayout.of(link).sent()))
+    return grid if grid.y_pilots is None else grid._replace(pilots=ops.constant(PilotLayout.of(link).sent()))
 
 
+@in_either_framework
 def detect(
     block: Detector, params: Params, observation: Observation, grid: Grid, prior: Tensor, state: Any
 ) -> tuple[Tensor, Any]:
@@ -68,12 +73,13 @@ def detect(
     with acting(block, params) as actor:
         llr, state = detect_with_state(actor, observation, told, params, state)
     llr = _require_shape(block, llr, told.shape, "frame, symbol, subcarrier, user, bit")
-    for part in tf.nest.flatten(state):
-        if part is not None and not (tf.is_tensor(part) and part.shape[:1] == prior.shape[:1]):
+    for part in ops.nest.flatten(state):
+        if part is not None and not (ops.is_tensor(part) and part.shape[:1] == prior.shape[:1]):
             raise _wrong(block, part, "a state of tensors whose first axis is the frame")
-    return tf.reshape(tf.transpose(llr, [0, 3, 1, 2, 4]), prior.shape), state
+    return ops.reshape(ops.transpose(llr, [0, 3, 1, 2, 4]), prior.shape), state
 
 
+@in_either_framework
 def refine(
     block: Refiner,
     params: Params,
@@ -103,10 +109,10 @@ def refine(
 
 def _rotation(offsets: Tensor, link: LinkShape) -> Tensor:
     """As `link.offsets.rotation`, with the axes of `Grid.rotation`."""
-    a_symbol, a_subcarrier = tf.unstack(offsets[:, None, None], axis=-1)
-    symbols, subcarriers = (tf.range(count, dtype=tf.float32) for count in (link.symbols, link.subcarriers))
+    a_symbol, a_subcarrier = ops.unstack(offsets[:, None, None], axis=-1)
+    symbols, subcarriers = (ops.range(count, dtype=ops.float32) for count in (link.symbols, link.subcarriers))
     phase = 2 * math.pi * (a_symbol * symbols[:, None, None] - a_subcarrier * subcarriers[:, None])
-    return tf.complex(tf.cos(phase), tf.sin(phase))
+    return ops.complex(ops.cos(phase), ops.sin(phase))
 
 
 def _checked_estimate(block: Refiner, estimate: Any, frames: int) -> ChannelEstimate:
@@ -116,20 +122,22 @@ def _checked_estimate(block: Refiner, estimate: Any, frames: int) -> ChannelEsti
         raise _wrong(block, estimate, "ChannelEstimate(h, err_var), or a Refinement")
     h, err_var = estimate
     places = [(frames, t, s) for t in (1, link.data_symbols) for s in (1, link.subcarriers)]
-    expected = (h, tf.complex64, (link.antennas, link.users)), (err_var, tf.float32, (link.users,))
+    expected = (h, ops.complex64, (link.antennas, link.users)), (err_var, ops.float32, (link.users,))
     for part, dtype, last_axes in expected:
         shapes = [place + last_axes for place in places]
-        if not (tf.is_tensor(part) and part.dtype == dtype and tuple(part.shape) in shapes):
-            raise _wrong(block, part, f"{dtype.name} [frame, symbol or 1, subcarrier or 1, …] = {shapes[-1]}")
+        if not (ops.is_tensor(part) and part.dtype == dtype and tuple(part.shape) in shapes):
+            raise _wrong(
+                block, part, f"{dtype_name(dtype)} [frame, symbol or 1, subcarrier or 1, …] = {shapes[-1]}"
+            )
     symbols = max(h.shape[1], err_var.shape[1])
     subcarriers = link.subcarriers if symbols > 1 else max(h.shape[2], err_var.shape[2])
     place = frames, symbols, subcarriers
-    return ChannelEstimate(*(tf.broadcast_to(part, [*place, *part.shape[3:]]) for part in estimate))
+    return ChannelEstimate(*(ops.broadcast_to(part, [*place, *part.shape[3:]]) for part in estimate))
 
 
 def _require_covariance(block: Refiner, covariance: Any, frames: int) -> None:
     link = block.link
-    if tf.is_tensor(covariance) and covariance.dtype == tf.complex64 and len(covariance.shape) == 5:
+    if ops.is_tensor(covariance) and covariance.dtype == ops.complex64 and len(covariance.shape) == 5:
         found_frames, symbols, bands, *sides = covariance.shape
         on_the_grid = symbols in (1, link.data_symbols) and 1 <= bands <= link.subcarriers
         if on_the_grid and (found_frames, *sides) == (frames, link.antennas, link.antennas):

@@ -17,9 +17,9 @@ from duidd import core
 from duidd.core import ChannelSource, FrameRandom, InputError, LinkShape
 from duidd.core.support import limits
 from duidd.core.support.files import atomic
-from duidd.core.support.lazy import import_sionna
 from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import Sources, digest, file_digest, files_digest, files_of
+from duidd.core.support.sionna_versions import from_sionna, import_sionna, sionna_stamp, sionna_tensor
 from duidd.plugins.channels.sets import set_file
 from duidd.plugins.channels.sets.axes import LabelledArray, open_channels
 from duidd.plugins.channels.sets.channel_set import ChannelSet
@@ -64,6 +64,7 @@ class ComputedSource(FiniteSource):
         seed: int = pydantic.Field(0, ge=0, lt=2**31, description="of the set, not of the frames")
 
     progress, sionna = staticmethod(progress), staticmethod(import_sionna)  # for `compute`
+    to_sionna, from_sionna = staticmethod(sionna_tensor), staticmethod(from_sionna)
 
     def __init__(self, options: Any, link: LinkShape) -> None:
         super().__init__(options, link)
@@ -102,6 +103,7 @@ class ComputedSource(FiniteSource):
             "name": self.name,
             **link,
             **self.options.model_dump(mode="json", exclude={"evaluation_share"}),
+            **sionna_stamp(),
         }
 
     def programs(self) -> list[Path]:

@@ -184,7 +184,7 @@ class _Run:
 def by_helpers(
     block: Detector, tape: Tape, seen: KernelObservation, prior: np.ndarray, params: Params
 ) -> np.ndarray | None:
-    if keeps_state(block) or held_by(block):
+    if keeps_state(block) or ((held := held_by(block)) and held.variables):
         return None
     run = _Run(tape, seen)
     given = {

@@ -7,7 +7,12 @@ import numpy as np
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.support.errors import InputError
-from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.frameworks import is_torch, ops
+from duidd.core.support.lazy import Tensor
+
+
+def _as_numpy(values: Any) -> np.ndarray:
+    return np.asarray(values.cpu() if is_torch(values) else values)
 
 
 class SionnaLayout:
@@ -24,7 +29,7 @@ class SionnaLayout:
             self._symbols[len(link.dmrs.allocation)] = self._pilots.data_symbols - link.dmrs.allocation.start
         if grid is None or link.dmrs:
             return
-        mask = np.asarray(grid.pilot_pattern.mask).reshape(
+        mask = _as_numpy(grid.pilot_pattern.mask).reshape(
             -1, grid.num_ofdm_symbols, grid.num_effective_subcarriers
         )
         data = np.flatnonzero(~mask.any(axis=(0, 2)))
@@ -38,7 +43,7 @@ class SionnaLayout:
                 f"{link.subcarriers}, with pilots on whole symbols"
             )
         self._symbols = {grid.num_ofdm_symbols: data}
-        self._subcarriers[grid.fft_size] = np.asarray(grid.effective_subcarrier_ind)
+        self._subcarriers[grid.fft_size] = _as_numpy(grid.effective_subcarrier_ind)
 
     def _data(self, name: str, values: Tensor, axes: str) -> Tensor:
         """The one receiver's data elements, as [batch, symbol, subcarrier, …]."""
@@ -53,18 +58,20 @@ class SionnaLayout:
                     f"{name} has {symbols} symbols and {subcarriers} subcarriers, unlike the scenario; "
                     "give the resource_grid if it has other pilots or guards"
                 )
-            values = tf.gather(values, known[size], axis=axis) if size in known else values
-        return tf.transpose(values[:, 0], [0, rank - 3, rank - 2, *range(1, rank - 3)])
+            values = ops.gather(values, known[size], axis=axis) if size in known else values
+        return ops.transpose(values[:, 0], [0, rank - 3, rank - 2, *range(1, rank - 3)])
 
     def __call__(self, y: Tensor, h: Tensor, n0: Tensor, err_var: Tensor | None) -> dict[str, Any]:
         axes = "batch, rx, antenna, tx, stream, symbol, subcarrier"
-        given = {"h": h} if err_var is None else {"h": h, "err_var": err_var + tf.zeros_like(tf.math.real(h))}
+        given = (
+            {"h": h} if err_var is None else {"h": h, "err_var": err_var + ops.zeros_like(ops.math.real(h))}
+        )
         found = {name: self._data(name, values, axes) for name, values in given.items()}
         found = {
-            name: tf.reshape(each, [-1, *each.shape[1:4], each.shape[4] * each.shape[5]])
+            name: ops.reshape(each, [-1, *each.shape[1:4], each.shape[4] * each.shape[5]])
             for name, each in found.items()
         }
         if err_var is not None:
-            found["err_var"] = tf.reduce_mean(found["err_var"], 3)
-        n0 = tf.reduce_mean(n0, list(range(1, len(n0.shape)))) if len(n0.shape) > 1 else n0
+            found["err_var"] = ops.reduce_mean(found["err_var"], 3)
+        n0 = ops.reduce_mean(n0, list(range(1, len(n0.shape)))) if len(n0.shape) > 1 else n0
         return found | {"y": self._data("y", y, "batch, rx, antenna, symbol, subcarrier"), "n0": n0}

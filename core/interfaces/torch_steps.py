@@ -1,0 +1,37 @@
+"""Detectors and refiners whose definitions are PyTorch.
+
+They run on the CPU, in evaluation mode. Modules and `nn.Parameter`s among a step's attributes are trained,
+saved and loaded as its parameters. A parameter with `requires_grad=False`, and a buffer, stay as they are
+made.
+"""
+
+from typing import Any
+
+from duidd.core.interfaces.detector import Detector
+from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.interfaces.step import Place, Step
+from duidd.core.support.frameworks import import_torch
+
+
+class _InTorch(Step):
+    framework = "torch"
+    jit = False
+
+    def __init__(self, options: Any, link: LinkShape, place: Place) -> None:
+        import_torch()
+        super().__init__(options, link, place)
+
+
+class TorchDetector(_InTorch, Detector):
+    """A `Detector` whose `observation`, `prior`, `params`, `state` and result are torch tensors.
+
+    The shapes are those of `Detector.detect`. The helpers of `duidd.core` take torch tensors too.
+    """
+
+
+class TorchRefiner(_InTorch, Refiner):
+    """A `Refiner` whose `grid`, `estimate`, `prior`, `params` and result are torch tensors.
+
+    The shapes are those of `Refiner.refine`. The helpers of `duidd.core` take torch tensors too.
+    """

@@ -1,0 +1,106 @@
+"""The TensorFlow functions that `frameworks.ops` is used for, in PyTorch."""
+
+from collections.abc import Callable, Mapping, Sequence
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import torch
+
+float32, complex64 = torch.float32, torch.complex64
+abs, complex, cos, floor, sigmoid, sign, sin, square = (
+    getattr(torch, name) for name in ("abs", "complex", "cos", "floor", "sigmoid", "sign", "sin", "square")
+)
+broadcast_to, clip_by_value, is_tensor, ones = torch.broadcast_to, torch.clamp, torch.is_tensor, torch.ones
+range, reshape, stack, transpose = torch.arange, torch.reshape, torch.stack, torch.permute
+stop_gradient, zeros_like = torch.detach, torch.zeros_like
+
+
+def constant(values: Any, dtype: Any = None) -> torch.Tensor:
+    """A copy, so that a definition may change it in place."""
+    tensor = torch.from_numpy(np.array(values, order="C"))
+    return tensor.to(dtype or {torch.float64: float32, torch.complex128: complex64}.get(tensor.dtype))
+
+
+def zeros(shape: Sequence[int], dtype: Any = float32) -> torch.Tensor:
+    return torch.zeros(tuple(shape), dtype=dtype)
+
+
+def eye(size: int, batch_shape: Sequence[int] = (), dtype: Any = float32) -> torch.Tensor:
+    return torch.eye(size, dtype=dtype).expand(*batch_shape, size, size)
+
+
+def shape(values: torch.Tensor) -> Sequence[int]:
+    return values.shape
+
+
+def ensure_shape(values: torch.Tensor, shape: Sequence[int]) -> torch.Tensor:
+    return values
+
+
+def unstack(values: torch.Tensor, axis: int) -> Sequence[torch.Tensor]:
+    return values.unbind(axis)
+
+
+def gather(values: torch.Tensor, places: np.ndarray, axis: int) -> torch.Tensor:
+    picked = values.index_select(axis, constant(np.ravel(places), torch.int64).to(values.device))
+    return picked.unflatten(axis, np.shape(places))
+
+
+def pad(values: torch.Tensor, widths: Sequence[Sequence[int]]) -> torch.Tensor:
+    return torch.nn.functional.pad(values, [width for pair in reversed(widths) for width in pair])
+
+
+def reduce_sum(values: torch.Tensor, axes: Any) -> torch.Tensor:
+    return values.sum(axes)
+
+
+def reduce_mean(values: torch.Tensor, axes: Any) -> torch.Tensor:
+    return values.mean(axes)
+
+
+def maximum(values: torch.Tensor, least: Any) -> torch.Tensor:
+    return values.clamp(min=least)
+
+
+def minimum(values: torch.Tensor, most: Any) -> torch.Tensor:
+    return values.clamp(max=most)
+
+
+def matmul(left: torch.Tensor, right: torch.Tensor, adjoint_a: bool = False) -> torch.Tensor:
+    return (left.mH if adjoint_a else left) @ right
+
+
+def _flatten(nest: Any) -> list[Any]:
+    if isinstance(nest, Mapping):
+        return _flatten([nest[key] for key in sorted(nest)])
+    return [leaf for part in nest for leaf in _flatten(part)] if isinstance(nest, tuple | list) else [nest]
+
+
+def _map_structure(function: Callable[..., Any], first: Any, *others: Any) -> Any:
+    """It visits the leaves in the order of `_flatten`."""
+    if isinstance(first, Mapping):
+        return {
+            key: _map_structure(function, *(each[key] for each in (first, *others))) for key in sorted(first)
+        }
+    if not isinstance(first, tuple | list):
+        return function(first, *others)
+    parts = [_map_structure(function, *each) for each in zip(first, *others, strict=True)]
+    return getattr(first, "_make", type(first))(parts)
+
+
+nest = SimpleNamespace(flatten=_flatten, map_structure=_map_structure)
+nn = SimpleNamespace(softmax=lambda values: torch.softmax(values, -1))
+math = SimpleNamespace(
+    real=torch.real,
+    imag=lambda values: values.imag if values.is_complex() else torch.zeros_like(values),
+    conj=torch.conj,
+    log=torch.log,
+    rsqrt=torch.rsqrt,
+)
+linalg = SimpleNamespace(
+    adjoint=torch.adjoint,
+    cholesky=torch.linalg.cholesky,
+    matrix_transpose=lambda matrices: matrices.mT,
+    triangular_solve=lambda lower, values: torch.linalg.solve_triangular(lower, values, upper=False),
+)

@@ -1,1 +1,0 @@
-"""A receiver inside the user's own TensorFlow code. Importing these modules imports Keras."""
