@@ -44,11 +44,12 @@ $(INSTALLED): pyproject.toml constraints.txt
 	touch $@
 
 # Sionna 2 has the import name of Sionna 1, so it gets an environment of its own.
+# It needs a newer h5py than TensorFlow allows after 2.20.
 $(SIONNA2)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(SIONNA2)
-	grep -v '^sionna' constraints.txt > $(SIONNA2)/constraints.txt
+	grep -Ev '^(sionna|tensorflow)' constraints.txt > $(SIONNA2)/constraints.txt
 	$(SIONNA2)/bin/python -m pip install --quiet --no-compile -c $(SIONNA2)/constraints.txt \
-		-e ".[raytracing,torch,dev]" sionna-no-rt==2.2.0
+		-e ".[raytracing,torch,dev]" sionna-no-rt==2.2.0 tensorflow==2.20.0
 	touch $@
 
 clean:

@@ -1,5 +1,7 @@
 """Finding blocks: entry points, plugin files, and classes registered by a call."""
 
+import re
+from duidd.core.support.frameworks import import_torch
 import contextlib
 import functools
 import importlib.metadata
@@ -82,6 +84,8 @@ class Registry(Catalog):
         origin = Origin(name, sources.version, sources.digest, (path, *sorted(sources.files - {path})))
         if origin in self.origins.values():
             return
+        if re.search(r"^(import|from) torch\b", source, re.MULTILINE):
+            import_torch()  # so that modules which the file makes follow the seed
         module_name = f"duidd_plugin_{origin.code[:12]}"
         module = sys.modules[module_name] = ModuleType(module_name)
         module.__file__ = str(path)

@@ -41,8 +41,7 @@ class HeldModules:
     ) -> None:
         self._torch = torch = import_torch()
         seed ^= zlib.crc32(f"{kind.name} {arguments[2].stage}".encode())
-        with seeded(seed), torch.random.fork_rng(devices=[]), written_in("torch"):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed), written_in("torch"):
             self.step = step = kind(*arguments)
             self._evaluating(attributes(step))
             with contextlib.suppress(Exception), torch.no_grad():  # a fault shows when the step really runs
@@ -59,7 +58,8 @@ class HeldModules:
         for path, holder in self._evaluating(self._holders):
             named = holder.named_parameters(path) if isinstance(holder, torch.nn.Module) else [(path, holder)]
             for name, tensor in named:
-                if tensor.requires_grad and not any(tensor is each for each in self.variables.values()):
+                is_built = not torch.nn.parameter.is_lazy(tensor)
+                if is_built and tensor.requires_grad and not any(tensor is each for each in self.variables.values()):
                     self.variables[name] = tensor
 
     def _evaluating(self, attributes: dict[str, Any]) -> list[tuple[str, Any]]:

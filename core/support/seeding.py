@@ -1,5 +1,6 @@
 """Making what a plugin draws at random, such as a Keras layer's weights, follow from a seed."""
 
+import sys
 import contextlib
 import random
 import threading
@@ -14,8 +15,11 @@ _lock = threading.RLock()
 
 @contextlib.contextmanager
 def seeded(seed: int, tensorflow: bool = False) -> Iterator[None]:
-    """Seed the global generators of Python, NumPy and, if asked, TensorFlow; then give them back."""
-    with _lock:
+    """Seed the global generators of Python, NumPy, PyTorch and, if asked, TensorFlow; then restore them."""
+    torch = sys.modules.get("torch")
+    with _lock, torch.random.fork_rng(devices=[]) if torch else contextlib.nullcontext():
+        if torch:
+            torch.default_generator.manual_seed(seed)
         states = random.getstate(), np.random.get_state()
         random.seed(seed)
         np.random.seed(seed % 2**32)

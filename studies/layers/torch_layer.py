@@ -124,7 +124,7 @@ class ReceiverModule(torch.nn.Module):
     @torch.compiler.disable
     def forward(self, y: Any, h: Any, n0: Any, err_var: Any = None, y_pilots: Any = None) -> torch.Tensor:
         """Information LLRs [frame, user, k]. The arguments are those that `duidd.layer` describes."""
-        wiring, device, parameters = self._wiring, getattr(y, "device", "cpu"), self.by_name
+        wiring, parameters, device = self._wiring, self.by_name, y.device if torch.is_tensor(y) else "cpu"
         y, h, y_pilots = (_as(each, torch.complex64) for each in (y, h, y_pilots))
         n0, err_var = (_as(each, torch.float32) for each in (n0, err_var))
         with written_in("torch"):
