@@ -9,7 +9,7 @@ from duidd.studies.reports.tables import Table
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
 
-SEED, TARGET_BLER = 2024, 0.1
+SEED, TARGET_BLER = 2025, 0.1
 INTERFERED = "pusch-8x2-interference"
 TOLD = "serial (mmse_pic ldpc:5)*4 with ldpc[schedule=layered,rule=offset]"
 # By name: the scenario, its changes, and an SNR to start looking at.

@@ -1,7 +1,5 @@
 """Finding blocks: entry points, plugin files, and classes registered by a call."""
 
-import re
-from duidd.core.support.frameworks import import_torch
 import contextlib
 import functools
 import importlib.metadata
@@ -22,6 +20,7 @@ from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.catalog import KINDS, Catalog, namespace
 from duidd.core.support.errors import InputError, shorten
 from duidd.core.support.files.text import read_text
+from duidd.core.support.frameworks import import_torch
 from duidd.core.support.options import Options
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import Sources, files_of

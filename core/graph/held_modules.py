@@ -59,7 +59,11 @@ class HeldModules:
             named = holder.named_parameters(path) if isinstance(holder, torch.nn.Module) else [(path, holder)]
             for name, tensor in named:
                 is_built = not torch.nn.parameter.is_lazy(tensor)
-                if is_built and tensor.requires_grad and not any(tensor is each for each in self.variables.values()):
+                if (
+                    is_built
+                    and tensor.requires_grad
+                    and not any(tensor is each for each in self.variables.values())
+                ):
                     self.variables[name] = tensor
 
     def _evaluating(self, attributes: dict[str, Any]) -> list[tuple[str, Any]]:

@@ -16,6 +16,7 @@ from duidd.core.support.progress import log
 
 _NAME = r"[A-Za-z][A-Za-z0-9_-]*"
 VALUE = r"[A-Za-z0-9_.+%/-]+"
+_TRIAL_LABEL = re.compile(r"\A\s*trial \d+: ")  # as in the name of a search's MLflow run
 _WITH = r"(?i:with)(?=\s+[A-Za-z][\w-]*\s*(:\s*\d+\s*)?\[|\s*\Z)"  # elsewhere it may be a plugin's name
 _WINDOW = 50  # characters shown on either side of a mistake
 
@@ -131,7 +132,7 @@ def read_words(text: str) -> list[Word]:
     """The steps of a pattern, with repeats written out."""
     if len(text) > limits.PATTERN_CHARACTERS:
         raise InputError(f"the pattern is over the limit of {limits.PATTERN_CHARACTERS:,} characters")
-    reader = _Reader(text)
+    reader = _Reader(_TRIAL_LABEL.sub(lambda label: " " * len(label[0]), text))
     words = reader.sequence(0)
     if reader.take(_WITH):
         words = reader.common_options(words)

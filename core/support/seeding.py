@@ -1,8 +1,8 @@
 """Making what a plugin draws at random, such as a Keras layer's weights, follow from a seed."""
 
-import sys
 import contextlib
 import random
+import sys
 import threading
 from collections.abc import Iterator
 

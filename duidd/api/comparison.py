@@ -9,7 +9,7 @@ from duidd.core.support.errors import InputError
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.progress import log
 from duidd.studies.comparison.outputs import Outputs
-from duidd.studies.comparison.side_by_side import Comparison, choose_benches, compare_receivers
+from duidd.studies.comparison.side_by_side import Comparison, choose_benches, compare_receivers, tracked
 from duidd.studies.setup.scenarios import ScenarioLike
 from duidd.studies.simulation.simulator import Simulator
 
@@ -45,4 +45,5 @@ def compare(
     for warning in warnings:
         log.warning("%s", warning)
     labels = [label for label, _ in named]
-    return compare_receivers(labels, simulators, target_bler, stopping, warnings, outputs)
+    result = compare_receivers(labels, simulators, target_bler, stopping, warnings, outputs)
+    return tracked(result, simulators, context.tracker)

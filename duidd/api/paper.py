@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Unpack
 
 from duidd.api.common import NO_LINK, Common, Context, check_seed
+from duidd.core.patterns.syntax import short_form
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.files.numbers import numbers_as_typed
@@ -46,6 +47,7 @@ class ShippedReceiver:
     superseded: bool = False  # it is no longer recommended
     target_bler: float = 0.01
     latency_iterations: int | None = None
+    snr_at_target: float | None = None  # on the uplink
 
 
 @dataclass(frozen=True)
@@ -56,17 +58,19 @@ class Receivers(Shown):
         rows: list[list[Cell]] = [
             [
                 each.name,
-                f"{each.ebno_at_target:+.2f}",
+                f"Eb/N0 {each.ebno_at_target:+.2f}"
+                if each.snr_at_target is None
+                else f"SNR {each.snr_at_target:+.2f}",
                 f"{each.target_bler:.0%}",
                 each.detector_mults,
                 each.decoder_iterations,
                 each.latency_iterations or each.decoder_iterations,
-                each.pattern,
+                short_form(each.pattern),
             ]
             for each in self.receivers
             if not each.superseded
         ]
-        return Table(["name", "Eb/N0 (dB)", "at BLER", "mults", "iter.", "latency", "pattern"], rows)
+        return Table(["name", "dB", "at BLER", "mults", "iter.", "latency", "pattern"], rows)
 
 
 @numbers_as_typed
@@ -134,6 +138,9 @@ def receivers(**common: Unpack[Common]) -> Receivers:
                 superseded=weights.origin.get("superseded", False),
                 target_bler=weights.origin["target_bler"],
                 latency_iterations=weights.origin["result"].get("latency_iterations"),
+                snr_at_target=weights.origin["result"].get("snr_at_target")
+                if "pusch" in weights.origin["scenario"]
+                else None,
             )
             for name, weights in shipped_weights().items()
         ]

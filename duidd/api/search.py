@@ -10,6 +10,7 @@ from duidd.api.common import Common, Context, is_pattern
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights
+from duidd.core.patterns.syntax import short_form
 from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.files.numbers import numbers_as_typed
@@ -29,6 +30,8 @@ from duidd.studies.setup.scenarios import ScenarioLike
 from duidd.studies.setup.shipped import shipped_paths
 from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.results import Performance, gain
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import curve_around
 from duidd.studies.tracking.runs import WEIGHTS
 
 
@@ -54,13 +57,23 @@ class SearchResult(Shown):
         return performance_table(self.finalists, self.target_bler)
 
     def _figure(self) -> Any:
-        from duidd.studies.search.page.study_page import front_figure
+        from duidd.studies.search.page.figures import front_figure
 
         return front_figure(self.front, [], self.trials, self.target_bler)
 
 
 def _lead(one: Performance, other: Performance) -> Estimate | None:
     return one.gain - other.gain if one.gain and other.gain else gain(one, other)
+
+
+def _with_whole_curve(winner: Performance, bench: Bench, study: Study) -> Performance:
+    receiver, stopping = bench.receiver(winner.pattern), Stopping.exactly(study.reporting_frames)
+    values = Weights.load(Path(winner.weights or "")).values_for(receiver)
+    simulator = Simulator(bench, receiver, values, study.seed, early_exit=study.early_exit, stored=True)
+    simulator = simulator.stratified(stopping, study.target_bler)
+    return replace(
+        winner, points=curve_around(simulator, study.target_bler, stopping, winner.threshold, winner.points)
+    )
 
 
 def _seeds(bench: Bench, study: Study) -> list[str]:
@@ -142,7 +155,7 @@ def search(
     """Search patterns under a budget. `scenario` may be a study file, which the other arguments override."""
     given = {key: value for key, value in locals().items() if key in Study.model_fields}
     from duidd.studies.search.driver import Driver
-    from duidd.studies.search.page.study_page import write_report
+    from duidd.studies.search.page.study_page import Page
     from duidd.studies.search.storage import open_study, study_name
 
     context = Context(common)
@@ -168,18 +181,30 @@ def search(
     ):
         if parent.id != ledger.study.user_attrs.get("run_id"):  # a run's parameters cannot change
             parent.settings(definition.settings())
+        parent.tag("study", name)
+        parent.tag("scenario", " and ".join(each.scenario.name for each in bench.each))
         ledger.study.set_user_attr("run_id", parent.id)
         known = [
             bench.receiver(text).pattern
             for text in [*seeds, *(each.pattern for each in ledger.trials.values())]
         ]
         steps = [*definition.steps, *(step for pattern in known for step in pattern.steps())]
+        command = _command(scenarios, given, context.overrides)
+        page = Page(folder / "report.html", name, bench, settings, ledger, command)
         with connect(bench, workers, scheduler, (step.block for step in steps)) as pool:
-            command = _command(scenarios, given, context.overrides)
-            driver = Driver(bench, settings, chooser, ledger, pool, context.tracker, parent, command)
-            driver.explore(seeds)
-            measured = driver.conclude()
+            driver = Driver(bench, settings, chooser, ledger, pool, context.tracker, parent, command, name)
+            try:
+                driver.explore(seeds)
+                measured = driver.conclude()
+            except KeyboardInterrupt:
+                page.write(
+                    [],
+                    "the study was stopped before its finalists were measured; the command below resumes it",
+                )
+                log.info("the trials so far are in %s", page.path)
+                raise
         if not measured:
+            page.write([], "no pattern reached the target within the budget")
             last = driver.trials[-1]
             raise DuiddError(
                 f"no pattern reached a BLER of {settings.target_bler:g} within the budget; the last, "
@@ -190,7 +215,8 @@ def search(
         margin = _lead(*measured[:2]) if len(measured) > 1 else None
         tied = margin is not None and margin.low <= 0
         note = f"the best two cannot be told apart: they differ by {margin} dB" if tied else None
-        report = write_report(folder / "report.html", name, bench, settings, ledger, measured, note)
+        measured[0] = _with_whole_curve(measured[0], bench, settings)
+        report = page.write(measured, note)
         result = SearchResult(
             name,
             measured[0],
@@ -206,8 +232,9 @@ def search(
         atomic.write_json(folder / "results.json", asdict(result))
         best = Weights.load(Path(result.best.weights or "")).restated(installed())
         best.save(folder / WEIGHTS)
-        parent.tag("best_pattern", best.pattern)
+        parent.tag("best_pattern", short_form(best.pattern))
         parent.weights(best)
-        parent.performance(result.best)
+        parent.performance(result.best, settings.target_bler)
+        parent.tag("state", "study")
         parent.files(report, folder / "results.json")
     return result

@@ -100,7 +100,9 @@ def simulate(
         pool = stack.enter_context(connect(bench, workers, scheduler, map(type, receiver.steps)))
         tracked = track or common.get("tracking_uri")
         run = (
-            stack.enter_context(context.tracker.start(str(receiver.pattern), "simulate")) if tracked else None
+            stack.enter_context(context.tracker.start(short_form(str(receiver.pattern)), "simulate"))
+            if tracked
+            else None
         )
         simulator = Simulator(
             bench, receiver, values, seed, early_exit=early_exit, stored=not fresh, workers=pool, batch=batch
@@ -128,7 +130,7 @@ def simulate(
                 }
             )
             run.weights(bench.weights(receiver, values))
-            run.performance(found)
+            run.performance(found, target_bler)
         result = Simulation(
             *(found.pattern, points, target_bler),
             **threshold_fields(threshold, bench.link.axis),

@@ -32,7 +32,7 @@ from duidd.studies.simulation.results import Performance, gain, performance
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.threshold import trace_curve
 from duidd.studies.tracking.runs import WEIGHTS, Run
-from duidd.studies.training.outcome import Change, largest_changes, measure_gain
+from duidd.studies.training.outcome import Change, largest_changes, measure_outcome
 from duidd.studies.training.recipes import choose_recipe
 from duidd.studies.training.trainer import Trained, Trainer
 from duidd.studies.training.vector import frozen_names
@@ -53,6 +53,8 @@ class Training(Shown):
     changes: list[Change] = field(default_factory=list)  # the largest
     frozen: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # of an error floor, or of leaning on early exit
+    threshold: Estimate | None = None  # in dB, where the trained receiver reaches `target_bler`
+    axis: str | None = None  # "Eb/N0" or "SNR"
 
     def _table(self) -> Table:
         rows = [
@@ -115,7 +117,8 @@ def _train(trainer: Trainer, run: Run, out: Path) -> tuple[Trained, Weights]:
             kept = f"They are: {json.dumps(weights.content())}"
         raise DuiddError(f"cannot write the weights to {out}: {error.strerror}. {kept}") from None
     finally:
-        run.training(trained, trainer.recipe, trainer.seed)
+        run.training(trained)
+        run.recipe(trained, trainer.recipe, trainer.seed)
         run.weights(weights)
     checkpoint.unlink(missing_ok=True)
     return trained, weights
@@ -154,11 +157,12 @@ def train(
     atomic.require_writable(path)
     output_format(path, ".json")
     bench.link.prepare()
-    with context.tracker.start(str(receiver.pattern), "train") as tracked:
+    with context.tracker.start(short_form(str(receiver.pattern)), "train") as tracked:
         tracked.settings({"frozen": " ".join(frozen) or None})
         trained, saved = _train(trainer, tracked, path)
-        gained, target_bler, cautions = measure_gain(bench, receiver, trainer.start, trained, seed)
-        tracked.metrics({0: {"gain_db": gained.value if gained else None}})
+        found, gained, target_bler, cautions = measure_outcome(bench, receiver, trainer.start, trained, seed)
+        tracked.performance(found, target_bler)
+        tracked.gain("gain_over_start", gained)
     return Training(
         pattern=saved.pattern,
         weights=str(path),
@@ -173,6 +177,8 @@ def train(
         changes=largest_changes(trainer.start, trained.values),
         frozen=frozen,
         warnings=cautions,
+        threshold=found.threshold,
+        axis=found.axis,
     )
 
 
@@ -210,11 +216,11 @@ def run(
         )
         curves.append(performance(label, simulator.receiver, not curves, threshold, points))
         tracked.settings({"seed": seed, "target_bler": target_bler, **asdict(stopping)})
-        tracked.performance(curves[-1])
+        tracked.performance(curves[-1], target_bler)
         early_exit_caution(simulator, points, target_bler)
         return simulator
 
-    with context.tracker.start(str(receiver.pattern), "run") as parent:
+    with context.tracker.start(short_form(str(receiver.pattern)), "run") as parent:
         log.info(
             "training %s on %s; a first run also compiles the kernels", receiver.pattern, bench.scenario.name
         )
@@ -223,7 +229,8 @@ def run(
         if curves[0].level is not None:
             floor_caution(simulator, curves[0].level, target_bler)
         for label, other in others.items():
-            with context.tracker.start(label, "run", parent) as child:
+            with context.tracker.start(short_form(str(other.pattern)), "run", parent) as child:
+                child.tag("state", "untrained")
                 child.receiver(bench, other)
                 child.weights(bench.weights(other, other.starting_values(seed)))
                 measure(label, other, other.starting_values(seed), child)

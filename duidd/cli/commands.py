@@ -5,6 +5,8 @@ from typing import Any
 from duidd.cli.builder import app, command
 from duidd.cli.output import print_lines, print_table, print_text
 
+_MOST_PARAMETER_ROWS = 40
+
 
 def _short(pattern: str) -> str:
     from duidd.core.patterns.syntax import short_form  # here, so that --help stays quick
@@ -40,6 +42,8 @@ def _train(result: Any) -> None:
         frames=result.frames,
         seconds=round(result.seconds, 1),
     )
+    if result.threshold:
+        print(f"{result.axis} at {100 * result.target_bler:g}% BLER: {result.threshold} dB")
     gained = f"{result.gain} dB" if result.gain else "not measured: it is not reached"
     print(f"gain at {100 * result.target_bler:g}% BLER: {gained}")
     if result.changes:
@@ -102,11 +106,13 @@ def _compare(result: Any) -> None:
         name: [value if shown else None for value, shown in zip(each, trained, strict=True)]
         for name, each in result.parameters.items()
     }
-    if any(trained):
+    table = parameters_table([str(row[0]) for row in result._table().rows], values)
+    if len(table.rows) > _MOST_PARAMETER_ROWS:  # they would push the result off the screen
+        print("the trained parameters are too many to show; --json has them")
+    elif table.rows:
         print()
-        labels = [str(row[0]) for row in result._table().rows]
-        print_table(**vars(parameters_table(labels, values)))
-    print_lines(plot=result.plot, csv=result.csv, latex=result.latex)
+        print_table(**vars(table))
+    print_lines(plot=result.plot, csv=result.csv, latex=result.latex, run_id=result.run_id)
 
 
 @command(app, "sweep", "Find thresholds over the values of scenario keys.", "scenario", required=("over",))

@@ -1,7 +1,8 @@
 """Several receivers, each measured on the same frames, and their gains over the first."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from duidd.core.graph.parameters import same_values
 from duidd.core.graph.weights import Weights, as_lists
 from duidd.core.link.scenario import differences
+from duidd.core.patterns.syntax import short_form
 from duidd.core.support.errors import InputError
 from duidd.studies.comparison.outputs import Outputs
 from duidd.studies.reports import plots
@@ -21,6 +23,7 @@ from duidd.studies.simulation.crossing import Estimate, figures
 from duidd.studies.simulation.results import Performance, gain, performance
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import trace_curve
+from duidd.studies.tracking.runs import Tracker
 
 Labelled = tuple[str, Weights]
 
@@ -35,6 +38,7 @@ class Comparison(Shown):
         parameters: By name, each receiver's values, or None if it has no such parameter.
         warnings: What makes the comparison less than it seems.
         plot, csv, latex: The paths of the files that were written.
+        run_id: Of its MLflow run, which has these files and a child run for each receiver.
     """
 
     receivers: list[Performance]
@@ -45,6 +49,7 @@ class Comparison(Shown):
     plot: str
     csv: str
     latex: str
+    run_id: str | None = None
 
     def _rows(self) -> Sequence[Any]:
         return [
@@ -128,6 +133,23 @@ def compare_receivers(
     figure = plots.bler_figure(receivers, "", target_bler, against=0)
     outputs.write(result, figure, result._data_table(), result._paper_table())
     return result
+
+
+def tracked(result: Comparison, simulators: Sequence[Simulator], tracker: Tracker) -> Comparison:
+    with tracker.start("compare: " + ", ".join(each.label for each in result.receivers), "compare") as parent:
+        parent.settings({"target_bler": result.target_bler, "seed": simulators[0].seed})
+        parent.tag("scenario", simulators[0].bench.scenario.name)
+        parent.files(*map(Path, (result.plot, result.csv, result.latex)))
+        for found, gained, simulator in zip(result.receivers, result.gains, simulators, strict=True):
+            with tracker.start(short_form(found.pattern), "compare", parent) as child:
+                child.tag("label", found.label)
+                child.receiver(simulator.bench, simulator.receiver)
+                child.settings({"seed": simulator.seed, "early_exit": simulator.early_exit})
+                child.settings({"first_receiver": result.receivers[0].label})
+                child.weights(simulator.bench.weights(simulator.receiver, simulator.values))
+                child.performance(found, result.target_bler)
+                child.gain("gain_over_first", gained)
+    return replace(result, run_id=parent.id)
 
 
 def _parameters(simulators: Sequence[Simulator]) -> dict[str, list[list[float] | None]]:

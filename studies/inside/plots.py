@@ -84,12 +84,12 @@ def _draw_parameters(axes: Any, parameters: Mapping[str, Any]) -> None:
     series: dict[str, list[tuple[float, float]]] = defaultdict(list)
     for stage, name, values in staged:
         start = sum(lengths[earlier] for earlier in range(1, stage))
-        if ".decoder." in name and values.shape[:1] == (lengths[stage],):
-            series[name.split(".", 1)[1]] += enumerate(
-                values.reshape(len(values), -1).mean(axis=1), start + 1
-            )
-        else:
-            series[name.split(".", 1)[1]].append((start + 0.5, values.mean()))
+        by_iteration = ".decoder." in name and values.shape[:1] == (lengths[stage],)
+        rows = values.reshape(len(values) if by_iteration else 1, -1)
+        label = name.split(".", 1)[1] + " (mean)" * (rows.shape[1] > 1)
+        series[label] += (
+            enumerate(rows.mean(axis=1), start + 1) if by_iteration else [(start + 0.5, rows.mean())]
+        )
     for index, (name, points) in enumerate([*series.items()][:_MOST_LINES]):
         by_iteration = points[0][0] % 1 == 0
         axes.plot(
@@ -97,12 +97,10 @@ def _draw_parameters(axes: Any, parameters: Mapping[str, Any]) -> None:
         )
     axes.set(xlabel="decoder iteration", ylabel="value")
     axes.locator_params(axis="x", integer=True)
-    axes.set_ymargin(0.05)
-    low, high = axes.get_ylim()
-    axes.set_ylim(low, high + 0.09 * (high - low) * (len(series) + 2) / 2)  # room for the legend
-    plots.set_title(axes, "Parameters")
+    left_out = len(series) - _MOST_LINES
+    plots.set_title(axes, "Parameters" + f" ({left_out} more kinds are not drawn)" * (left_out > 0))
     if series:
-        axes.legend(fontsize=6, ncols=2, loc="upper center", frameon=False)
+        axes.legend(fontsize=6, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.22), frameon=False)
 
 
 def _draw_belief(axes: Any, stages: Sequence[StageReport], key: str, title: str) -> None:
@@ -114,7 +112,7 @@ def _draw_belief(axes: Any, stages: Sequence[StageReport], key: str, title: str)
 
 
 def parameters_figure(parameters: Mapping[str, Any]) -> Any:
-    figure, axes = plots.new_figure()
+    figure, axes = plots.new_figure(height=3.2)
     _draw_parameters(axes, parameters)
     return figure
 

@@ -81,9 +81,10 @@ def measure_all(
         with tracker.start(f"{bench.scenario.name} {which.label}", "reproduce", parent) as run:
             run.receiver(bench, receiver)
             if trained:
-                run.training(trained, spent.recipe, spent.seed)
+                run.training(trained)
+                run.recipe(trained, spent.recipe, spent.seed)
             run.weights(weights)
-            run.performance(measured)
+            run.performance(measured, TARGET_BLER)
         results[which] = measured
         log.info(
             "%s %d/%d  %s: %s dB",

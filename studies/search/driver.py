@@ -23,7 +23,7 @@ from duidd.studies.search.settings import Study
 from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.cluster import Workers, run_all
 from duidd.studies.simulation.results import Performance, performance, read_performance
-from duidd.studies.tracking.runs import Run, Tracker
+from duidd.studies.tracking.runs import RANKING, Run, Tracker
 
 _MOST_ATTEMPTS = 4
 _FINALISTS = {"best": 3, "pareto": 10}
@@ -39,6 +39,7 @@ class Driver:
     tracker: Tracker
     parent: Run
     command: str
+    name: str
 
     @property
     def trials(self) -> list[Trial]:
@@ -100,11 +101,12 @@ class Driver:
         if earlier:  # its run cannot change its parameters
             Run(self.tracker, earlier.run_id).tag("state", "superseded")
         run = self.tracker.start(
-            f"{short_form(trial.pattern)} (trial {trial.number})",
+            f"trial {trial.number}: {short_form(trial.pattern)}",
             "search",
             self.parent,
             None if earlier else trial.run_id,
         )
+        run.tag("study", self.name)
         trial = self.ledger.update(replace(trial, run_id=run.id))
         if self.ledger.attempt(trial.number) > _MOST_ATTEMPTS:
             self._record(trial, Outcome("failed", "the process died during this trial, again and again"))
@@ -129,7 +131,7 @@ class Driver:
         """Optuna is told last, so a kill in between repeats the trial and leaves no half of it."""
         receiver, run = self.bench.receiver(trial.pattern), Run(self.tracker, trial.run_id)
         run.receiver(self.bench, receiver)
-        run.settings({"trial": trial.number})
+        run.settings({"trial": trial.number, "target_bler": self.study.target_bler})
         if outcome.values is not None:
             earlier = self.ledger.weights(trial)
             steps = (
@@ -139,15 +141,15 @@ class Driver:
                 receiver, outcome.values, steps=steps, **self.ledger.marks(trial.number)
             )
             weights.save(self.ledger.weights_path(trial.number))
-            run.weights(weights)
+            run.weights(weights, RANKING)
         if outcome.trained:
-            run.training(outcome.trained, evaluation.recipe_for(self.study.steps), self.study.seed, every=10)
+            run.losses(outcome.trained, RANKING)
         look = outcome.look
         measured = performance("", receiver, True, look.thresholds[0] if look else None, [])
         measured = (
             replace(measured, gain=look.gain, mean_operations=look.mean_operations) if look else measured
         )
-        run.performance(measured)
+        run.threshold(measured, RANKING)
         run.tag("state", outcome.state)
         run.tag("note", outcome.note)
         run.end("FAILED" if outcome.state == "failed" else "FINISHED")
@@ -198,12 +200,20 @@ class Driver:
         while True:
             results = self._measure({trial.pattern: trial for trial in self._choose_finalists(left_out)})
             if not (over := {each.pattern for each in results if not self.study.budget.allows(each)}):
+                self._mark_winner(results)
                 return results
             for pattern in sorted(over):
                 log.warning(
                     "the finalist '%s' is left out: its mean operations are now over the budget", pattern
                 )
             left_out |= over
+
+    def _mark_winner(self, results: list[Performance]) -> None:
+        """An earlier winner becomes a finalist again when a study goes on."""
+        for trial in self.trials:
+            if self.ledger.weights_path(trial.number, final=True).exists():
+                has_won = bool(results) and trial.pattern == results[0].pattern
+                Run(self.tracker, trial.run_id).tag("state", "winner" if has_won else "finalist")
 
     def _measure(self, chosen: Mapping[str, Trial]) -> list[Performance]:
         """Results of an earlier run are kept while they hold."""
@@ -214,7 +224,7 @@ class Driver:
             if isinstance(result, str):
                 log.warning("the finalist '%s' failed: %s", task.pattern, result)
                 continue
-            (measured, values), trial = result, chosen[task.pattern]
+            (measured, values, trained), trial = result, chosen[task.pattern]
             receiver = self.bench.receiver(task.pattern)
             measured = replace(measured, label=f"trial {trial.number}")
             origin = {
@@ -224,7 +234,12 @@ class Driver:
             }
             weights = self.bench.weights(receiver, values, **self._final_marks(trial), **origin)
             weights.save(self.ledger.weights_path(trial.number, final=True))
-            Run(self.tracker, trial.run_id).finalist(weights, measured)
+            run = Run(self.tracker, trial.run_id)
+            if trained:
+                run.training(trained)
+            run.weights(weights)
+            run.performance(measured, self.study.target_bler)
+            run.threshold(measured, "final/")  # the names that earlier releases gave these figures
             log.info("finalist %s dB  %s", measured.threshold, short_form(task.pattern))
         return ranked(filter(None, map(self._final_result, chosen.values())))
 

@@ -207,14 +207,16 @@ def try_pattern(bench: Bench, task: Task) -> Outcome:
     return replace(outcome, seconds=time.perf_counter() - start)
 
 
-def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values] | str:
+def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values, Trained | None] | str:
     """Longer training, then frames that no choice was based on. A failure comes back as its message."""
     study, contender = task.study, _Contender(bench, task)
     values, trains = contender.borrowed, bool(study.final_steps and contender.start)
+    trained = None
     try:
         if trains and not task.trained:
             trainer = contender.trainer(study.final_steps, values)
-            values = trainer.train(trainer.checkpoint_path()).values
+            trained = trainer.train(trainer.checkpoint_path())
+            values = trained.values
         simulators = contender.simulators(values, Purpose.EVALUATE, stored=True)
         look = contender.look(simulators, study.reporting_frames, None, rough=False)
         cautions = _cautions(simulators[0], look, study.target_bler) if look else []
@@ -232,7 +234,7 @@ def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values] | str:
             thresholds=dict(zip(_names(bench), look.thresholds, strict=True)),
             mean_operations=look.mean_operations,
         )
-    return found, values
+    return found, values, trained
 
 
 def _cautions(simulator: Simulator, look: Look, target_bler: float) -> list[str]:

@@ -123,10 +123,17 @@ def trace_curve(
 ) -> tuple[Estimate | None, list[Point]]:
     """The threshold, and a curve around it from 20 times the target BLER to a fifth of it."""
     threshold, bracket = find_threshold(simulator, target, stopping, guess)
+    return threshold, curve_around(simulator, target, stopping, threshold, bracket)
+
+
+def curve_around(
+    simulator: Simulator, target: float, stopping: Stopping, threshold: Estimate | None, bracket: list[Point]
+) -> list[Point]:
+    """The points that a threshold rests on, with rougher ones on both sides."""
     rough = Stopping(max(stopping.precision, 0.25), 200, min(stopping.max_frames, math.ceil(150 / target)))
     if threshold is None:
         levels = dict.fromkeys(min(float(level), simulator.axis.ceiling) for level in range(-10, 41, 10))
-        return None, bracket or [simulator.point(level, rough) for level in levels]
+        return bracket or [simulator.point(level, rough) for level in levels]
     spacing = min(b.at - a.at for a, b in itertools.pairwise(bracket))
     points, step = list(bracket), min(2 * spacing, _WIDEST_SPACING)
     while points[0].bler < min(20 * target, 0.9) and len(points) < 10:
@@ -134,7 +141,7 @@ def trace_curve(
     farthest = min(threshold.value + 5, simulator.axis.ceiling)
     while points[-1].block_errors and points[-1].bler > target / 5 and points[-1].at < farthest:
         points.append(simulator.point(points[-1].at + step, rough))
-    return threshold, points
+    return points
 
 
 def waterfall(simulator: Simulator) -> float:

@@ -7,19 +7,21 @@ import re
 import tempfile
 import time
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from duidd.core.graph.costs import ReceiverCost
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights
 from duidd.core.link.scenario import flatten
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
 from duidd.studies.setup.bench import Bench
+from duidd.studies.simulation.crossing import Estimate, figures
 from duidd.studies.simulation.results import Performance
 from duidd.studies.support.secrets import note_secrets, scrubbed
 from duidd.studies.support.workspace import Workspace
@@ -32,7 +34,13 @@ _LIBRARIES = ("duidd", "numpy", "numba", "tensorflow", "torch", "sionna-no-rt", 
 _LONGEST_VALUE = 6000
 _MOST_ENTRIES, _MOST_METRICS = 256, 10_000  # of parameters: at one step, and over a training
 _SUMMARIES = ("mean", "std", "min", "max")
-_THRESHOLD_KEYS = ("ebno_at_target", "ebno_low", "ebno_high", "snr_at_target", "mean_operations", "gain_db")
+_LONGEST_NAME = 240
+_THRESHOLD_KEYS = (
+    *("ebno_at_target", "ebno_low", "ebno_high"),
+    *("snr_at_target", "snr_low", "snr_high"),
+    *("mean_operations", "gain_db"),
+)
+RANKING = "ranking/"  # before what a search chose by; such a figure is no result
 _ELSEWHERE = "RESOURCE_DOES_NOT_EXIST"
 _OUR_FAULT = ("INVALID_PARAMETER_VALUE", _ELSEWHERE)  # the server itself is well
 Call = tuple[str, tuple[Any, ...], dict[str, Any]]  # a method of the client, and what follows the run's id
@@ -133,7 +141,8 @@ class Tracker:
         tags = {"command": command, "version.python": platform.python_version()}
         tags |= {f"version.{library}": _version(library) for library in _LIBRARIES}
         tags |= {"mlflow.parentRunId": parent.id} if parent and parent.id else {}
-        journal = _Journal(name[:240], tags)
+        name = name if len(name) <= _LONGEST_NAME else name[:_LONGEST_NAME] + "…"  # which no pattern holds
+        journal = _Journal(name, tags)
         resumed = resume and self._attempt(functools.partial(_resume, resume))
         run_id = resume if resumed else self._create(journal)
         if run_id and self._uri:
@@ -249,32 +258,47 @@ class Run:
     def receiver(self, bench: Bench, receiver: Receiver) -> None:
         scenario = {"name": bench.scenario.name, **bench.scenario.describe()}
         self.settings({"pattern": receiver.pattern, "engine": bench.engine, "scenario": scenario})
+        self.tag("scenario", " and ".join(each.scenario.name for each in bench.each))
         self.settings({"plugin": bench.plugin_versions(receiver)})
-        self.metrics({0: asdict(receiver.cost())})
+        self.metrics({0: asdict(bench.cost(receiver.pattern))})
 
-    def weights(self, weights: Weights) -> None:
-        self.metrics({weights.origin.get("steps", 0): _entries(weights.parameters)})
+    def weights(self, weights: Weights, prefix: str = "") -> None:
+        self.metrics({weights.origin.get("steps", 0): _prefixed(prefix, _entries(weights.parameters))})
         self._call("log_text", weights.text(), WEIGHTS)
 
-    def training(self, trained: Trained, recipe: Recipe, seed: int, every: int = 1) -> None:
+    def losses(self, trained: Trained, prefix: str = "") -> None:
+        self.metrics({step: {f"{prefix}loss": loss} for step, loss, _ in trained.history})
+
+    def training(self, trained: Trained) -> None:
         """The last step's parameters are left to `weights`, which may be earlier ones after a divergence."""
-        records = trained.history[::-every]
-        self.metrics({step: {"loss": loss} for step, loss, _ in records})
-        earlier = [(step, values) for step, _, values in records if values and step < trained.steps]
+        self.losses(trained)
+        earlier = [
+            (step, values) for step, _, values in trained.history[::-1] if values and step < trained.steps
+        ]
         stride = 1 + len(earlier) * len(_entries(trained.values)) // _MOST_METRICS
         self.metrics({step: _entries(values) for step, values in earlier[::stride]})
-        self.settings({"recipe": asdict(recipe) | {"ebno_db": list(trained.ebno_db), "seed": seed}})
+        self.metrics({0: {"training_steps": trained.steps}})
         self.tag("diverged", trained.diverged)
 
-    def finalist(self, weights: Weights, measured: Performance) -> None:
-        """A trial's run keeps its ranking figure. The longer-trained weights replace the trial's."""
-        self.tag("state", "finalist")
-        self.metrics({0: {f"final/{key}": getattr(measured, key) for key in _THRESHOLD_KEYS}})
-        self.weights(weights)
+    def recipe(self, trained: Trained, recipe: Recipe, seed: int) -> None:
+        self.settings({"recipe": asdict(recipe) | {"ebno_db": list(trained.ebno_db), "seed": seed}})
 
-    def performance(self, measured: Performance) -> None:
-        """The curve's step is its level in hundredths of a dB, since steps are integers."""
-        self.metrics({0: {key: getattr(measured, key) for key in _THRESHOLD_KEYS}})
+    def gain(self, name: str, gain: Estimate | None) -> None:
+        """`name` says over what."""
+        keys = f"{name}_db", f"{name}_low", f"{name}_high"
+        self.metrics({0: dict(zip(keys, figures(gain), strict=True))})
+
+    def threshold(self, measured: Performance, prefix: str = "") -> None:
+        self.metrics({0: _prefixed(prefix, {key: getattr(measured, key) for key in _THRESHOLD_KEYS})})
+
+    def performance(self, measured: Performance, target_bler: float) -> None:
+        """A result, from frames that no choice was based on.
+
+        The curve's step is its level in hundredths of a dB, since steps are integers.
+        """
+        self.settings({"target_bler": target_bler})
+        self.threshold(measured)
+        self.metrics({0: {each.name: getattr(measured, each.name, None) for each in fields(ReceiverCost)}})
         curve = {}
         for point in measured.points:
             keys = ["ebno_db", "snr_db", "bler_high"] + (
@@ -282,3 +306,7 @@ class Run:
             )
             curve[round(100 * point.at)] = {f"curve/{key}": getattr(point, key) for key in keys}
         self.metrics(curve)
+
+
+def _prefixed(prefix: str, metrics: Mapping[str, Any]) -> dict[str, Any]:
+    return {prefix + key: value for key, value in metrics.items()}

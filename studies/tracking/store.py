@@ -20,7 +20,13 @@ EXPERIMENT = "duidd"
 DATABASE = "mlflow.db"
 _KIND = {"mlflow.experimentKind": "custom_model_development"}  # or the UI opens on its language-model views
 _IMPATIENCE = {"MAX_RETRIES": "0", "TIMEOUT": "20", "BACKOFF_FACTOR": "0"}  # the defaults wait for minutes
-_COLUMNS = ("ebno_at_target", "detector_mults", "decoder_iterations", "operations", "latency_iterations")
+_COLUMNS = (
+    *(
+        f"metrics.`{key}`"
+        for key in ("ebno_at_target", "snr_at_target", "detector_mults", "latency_iterations")
+    ),
+    *("params.`target_bler`", "tags.`state`", "tags.`scenario`", "tags.`study`"),
+)
 
 
 @dataclass(frozen=True)
@@ -99,7 +105,7 @@ def open_store(place: str, artifacts: Path) -> Store:
 def runs_page(workspace: Path) -> str:
     """The UI's address of the workspace's runs, in a view that shows the threshold and the costs first."""
     store = open_store(str(workspace / DATABASE), workspace / "artifacts")
-    view = {"selectedColumns": [*(f"metrics.`{key}`" for key in _COLUMNS), "tags.`state`"]}
+    view = {"selectedColumns": list(_COLUMNS)}
     store.client.set_experiment_tag(
         store.experiment_id, f"mlflow.sharedViewState.{EXPERIMENT}", json.dumps(view)
     )

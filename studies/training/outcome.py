@@ -1,6 +1,7 @@
 """What a training gained, and what it changed most."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from duidd.core.graph.receiver import Receiver
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
 from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.results import Performance, performance
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
 from duidd.studies.training.trainer import Trained
@@ -37,13 +39,15 @@ def largest_changes(start: Values, end: Values) -> list[Change]:
     return sorted(changes, key=lambda change: -abs(change.after - change.before))[:_SHOWN]
 
 
-def measure_gain(
-    bench: Bench, receiver: Receiver, start: Values, trained: Trained, seed: int
-) -> tuple[Estimate | None, float, list[str]]:
-    """The gain in dB on frames that training never saw, the BLER that it is taken at, and any cautions.
+class Outcome(NamedTuple):
+    performance: Performance
+    gain: Estimate | None  # in dB over the start; None if either does not reach the target
+    target_bler: float
+    cautions: list[str]
 
-    That BLER is 1% if there are enough frames.
-    """
+
+def measure_outcome(bench: Bench, receiver: Receiver, start: Values, trained: Trained, seed: int) -> Outcome:
+    """On frames that training never saw. The target BLER is 1% if there are enough of them, or else 10%."""
     frames = min(max(trained.frames, _FRAMES[0]), _FRAMES[1])
     target, stopping = 0.01 if frames >= 4000 else 0.1, Stopping.exactly(frames)
     untrained, simulator = (
@@ -57,4 +61,5 @@ def measure_gain(
     cautions = [early_exit_caution(simulator, points, target)]
     if after:
         cautions.append(floor_caution(simulator, after.value, target))
-    return before - after if before and after else None, target, list(filter(None, cautions))
+    found = performance("trained", receiver, True, after, points)
+    return Outcome(found, before - after if before and after else None, target, list(filter(None, cautions)))

@@ -1,12 +1,18 @@
-"""MLflow's own faults cost no run."""
+"""What is logged answers which receiver is better, and MLflow's own faults cost no run."""
 
+import html
+import os
+import re
+import signal
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import pytest
-from support import SMALL, mlflow_client
+from support import QUICK_STUDY, SMALL, SMALL_TOML, answers, free_port, mlflow_client, process, wait_for
 
 import duidd
+from duidd.studies.search.driver import Driver
 from duidd.studies.support.workspace import Workspace
 from duidd.studies.tracking.runs import Tracker
 
@@ -51,3 +57,84 @@ def test_deleted_runs_stay_deleted_and_an_old_schema_is_named(tmp_path):
         old.execute("UPDATE alembic_version SET version_num = '0584bdc529eb'")
     with pytest.raises(duidd.InputError, match="mlflow db upgrade"):
         duidd.cost(SMALL, weights=second, workspace="old")
+
+
+def children_of(run_id, client=None):
+    client = client or mlflow_client()
+    experiment = client.get_run(run_id).info.experiment_id
+    return client.search_runs([experiment], f"tags.mlflow.parentRunId = '{run_id}'")
+
+
+def test_every_kind_of_run_states_its_threshold_under_one_name():
+    pattern, client = "(mmse_pic ldpc:2[rule=offset])*2", mlflow_client()
+    trained = duidd.train(SMALL, pattern, steps=10)
+    compared = duidd.compare(["lmmse ldpc:2", trained.run_id], scenario=SMALL, frames=400, target_bler=0.1)
+    child = next(each for each in children_of(compared.run_id) if "mmse_pic" in each.info.run_name)
+    for run, threshold in (
+        (client.get_run(trained.run_id), trained.threshold),
+        (child, compared.receivers[1].threshold),
+    ):
+        logged = [run.data.metrics[key] for key in ("ebno_at_target", "ebno_low", "ebno_high")]
+        assert logged == [threshold.value, threshold.low, threshold.high]
+        assert (run.data.params["target_bler"], run.data.tags["scenario"]) == ("0.1", "custom")
+        assert duidd.cost(SMALL, run.info.run_name).pattern == trained.pattern
+    assert child.data.metrics["gain_over_first_low"] == compared.gains[1].low
+    assert "bler.png" in [each.path for each in client.list_artifacts(compared.run_id)]
+
+
+def test_a_studys_runs_and_page_name_the_winner():
+    Path("small.toml").write_text(SMALL_TOML)
+    Path("study.toml").write_text(QUICK_STUDY)
+    result = duidd.search("study.toml", trials=4, finalists=2, study="named")
+    runs = children_of(result.run_id)
+    measured = sorted(
+        (each for each in runs if "ebno_at_target" in each.data.metrics),
+        key=lambda each: each.data.metrics["ebno_at_target"],
+    )
+    assert [each.data.tags["state"] for each in measured] == ["winner", "finalist"][: len(result.finalists)]
+    assert measured[0].data.metrics["ebno_at_target"] == result.best.ebno_at_target
+    assert len(mlflow_client().get_metric_history(measured[0].info.run_id, "loss")) == 5
+    assert mlflow_client().get_run(result.run_id).data.metrics["detector_mults"] == result.best.detector_mults
+    for run in runs:
+        assert (run.data.tags["study"], run.data.params["target_bler"]) == ("named", "0.1")
+        assert duidd.cost(SMALL, run.info.run_name).pattern == run.data.params["pattern"]
+    page = html.unescape(Path(result.report).read_text())
+    pattern, weights, command = re.findall("<pre>(.*?)</pre>", page)
+    assert duidd.cost(SMALL, pattern, weights=weights).pattern == result.best.pattern
+    assert command.startswith("duidd search study.toml")
+    assert len(result.best.points) > 2
+
+
+def test_a_stopped_study_has_a_page(monkeypatch):
+    def stop(self):
+        raise KeyboardInterrupt
+
+    Path("small.toml").write_text(SMALL_TOML)
+    Path("study.toml").write_text(QUICK_STUDY)
+    monkeypatch.setattr(Driver, "conclude", stop)
+    with pytest.raises(KeyboardInterrupt):
+        duidd.search("study.toml", trials=2, study="stopped")
+    page = (Workspace.at(None).study("stopped") / "report.html").read_text()
+    assert "was stopped" in page
+    assert "tried 2 receivers" in page
+
+
+def test_a_real_server_is_used_until_it_goes_away(monkeypatch):
+    monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")
+    monkeypatch.setenv("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")
+    port = free_port()
+    address, store = f"http://127.0.0.1:{port}", Path("server").absolute()
+    settings = ["--host=127.0.0.1", f"--port={port}", "--workers=1", f"--artifacts-destination={store}"]
+    with process("server", f"--backend-store-uri=sqlite:///{store}.db", *settings, module="mlflow") as server:
+        wait_for(lambda: answers(f"{address}/health"))
+        trained = duidd.train(SMALL, "lmmse ldpc:2", steps=2, tracking_uri=address)
+        assert duidd.cost(SMALL, weights=trained.run_id, tracking_uri=address).pattern == trained.pattern
+        run = Tracker(Workspace.at(None), address).start("open", "test")
+        run.metrics({0: {"before": 1}})
+        on_the_server = run.id
+        os.killpg(server.pid, signal.SIGKILL)
+        wait_for(lambda: not answers(f"{address}/health"))
+    with run:
+        run.metrics({0: {"after": 2}})
+    assert run.id != on_the_server
+    assert mlflow_client().get_run(run.id).data.metrics == {"before": 1, "after": 2}
