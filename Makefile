@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 SIONNA2 ?= .venv-sionna2
 
-.PHONY: run test test-sionna2 benchmark-sionna2 quick lint benchmark setup clean
+.PHONY: run test test-sionna2 benchmark-sionna2 quick lint docs benchmark setup clean
 
 run: setup
 	$(BIN)/duidd run
@@ -26,6 +26,11 @@ lint: setup
 	$(BIN)/ruff format --check .
 	cd .typing && $(abspath $(BIN))/mypy --config-file ../pyproject.toml -p duidd
 	cd .typing && $(abspath $(BIN))/lint-imports ../pyproject.toml --no-cache
+
+docs: setup
+	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
+	$(BIN)/mkdocs build
+	@echo "open build/site/index.html"
 
 benchmark: setup
 	$(BIN)/python benchmarks/speed.py

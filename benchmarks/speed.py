@@ -99,9 +99,9 @@ def against_sionna():
         "plugin training": training("paper", plugin),
     }
     return measurements, [
-        ("simulating", "Sionna simulating", 170),
-        ("training, paper", "Sionna training", 90),
-        ("training, fast", "Sionna training", 90),
+        ("simulating", "Sionna simulating", 126),
+        ("training, paper", "Sionna training", 85),
+        ("training, fast", "Sionna training", 85),
         ("plugin simulating", "simulating", 0.5),
         ("plugin training", "training, paper", 0.3),
     ]
@@ -120,6 +120,9 @@ def variants():
         "in turn": simulating(pattern=f"serial {IN_STEP}", ebno=-2),
         "decoder plugin": simulating(pattern=PATTERN.replace("ldpc", "own_sharing")),
         "TensorFlow detector": simulating(pattern="lmmse ldpc:6 oamp:1 ldpc:6", frames=1000),
+        "tree": simulating(pattern=PATTERN.replace("mmse_pic", "tree"), frames=3000),
+        "tree alone": simulating(pattern="tree ldpc:6 tree ldpc:6", frames=2000),
+        "turbo": simulating(pattern="lmmse bcjr mmse_pic bcjr", frames=2000, overrides={"code": "conv"}),
         "import tensorflow (s)": starting("-c", "import tensorflow"),
         "simulate 100 frames (s)": starting(*command("simulate", "--ebno=-1", "--frames=100", "--fresh")),
     }
@@ -130,6 +133,10 @@ def variants():
         ("layered", "simulating", 0.6),
         ("in turn", "in step", 0.7),
         ("decoder plugin", "simulating", 0.5),
+        ("TensorFlow detector", "simulating", 0.4),
+        ("tree", "simulating", 0.1),
+        ("tree alone", "simulating", 0.1),
+        ("turbo", "simulating", 0.1),
         ("import tensorflow (s)", "simulate 100 frames (s)", 1 / 1.5),
     ]
 
@@ -137,7 +144,21 @@ def variants():
 def uplink():
     ours = simulating("pusch-4x2", "lmmse ldpc:20[rule=sumproduct]", 600, None, snr=sionna_pusch.SNR_DB)
     peer = fastest("simulate", ((4, False), (4, True)), sionna_pusch.SionnaPusch)
-    return {"Sionna's slots": peer, "slots": ours}, [("slots", "Sionna's slots", 50)]
+    interfered = functools.partial(
+        simulating, "pusch-8x2-interference", frames=300, ebno=None, snr=2, early_exit=False
+    )
+    measurements = {
+        "Sionna's slots": peer,
+        "slots": ours,
+        "pusch-4x2-umi": simulating("pusch-4x2", None, 200, None, snr=3.5, weights="pusch-4x2-umi"),
+        "with irc": interfered("(irc refine mmse_pic ldpc:6)*2"),
+        "without irc": interfered("(refine mmse_pic ldpc:6)*2"),
+    }
+    return measurements, [
+        ("slots", "Sionna's slots", 50),
+        ("pusch-4x2-umi", "Sionna's slots", 75),
+        ("with irc", "without irc", 0.5),
+    ]
 
 
 def integers():

@@ -11,13 +11,11 @@ SEED = 2024
 
 def trained(detector):
     pattern = f"({detector} ldpc:6[schedule=layered,rule=offset])*2"
-    return duidd.train(
-        LINK, pattern, steps=300, batch=20, out=f"{detector[:-2]}.json", plugins=[PLUGIN]
-    ).weights
+    out = f"{detector.partition(':')[0]}.json"
+    return duidd.train(LINK, pattern, steps=300, batch=20, out=out, plugins=[PLUGIN]).weights
 
 
 if __name__ == "__main__":
-    tree = "(tree ldpc:6[schedule=layered,rule=offset])*2"
-    sources = [trained("ep:2"), trained("graph_ep:2"), tree]
+    sources = list(map(trained, ("ep:2", "graph_ep:2", "tree")))
     result = duidd.compare(sources, scenario=LINK, target_bler=0.1, frames=6000, seed=SEED, plugins=[PLUGIN])
     print(result._table().markdown())

@@ -42,7 +42,8 @@ class Detector(Step):
     kind = "detector"
     oracle: ClassVar[bool] = False
     uses_pilots: ClassVar[bool] = False
-    _helpers_suffice = True  # until the kernel engine finds that its definition needs TensorFlow
+    _helpers_suffice = True  # until the kernel engine finds that its definition needs a framework
+    _off_the_kernels: ClassVar[str] = "it is outside the fast subset"  # why, once that is found
 
     @property
     def extrinsic(self) -> bool:

@@ -16,6 +16,7 @@ from duidd.core.support.lazy import tf
 
 Framework = Literal["tensorflow", "torch"]
 FRAMEWORKS: tuple[Framework, ...] = ("tensorflow", "torch")
+NAMES = {"tensorflow": "TensorFlow", "torch": "PyTorch"}
 current = contextvars.ContextVar[Framework]("framework", default="tensorflow")
 
 

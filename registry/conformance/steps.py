@@ -12,10 +12,13 @@ from duidd.core.engines.kernels import bridge
 from duidd.core.engines.kernels.engine import KernelEngine
 from duidd.core.graph.parameters import same_values
 from duidd.core.interfaces.cost import Cost
+from duidd.core.interfaces.detector import Detector
 from duidd.core.link.link import Link
 from duidd.core.link.samples import Samples
 from duidd.core.support.errors import DuiddError, InputError
+from duidd.core.support.frameworks import NAMES
 from duidd.core.support.lazy import tf
+from duidd.core.support.progress import notices_muted
 from duidd.registry.conformance.subject import (
     Breach,
     Subject,
@@ -23,6 +26,7 @@ from duidd.registry.conformance.subject import (
     engines_agree,
     joined,
     relative_error,
+    uses_kernel,
 )
 from duidd.registry.conformance.trial import Trial, beliefs, trials
 
@@ -227,6 +231,22 @@ def cost(subject: Subject) -> None:
         )
 
 
+def speed(subject: Subject) -> str:
+    """A report more than a check: what the detector runs on, and why."""
+    if uses_kernel(subject.block):
+        return "it has a kernel"
+    link = subject.link()
+    receiver = subject.receiver(link)
+    with bridge.uncompiled(), notices_muted():
+        receiver.run(KernelEngine(link.shape), draw(link, 3.0), receiver.starting_values())
+    slow = [step for step in receiver.steps if isinstance(step, Detector) and not step._helpers_suffice]
+    if not slow:
+        return "it keeps to the fast subset, so it runs on the kernels"
+    return (
+        f"it runs in {NAMES[slow[0].framework]}, which is slower than the kernels: {slow[0]._off_the_kernels}"
+    )
+
+
 _COMMON: list[Callable[[Subject], str | None]] = [
     shapes,
     sign,
@@ -237,7 +257,7 @@ _COMMON: list[Callable[[Subject], str | None]] = [
     engines_agree,
 ]
 CHECKS: dict[str, list[Callable[[Subject], str | None]]] = {
-    "detector": [*_COMMON[:2], extrinsic, *_COMMON[2:]],
+    "detector": [*_COMMON[:2], extrinsic, *_COMMON[2:], speed],
     "exchange": _COMMON,
     "decoder": _COMMON,
     "refiner": [shapes, estimates, *_COMMON[2:]],

@@ -14,10 +14,10 @@ from duidd.studies.search.settings import load_study
 from duidd.studies.setup.scenarios import load_scenario
 
 pytestmark = pytest.mark.slow
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_examples_and_links(page, cli, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     text = page.read_text("utf-8")
