@@ -11,6 +11,7 @@ from duidd.core.support.progress import log
 from duidd.studies.comparison.outputs import Outputs
 from duidd.studies.comparison.side_by_side import Comparison, choose_benches, compare_receivers, tracked
 from duidd.studies.setup.scenarios import ScenarioLike
+from duidd.studies.simulation.bounds import require_simulated
 from duidd.studies.simulation.simulator import Simulator
 
 
@@ -26,6 +27,7 @@ def compare(
     early_exit: bool = True,
     csv: str | Path | None = None,
     latex: str | Path | None = None,
+    bounds: bool = False,
     **common: Unpack[Common],
 ) -> Comparison:
     """Simulate patterns, runs, studies or weights files side by side, each on its own scenario by default."""
@@ -39,11 +41,13 @@ def compare(
     benches, warnings = choose_benches(named, scenario, context.bench)
     simulators = []
     for bench, (_, weights) in zip(benches, named, strict=True):
+        if bounds:
+            require_simulated(bench)
         receiver = bench.receiver(weights.pattern)
         values = weights.values_for(receiver)
         simulators.append(Simulator(bench, receiver, values, seed, early_exit=early_exit, stored=True))
     for warning in warnings:
         log.warning("%s", warning)
     labels = [label for label, _ in named]
-    result = compare_receivers(labels, simulators, target_bler, stopping, warnings, outputs)
+    result = compare_receivers(labels, simulators, target_bler, stopping, warnings, outputs, bounds)
     return tracked(result, simulators, context.tracker)

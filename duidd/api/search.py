@@ -28,6 +28,7 @@ from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.cluster import connect
 from duidd.studies.setup.scenarios import ScenarioLike
 from duidd.studies.setup.shipped import shipped_paths
+from duidd.studies.simulation.bounds import measure_bounds, require_simulated
 from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.results import Performance, gain
 from duidd.studies.simulation.simulator import Simulator, Stopping
@@ -66,14 +67,19 @@ def _lead(one: Performance, other: Performance) -> Estimate | None:
     return one.gain - other.gain if one.gain and other.gain else gain(one, other)
 
 
-def _with_whole_curve(winner: Performance, bench: Bench, study: Study) -> Performance:
+def _with_curves(
+    winner: Performance, bench: Bench, study: Study, bounds: bool
+) -> tuple[Performance, list[Performance]]:
+    """The winner with its whole curve, and the bounds if they are asked for."""
     receiver, stopping = bench.receiver(winner.pattern), Stopping.exactly(study.reporting_frames)
-    values = Weights.load(Path(winner.weights or "")).values_for(receiver)
+    values, target = Weights.load(Path(winner.weights or "")).values_for(receiver), study.target_bler
     simulator = Simulator(bench, receiver, values, study.seed, early_exit=study.early_exit, stored=True)
-    simulator = simulator.stratified(stopping, study.target_bler)
-    return replace(
-        winner, points=curve_around(simulator, study.target_bler, stopping, winner.threshold, winner.points)
+    points = curve_around(
+        simulator.stratified(stopping, target), target, stopping, winner.threshold, winner.points
     )
+    return replace(winner, points=points), measure_bounds(
+        simulator, target, stopping, winner.level or 0
+    ) if bounds else []
 
 
 def _seeds(bench: Bench, study: Study) -> list[str]:
@@ -150,6 +156,7 @@ def search(
     workers: int | None = None,
     scheduler: str | None = None,
     storage: str | None = None,
+    bounds: bool = False,
     **common: Unpack[Common],
 ) -> SearchResult:
     """Search patterns under a budget. `scenario` may be a study file, which the other arguments override."""
@@ -166,6 +173,8 @@ def search(
     ]
     (first, *others), settings = load_study(scenarios, given, context.overrides)
     bench = replace(context.bench(first), others=tuple(others))
+    if bounds:
+        require_simulated(bench)
     asked, seeds = Definition.asked(bench, settings), _seeds(bench, settings)
     storage = None if storage is None else str(storage)
     Space(settings, bench, asked.steps).require_room()
@@ -215,8 +224,8 @@ def search(
         margin = _lead(*measured[:2]) if len(measured) > 1 else None
         tied = margin is not None and margin.low <= 0
         note = f"the best two cannot be told apart: they differ by {margin} dB" if tied else None
-        measured[0] = _with_whole_curve(measured[0], bench, settings)
-        report = page.write(measured, note)
+        measured[0], yardsticks = _with_curves(measured[0], bench, settings, bounds)
+        report = page.write(measured, note, yardsticks)
         result = SearchResult(
             name,
             measured[0],

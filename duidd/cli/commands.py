@@ -98,9 +98,12 @@ def _search(result: Any) -> None:
 
 @command(app, "compare", "Put patterns, runs, studies and weights files side by side.", "sources")
 def _compare(result: Any) -> None:
-    from duidd.studies.reports.views import parameters_table
+    from duidd.studies.reports.views import bounds_table, parameters_table
 
     _print_result(result)
+    if result.bounds:
+        print()
+        print_table(**vars(bounds_table(result.bounds, result._best(), result.target_bler)))
     trained = [each.trained for each in result.receivers]
     values = {
         name: [value if shown else None for value, shown in zip(each, trained, strict=True)]

@@ -55,6 +55,7 @@ FLAGS = {
     "freeze": Flag(list[str], "Keep the parameters that match this glob, such as '*.decoder.*'. Repeatable."),
     "only": Flag(list[str], "Train only the parameters that match this glob. Repeatable."),
     "all_stages": Flag(bool, "Add the loss of every stage."),
+    "bounds": Flag(bool, "Also measure the bounds: perfect CSI, a long tree search, the genie and outage."),
     "genie": Flag(bool, "Also draw the bound with the other users perfectly cancelled."),
     "shipped": Flag(bool, "Measure the weights that ship, and train nothing."),
     "quick": Flag(bool, "Short training and few frames."),

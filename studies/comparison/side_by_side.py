@@ -1,7 +1,8 @@
 """Several receivers, each measured on the same frames, and their gains over the first."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from duidd.studies.reports.tables import Cell, Table
 from duidd.studies.reports.views import Shown, performance_table, plus_minus, threshold_header
 from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.scenarios import DEFAULT_SCENARIO, ScenarioLike
+from duidd.studies.simulation.bounds import measure_bounds
 from duidd.studies.simulation.cautions import early_exit_caution
 from duidd.studies.simulation.crossing import Estimate, figures
 from duidd.studies.simulation.results import Performance, gain, performance
@@ -38,6 +40,7 @@ class Comparison(Shown):
         parameters: By name, each receiver's values, or None if it has no such parameter.
         warnings: What makes the comparison less than it seems.
         plot, csv, latex: The paths of the files that were written.
+        bounds: If they were asked for, the yardsticks on the best receiver's link.
         run_id: Of its MLflow run, which has these files and a child run for each receiver.
     """
 
@@ -50,11 +53,15 @@ class Comparison(Shown):
     csv: str
     latex: str
     run_id: str | None = None
+    bounds: list[Performance] = field(default_factory=list)
 
     def _rows(self) -> Sequence[Any]:
         return [
             vars(each) | {"gain": gained} for each, gained in zip(self.receivers, self.gains, strict=True)
         ]
+
+    def _best(self) -> Performance:
+        return min(self.receivers, key=lambda each: math.inf if each.level is None else each.level)
 
     def _table(self) -> Table:
         return performance_table(self.receivers, self.target_bler, against=0)
@@ -116,6 +123,7 @@ def compare_receivers(
     stopping: Stopping,
     warnings: list[str],
     outputs: Outputs,
+    with_bounds: bool,
 ) -> Comparison:
     """Measure each, and write the tables and the plot."""
     receivers: list[Performance] = []
@@ -129,8 +137,15 @@ def compare_receivers(
         if caution := early_exit_caution(simulator, points, target_bler):
             warnings = [*warnings, caution]
     gains = [None] + [gain(each, receivers[0]) for each in receivers[1:]]
-    result = Comparison(receivers, gains, _parameters(simulators), target_bler, warnings, *outputs.paths())
-    figure = plots.bler_figure(receivers, "", target_bler, against=0)
+    plot, csv, latex = outputs.paths()
+    result = Comparison(receivers, gains, _parameters(simulators), target_bler, warnings, plot, csv, latex)
+    if with_bounds:
+        best = result._best()
+        bounds = measure_bounds(simulators[receivers.index(best)], target_bler, stopping, best.level or 0)
+        result = replace(result, bounds=bounds)
+    figure = plots.bler_figure(
+        [*receivers, *result.bounds], "", target_bler, against=None if with_bounds else 0
+    )
     outputs.write(result, figure, result._data_table(), result._paper_table())
     return result
 

@@ -29,6 +29,8 @@ _SHORT = {key.rpartition(".")[2]: key for key in _USER_COLUMNS if not key.endswi
     "rnti": "n_rnti",
     "mcs": "tb.mcs_index",
 }
+# A row that begins with a spreadsheet's error, such as #N/A or #REF!, is no comment.
+_COMMENT = re.compile(r"(?mi)^[ \t]*(#(?!n/a|[a-z/0]+[!?][,;\t|]).*|sep=.)$")
 _TRUTH = {"true": 1, "yes": 1, "false": 0, "no": 0}
 
 
@@ -212,7 +214,7 @@ def _column(name: str, path: Path) -> str:
 
 def _rows(path: Path) -> Iterator[tuple[int, dict[str, str]]]:
     """Each row's line, and its cells that are not empty. Commas, semicolons or tabs may part them."""
-    text = re.sub(r"(?mi)^[ \t]*(#.*|sep=.)$", "", plain(read_text(path, limits.GRANTS_FILE_BYTES)))
+    text = _COMMENT.sub("", plain(read_text(path, limits.GRANTS_FILE_BYTES)))
     first_line = text.lstrip().partition("\n")[0]
     reader = csv.reader(
         io.StringIO(text), delimiter=max(",;\t|", key=first_line.count), skipinitialspace=True, strict=True

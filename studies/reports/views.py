@@ -108,6 +108,13 @@ def performance_table(receivers: Sequence[Performance], target: float, against: 
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
+def bounds_table(bounds: Sequence[Performance], best: Performance, target: float) -> Table:
+    rows: list[list[Cell]] = [
+        [each.label, str(each.threshold or "not reached"), str(gain(each, best) or "–")] for each in bounds
+    ]
+    return Table(["bound", threshold_header(best.axis, target), "ahead of the best receiver (dB)"], rows)
+
+
 def _residual_bler(point: Point) -> str | None:
     if point.residual_bler is None:
         return None

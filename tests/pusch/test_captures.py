@@ -176,6 +176,9 @@ def test_faults_name_their_place_and_keep_what_came_before():
     Path("grants.csv").write_text("slot,n_start_bwp,n_size_bwp\n0,0,8\n1,4,8\n")
     with pytest.raises(duidd.InputError, match=r"grants.csv, line 3.*carrier of 8"):
         receive(grants="grants.csv")
+    Path("grants.csv").write_text("# a comment\nslot,n_size_bwp\n0,8\n#N/A,8\n")
+    with pytest.raises(duidd.InputError, match="line 4: slot = '#N/A'"):
+        receive(grants="grants.csv")
 
 
 @pytest.mark.parametrize("out", ["blocks.csv", "blocks.npz", "blocks.h5"])

@@ -19,7 +19,7 @@ from duidd.core.support.progress import notices_muted
 from duidd.studies.inside import plots as inspection_plots
 from duidd.studies.paper.receivers import DETECTORS, family
 from duidd.studies.reports import plots
-from duidd.studies.reports.views import inline_image, parameters_table, threshold_header
+from duidd.studies.reports.views import bounds_table, inline_image, parameters_table, threshold_header
 from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.page import figures
 from duidd.studies.search.page.importance import importance_of_choices
@@ -87,7 +87,9 @@ class Page:
     ledger: Ledger
     command: str  # that repeats or resumes the study
 
-    def write(self, finalists: Sequence[Performance], note: str | None) -> Path:
+    def write(
+        self, finalists: Sequence[Performance], note: str | None, bounds: Sequence[Performance] = ()
+    ) -> Path:
         """`finalists` come best first. A study that was stopped has none."""
         study, trials = self.study, list(self.ledger.trials.values())
         has_figures = any(trial.state == "complete" for trial in ranked(trials))
@@ -112,7 +114,7 @@ class Page:
                 and inline_image(figures.progress_figure(trials, study.target_bler)),
                 importance=importance_of_choices(self.ledger),
                 trials=trials,
-                **(self._results(finalists, trials) if finalists else {}),
+                **(self._results(finalists, trials, bounds) if finalists else {}),
             )
         )
         atomic.write_text(self.path, page)
@@ -126,16 +128,19 @@ class Page:
             if str(step) in each.pattern.split()
         ]
 
-    def _results(self, finalists: Sequence[Performance], trials: Sequence[Trial]) -> dict[str, Any]:
+    def _results(
+        self, finalists: Sequence[Performance], trials: Sequence[Trial], bounds: Sequence[Performance]
+    ) -> dict[str, Any]:
         study, winner = self.study, finalists[0]
         front = pareto_front(finalists, study.objectives)
         landmarks = [] if self.ledger.baseline else _landmarks(self.bench, study, front[0].level or 0)
         values = Weights.load(Path(winner.weights or "")).parameters
         curve = plots.bler_figure(
-            [replace(winner, label="the winner")], self.bench.scenario.name, study.target_bler
+            [replace(winner, label="the winner"), *bounds], self.bench.scenario.name, study.target_bler
         )
         return {
             "winner": winner,
+            "bounds": bounds and bounds_table(bounds, winner, study.target_bler).html(),
             "weights": self.path.with_name(WEIGHTS),
             "groups": {
                 "The front": front,
