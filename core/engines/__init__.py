@@ -10,8 +10,10 @@ from duidd.core.graph.engine import Engine
 from duidd.core.support.errors import InputError, unknown
 from duidd.core.support.files.text import fold
 from duidd.core.support.lazy import tf
+from duidd.core.vectors.first_use import announce_compilation
 
 ENGINES: dict[str, type[Engine]] = {"kernels": KernelEngine, "tensorflow": TensorFlowEngine}
+announce_compilation()
 
 
 @functools.cache

@@ -84,12 +84,16 @@ def _number_points(axes: Any, points: Sequence[tuple[float, float]]) -> None:
     axes.margins(0.12)
     axes.autoscale_view()
     places = np.array(points) / [np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())]
-    groups: dict[int, list[str]] = {}
+    groups: dict[int, list[int]] = {}
     for number, place in enumerate(places):
         near = (first for first in groups if (np.abs(places[first] - place) < _LABEL_SIZE).all())
-        groups.setdefault(next(near, number), []).append(str(number + 1))
-    for first, numbers in groups.items():
-        axes.annotate(",".join(numbers), points[first], (5, -3), textcoords="offset points", fontsize=7)
+        groups.setdefault(next(near, number), []).append(number)
+    for members in groups.values():
+        label, rightmost = (
+            ",".join(str(number + 1) for number in members),
+            max(points[number] for number in members),
+        )
+        axes.annotate(label, rightmost, (5, -3), textcoords="offset points", fontsize=7)
 
 
 def progress_figure(trials: Sequence[Trial], target: float) -> Any:
