@@ -191,7 +191,7 @@ def search(
         if parent.id != ledger.study.user_attrs.get("run_id"):  # a run's parameters cannot change
             parent.settings(definition.settings())
         parent.tag("study", name)
-        parent.tag("scenario", " and ".join(each.scenario.name for each in bench.each))
+        parent.scenario(bench)
         ledger.study.set_user_attr("run_id", parent.id)
         known = [
             bench.receiver(text).pattern

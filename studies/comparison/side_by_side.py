@@ -153,7 +153,7 @@ def compare_receivers(
 def tracked(result: Comparison, simulators: Sequence[Simulator], tracker: Tracker) -> Comparison:
     with tracker.start("compare: " + ", ".join(each.label for each in result.receivers), "compare") as parent:
         parent.settings({"target_bler": result.target_bler, "seed": simulators[0].seed})
-        parent.tag("scenario", simulators[0].bench.scenario.name)
+        parent.scenario(simulators[0].bench)
         parent.files(*map(Path, (result.plot, result.csv, result.latex)))
         for found, gained, simulator in zip(result.receivers, result.gains, simulators, strict=True):
             with tracker.start(short_form(found.pattern), "compare", parent) as child:

@@ -20,6 +20,7 @@ from duidd.core.graph.weights import Weights
 from duidd.core.link.scenario import flatten
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
+from duidd.core.support.provenance import digest
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.crossing import Estimate, figures
 from duidd.studies.simulation.results import Performance
@@ -255,10 +256,15 @@ class Run:
         for path in paths:
             self._call("log_artifact", str(path))
 
+    def scenario(self, bench: Bench) -> None:
+        """Its name, and a digest that tells it from the same name with an override."""
+        names = (f"{each.scenario.name} {digest(each.scenario.describe())[:4]}" for each in bench.each)
+        self.tag("scenario", " and ".join(names))
+
     def receiver(self, bench: Bench, receiver: Receiver) -> None:
         scenario = {"name": bench.scenario.name, **bench.scenario.describe()}
         self.settings({"pattern": receiver.pattern, "engine": bench.engine, "scenario": scenario})
-        self.tag("scenario", " and ".join(each.scenario.name for each in bench.each))
+        self.scenario(bench)
         self.settings({"plugin": bench.plugin_versions(receiver)})
         self.metrics({0: asdict(bench.cost(receiver.pattern))})
 

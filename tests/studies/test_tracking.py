@@ -76,7 +76,10 @@ def test_every_kind_of_run_states_its_threshold_under_one_name():
     ):
         logged = [run.data.metrics[key] for key in ("ebno_at_target", "ebno_low", "ebno_high")]
         assert logged == [threshold.value, threshold.low, threshold.high]
-        assert (run.data.params["target_bler"], run.data.tags["scenario"]) == ("0.1", "custom")
+        assert (run.data.params["target_bler"], run.data.tags["scenario"]) == (
+            "0.1",
+            child.data.tags["scenario"],
+        )
         assert duidd.cost(SMALL, run.info.run_name).pattern == trained.pattern
     assert child.data.metrics["gain_over_first_low"] == compared.gains[1].low
     assert "bler.png" in [each.path for each in client.list_artifacts(compared.run_id)]
