@@ -59,8 +59,7 @@ class ChannelSource(Block):
         if self.time_varying:
             raise InputError(
                 f"harq_spacing_slots: the channel '{self.name}' moves, and cannot be followed beyond one "
-                "slot; "
-                "use a tdl model of TS 38.104, such as A30, or a channel that does not move"
+                "slot; use a tdl model of TS 38.104, such as A30, or a channel that does not move"
             )
         return self.draw(random)
 

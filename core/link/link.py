@@ -211,10 +211,8 @@ class Link(ABC):
 
         `way` is theirs, if `screen` has drawn it already. With `harq` they repeat their bits.
         """
-        of_frames, attempt = (
-            functools.partial(FrameRandom._of, seed, purpose, numbers),
-            harq.attempt if harq else 0,
-        )
+        of_frames = functools.partial(FrameRandom._of, seed, purpose, numbers)
+        attempt = harq.attempt if harq else 0
 
         def random(use: Use) -> FrameRandom:
             return of_frames(use.at_attempt(attempt))
@@ -265,9 +263,8 @@ class Link(ABC):
 
     def _tuning_channels(self, first_frame: int, frames: int) -> np.ndarray:
         """As an estimator meets them: without the offsets that a search would find in them."""
-        h = self._surroundings.channels.draw(FrameRandom(0, Purpose.TUNE, first_frame, frames, Use.CHANNEL))[
-            0
-        ]
+        random = FrameRandom(0, Purpose.TUNE, first_frame, frames, Use.CHANNEL)
+        h = self._surroundings.channels.draw(random)[0]
         if not self.finds_offsets:
             return h
         shape, pilots = self.shape, self.pilots

@@ -30,7 +30,17 @@ def compare(
     bounds: bool = False,
     **common: Unpack[Common],
 ) -> Comparison:
-    """Simulate patterns, runs, studies or weights files side by side, each on its own scenario by default."""
+    """Simulate patterns, runs, studies or weights files side by side, each on its own scenario by default.
+
+    Args:
+        sources: The receivers. Gains are over the first.
+        scenario: One scenario for all of them.
+        frames: Exactly so many at each point, in place of `precision`.
+        precision: A point ends when half its interval is this share of its BLER.
+        csv: A file for the table, as programs read it.
+        latex: A file for the table, as a paper prints it.
+        bounds: Also measure perfect CSI, a long tree search, the genie and the outage probability.
+    """
     context = Context(common)
     stopping = stopping_rule(target_bler, frames, precision, None, usual_precision=0.1)
     check_seed(seed)

@@ -160,10 +160,8 @@ def receive(
     if out:
         output_format(out, *ARRAY_SUFFIXES)
         _require_apart([out], [] if isinstance(source, Mapping) else source)
-    given, began = (
-        read_capture(source if isinstance(source, Mapping) else source[0], receiver),
-        time.perf_counter(),
-    )
+    given = read_capture(source if isinstance(source, Mapping) else source[0], receiver)
+    began = time.perf_counter()
     arrays = receive_capture(bench, receiver, values, given, bool(early_exit))
     result = Received(
         str(receiver.pattern),
@@ -196,10 +194,8 @@ def _receive_slots(
     bench = context.bench(as_recorded(scenario, recorded.tells_channel))
     receiver, values = context.receiver(bench, *named, notice=False)
     results, site = Results(schedule, recorded.frames, out), Site()
-    decoder, (size, threads) = (
-        bench.slot_decoder(schedule, receiver, values, early_exit),
-        bench.slot_batching(schedule, receiver),
-    )
+    decoder = bench.slot_decoder(schedule, receiver, values, early_exit)
+    size, threads = bench.slot_batching(schedule, receiver)
     recorded.synchronise(decoder.trial)
     began = time.perf_counter()
     with results, progress("receiving", recorded.frames) as advance:
@@ -211,11 +207,8 @@ def _receive_slots(
     if not results.frames:
         raise InputError("the recording has no whole slot with a grant")
     rejects = any(step.place.coloured for step in receiver.steps)
-    if (
-        trouble := site.verdict(rejects)
-        if site.blocks
-        else recorded.trouble or "no DMRS was found in any slot"
-    ):
+    trouble = site.verdict(rejects) if site.blocks else recorded.trouble or "no DMRS was found in any slot"
+    if trouble:
         log.warning("%s", trouble)
     frequency_hz = (
         recorded.frequency_offset_hz if site.frequency_offset_hz is None else site.frequency_offset_hz
@@ -268,10 +261,8 @@ def record(
         start_sample: So many samples of noise come before the first slot.
         frequency_offset_hz: Of the whole recording.
     """
-    context, files = (
-        Context(common, unused=("engine", "threads", "tracking_uri")),
-        Files.named(Path(out).expanduser()),
-    )
+    context = Context(common, unused=("engine", "threads", "tracking_uri"))
+    files = Files.named(Path(out).expanduser())
     loaded = load_scenario(scenario, context.overrides)
     if not loaded.pusch or loaded.recording:
         raise InputError("a recording is made from a scenario with a [pusch] table, and no [recording]")

@@ -159,7 +159,22 @@ def search(
     bounds: bool = False,
     **common: Unpack[Common],
 ) -> SearchResult:
-    """Search patterns under a budget. `scenario` may be a study file, which the other arguments override."""
+    """Search patterns under a budget. `scenario` may be a study file, which the other arguments override.
+
+    Args:
+        study: Its name. The same name resumes it.
+        mode: "best" for one receiver, or "pareto" for the threshold against the costs in `objectives`.
+        max_detector_mults: Like the other `max_` arguments, a budget on a cost that `duidd.cost` reports.
+        also: Further scenarios that the one receiver is to serve.
+        baseline: The pattern or weights that gains are over, or one for each scenario.
+        aggregate: Whether the "worst" or the "mean" gain over the scenarios counts.
+        blocks: The steps to build patterns from, written as in a pattern.
+        patterns: Those to try first.
+        trials: Distinct patterns in total, across resumes.
+        timeout: Seconds after which no trial starts.
+        storage: An Optuna database's URL or path, in place of the workspace's.
+        bounds: Show the bounds of `compare` on the study's page.
+    """
     given = {key: value for key, value in locals().items() if key in Study.model_fields}
     from duidd.studies.search.driver import Driver
     from duidd.studies.search.page.study_page import Page

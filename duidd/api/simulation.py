@@ -78,7 +78,20 @@ def simulate(
     scheduler: str | None = None,
     **common: Unpack[Common],
 ) -> Simulation:
-    """Measure error rates at each Eb/N0 or SNR or, with no list, around the target BLER."""
+    """Measure error rates at each Eb/N0 or SNR or, with no list, around the target BLER.
+
+    Args:
+        scenario: A preset's name, a TOML file, or a dictionary with the same keys.
+        pattern: The receiver, untrained.
+        weights: Or a trained one: a file, a run's id, a study or a shipped receiver's name.
+        ebno: Values of Eb/N0 in dB, as numbers or as "start:stop:step".
+        snr: Or values of the SNR in dB.
+        frames: Exactly so many at each point, in place of `precision` and `max_frames`.
+        precision: A point ends when half its interval is this share of its BLER.
+        sampling: "plain" or "stratified". The default is plain with a list, and stratified without.
+        fresh: Ignore the counts that the workspace has stored.
+        track: Log the result in MLflow.
+    """
     context, stopping = Context(common), stopping_rule(target_bler, frames, precision, max_frames, 0.15)
     check_seed(seed)
     if sampling is not None and fold(sampling) not in SAMPLINGS:

@@ -144,7 +144,18 @@ def train(
     seed: int = 0,
     **common: Unpack[Common],
 ) -> Training:
-    """Train a pattern's parameters, from their starting values or from `weights`; write the result."""
+    """Train a pattern's parameters, from their starting values or from `weights`; write the result.
+
+    Args:
+        scenario: A preset's name, a TOML file, or a dictionary with the same keys.
+        out: The weights file to write. By default it goes to a new folder in the workspace.
+        recipe: "fast" or "paper". `steps`, `learning_rate`, `loss` and `batch` replace its values.
+        freeze: Globs of the parameters that stay as they are, such as "*.decoder.*".
+        only: Globs of the only parameters that train.
+        ebno: The range (low, high) in dB that each frame's Eb/N0 is drawn from.
+        snr: Or that of its SNR.
+        all_stages: Add the loss of every stage that decodes.
+    """
     context = Context(common)
     check_seed(seed)
     bench = context.bench(scenario)

@@ -87,10 +87,8 @@ class Recorder:
 
     def _send(self, index: int, place: int, number: int, group: Group) -> np.ndarray:
         """The group's part of the grid, with its interferers."""
-        link, frame = (
-            self._cell.link_for(group, layout_as_sent(users_of(group), number, False)),
-            index * _GROUPS_A_SLOT + place,
-        )
+        link = self._cell.link_for(group, layout_as_sent(users_of(group), number, False))
+        frame = index * _GROUPS_A_SLOT + place
         bits, payloads = self._random(frame, Use.BITS), []
         for grant, size in zip(group, link.payloads, strict=True):
             fresh = bits.bits(size)

@@ -100,9 +100,8 @@ def search(
     for index in indices:
         _add_scores(waveform, around, schedule, index, numbers, shifts, scores)
     step = _SPAN * framing.size / _LAGS
-    scores = scipy.ndimage.uniform_filter1d(scores, 3)[
-        ..., : math.ceil(framing.elapsed(0) / step)
-    ]  # for paths
+    scores = scipy.ndimage.uniform_filter1d(scores, 3)  # a channel's paths spread over neighbouring lags
+    scores = scores[..., : math.ceil(framing.elapsed(0) / step)]
     found = []
     for _ in range(count):
         number, shift, lag = np.unravel_index(scores.argmax(), scores.shape)

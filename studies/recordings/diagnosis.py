@@ -187,8 +187,7 @@ class Doctor:
             if fits and self._matches(self._waveform, replace(timeline, framing=other)):
                 return (
                     f"it matches at a sample rate of {rate:,.0f} Hz (--sample-rate), or at a subcarrier "
-                    "spacing "
-                    f"of {framing.spacing_hz * framing.rate / rate / 1e3:.4g} kHz"
+                    f"spacing of {framing.spacing_hz * framing.rate / rate / 1e3:.4g} kHz"
                 )
         return None
 

@@ -90,8 +90,7 @@ class Schedule:
         if not 0 <= self.subcarriers(user).start <= 12 * (self.width - user.prbs):
             raise InputError(
                 f"{where}: n_start_bwp = {user.n_start_bwp} and {user.prbs} resource blocks do not lie "
-                "within the "
-                f"carrier of {self.width}; set pusch.carrier.n_size_grid and n_start_grid"
+                f"within the carrier of {self.width}; set pusch.carrier.n_size_grid and n_start_grid"
             )
 
     @functools.cached_property

@@ -237,8 +237,7 @@ class _Samples(Recorded):
                     found = far
                     log.warning(
                         "the signal lies %+.0f kHz from where it was expected, and is taken from there; "
-                        "check the "
-                        "radio's carrier frequency, and pusch.carrier.n_size_grid",
+                        "check the radio's carrier frequency, and pusch.carrier.n_size_grid",
                         offset_hz / 1e3,
                     )
             # A strong signal with another DMRS can pass for a weak one, until the right DMRS is tried.

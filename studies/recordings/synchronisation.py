@@ -43,12 +43,8 @@ def mean_offsets(found: Sequence[Evidence], least: float = SURE) -> np.ndarray |
 
 class Synchroniser:
     def __init__(self, waveform: Waveform, schedule: Schedule, trial: Trial, start_is_stated: bool) -> None:
-        self._waveform, self._schedule, self._trial, self._start_is_stated = (
-            waveform,
-            schedule,
-            trial,
-            start_is_stated,
-        )
+        self._waveform, self._schedule = waveform, schedule
+        self._trial, self._start_is_stated = trial, start_is_stated
 
     def find(self, readings: Sequence[Timeline]) -> Found | None:
         """The first that decodes, or else the one whose pilots are most convincing."""
@@ -183,11 +179,16 @@ class Synchroniser:
             if best[1] >= _GOOD_ENOUGH:
                 break
             best = max(best, tried(each), key=lambda pair: pair[1])
-        for periods in range(1, round(1 / period)) if is_sure and not best[1] else ():
-            if (found := tried(replace(timeline, turn=self._centred(timeline, indices) + periods * period)))[
-                1
-            ]:
-                return found
+        if best[1] or not is_sure:
+            return best
+        for periods in range(
+            1, round(1 / period)
+        ):  # the symbols' phases may follow another carrier frequency
+            turned, decoded = tried(
+                replace(timeline, turn=self._centred(timeline, indices) + periods * period)
+            )
+            if decoded:
+                return turned, decoded
         return best
 
 
@@ -199,9 +200,7 @@ def _period(allocations: Sequence[Allocation]) -> float:
 
 
 def _alike(one: Timeline, other: Timeline) -> bool:
-    same_reading = (one.framing, one.first_number, one.from_corner) == (
-        other.framing,
-        other.first_number,
-        other.from_corner,
+    same_reading = all(
+        getattr(one, key) == getattr(other, key) for key in ("framing", "first_number", "from_corner")
     )
     return same_reading and abs(one.start - other.start) < one.framing.prefix / 2

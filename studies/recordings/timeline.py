@@ -70,9 +70,8 @@ def read_slots(
 ) -> list[Slot]:
     """Neighbours are read together. Their lateness counts from a slot 0 at the sample `origin`."""
     slots: list[Slot] = []
-    for run in (
-        np.split(np.array(indices, int), 1 + np.flatnonzero(np.diff(indices) != 1)) if len(indices) else ()
-    ):
+    runs = np.split(np.array(indices, int), 1 + np.flatnonzero(np.diff(indices) != 1))
+    for run in filter(len, runs):
         slots += _read_run(waveform, timeline, run.tolist(), origin)
     return slots
 

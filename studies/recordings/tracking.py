@@ -54,10 +54,10 @@ class Tracker:
         self.end = 0  # the index after the last whole slot, once all are read
         self._stretches: list[range] = []  # of samples with no gap
         for run in waveform.runs:
-            joins = self._stretches and self._stretches[-1].stop == run.start
-            self._stretches[len(self._stretches) - bool(joins) :] = [
-                range(self._stretches[-1].start if joins else run.start, run.stop)
-            ]
+            if self._stretches and self._stretches[-1].stop == run.start:
+                self._stretches[-1] = range(self._stretches[-1].start, run.stop)
+            else:
+                self._stretches.append(run)
 
     def batches(self, size: int) -> Iterator[list[Slot]]:
         """The slots that have grants and lie whole in the file."""

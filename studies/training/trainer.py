@@ -212,10 +212,8 @@ class Trainer:
         """The mean loss and gradient over the frames of a step."""
         which, values = step % len(self._links), self._layout.named(vector)
         (bench, receiver), (size, threads) = self._links[which], self._batching[which]
-        loss, (low, high) = (
-            self._losses[self.recipe.loss_at(min(step, self.recipe.steps - 1))],
-            state.ebno_db[2 * which :][:2],
-        )
+        loss = self._losses[self.recipe.loss_at(min(step, self.recipe.steps - 1))]
+        low, high = state.ebno_db[2 * which : 2 * which + 2]
 
         def summed(part: Part) -> np.ndarray:
             samples = part.link.draw_numbered(self.seed, purpose, part.numbers, (low, high))

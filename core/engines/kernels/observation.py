@@ -36,12 +36,8 @@ class KernelObservation:
         covariance: np.ndarray | None,
         eta: np.ndarray | None,
     ) -> None:
-        self.link, self.batch, self.estimate, self.covariance = (
-            batch.samples.link,
-            batch,
-            estimate,
-            covariance,
-        )
+        self.link, self.batch = batch.samples.link, batch
+        self.estimate, self.covariance = estimate, covariance
         self._tape, self._eta = tape, eta
         self._grid = estimate.grid  # the symbols and subcarriers that differ
         if covariance is not None and covariance.shape[1:3] != (1, 1):
