@@ -14,7 +14,7 @@ from support import SMALL, TWO_STAGES, bench, counts, draw
 import duidd
 from duidd.core.engines.kernels.transmit import received
 from duidd.core.support.files.numbers import read_number
-from duidd.studies.recordings import capture
+from duidd.studies.reception import capture
 from duidd.studies.setup import bench as benches
 
 SIMULATE = "simulate", "small.toml", "--pattern=lmmse ldpc:2", "--ebno=2", "--frames=4", "--fresh", "--json"

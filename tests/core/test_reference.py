@@ -10,7 +10,7 @@ import duidd
 from duidd.core.graph.weights import Weights
 from duidd.plugins.losses.bce import BinaryCrossEntropy
 from duidd.plugins.losses.logsumexp import LogSumExp
-from duidd.studies.recordings.capture import _samples, read_capture
+from duidd.studies.reception.capture import _samples, read_capture
 
 pytestmark = needs_reference
 CASES = {"rayleigh_mmse_pic": {}, "rayleigh_loco_pic": {}, "umi_ls_mmse_pic": {"antennas": 16, "csi": "ls"}}
