@@ -7,12 +7,12 @@ ANTENNAS, CARRIER_HZ, SNR_DB = 4, 2.14e9, 6.5  # where the published baseline ha
 
 
 class SionnaPusch:
-    def __init__(self) -> None:
+    def __init__(self, resource_blocks: int = 132) -> None:
         self.phy = phy = import_sionna("phy")
         configs, models = [], []
         for port, model, spread, doppler_hz in ((0, "B100", 100e-9, 400), (2, "C300", 300e-9, 100)):
             config = phy.nr.PUSCHConfig()
-            config.carrier.subcarrier_spacing, config.n_size_bwp = 30, 132
+            config.carrier.subcarrier_spacing, config.n_size_bwp = 30, resource_blocks
             config.dmrs.additional_position, config.dmrs.dmrs_port_set = 1, [port]
             configs.append(config)
             speed = doppler_hz * 3e8 / CARRIER_HZ
@@ -25,7 +25,11 @@ class SionnaPusch:
         ]
         self.apply, self.receiver = phy.channel.ApplyOFDMChannel(), phy.nr.PUSCHReceiver(self.transmitter)
 
+    def received(self, frames: int, n0: float):
+        x, bits = self.transmitter(frames)
+        return self.apply(x, tf.concat([channel(frames) for channel in self.channels], 3), n0), bits
+
     def simulate(self, frames: int):
-        (x, bits), n0 = self.transmitter(frames), 10 ** (-SNR_DB / 10)
-        y = self.apply(x, tf.concat([channel(frames) for channel in self.channels], 3), n0)
+        n0 = 10 ** (-SNR_DB / 10)
+        y, bits = self.received(frames, n0)
         return tf.reduce_mean(tf.cast(tf.reduce_any(self.receiver(y, n0) != bits, -1), tf.float32))

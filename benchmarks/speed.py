@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import decoder
+import recording
 import sionna_link
 import sionna_pusch
 
@@ -24,6 +25,7 @@ from duidd.studies.training.trainer import Trainer
 PATTERN = "lmmse ldpc:6 mmse_pic ldpc:6"
 LAYERED = "lmmse ldpc:6[schedule=layered,rule=offset] mmse_pic ldpc:6[schedule=layered,rule=offset]"
 PLUGIN = Path(__file__).parents[1] / "examples" / "duidd-plain-pic" / "duidd_plain_pic.py"
+IN_TENSORFLOW = "lmmse ldpc:6 oamp:1 ldpc:6"
 IN_STEP = "(block_pic ldpc:3[schedule=layered,rule=offset])*2"
 OFFSET = "ldpc:12[schedule=layered,rule=offset"
 PEAK = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); "
@@ -119,7 +121,9 @@ def variants():
         "in step": simulating(pattern=IN_STEP, ebno=-2),
         "in turn": simulating(pattern=f"serial {IN_STEP}", ebno=-2),
         "decoder plugin": simulating(pattern=PATTERN.replace("ldpc", "own_sharing")),
-        "TensorFlow detector": simulating(pattern="lmmse ldpc:6 oamp:1 ldpc:6", frames=1000),
+        "TensorFlow detector": simulating(pattern=IN_TENSORFLOW),
+        "training": training("paper"),
+        "TensorFlow detector, training": training("paper", IN_TENSORFLOW),
         "tree": simulating(pattern=PATTERN.replace("mmse_pic", "tree"), frames=3000),
         "tree alone": simulating(pattern="tree ldpc:6 tree ldpc:6", frames=2000),
         "turbo": simulating(pattern="lmmse bcjr mmse_pic bcjr", frames=2000, overrides={"code": "conv"}),
@@ -134,6 +138,7 @@ def variants():
         ("in turn", "in step", 0.7),
         ("decoder plugin", "simulating", 0.5),
         ("TensorFlow detector", "simulating", 0.4),
+        ("TensorFlow detector, training", "training", 0.4),
         ("tree", "simulating", 0.1),
         ("tree alone", "simulating", 0.1),
         ("turbo", "simulating", 0.1),
@@ -161,6 +166,17 @@ def uplink():
     ]
 
 
+def recordings():
+    measurements = {
+        "Sionna's receiver": fastest(
+            "simulate", ((2, False), (8, False), (8, True)), recording.SionnaReceiver
+        ),
+        "receive": recording.receiving(),
+        "real time": lambda: recording.SLOTS_A_SECOND,
+    }
+    return measurements, [("receive", "Sionna's receiver", 100), ("receive", "real time", 0)]
+
+
 def integers():
     measurements = {
         f"{name}, k = {k} (Mb/s)": functools.partial(decoder.timer(f"{OFFSET}{words}]", k), 1)
@@ -168,15 +184,21 @@ def integers():
         for name, words in (("int8", ",bits=6"), ("float", ""))
     }
     names = list(measurements)
-    return measurements, [(ours, peer, 3) for ours, peer in zip(names[::2], names[1::2], strict=True)]
+    decoders = [(ours, peer, 3) for ours, peer in zip(names[::2], names[1::2], strict=True)]
+    for name, words in (("int8 link", ",bits=6"), ("float link", "")):
+        pattern = f"lmmse ldpc:48[schedule=layered,rule=offset{words}]"
+        measurements[name] = simulating(pattern=pattern, frames=4000, early_exit=False)
+    return measurements, [*decoders, ("int8 link", "float link", 2.3)]
 
 
 def measure(part, rounds):
     measurements, targets = part()
+    for first_run in measurements.values():  # it compiles and traces
+        first_run()
     taken = [{name: measure() for name, measure in measurements.items()} for _ in range(rounds)]
     found = {name: statistics.median(each[name] for each in taken) for name in measurements}
     for name, value in found.items():
-        print(f"{name:28}{value:10,.1f}   ({', '.join(f'{each[name]:,.1f}' for each in taken)})")
+        print(f"{name:32}{value:10,.1f}   ({', '.join(f'{each[name]:,.1f}' for each in taken)})")
     rows = []
     for ours, peer, least in targets:
         ratios = [each[ours] / each[peer] for each in taken]
@@ -186,7 +208,7 @@ def measure(part, rounds):
 
 
 def main():
-    parts = {part.__name__: part for part in (against_sionna, variants, uplink, integers)}
+    parts = {part.__name__: part for part in (against_sionna, variants, uplink, recordings, integers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--rounds", type=int, default=5)

@@ -81,7 +81,12 @@ class _Walk:
         if inspect.isclass(value) or inspect.isroutine(value) or isinstance(value, np.ufunc):
             if _is_installed(getattr(value, "__module__", "builtins")):
                 return getattr(value, "__qualname__", "")
-            return self._function(value) if isinstance(value, FunctionType) else self._class(value)
+            if isinstance(value, FunctionType):
+                return self._function(value)
+            if inspect.isclass(value):
+                return self._class(value)
+            if inner := getattr(value, "__wrapped__", None) or getattr(value, "__func__", None):
+                return self.describe([inner, getattr(value, "__self__", None)])  # decorated, or a method
         if type(value).__module__.startswith(PACKAGE):
             return repr(value) if hasattr(value, "__dataclass_fields__") else type(value).__name__
         if hasattr(value, "__dict__") and not _is_installed(type(value).__module__):
@@ -100,6 +105,7 @@ class _Walk:
         members = {name: item for name, item in vars(block).items() if name not in _BOOKKEEPING}
         members.pop("__annotations__", None)
         members.pop("__slotnames__", None)  # left by pickling
+        members.pop("_off_the_kernels", None)  # left by the kernel engine
         return self.describe([block.__bases__, dict(sorted(members.items()))])
 
     def _function(self, function: FunctionType) -> Any:

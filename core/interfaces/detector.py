@@ -1,5 +1,6 @@
 """MIMO detectors."""
 
+import enum
 import inspect
 from abc import abstractmethod
 from typing import Any, ClassVar
@@ -31,6 +32,14 @@ class DetectorWords(Options):
         return self
 
 
+class Route(enum.Enum):
+    """How the kernel engine runs a detector's definition."""
+
+    HELPERS = "on the helpers' kernels"
+    TRACED = "traced onto the kernels"
+    FRAMEWORK = "in its framework"
+
+
 class Detector(Step):
     """From an observation and prior LLRs to extrinsic LLRs. An LLR is log P(1)/P(0).
 
@@ -42,7 +51,7 @@ class Detector(Step):
     kind = "detector"
     oracle: ClassVar[bool] = False
     uses_pilots: ClassVar[bool] = False
-    _helpers_suffice = True  # until the kernel engine finds that its definition needs a framework
+    _route = Route.HELPERS  # until the kernel engine finds that its definition needs a slower one
     _off_the_kernels: ClassVar[str] = "it is outside the fast subset"  # why, once that is found
 
     @property

@@ -12,13 +12,11 @@ from duidd.core.engines.kernels import bridge
 from duidd.core.engines.kernels.engine import KernelEngine
 from duidd.core.graph.parameters import same_values
 from duidd.core.interfaces.cost import Cost
-from duidd.core.interfaces.detector import Detector
 from duidd.core.link.link import Link
 from duidd.core.link.samples import Samples
 from duidd.core.support.errors import DuiddError, InputError
-from duidd.core.support.frameworks import NAMES
 from duidd.core.support.lazy import tf
-from duidd.core.support.progress import notices_muted
+from duidd.registry.conformance.speed import speed
 from duidd.registry.conformance.subject import (
     Breach,
     Subject,
@@ -26,7 +24,6 @@ from duidd.registry.conformance.subject import (
     engines_agree,
     joined,
     relative_error,
-    uses_kernel,
 )
 from duidd.registry.conformance.trial import Trial, beliefs, trials
 
@@ -229,22 +226,6 @@ def cost(subject: Subject) -> None:
             f"its cost is {totals[0]:g}, and {totals[1]:g} with twice the symbols; "
             "count the work of all link.coherence resource elements"
         )
-
-
-def speed(subject: Subject) -> str:
-    """A report more than a check: what the detector runs on, and why."""
-    if uses_kernel(subject.block):
-        return "it has a kernel"
-    link = subject.link()
-    receiver = subject.receiver(link)
-    with bridge.uncompiled(), notices_muted():
-        receiver.run(KernelEngine(link.shape), draw(link, 3.0), receiver.starting_values())
-    slow = [step for step in receiver.steps if isinstance(step, Detector) and not step._helpers_suffice]
-    if not slow:
-        return "it keeps to the fast subset, so it runs on the kernels"
-    return (
-        f"it runs in {NAMES[slow[0].framework]}, which is slower than the kernels: {slow[0]._off_the_kernels}"
-    )
 
 
 _COMMON: list[Callable[[Subject], str | None]] = [

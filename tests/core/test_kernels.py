@@ -6,11 +6,10 @@ import shutil
 import subprocess
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, SMALL, SMALL_TOML, TWO_STAGES, bench, draw, engines_differ, flat, relative_error
+from support import ROOT, SMALL, TWO_STAGES, bench, draw, engines_differ, flat, relative_error
 
 import duidd
 from duidd import core
@@ -270,7 +269,7 @@ def test_a_plugin_of_helpers_alone_runs_on_the_kernels(detector, monkeypatch):
     monkeypatch.setattr(bridge, "call", lambda *given: calls.append(given) or call(*given))
     pattern = f"refine {detector.name} ldpc:2 {detector.name} ldpc:2"
     assert np.less(engines_differ(bench(csi="ls"), pattern), (1e-4, 1e-2, 5e-2)).all()
-    assert bool(calls) == (detector is BeyondHelpers)
+    assert not calls
 
 
 @pytest.mark.parametrize("link", [SMALL | {"subcarriers": 3}, {"subcarriers": 37}], ids=["lanes", "rings"])
@@ -284,16 +283,3 @@ def test_belief_propagation_on_odds_is_the_sum_product_rule(link):
     failed = ((exact > 0) != samples.info_bits).any(axis=2)
     assert failed.mean() > 0.5
     assert np.median(np.abs(quick - exact)[failed].max(axis=1)) < 1e-3
-
-
-def test_a_detector_that_leaves_the_kernels_is_told_at_which_line(cli):
-    module = Path(duidd.plugins_new("detector", "slowed").module)
-    lines = (
-        module.read_text().replace("mean + core.matvec", "core.tf.identity(mean) + core.matvec").splitlines()
-    )
-    module.write_text("\n".join(lines))
-    number = next(number for number, line in enumerate(lines, 1) if "identity" in line)
-    Path("small.toml").write_text(SMALL_TOML)
-    with bridge.uncompiled():
-        settings = ["--pattern=slowed ldpc:1", "--ebno=0", "--frames=4", "--threads=1", f"--plugin={module}"]
-        assert cli("simulate", "small.toml", *settings).err.count(f"line {number} of duidd_slowed.py") == 1

@@ -62,6 +62,13 @@ def observe(
     return observation.observe(y, h, noise)
 
 
+def decorrelate(
+    block: Block, params: Params, y: Tensor, h: Tensor, covariance: Tensor
+) -> tuple[Tensor, Tensor]:
+    y, h, _ = observation.whitened(y, h, covariance)
+    return y, ops.linalg.matrix_transpose(ops.broadcast_to(h, [*y.shape, h.shape[-1]]))
+
+
 def detect(block: Any, params: Params, seen: Observation, grid: Grid, prior: Tensor, state: Any) -> Any:
     llr, state = definitions.detect(block, params, seen, grid, _natural(prior, block.link), state)
     return _planes(llr, block.link), state

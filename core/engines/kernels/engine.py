@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from duidd.core.engines.kernels import bridge, code_blocks, layout, rounding
+from duidd.core.engines.kernels import bridge, code_blocks, layout, rounding, routes
 from duidd.core.engines.kernels.beliefs import Beliefs
 from duidd.core.engines.kernels.checks import checked
 from duidd.core.engines.kernels.estimate import KernelEstimate
@@ -21,7 +21,7 @@ from duidd.core.graph.parameters import Bound, Values
 from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.block import Block, has_kernel, kernel_of
 from duidd.core.interfaces.decoder import Decoder, Goal
-from duidd.core.interfaces.detector import Detector, keeps_state
+from duidd.core.interfaces.detector import Detector, Route, keeps_state
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
 from duidd.core.interfaces.grid import ChannelEstimate, Refinement
 from duidd.core.interfaces.loss import Loss
@@ -187,7 +187,7 @@ class KernelEngine(Engine[Patchwork]):
         self, detector: Bound[Detector], prior: Patchwork, state: Any = None, input_bits: int | None = None
     ) -> tuple[Patchwork, Any]:
         block, seen, rows = detector.block, self._observation.converted(input_bits), self._active_rows
-        if not (has_kernel(type(block), "detect") or _on_helper_kernels(block)):
+        if block._route is Route.FRAMEWORK and not has_kernel(type(block), "detect"):
             seen.natural(block)  # here, so that every turn and stage finds it
         if self._turn.apart and not self.tape.recording:
             frames, streams = np.divmod(self._rows.ravel(), self.link.users)
@@ -214,17 +214,12 @@ class KernelEngine(Engine[Patchwork]):
     def _detect_frames(
         self, detector: Bound[Detector], prior: Patchwork, state: Any, seen: KernelObservation, rows: Rows
     ) -> tuple[np.ndarray, Any]:
-        """Every stream of the frames of `seen`: by a kernel, by the helpers' kernels, or by TensorFlow."""
+        """Every stream of the frames of `seen`: by the detector's kernel or else by its definition."""
         (block, params), frames = detector, seen.batch.frames
         if kernel := kernel_of(block, "detect"):
             return kernel(self.tape, seen, self._take_prior(prior, rows), params), None
-        if attempt := _on_helper_kernels(block):
-            if (llr := attempt(self.tape, seen, self._take(prior, rows), params)) is not None:
-                return llr, None
-            block._helpers_suffice = False
         given = map_state(lambda part: part.take(self.tape, frames), state)
-        inputs = seen.natural(block), seen.batch.grid(block), self._take(prior, rows), given
-        llr, found = bridge.call(self.tape, block, bridge.detect, params, *inputs)
+        llr, found = routes.detect(block, self.tape, seen, self._take(prior, rows), params, given)
         found = map_state(functools.partial(Patchwork.of, frames), found)
         return llr, found if rows is self._active_rows else map_state(operator.or_, state, found)
 
@@ -263,8 +258,3 @@ def _losses(tape: Tape, loss: Loss, info: np.ndarray, bits: np.ndarray) -> np.nd
     if kernel := kernel_of(loss, "loss"):
         return kernel(tape, info, bits)
     return bridge.call(tape, loss, definitions.loss, {}, info, bits.astype(np.float32))
-
-
-def _on_helper_kernels(block: Detector) -> Callable[..., np.ndarray | None] | None:
-    """It runs a definition on the kernels of the public helpers, and gives None if they fall short."""
-    return kernel_of(block, "_helpers") if block._helpers_suffice else None

@@ -39,10 +39,10 @@ class KernelObservation:
         self.link, self.batch = batch.samples.link, batch
         self.estimate, self.covariance = estimate, covariance
         self._tape, self._eta = tape, eta
-        self._grid = estimate.grid  # the symbols and subcarriers that differ
+        self.grid = estimate.grid  # the symbols and subcarriers that differ
         if covariance is not None and covariance.shape[1:3] != (1, 1):
-            self._grid = max(self._grid[0], covariance.shape[1]), self.link.subcarriers
-        self.period = self._grid[0] * self._grid[1]
+            self.grid = max(self.grid[0], covariance.shape[1]), self.link.subcarriers
+        self.period = self.grid[0] * self.grid[1]
         self._natural: Any = None
         self._converted: dict[int, KernelObservation] = {}
 
@@ -75,7 +75,7 @@ class KernelObservation:
     @functools.cached_property
     def channel(self) -> np.ndarray:
         """[frame, stream, antenna, 2, channel place]."""
-        return self.estimate.planes_on(self._grid)
+        return self.estimate.planes_on(self.grid)
 
     @functools.cached_property
     def _products(self) -> tuple[np.ndarray, np.ndarray]:
@@ -114,7 +114,7 @@ class KernelObservation:
             total = error * Taped(tape, self.precision.mean) + np.float32(1)
         else:
             total = error + self.batch.n0[:, None, None]
-        power = layout.natural_real(np.einsum("fuuc->fc", self.gram[:, :, :, 0]), self._grid)
+        power = layout.natural_real(np.einsum("fuuc->fc", self.gram[:, :, :, 0]), self.grid)
         noise = total.at_least(np.float32(NOISE_FLOOR) * power + np.float32(TINY)).value
         places = np.arange(self.gram.shape[-1]) % self.period
         planes = np.take(noise.reshape(-1, self.period), places, axis=1)
@@ -162,7 +162,7 @@ class KernelObservation:
     def natural(self, block: Block) -> Observation:
         """As a definition sees it. The kernels give the values, and `observe` their gradients."""
         if self._natural is None:
-            y, noise, grid = self.batch.natural_y, self._noises[1], self._grid
+            y, noise, grid = self.batch.natural_y, self._noises[1], self.grid
             (h, _), covariance = self.beliefs
             white_y, white_h = (y, h) if covariance is None else _whitened(y, h, covariance)
             variance, gain = noise[..., None], layout.natural_real(self.lmmse[1], grid)
@@ -176,6 +176,14 @@ class KernelObservation:
             )
             bridge.record(self._tape, block, bridge.observe, {}, (y, h, covariance, noise), self._natural)
         return self._natural
+
+    def decorrelated(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
+        """y and hᵀ on every element, [frame, symbol, subcarrier, …], whitened by the covariance alone."""
+        given = self.batch.natural_y, self.estimate.natural.h, self.covariance
+        y, h = _whitened(*given)  # type: ignore[arg-type]
+        found = y, np.broadcast_to(h, (*y.shape, h.shape[-1])).swapaxes(3, 4)
+        bridge.record(self._tape, block, bridge.decorrelate, {}, given, found)
+        return found
 
     def converted(self, bits: int | None) -> "KernelObservation":
         """Of samples and an estimate that have so many bits."""

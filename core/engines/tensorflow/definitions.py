@@ -4,8 +4,8 @@ import functools
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 from duidd.core.engines.tensorflow.foreign import in_either_framework
 from duidd.core.graph import held
@@ -28,9 +28,10 @@ from duidd.core.support.frameworks import dtype_name, has_shape, ops
 from duidd.core.support.lazy import Tensor, native_stderr_muted, tf
 from duidd.core.support.progress import log
 
+Made = TypeVar("Made")
 _TO_THE_END = Goal()
 _KEPT = 128  # compiled functions; a long search must not grow without bound
-_compiled: OrderedDict[Any, "_Compiled"] = OrderedDict()
+_compiled: OrderedDict[Any, Any] = OrderedDict()
 _lock = threading.RLock()
 
 
@@ -241,19 +242,17 @@ def forget(block: type[Block]) -> None:
             del _compiled[key]
 
 
-def compiled(block: Block, function: Callable[..., Any], jit: bool = True) -> Callable[..., Any]:
-    """`function(block, …)`, shared by equal blocks of all patterns."""
-    key = (
-        type(block),
-        block.options.model_dump_json(),
-        block.link,
-        getattr(block, "place", None),
-        function,
-        jit,
-    )
+def kept(block: Block, purpose: Hashable, make: Callable[[], Made]) -> Made:
+    """What `make` derives from a block's definition. It is made once for equal blocks of all patterns."""
+    key = type(block), block.options.model_dump_json(), block.link, getattr(block, "place", None), purpose
     with _lock:
-        found = _compiled.pop(key, None) or _Compiled(block, function, jit and block.jit)
+        found = _compiled.pop(key, None) or make()
         _compiled[key] = found
         if len(_compiled) > _KEPT:
             _compiled.popitem(last=False)
         return found
+
+
+def compiled(block: Block, function: Callable[..., Any], jit: bool = True) -> Callable[..., Any]:
+    """`function(block, …)`."""
+    return kept(block, (function, jit), lambda: _Compiled(block, function, jit and block.jit))

@@ -2,7 +2,7 @@
 
 It is called with stand-ins for its tensors. Those for G·s, the residual and the filters only say what they
 are, so that a filter times a residual becomes one kernel. Anything else that is done to a stand-in raises,
-and the definition then runs in TensorFlow.
+and the definition then takes the next of the engine's routes.
 """
 
 import functools
@@ -10,7 +10,6 @@ import operator
 import traceback
 from collections.abc import Callable
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,11 +21,10 @@ from duidd.core.engines.kernels.mix import ONE
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
+from duidd.core.engines.kernels.traced.formula import NotTraceableError
+from duidd.core.engines.kernels.traced.tracing import line_in
 from duidd.core.graph.held import held_by
 from duidd.core.interfaces.detector import keeps_state
-from duidd.core.support.frameworks import NAMES
-from duidd.core.support.progress import log
-from duidd.core.support.provenance import PACKAGE
 from duidd.plugins.detectors.kernels import fixed_filter, mmse, precision
 
 _NUMBERS = ("scalar", "real", "complex", "llr")  # the kinds that have values
@@ -188,11 +186,12 @@ class _Run:
 @stands_in_for(Detector, "_helpers")
 def by_helpers(
     block: Detector, tape: Tape, seen: KernelObservation, prior: np.ndarray, params: Params
-) -> np.ndarray | None:
+) -> np.ndarray:
+    """The LLRs' planes. A `NotTraceableError` says where the helpers fall short."""
     if keeps_state(block):
-        return _give_up(block, "it keeps a state")
+        raise NotTraceableError("it keeps a state")
     if (held := held_by(block)) and held.variables:
-        return _give_up(block, "it holds layers or variables")
+        raise NotTraceableError("it holds layers or variables")
     run = _Run(tape, seen)
     given = {
         name: run.known({0: "scalar", 1: "list"}.get(np.ndim(each), "array"), each)
@@ -201,28 +200,8 @@ def by_helpers(
     try:
         with np.errstate(all="ignore"):
             llr = block.detect(run.observation(), run.known("llr", prior), given)
-            return llr.planes if llr.kind == "llr" else _give_up(block, "its result is not from `demap`")
+            _require(llr.kind == "llr")
+            return llr.planes
     except Exception as error:  # a real fault shows again in the definition's own framework
-        return _give_up(block, _line_of(error, block))
-
-
-def _line_of(error: Exception, block: Detector) -> str:
-    """The innermost line of the plugin's own file on the way to `error`."""
-    calls = traceback.extract_tb(error.__traceback__)
-    own = [call for call in calls if call.filename == block.detect.__code__.co_filename]
-    if not own:
-        return "it leaves the fast subset"
-    return f"line {own[-1].lineno} of {Path(own[-1].filename).name} leaves the fast subset ({own[-1].line})"
-
-
-def _give_up(block: Detector, reason: str) -> Any:
-    """A plugin's author is told once. The manual says which built-in detectors have no kernel."""
-    kind = type(block)
-    if "_off_the_kernels" not in vars(kind) and not kind.__module__.startswith(f"{PACKAGE}."):
-        log.info(
-            "'%s' runs in %s and not on the kernels, which is slower: %s",
-            block.name,
-            NAMES[block.framework],
-            reason,
-        )
-    kind._off_the_kernels = reason
+        line = line_in(traceback.extract_tb(error.__traceback__), block)
+        raise NotTraceableError(line or "its result is not from `demap`") from error
