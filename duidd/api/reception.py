@@ -199,7 +199,7 @@ def _receive_slots(
     recorded.synchronise(decoder.trial)
     began = time.perf_counter()
     with results, progress("receiving", recorded.frames) as advance:
-        for decoded in decoder.stream(recorded.batches(size), threads):
+        for decoded in decoder.stream(recorded.batches(size), threads, bench.may_fork):
             results.add(decoded)
             site.add(decoded)
             advance(1)

@@ -14,7 +14,7 @@ from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.studies.recordings.decoding import Block, Decoded
 from duidd.studies.recordings.grants import Group, Schedule
-from duidd.studies.recordings.slots import Allocation, Slot
+from duidd.studies.recordings.slots import Allocation, Slot, allocations_of
 
 _INDEX, _CONTENT = ".json", ".bin"
 
@@ -77,7 +77,7 @@ def write_archive(stem: Path, slots: Iterable[Decoded], schedule: Schedule) -> N
     with atomic.together():
         with atomic.replacing(stem.with_suffix(_CONTENT)) as partial, partial.open("wb") as file:
             for decoded in slots:
-                for allocation in decoded.allocations:
+                for allocation in allocations_of([decoded.slot], schedule):
                     sent = [
                         each for each in decoded.blocks if each.present and each.grant in allocation.group
                     ]

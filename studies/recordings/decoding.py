@@ -24,7 +24,7 @@ from duidd.studies.recordings.grants import Grant, Schedule
 from duidd.studies.recordings.measurements import Probe
 from duidd.studies.recordings.presence import SURE, Evidence, evidence_of
 from duidd.studies.recordings.slots import Allocation, Slot, allocations_of
-from duidd.studies.support.threads import thread_map
+from duidd.studies.support.crew import Crew
 
 _HINT = 3.0  # the least surprise of its pilots with which a CRC is believed
 _WOULD_SHOW = 100  # pilots times the SINR that a block needs, from which a decodable one cannot be missed
@@ -54,7 +54,6 @@ class Block:
 
 class Decoded(NamedTuple):
     slot: Slot
-    allocations: list[Allocation]
     blocks: list[Block]  # by the grants' columns
 
 
@@ -99,10 +98,12 @@ class Decoder:
 
     def trial(self, slots: list[Slot]) -> float:
         """The share of these slots' blocks that decode, each alone; absent ones do not count."""
-        blocks = [block for each in self._decode(slots) for block in each.blocks if block.present]
+        blocks = [block for each in self._blocks(slots) for block in each if block.present]
         return sum(block.crc_ok for block in blocks) / max(len(blocks), 1)
 
-    def stream(self, batches: Iterable[list[Slot]], threads: int) -> Iterator[Decoded]:
+    def stream(
+        self, batches: Iterable[list[Slot]], threads: int, may_fork: bool = False
+    ) -> Iterator[Decoded]:
         """A fault in the file is raised after all that comes before it."""
         faults: list[Exception] = []
 
@@ -114,15 +115,25 @@ class Decoder:
             except Exception as error:
                 faults.append(error)
 
-        for decoded in thread_map(self._decode, announced(), threads, ahead=threads + 1):
-            yield from decoded
+        to_decode, to_report = itertools.tee(announced())
+        crew = Crew(self._blocks, may_fork and not self._schedule.has_retransmissions)  # of soft buffers
+        for blocks, slots in zip(crew.map(to_decode, threads, ahead=threads + 1), to_report, strict=True):
+            yield from map(self._decoded, slots, blocks)
         for fault in faults:
             raise fault
 
     def _grants(self, slots: list[Slot]) -> list[Grant]:
         return [grant for slot in slots for group in self._schedule.at(slot.index) for grant in group]
 
-    def _decode(self, slots: list[Slot]) -> list[Decoded]:
+    def _decoded(self, slot: Slot, blocks: list[Block]) -> Decoded:
+        """Blocks that come from another process get this one's grants back."""
+        grants = {grant.column: grant for grant in self._grants([slot])}
+        for block in blocks:
+            block.grant = grants[block.grant.column]
+        return Decoded(slot, blocks)
+
+    def _blocks(self, slots: list[Slot]) -> list[list[Block]]:
+        """Each slot's, by the grants' columns."""
         allocations = allocations_of(slots, self._schedule)
         blocks: dict[int, list[Block]] = defaultdict(list)
         try:
@@ -138,14 +149,7 @@ class Decoder:
         finally:
             for grant in self._grants(slots):
                 self._buffers.put(grant, None)
-        return [
-            Decoded(
-                slot,
-                [each for each in allocations if each.slot is slot],
-                sorted(blocks[slot.index], key=lambda block: block.grant.column),
-            )
-            for slot in slots
-        ]
+        return [sorted(blocks[slot.index], key=lambda block: block.grant.column) for slot in slots]
 
     def _decode_alike(
         self, link: PuschLink, pairs: Sequence[tuple[Allocation, Evidence]]

@@ -93,6 +93,10 @@ class Schedule:
                 f"within the carrier of {self.width}; set pusch.carrier.n_size_grid and n_start_grid"
             )
 
+    @property
+    def has_retransmissions(self) -> bool:
+        return any(grant.earlier for groups in self._groups.values() for group in groups for grant in group)
+
     @functools.cached_property
     def largest_payloads(self) -> list[int]:
         """In each column, in bits."""

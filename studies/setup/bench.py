@@ -21,7 +21,7 @@ from duidd.core.link.scenario import Scenario
 from duidd.core.patterns.pattern import Pattern, defaults_of, parse_pattern
 from duidd.core.support.limits import memory_available
 from duidd.core.support.progress import log, progress
-from duidd.core.support.provenance import OWN_CODE, digest, file_digest, files_digest
+from duidd.core.support.provenance import OWN_CODE, PACKAGE, digest, file_digest, files_digest
 from duidd.core.support.sionna_versions import sionna_stamp
 from duidd.registry.discovery import installed
 from duidd.studies.recordings.archive import Archive, write_archive
@@ -118,6 +118,14 @@ class Bench:
         frames -= frames % 10 if frames > 10 else 0  # TensorFlow definitions among kernels take ten at a time
         return min(frames, 1000), max(1, min(self.threads, _ALL_BATCHES_BYTES // (size * frames)))
 
+    @property
+    def may_fork(self) -> bool:
+        """Whether frames may be drawn in a forked copy. A plugin might use threads or open files."""
+        built_in = all(type(block).__module__.startswith(f"{PACKAGE}.") for block in self.link_blocks)
+        return (
+            self.engine == "kernels" and built_in and not any(each.scenario.recording for each in self.each)
+        )
+
     def slot_batching(self, schedule: Schedule, receiver: Receiver) -> tuple[int, int]:
         """Recorded slots a batch, and threads.
 
@@ -166,7 +174,7 @@ class Bench:
             recorded.synchronise(decoder.trial)
             if recorded.trouble:
                 log.warning("%s", recorded.trouble)
-            slots = decoder.stream(recorded.batches(size), threads)
+            slots = decoder.stream(recorded.batches(size), threads, bench.may_fork)
             write_archive(stem, _with_progress(slots, recorded.frames), schedule)
         return Archive(stem, schedule, self.scenario.settings.antennas)
 

@@ -17,6 +17,7 @@ from duidd.studies.simulation.threshold import find_threshold
 
 _MUCH_WORSE = 1.5  # times the BLER
 _ERRORS_TO_TELL, _MOST_FRAMES = 60, 2000
+_GLANCES, _SUSPECT = 3, 1.2  # a third of those frames comes first, and mostly ends the matter
 _DEEPER = 100  # a floor is looked for at the target BLER over this
 _FLOOR_ERRORS = 40  # that the frames of that check would hold at the deeper BLER
 _ALLOWANCE_DB = 1.0  # by which a narrow decoder's curve may take longer to fall than its float twin's
@@ -33,6 +34,9 @@ def early_exit_caution(simulator: Simulator, points: Sequence[Point], target_ble
     users = len(simulator.bench.link.payloads)
     frames = min(math.ceil(_ERRORS_TO_TELL / (point.bler * users)), point.frames, _MOST_FRAMES)
     plain = replace(simulator, early_exit=False, heaviest=1, stored=False)
+    glance = plain.point(point.at, Stopping.exactly(math.ceil(frames / _GLANCES)))
+    if glance.block_errors <= glance.blocks * point.bler * _SUSPECT:
+        return None
     without = plain.point(point.at, Stopping.exactly(frames))
     if without.bler_low <= point.bler_high or without.bler < _MUCH_WORSE * point.bler:
         return None

@@ -13,6 +13,7 @@ from duidd.core.graph.parameters import Values, values_digest
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.link.axis import Axis
+from duidd.core.link.link import Supply
 from duidd.core.support.progress import log, progress
 from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.cluster import Workers
@@ -20,7 +21,8 @@ from duidd.studies.simulation import strata
 from duidd.studies.simulation.batches import BatchCounter
 from duidd.studies.simulation.statistics import Counts, Point, summarize
 from duidd.studies.simulation.store import Tally
-from duidd.studies.support.threads import ordered, spans, thread_map
+from duidd.studies.support.crew import Crew
+from duidd.studies.support.threads import ordered, spans
 
 _STORE_EVERY_SECONDS = 2
 _BATCHES_A_REMOTE_TASK = 100
@@ -82,6 +84,11 @@ class Simulator:
     def retransmits(self) -> bool:
         return self.bench.link.transmissions > 1
 
+    @property
+    def supply(self) -> Supply | None:
+        """The frames that a recording has for this purpose. A simulated link has no end of them."""
+        return self.bench.link.supply(self.purpose)
+
     def stratified(self, stopping: Stopping, target_bler: float) -> "Simulator":
         if self.axis.as_recorded:  # whose channels are not known, so they cannot be screened
             return self
@@ -92,7 +99,7 @@ class Simulator:
 
         With `decided_against`, stop as soon as the interval excludes that BLER.
         """
-        level, supply = min(level, self.axis.ceiling), self.bench.link.supply(self.purpose)
+        level, supply = min(level, self.axis.ceiling), self.supply
         if supply:
             stopping = stopping.within(supply.frames, repeats_differ=level < self.axis.ceiling)
         frames = min(stopping.min_frames, stopping.max_frames)
@@ -165,6 +172,11 @@ class Simulator:
         settings = self.seed, self.purpose, self.early_exit, self.heaviest > 1, batch
         return BatchCounter(self.bench, self.receiver, self.values, *settings)
 
+    @functools.cached_property
+    def _crew(self) -> Crew[Counts]:
+        counter = self._counter
+        return Crew(lambda batch: counter.count(*batch), self.bench.may_fork)
+
     def _compile(self) -> None:
         """Pass one hopeless frame through every stage, so that loading and compiling are not timed."""
         if not (self._compiled or self.workers):
@@ -181,8 +193,8 @@ class Simulator:
             pieces = threads * math.ceil(len(span) / (size * threads))
             size = min(size, 10 * math.ceil(len(span) / (pieces * 10)))
         if self.workers is None:
-            count = functools.partial(self._counter.count, level, weights)
-            return thread_map(count, spans(span.start, span.stop, size), threads)
+            batches = ((level, weights, each) for each in spans(span.start, span.stop, size))
+            return self._crew.map(batches, threads)
         settings = {
             key: getattr(self, key) for key in ("values", "seed", "purpose", "early_exit", "heaviest")
         }

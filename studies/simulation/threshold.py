@@ -98,7 +98,7 @@ def find_threshold(
     points = sorted(search.points.values(), key=lambda point: point.at)
     estimate = crossing(points, target)
     if not rough:
-        _warn_if_vague(estimate, target, points, simulator.bench.link.supply(simulator.purpose))
+        _warn_if_vague(estimate, target, points, simulator.supply)
     return estimate, points
 
 

@@ -4,9 +4,11 @@ import contextlib
 import ctypes
 import functools
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
 import threadpoolctl
@@ -16,6 +18,7 @@ from duidd.core.support.errors import require_range
 from duidd.core.support.files.numbers import read_argument
 
 Result = TypeVar("Result")
+_NAME = "duidd"
 _VARIABLES = ("DUIDD_THREADS", "NUMBA_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
@@ -36,6 +39,15 @@ def _blas() -> threadpoolctl.ThreadpoolController:
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Its own threads would only compete with ours."""
+    return _blas().limit(limits=1)
+
+
+def is_pool_thread(thread: threading.Thread) -> bool:
+    return thread.name.startswith(_NAME)
+
+
 @functools.cache
 def _pool(threads: int) -> ThreadPoolExecutor:
     # By default glibc returns each batch's arrays to the system, and the next batch faults them in again.
@@ -43,7 +55,7 @@ def _pool(threads: int) -> ThreadPoolExecutor:
         mallopt = ctypes.CDLL("libc.so.6").mallopt
         for key, size in ((_M_MMAP_THRESHOLD, 2**25), (_M_TRIM_THRESHOLD, 2**28), (_M_TOP_PAD, 2**26)):
             mallopt(key, size)
-    return ThreadPoolExecutor(threads, thread_name_prefix="duidd")
+    return ThreadPoolExecutor(threads, thread_name_prefix=_NAME)
 
 
 if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of its threads
@@ -75,7 +87,7 @@ def thread_map(
 ) -> Iterator[Result]:
     """In order. At most `ahead` items are in flight, by default four for each thread."""
     pool = _pool(threads)
-    with _blas().limit(limits=1):  # its own threads would only compete with these
+    with one_blas_thread():
         if threads == 1:
             yield from map(function, items)
         else:

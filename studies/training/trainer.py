@@ -2,10 +2,11 @@
 
 import functools
 import time
+import weakref
 from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -23,7 +24,8 @@ from duidd.registry.discovery import installed
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
-from duidd.studies.support.threads import spans, thread_map
+from duidd.studies.support.crew import Crew
+from duidd.studies.support.threads import spans
 from duidd.studies.training.recipes import Recipe
 from duidd.studies.training.state import State
 from duidd.studies.training.vector import Layout
@@ -45,6 +47,17 @@ class Trained:
     history: list[tuple[int, float, Values | None]]  # step, mean loss since the last, parameters
     diverged: bool
     kept_share: float  # of the change from the start; less than 1 if all of it raised the BLER
+
+
+class _Shard(NamedTuple):
+    """Frames whose gradient one core takes."""
+
+    vector: np.ndarray  # the parameters
+    link: int  # among the scenarios
+    loss: str
+    levels_db: tuple[float, float]
+    purpose: Purpose
+    frames: range
 
 
 class Trainer:
@@ -73,6 +86,8 @@ class Trainer:
         self._layout = Layout(fullest.parameters, self.start, frozen)
         self._first = self._layout.flat(self.start)
         self._batching = [each.batching(own, training=True) for each, own in self._links]
+        summed = weakref.WeakMethod(self._summed)  # so that the crew's copies end with this trainer
+        self._crew = Crew(lambda shard: summed()(shard), bench.may_fork)  # type: ignore[misc]
 
     def train(self, checkpoint: Path | None = None) -> Trained:
         if checkpoint and checkpoint.is_file():
@@ -210,27 +225,16 @@ class Trainer:
         self, vector: np.ndarray, state: State, step: int, purpose: Purpose, frames: int
     ) -> tuple[float, np.ndarray]:
         """The mean loss and gradient over the frames of a step."""
-        which, values = step % len(self._links), self._layout.named(vector)
+        which = step % len(self._links)
         (bench, receiver), (size, threads) = self._links[which], self._batching[which]
-        loss = self._losses[self.recipe.loss_at(min(step, self.recipe.steps - 1))]
+        loss = self.recipe.loss_at(min(step, self.recipe.steps - 1))
         low, high = state.ebno_db[2 * which : 2 * which + 2]
-
-        def summed(part: Part) -> np.ndarray:
-            samples = part.link.draw_numbered(self.seed, purpose, part.numbers, (low, high))
-            (own, own_values), engine = receiver.on(part.link, values), bench.new_engine(part.link.shape)
-            settings = loss, self._layout.frozen, self.recipe.all_stages
-            with np.errstate(all="ignore"):
-                mean, gradient = own.loss_and_gradient(engine, samples, own_values, *settings)
-            return np.append(mean, self._layout.flat(gradient)) * len(part.numbers)
-
-        def shard(span: range) -> np.ndarray:
-            parts = bench.link.parts(purpose, np.array(span), known_bits=True)
-            return np.asarray(functools.reduce(np.add, map(summed, parts)))
-
-        shards = spans(
-            step * frames, (step + 1) * frames, min(size, _SHARD) if bench.engine == "kernels" else size
+        size = min(size, _SHARD) if bench.engine == "kernels" else size
+        shards = (
+            _Shard(vector, which, loss, (low, high), purpose, span)
+            for span in spans(step * frames, (step + 1) * frames, size)
         )
-        mean = functools.reduce(np.add, thread_map(shard, shards, threads)) / frames
+        mean = functools.reduce(np.add, self._crew.map(shards, threads)) / frames
         if not np.isfinite(mean).all():
             faulty = {
                 name for name, value in self._layout.named(mean[1:]).items() if not np.isfinite(value).all()
@@ -243,3 +247,18 @@ class Trainer:
                 f"check {', '.join(dict.fromkeys(suspects))} and the step after"
             )
         return float(mean[0]), mean[1:]
+
+    def _summed(self, shard: _Shard) -> np.ndarray:
+        """The loss and then the gradient, summed over the shard's frames."""
+        (bench, receiver), values = self._links[shard.link], self._layout.named(shard.vector)
+        settings = self._losses[shard.loss], self._layout.frozen, self.recipe.all_stages
+
+        def of_part(part: Part) -> np.ndarray:
+            samples = part.link.draw_numbered(self.seed, shard.purpose, part.numbers, shard.levels_db)
+            (own, own_values), engine = receiver.on(part.link, values), bench.new_engine(part.link.shape)
+            with np.errstate(all="ignore"):
+                mean, gradient = own.loss_and_gradient(engine, samples, own_values, *settings)
+            return np.append(mean, self._layout.flat(gradient)) * len(part.numbers)
+
+        parts = bench.link.parts(shard.purpose, np.array(shard.frames), known_bits=True)
+        return np.asarray(functools.reduce(np.add, map(of_part, parts)))

@@ -161,6 +161,6 @@ def test_it_is_searched_on_workers():
     Path("study.toml").write_text(
         f'target_bler=0.2\nblocks="graph_ep ldpc"\n{effort}[scenario]\n{SMALL_TOML}'
     )
-    found = duidd.search("study.toml", plugins=[GRAPH_EP], workers=1)
+    found = duidd.search("study.toml", plugins=[GRAPH_EP], workers=1, study="in-torch")
     assert "graph_ep" in found.best.pattern
     assert "shared.graph_ep.corrector.update.weight" in Path(found.best.weights).read_text()

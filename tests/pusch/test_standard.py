@@ -18,7 +18,7 @@ from duidd.core.link.link import encoded
 from duidd.core.link.pusch.link import mother_code
 from duidd.core.link.pusch.mcs import MCS, block_size
 from duidd.core.link.pusch.sequences import gold
-from duidd.core.link.pusch.transport import TransportBlock
+from duidd.core.link.pusch.transport import Payload, TransportBlock
 from duidd.core.support.sionna_versions import import_sionna
 from duidd.plugins.codes.nr import NrLdpc
 
@@ -26,9 +26,8 @@ VECTORS = REFERENCE / "pusch"
 
 
 def coded(payload, length, bits, layers, rate, versions):
-    block = TransportBlock(
-        payload.size, length, bits, layers, rate, versions, functools.partial(mother_code, NrLdpc)
-    )
+    build = functools.partial(mother_code, NrLdpc)
+    block = TransportBlock(Payload(payload.size, rate), length, bits, layers, versions, build, whole=False)
     return encoded(block.code, block.segment(payload.reshape(1, -1))).ravel()[block.places]
 
 
@@ -38,11 +37,14 @@ def test_grids(path):
     config, vectors = json.loads(path.read_text()), np.load(path.with_suffix(".npz"))
     table = config["pusch"] | {"carrier": config["carrier"]}
     table["tb"] = {key: table["tb"][key] for key in ("mcs_index", "mcs_table")}
-    if table["precoding"] == "codebook":
-        with pytest.raises(duidd.InputError, match="precoders are not supported"):
-            bench({"pusch": table}).link  # noqa: B018
-        return
     grid = sent_grid(bench({"pusch": table}).link, [vectors["bits"][0].astype(np.uint8)])[0]
+    if table["precoding"] == "codebook":  # the ports send one fixed mix of the layers, pilots and data alike
+        layers, ports = (
+            each.reshape(len(each), -1) for each in (np.moveaxis(grid, -1, 0), vectors["grid"].T)
+        )
+        precoder = np.linalg.lstsq(layers.T, ports.T)[0]
+        assert np.abs(layers.T @ precoder - ports.T).max() < 1e-6 < np.abs(ports).max()
+        return
     assert np.abs(grid.swapaxes(0, 1).squeeze() - vectors["grid"]).max() < 1e-6
 
 
@@ -108,7 +110,7 @@ def test_mcs_tables_sizes_and_dmrs_places_against_sionna():
         ({"pusch.transform_precoding": "true"}, "transform_precoding"),
         ({"pusch.ptrs.density": 2}, "PT-RS"),
         ({"pusch.uci": 1}, "control information"),
-        ({"pusch.num_antenna_ports": 2}, "precoders"),
+        ({"pusch.num_antenna_ports": 1, "pusch.num_layers": 2}, "fewer than num_layers"),
         ({"pusch.tb.mcs_table": 2, "pusch.tb.mcs_index": 28}, "mcs_index"),
         ({"pusch.dmrs.num_cdm_groups_without_data": 1}, "dmrs_port_set"),
         ({"pusch.symbol_allocation": "[1, 13]"}, "dmrs.symbols"),

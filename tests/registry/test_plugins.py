@@ -52,7 +52,7 @@ def doubled_kernel(self, tape, observation, prior, params):
         ("sign", broken(lambda llr, *_: -llr), "log P(1)/P(0)"),
         ("extrinsic", broken(lambda llr, _, prior: llr + prior), "subtract the prior"),
         ("independence", broken(lambda llr, *_: llr / tf.reduce_mean(tf.abs(llr))), "axis"),
-        ("finite", broken(lambda llr, *_: tf.math.log(tf.sigmoid(llr) / tf.sigmoid(-llr))), "tf.maximum"),
+        ("finite", broken(lambda llr, *_: tf.math.log(tf.sigmoid(llr) / tf.sigmoid(-llr))), "bound divisors"),
         ("gradients", broken(parameters=lambda self: {"unused": core.Parameter(1.0)}), "'unused'"),
         ("cost", broken(cost=lambda self: core.Cost(5)), "link.coherence"),
         ("engines_agree", broken(detect_kernel=doubled_kernel), "kernel"),

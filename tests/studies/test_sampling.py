@@ -9,6 +9,7 @@ from support import SMALL, TWO_STAGES, bench, complex_normal, counts
 
 import duidd
 from duidd.core.link.axis import Axis
+from duidd.core.link.propagation import Propagation
 from duidd.core.link.quality import weakest_sinr_db
 from duidd.studies.simulation import strata
 from duidd.studies.simulation.simulator import Simulator, Stopping
@@ -21,7 +22,7 @@ QUANTILES = 2 * norm.ppf(np.linspace(0, 1, 2_000_001)[1:-1])
 class Modelled(Simulator):
     """The real rounds, design and intervals, over one user who fails with a known probability."""
 
-    axis, retransmits = Axis(), False
+    axis, retransmits, supply = Axis(), False, None
 
     def __init__(self, failing, seed, heaviest, own=0):
         link = SimpleNamespace(link=None, workspace=bench().workspace)
@@ -98,7 +99,9 @@ def test_the_score_is_the_weakest_sinr():
     error = (
         0.3 * np.linalg.inv(columns.conj().swapaxes(1, 2) @ columns + 0.3 * np.eye(3)).diagonal(0, 1, 2).real
     )
-    assert weakest_sinr_db(h, 0.3) == pytest.approx(10 * np.log10(1 / error.max(axis=1) - 1), abs=1e-3)
+    assert weakest_sinr_db(Propagation(h), 0.3) == pytest.approx(
+        10 * np.log10(1 / error.max(axis=1) - 1), abs=1e-3
+    )
 
 
 def test_it_agrees_with_plain_sampling_and_resumes_on_any_threads():

@@ -297,8 +297,8 @@ def test_the_next_trial_replaces_a_finalist_that_turns_out_too_dear(monkeypatch)
     measure, longer = evaluation.try_finalist, "lmmse ldpc:6"
 
     def dearer(bench, task):
-        measured, values = measure(bench, task)
-        return replace(measured, mean_operations=2e6 if task.pattern == longer else 1), values
+        measured, *rest = measure(bench, task)
+        return replace(measured, mean_operations=2e6 if task.pattern == longer else 1), *rest
 
     monkeypatch.setattr(evaluation, "try_finalist", dearer)
     Path("dear.toml").write_text(QUICK_STUDY)

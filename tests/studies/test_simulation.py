@@ -3,6 +3,7 @@ import pytest
 from support import SMALL, TWO_STAGES, counts
 
 import duidd
+from duidd.core.interfaces.randomness import Purpose
 from duidd.studies.paper.claims import verdict
 from duidd.studies.simulation.batches import BatchCounter
 from duidd.studies.simulation.crossing import Estimate, crossing
@@ -47,9 +48,13 @@ def test_early_exit_saves_iterations_and_keeps_the_errors():
 def test_a_longer_run_adds_to_a_shorter_one(monkeypatch):
     expected, spans, batch = counts(simulate(frames=500, seed=9)), [], BatchCounter.count
     simulate(frames=300, seed=9, fresh=False)
-    monkeypatch.setattr(
-        BatchCounter, "count", lambda self, *given: spans.append(given[-1]) or batch(self, *given)
-    )
+
+    def noted(self, *given):
+        if self.purpose is Purpose.EVALUATE and self.early_exit:  # and not a caution's own few frames
+            spans.append(given[-1])
+        return batch(self, *given)
+
+    monkeypatch.setattr(BatchCounter, "count", noted)
     assert counts(simulate(frames=500, seed=9, fresh=False)) == expected
     assert sorted(frame for span in spans[1:] for frame in span) == list(range(300, 500))
 

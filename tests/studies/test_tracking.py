@@ -65,6 +65,11 @@ def children_of(run_id, client=None):
     return client.search_runs([experiment], f"tags.mlflow.parentRunId = '{run_id}'")
 
 
+def read_back(pattern=None, **settings):
+    """The receiver that a command takes this for."""
+    return duidd.simulate(SMALL, pattern, ebno=0, frames=1, **settings).pattern
+
+
 def test_every_kind_of_run_states_its_threshold_under_one_name():
     pattern, client = "(mmse_pic ldpc:2[rule=offset])*2", mlflow_client()
     trained = duidd.train(SMALL, pattern, steps=10)
@@ -80,7 +85,7 @@ def test_every_kind_of_run_states_its_threshold_under_one_name():
             "0.1",
             child.data.tags["scenario"],
         )
-        assert duidd.cost(SMALL, run.info.run_name).pattern == trained.pattern
+        assert read_back(run.info.run_name) == trained.pattern
     assert child.data.metrics["gain_over_first_low"] == compared.gains[1].low
     assert "bler.png" in [each.path for each in client.list_artifacts(compared.run_id)]
 
@@ -100,10 +105,10 @@ def test_a_studys_runs_and_page_name_the_winner():
     assert mlflow_client().get_run(result.run_id).data.metrics["detector_mults"] == result.best.detector_mults
     for run in runs:
         assert (run.data.tags["study"], run.data.params["target_bler"]) == ("named", "0.1")
-        assert duidd.cost(SMALL, run.info.run_name).pattern == run.data.params["pattern"]
+        assert read_back(run.info.run_name) == run.data.params["pattern"]
     page = html.unescape(Path(result.report).read_text())
     pattern, weights, command = re.findall("<pre>(.*?)</pre>", page)
-    assert duidd.cost(SMALL, pattern, weights=weights).pattern == result.best.pattern
+    assert read_back(pattern, weights=weights) == result.best.pattern
     assert command.startswith("duidd search study.toml")
     assert len(result.best.points) > 2
 
@@ -131,7 +136,7 @@ def test_a_real_server_is_used_until_it_goes_away(monkeypatch):
     with process("server", f"--backend-store-uri=sqlite:///{store}.db", *settings, module="mlflow") as server:
         wait_for(lambda: answers(f"{address}/health"))
         trained = duidd.train(SMALL, "lmmse ldpc:2", steps=2, tracking_uri=address)
-        assert duidd.cost(SMALL, weights=trained.run_id, tracking_uri=address).pattern == trained.pattern
+        assert read_back(weights=trained.run_id, tracking_uri=address) == trained.pattern
         run = Tracker(Workspace.at(None), address).start("open", "test")
         run.metrics({0: {"before": 1}})
         on_the_server = run.id

@@ -21,7 +21,7 @@ from duidd.core.interfaces.message_passing import on_kernels
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
-from duidd.core.support.frameworks import ops, written_in
+from duidd.core.support.frameworks import note_run, ops, written_in
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
 from duidd.core.vectors import arrays
 
@@ -159,6 +159,7 @@ class _InTorch:
 
 
 def _runner(block: Block, function: Callable[..., Any]) -> _InTensorFlow | _InTorch:
+    note_run()
     return (_InTorch if block.framework == "torch" else _InTensorFlow)(block, function)
 
 

@@ -28,14 +28,19 @@ class _Noise(NamedTuple):
     suppression: np.ndarray | None = None  # [frame, antenna, antenna, 2, subcarrier]
 
 
+@functools.lru_cache(maxsize=64)
+def _factors(subcarriers: int, back: bool, power: int) -> list[tuple[slice, np.ndarray]]:
+    pairs = cosines(subcarriers)
+    return [(band, np.ascontiguousarray((matrix if back else matrix.T) ** power)) for band, matrix in pairs]
+
+
 def by_band(values: np.ndarray, back: bool, power: int = 1) -> np.ndarray:
     """The cosine transform along the last axis."""
-    bands, result = cosines(values.shape[-1]), arrays.empty(*values.shape)
-    if len({len(matrix) for _, matrix in bands}) == 1:  # one product serves them all
+    bands, result = _factors(values.shape[-1], back, power), arrays.empty(*values.shape)
+    if len({len(factor) for _, factor in bands}) == 1:  # one product serves them all
         bands = [(slice(None), bands[0][1])]
-    for band, matrix in bands:
-        width = len(matrix) if len(bands) == 1 else values.shape[-1]
-        factor = (matrix if back else matrix.T) ** power
+    for band, factor in bands:
+        width = len(factor) if len(bands) == 1 else values.shape[-1]
         np.matmul(values.reshape(-1, width)[:, band], factor, out=result.reshape(-1, width)[:, band])
     return result
 

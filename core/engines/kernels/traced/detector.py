@@ -19,6 +19,7 @@ from duidd.core.engines.tensorflow import definitions
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
+from duidd.core.support.frameworks import note_run
 from duidd.core.support.lazy import require_usable_tensorflow, tf
 from duidd.core.vectors import arrays
 from duidd.core.vectors.vector_types import LANES
@@ -63,6 +64,8 @@ class _Machines:
 
 def _machines(block: Detector, inputs: Inputs) -> _Machines:
     def make() -> _Machines | str:
+        note_run()
+        require_usable_tensorflow()
         try:
             return _Machines(trace(block, inputs), inputs)
         except NotTraceableError as error:
@@ -152,7 +155,6 @@ def detect(
     block: Detector, tape: Tape, seen: KernelObservation, prior: np.ndarray, params: Params, state: Any
 ) -> tuple[np.ndarray, Any]:
     """The LLRs' planes and the new state. A `NotTraceableError` says why TensorFlow must give them."""
-    require_usable_tensorflow()
     link, frames, elements = seen.link, len(prior), seen.link.resource_elements
     machines = _machines(block, _inputs(seen, params, state))
     sources = {Port.PRIOR: Planes(prior, elements)}
