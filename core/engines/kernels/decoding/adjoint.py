@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from duidd.core.engines.kernels.decoding import edges, emulation, rings, rules
+from duidd.core.engines.kernels.decoding import rings, rules
 from duidd.core.engines.kernels.decoding.floating import start
 from duidd.core.engines.kernels.decoding.iteration import iterate
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
 from duidd.core.maths.message_passing import MIN_SUM_CLIP, MU, OFFSET, SCALE, XI
 from duidd.core.vectors.arrays import all_zero
-from duidd.core.vectors.compiler import helper, inline, kernel
+from duidd.core.vectors.by_address import call
+from duidd.core.vectors.compiler import addressed, helper, inline, kernel
 from duidd.core.vectors.simd import (
     absolute,
     first_lanes,
@@ -102,21 +103,28 @@ def _undo_row(
         rings.mend(plan, row[4], degree, d_posterior)
 
 
+@addressed
+def undo_sum_product(
+    plan: Plan, work: Work, j: int, visit: int, buffers: Triple, d_weights: np.ndarray
+) -> None:
+    _undo_row(plan, work, j, visit, buffers, d_weights, work.layered, np.bool_(True))
+
+
+@addressed
+def undo_layered(plan: Plan, work: Work, j: int, visit: int, buffers: Triple, d_weights: np.ndarray) -> None:
+    _undo_row(plan, work, j, visit, buffers, d_weights, np.bool_(True), np.bool_(False))
+
+
+@addressed
+def undo_flooding(plan: Plan, work: Work, j: int, visit: int, buffers: Triple, d_weights: np.ndarray) -> None:
+    _undo_row(plan, work, j, visit, buffers, d_weights, np.bool_(False), np.bool_(False))
+
+
 @helper
 def _undo_iteration(plan: Plan, work: Work, j: int, buffers: Triple, d_weights: np.ndarray) -> None:
     d_channel, d_posterior, _ = buffers
-    yes, no = np.bool_(True), np.bool_(False)
     for visit in range(len(plan.rows) - 1, -1, -1):
-        if len(work.limits):
-            emulation.undo_row(plan, work, j, visit, buffers, d_weights)
-        elif work.by_edge:
-            edges.undo_row(plan, work, j, visit, buffers, d_weights)
-        elif work.sum_product:
-            _undo_row(plan, work, j, visit, buffers, d_weights, work.layered, yes)
-        elif work.layered:
-            _undo_row(plan, work, j, visit, buffers, d_weights, yes, no)
-        else:
-            _undo_row(plan, work, j, visit, buffers, d_weights, no, no)
+        call(work.undo_row, (plan, work, j, visit, buffers, d_weights))
     if not work.layered:
         for at in range(0, len(d_channel), LANES):
             add_to(d_channel, at, load(d_posterior, at))

@@ -1,6 +1,5 @@
 """The decoder's kernels as one differentiable call: buffers, and the entry on the tape."""
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from duidd.core.engines.kernels.decoding import odds, rules, sum_product
 from duidd.core.engines.kernels.decoding.adjoint import decode_adjoint
 from duidd.core.engines.kernels.decoding.forward import decode_inner, decode_last
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, plan_for
+from duidd.core.engines.kernels.decoding.sweeps import with_loops
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.interfaces.decoder import Decoded
 from duidd.core.interfaces.message_passing import MessagePassing
@@ -70,7 +70,7 @@ def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -
         arrays.zeros(variables),
         arrays.empty(rules.SCRATCH_ROWS, max(degree, sum_product.EDGES), LANES),
     )
-    return Work._make(settings + buffers)
+    return Work(*settings, *buffers)
 
 
 def by_word(array: np.ndarray | None, dtype: Any = np.float32) -> np.ndarray:
@@ -137,8 +137,8 @@ def decode(
     settings = (
         bool(block.layered),
         bool(block.sum_product),
-        by_edge,
-        weights,
+        bool(by_edge),
+        np.ascontiguousarray(weights, np.float32),
         0.0 if gamma is None else float(gamma),
         1.0 if block.sum_product else float(block.place.discount),
         np.array(limits, np.float32),
@@ -146,10 +146,10 @@ def decode(
     is_classical = block.sum_product and not (block.layered or by_edge or weights[..., :2].any())
     if is_classical and goal.last and goal.early_exit:
         return run(plan, lambda slots: odds.work_from(_work(plan, settings, slots)), llr, state, goal)
-    result = run(plan, functools.partial(_work, plan, settings), llr, state, goal)
+    result = run(plan, lambda slots: with_loops(plan, _work(plan, settings, slots), False), llr, state, goal)
 
     def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: Any) -> Any:
-        work = _work(plan, settings, 1, records=len(weights))
+        work = with_loops(plan, _work(plan, settings, 1, records=len(weights)), True)
         buffers = tuple(
             arrays.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages)
         )

@@ -3,9 +3,9 @@
 import numpy as np
 
 from duidd.core.engines.kernels.decoding import rings, rules
-from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
+from duidd.core.engines.kernels.decoding.plan import Buffers, Plan, Work, place_of
 from duidd.core.maths.message_passing import MIN_SUM_CLIP, MU, OFFSET, SCALE, XI
-from duidd.core.vectors.compiler import helper, inline
+from duidd.core.vectors.compiler import addressed, inline
 from duidd.core.vectors.simd import absolute, first_lanes, flip, load, maximum, minimum, splat, store, where
 from duidd.core.vectors.vector_math import Vector, add_to
 from duidd.core.vectors.vector_types import LANES
@@ -70,9 +70,8 @@ def _sweep(
             rings.mend(plan, base, degree, posterior)
 
 
-@helper
-def sweep(plan: Plan, work: Work, j: int, buffers: tuple[np.ndarray, ...]) -> None:
-    """`buffers` are the posterior, the spare, the old and the new messages, and the record."""
+@addressed
+def sweep(plan: Plan, work: Work, j: int, buffers: Buffers, due: np.ndarray) -> None:
     yes, no = np.bool_(True), np.bool_(False)
     if work.sum_product:
         _sweep(plan, work, j, buffers, work.layered, yes)
@@ -82,7 +81,7 @@ def sweep(plan: Plan, work: Work, j: int, buffers: tuple[np.ndarray, ...]) -> No
         _sweep(plan, work, j, buffers, no, no)
 
 
-@helper
+@addressed
 def undo_row(
     plan: Plan, work: Work, j: int, visit: int, buffers: tuple[np.ndarray, ...], d_weights: np.ndarray
 ) -> None:

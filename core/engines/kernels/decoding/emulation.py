@@ -4,9 +4,9 @@ import numpy as np
 
 from duidd.core.engines.kernels.decoding import rings
 from duidd.core.engines.kernels.decoding.edges import Summary, summarize
-from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
+from duidd.core.engines.kernels.decoding.plan import Buffers, Plan, Work, place_of
 from duidd.core.maths.message_passing import MU, OFFSET, SCALE, XI
-from duidd.core.vectors.compiler import helper, inline
+from duidd.core.vectors.compiler import addressed, helper, inline
 from duidd.core.vectors.simd import (
     absolute,
     first_lanes,
@@ -59,8 +59,8 @@ def _edge(
     )
 
 
-@helper
-def sweep(plan: Plan, work: Work, j: int, buffers: tuple[np.ndarray, ...]) -> None:
+@addressed
+def sweep(plan: Plan, work: Work, j: int, buffers: Buffers, due: np.ndarray) -> None:
     posterior, spare, old, new, record = buffers
     for row in plan.rows:
         edge, degree, checks, weights = row[1], row[2], row[3], work.weights[j, row[4] :]
@@ -85,7 +85,7 @@ def sweep(plan: Plan, work: Work, j: int, buffers: tuple[np.ndarray, ...]) -> No
         rings.mend(plan, row[4], degree * work.layered, posterior)
 
 
-@helper
+@addressed
 def undo_row(
     plan: Plan, work: Work, j: int, visit: int, buffers: tuple[np.ndarray, ...], d_weights: np.ndarray
 ) -> None:

@@ -19,6 +19,8 @@ from duidd.core.vectors.compiler import inline
 from duidd.core.vectors.integers import WIDTH
 from duidd.core.vectors.vector_types import LANES
 
+Buffers = tuple[np.ndarray, ...]  # posterior, spare, old and new messages, record
+
 
 class Plan(NamedTuple):
     words: int  # codewords decoded side by side: 1 or LANES
@@ -51,6 +53,8 @@ class Work(NamedTuple):
     places: np.ndarray  # [degree], likewise
     sums: np.ndarray  # [variable], zero between uses
     scratch: np.ndarray
+    sweep: int = 0  # the address of the loop that updates all rows; `sweeps.py` chooses it
+    undo_row: int = 0  # and that of its adjoint for one row
 
 
 @inline

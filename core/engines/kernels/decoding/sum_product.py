@@ -9,9 +9,10 @@ import math
 
 import numpy as np
 
-from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
+from duidd.core.engines.kernels.decoding import rings
+from duidd.core.engines.kernels.decoding.plan import Buffers, Plan, Work, place_of
 from duidd.core.maths.message_passing import MU, SUM_PRODUCT_CLIP, XI
-from duidd.core.vectors.compiler import helper, inline
+from duidd.core.vectors.compiler import addressed, inline
 from duidd.core.vectors.simd import absolute, first_lanes, flip, load, maximum, minimum, splat, store, where
 from duidd.core.vectors.vector_math import add_to, exp, log_ratio
 from duidd.core.vectors.vector_types import LANES
@@ -44,8 +45,8 @@ def _combine_others(scratch: np.ndarray, first: int, degree: int, live: int) -> 
         top, bottom = top + q * bottom, bottom + q * top
 
 
-@helper
-def update_row(plan: Plan, work: Work, j: int, visit: int, buffers: tuple[np.ndarray, ...]) -> None:
+@inline
+def _update_row(plan: Plan, work: Work, j: int, visit: int, buffers: Buffers) -> None:
     (posterior, spare, old, new, record), row, scratch = buffers, plan.rows[visit], work.scratch
     degree, checks, weights, target = row[2], row[3], work.weights[j, 0], posterior if work.layered else spare
     mu, xi, share = weights[MU], weights[XI], np.float32(1) - weights[MU] - weights[XI]
@@ -70,3 +71,11 @@ def update_row(plan: Plan, work: Work, j: int, visit: int, buffers: tuple[np.nda
             message += absolute(sign) * load(scratch, (_PHI, e, 0)) * xi
             store(new, (first + e) * LANES, message)
             add_to(target, place_of(plan, first + e), message - before * undone)
+
+
+@addressed
+def sweep(plan: Plan, work: Work, j: int, buffers: Buffers, due: np.ndarray) -> None:
+    for visit in range(len(plan.rows)):
+        _update_row(plan, work, j, visit, buffers)
+        if work.layered:
+            rings.mend(plan, plan.rows[visit, 4], plan.rows[visit, 2], buffers[0])
