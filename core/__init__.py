@@ -6,7 +6,7 @@ Its rooms, each of which imports only those before it: `support`, `vectors`, `ma
 The names exported here are public. The modules themselves are not.
 """
 
-from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.block import Block, stands_in_for
 from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.cost import Cost
@@ -99,5 +99,6 @@ __all__ = [
     "posterior",
     "scale",
     "solve",
+    "stands_in_for",
     "tf",
 ]

@@ -51,7 +51,13 @@ def kernel_of(block: Block, method: str, variant: str = "") -> Callable[..., Any
 
 
 def stands_in_for(block: type[Block], method: str) -> Callable[[Function], Function]:
-    """Attach a CPU kernel to a block's class. It takes the block first, as a method does."""
+    """A decorator that attaches a CPU kernel to a block's class.
+
+    Args:
+        block: The class.
+        method: What the kernel replaces, such as "detect". A detector's kernel takes the block, a tape, the
+            observation, the prior or None, and the parameters. It returns LLRs [frame, user, bit, element].
+    """
 
     def attach(function: Function) -> Function:
         setattr(block, f"{method}_kernel", function)

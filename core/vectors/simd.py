@@ -63,6 +63,12 @@ def _first(context: Any, builder: Any, count: Any, count_type: Any) -> Any:
     return builder.icmp_signed("<", _LANE_NUMBERS, broadcast(context, builder, count, count_type, words))
 
 
+def _whole_or_part(context: Any, builder: Any, count: Any, count_type: Any) -> Any:
+    """Two branches, since a masked access is many times slower than a plain one on some CPUs."""
+    lanes = context.cast(builder, count, count_type, types.intp)
+    return builder.if_else(builder.icmp_signed(">=", lanes, lanes.type(LANES)), likely=True)
+
+
 @intrinsic
 def load(typing: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -106,10 +112,17 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
         (place,) = _pointers(context, builder, signature, values)
         is_byte = array.dtype == types.uint8
         vector, suffix = (ir.VectorType(ir.IntType(8), LANES), "i8") if is_byte else (FLOAT_IR, "f32")
-        live = _first(context, builder, values[2], count)
-        name = f"llvm.masked.load.v{LANES}{suffix}.p0"
-        value = call_llvm(builder, name, vector, place, _I32(1), live, vector(None))
-        return builder.uitofp(value, FLOAT_IR) if is_byte else value
+        value = cgutils.alloca_once(builder, vector)
+        with _whole_or_part(context, builder, values[2], count) as (whole, part):
+            with whole:
+                builder.store(builder.load(place, align=1), value)
+            with part:
+                name, live = (
+                    f"llvm.masked.load.v{LANES}{suffix}.p0",
+                    _first(context, builder, values[2], count),
+                )
+                builder.store(call_llvm(builder, name, vector, place, _I32(1), live, vector(None)), value)
+        return builder.uitofp(builder.load(value), FLOAT_IR) if is_byte else builder.load(value)
 
     return floats(array, index, count), generate
 
@@ -118,8 +131,12 @@ def load_first(typing: Any, array: Any, index: Any, count: Any) -> Any:
 def store_first(typing: Any, array: Any, index: Any, vector: Any, count: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (place,) = _pointers(context, builder, signature, values)
-        live = _first(context, builder, values[3], count)
-        call_llvm(builder, f"llvm.masked.store.{_FLOATS}.p0", ir.VoidType(), values[2], place, _I32(4), live)
+        with _whole_or_part(context, builder, values[3], count) as (whole, part):
+            with whole:
+                builder.store(values[2], place, align=4)
+            with part:
+                name, live = f"llvm.masked.store.{_FLOATS}.p0", _first(context, builder, values[3], count)
+                call_llvm(builder, name, ir.VoidType(), values[2], place, _I32(4), live)
 
     return types.void(array, index, vector, count), generate
 

@@ -99,7 +99,7 @@ class Irc(core.Refiner):
 
         eigenvalues, vectors = tf.linalg.eigh(covariance)
         eigenvalues = tf.linalg.matrix_transpose(tf.math.real(eigenvalues))  # [frame, antenna, band]
-        noise = spread.noise_floor(tf.experimental.numpy, eigenvalues, snapshots)
+        noise = spread.noise_floor(eigenvalues, snapshots)
         threshold = noise * (1 + params["shrinkage"] * (spread.edge(self.link.antennas, snapshots) - 1))
         shrunk = params["floor"] * noise + params["depth"] * tf.nn.relu(eigenvalues - threshold)
         weighed = scale(vectors, tf.linalg.matrix_transpose(shrunk)[:, :, None])
@@ -149,7 +149,7 @@ class Irc(core.Refiner):
             counts = np.bincount(blocks, self.snapshots).astype(np.float32)
             sums = tf.math.segment_sum(tf.transpose(scatter, [1, 0, 2, 3]), blocks)
             eigenvalues = tf.transpose(tf.math.real(tf.linalg.eigvalsh(sums)), [1, 2, 0]) / counts
-            misfits.append(spread.misfit(tf.experimental.numpy, eigenvalues, counts))
+            misfits.append(spread.misfit(eigenvalues, counts))
         first, second = tf.unstack(tf.gather(self.reaches, tf.argmin(tf.stack(misfits), 0)), axis=1)
         in_the_box = _summed(tf.tile(self.snapshots[None], [scatter.shape[0], 1]), first)
         covariance = scale(

@@ -134,7 +134,7 @@ class Bench:
         whole_carrier = self._frame_bytes(receiver, False) * max(
             1, 12 * schedule.width / self.link.shape.subcarriers
         )
-        size = int(min(max(_BATCH_BYTES // whole_carrier, 1), _SLOTS_A_BATCH))
+        size = int(min(max(2 * _BATCH_BYTES // whole_carrier, 1), _SLOTS_A_BATCH))
         threads = 1 if self.engine == "tensorflow" else self.threads
         return size, int(max(1, min(threads, _ALL_BATCHES_BYTES // (size * whole_carrier))))
 

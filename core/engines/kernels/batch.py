@@ -1,7 +1,8 @@
 """What was received in the frames that are still active."""
 
 import functools
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ class Batch:
     frames: np.ndarray  # which of them are active, rising
     all_y: np.ndarray  # [frame, antenna, 2, element]
     all_h: np.ndarray  # the planes of `samples.h`
+    _remembered: dict[Any, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # frames and values
 
     @classmethod
     def of(cls, samples: Samples) -> "Batch":
@@ -32,6 +34,13 @@ class Batch:
 
     def keep(self, rows: np.ndarray) -> "Batch":
         return replace(self, frames=self.frames[rows])
+
+    def remembered(self, key: Any, make: Callable[[], np.ndarray]) -> np.ndarray:
+        """Of an array [frame, …] that no stage or parameter changes, so that later stages only pick rows."""
+        if key not in self._remembered or not np.isin(self.frames, self._remembered[key][0]).all():
+            self._remembered[key] = self.frames, make()
+        frames, values = self._remembered[key]
+        return np.asarray(rows_of(values, np.searchsorted(frames, self.frames)))
 
     @functools.cached_property
     def y(self) -> np.ndarray:

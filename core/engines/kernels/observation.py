@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.engines.kernels import bridge, coloured_noise, frontend, layout, rounding
+from duidd.core.engines.kernels import bridge, coloured_noise, frontend, layout, qam, rounding
 from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.coloured_noise import Precision
 from duidd.core.engines.kernels.estimate import KernelEstimate
@@ -158,6 +158,14 @@ class KernelObservation:
 
         self._tape.record([self.gram], [result], pullback)
         return result
+
+    def moments(self, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The symbols' mean [frame, stream, 2, element] and variance [frame, stream, element]."""
+        return qam.moments(self._tape, self.link, prior)
+
+    def demap(self, estimate: np.ndarray, precision: np.ndarray) -> np.ndarray:
+        """LLRs, from arrays with the axes of those moments."""
+        return qam.demap(self._tape, self.link, estimate, precision)
 
     def natural(self, block: Block) -> Observation:
         """As a definition sees it. The kernels give the values, and `observe` their gradients."""

@@ -1,7 +1,5 @@
 """`irc`, step by step as its definition has it. Matrices are planes [frame, antenna, antenna, 2, place]."""
 
-import itertools
-
 import numpy as np
 
 from duidd.core import Params
@@ -21,6 +19,7 @@ from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.refiners import spread
 from duidd.plugins.refiners.irc import WINDOW_GAIN, Irc
 from duidd.plugins.refiners.kernels.refine import to_delays, to_subcarriers, wiener_gains
+from duidd.plugins.refiners.kernels.spread import misfits, noise_floor
 from duidd.plugins.refiners.modes import TINY
 
 
@@ -151,13 +150,11 @@ def _averaged(block: Irc, scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     stops = [np.append(each[1:], len(bands)) for each in starts]
     all_starts, all_stops = np.concatenate(starts), np.concatenate(stops)
     eigenvalues, _ = decompose(_sums(scatter, edges[all_starts][None], edges[all_stops][None]), False)
-    counts, misfits = running[all_stops] - running[all_starts], []
-    for start, stop in itertools.pairwise(np.cumsum([0, *map(len, starts)])):
-        misfits.append(
-            spread.misfit(np, eigenvalues[..., start:stop] / counts[start:stop], counts[start:stop])
-        )
+    counts = running[all_stops] - running[all_starts]
+    splits = np.cumsum([0, *map(len, starts)])
+    misfit = misfits(eigenvalues[..., : len(counts)] / counts, counts, splits)
 
-    first, second = block.reaches[np.argmin(misfits, axis=0)].T[:, :, None]
+    first, second = block.reaches[np.argmin(misfit, axis=0)].T[:, :, None]
     box, again = (
         ((bands - reach).clip(0), (bands + reach + 1).clip(max=len(bands))) for reach in (first, second)
     )
@@ -179,7 +176,7 @@ def covariance(
     averaged, snapshots = _averaged(block, scatter)
 
     eigenvalues, vectors = (each[..., :bands] for each in decompose(averaged, True))
-    noise = spread.noise_floor(np, eigenvalues, snapshots)
+    noise = noise_floor(eigenvalues, snapshots)
     shrinkage, depth, floor = (Taped(tape, params[name]) for name in ("shrinkage", "depth", "floor"))
     threshold = (shrinkage * (spread.edge(block.link.antennas, snapshots) - 1) + 1) * noise
     shrunk = floor * noise + depth * (eigenvalues - threshold).relu()

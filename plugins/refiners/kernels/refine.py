@@ -1,6 +1,7 @@
 """`refine`, step by step as its definition has it. Arrays have the axes of `curves.py`'s weights."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -126,12 +127,12 @@ class _Run:
     def refine(self, prior: np.ndarray | None) -> KernelEstimate:
         over_time, noise, params = self._over_time, self._noise(), self._params
         first = Taped(self._tape, self._first.planes_on(over_time.grid))
-        cleaned = fitted = over_time.fit(first)
+        cleaned = fitted = self._once("curves", first, over_time.fit)
         if noise.suppression is not None:
             earlier = self._earlier(fitted)
             cleaned = earlier + _suppressed(noise.suppression, fitted - earlier)
 
-        modes = to_delays(cleaned)
+        modes = self._once("modes", fitted, to_delays) if cleaned is fitted else to_delays(cleaned)
         gains = wiener_gains(modes, params["threshold"] * noise.in_a_mode)
         change = to_subcarriers(modes * (gains - 1))
         h = over_time.added(first, change if cleaned is fitted else change + cleaned - fitted)
@@ -149,6 +150,12 @@ class _Run:
             lambda d: np.moveaxis(d, 3, 1)[:, :, None, None],
         )
         return KernelEstimate(self._tape, h.value, over_time.grid, err_var.value)
+
+    def _once(self, name: str, of_the_estimator: Taped, step: Callable[[Taped], Taped]) -> Taped:
+        """Every stage starts from the estimator's channel, so they share the first steps on it."""
+        if self._tape.moves(of_the_estimator.value):
+            return step(of_the_estimator)
+        return Taped(self._tape, self._seen.batch.remembered(name, lambda: step(of_the_estimator).value))
 
     def _noise(self) -> _Noise:
         seen, subcarriers = self._seen, self._link.subcarriers
@@ -169,7 +176,7 @@ class _Run:
         latest, over_time = self._seen.estimate, self._over_time
         if self._block.place.refined and latest.grid == over_time.grid:
             return over_time.fit(Taped(self._tape, latest.planes_on(over_time.grid)))
-        modes = to_delays(fitted)
+        modes = self._once("modes", fitted, to_delays)
         return to_subcarriers(modes * wiener_gains(modes, self._params["threshold"] * self._mode_noise))
 
     def _soft_symbols(
