@@ -32,7 +32,7 @@ nav:
   - Overview: index.md
   - Tutorials: [tutorials/detector.md, tutorials/interference.md, tutorials/recording.md]
   - Links: [scenarios.md, uplink.md, interference.md, recordings.md]
-  - Receivers: [patterns.md, plugins.md, frameworks.md, fixed-point.md, costs.md]
+  - Receivers: [patterns.md, plugins.md, fast-plugins.md, frameworks.md, fixed-point.md, costs.md]
   - Studies: [simulation.md, training.md, search.md, mlflow.md]
   - Evidence: [results.md, performance.md]
   - Reference: [conventions.md, formats.md, commands.md, python.md, contributing.md]
