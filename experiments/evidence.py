@@ -26,8 +26,8 @@ IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
 @functools.cache
-def measure(scenario, source, curve=False):
-    context, (frames, target, guess) = Context({}), EFFORT[scenario]
+def measure(scenario, source, curve=False, **overrides):
+    context, (frames, target, guess) = Context({"overrides": overrides}), EFFORT[scenario]
     bench, (label, weights), stopping = (
         context.bench(scenario),
         context.labelled(source),
@@ -41,9 +41,9 @@ def measure(scenario, source, curve=False):
     return performance(label, receiver, bool(weights.parameters), *found)
 
 
-def show(scenario, sources):
+def show(scenario, sources, **overrides):
     """Gains are over the first."""
-    results = {label: measure(scenario, source) for label, source in sources.items()}
+    results = {label: measure(scenario, source, **overrides) for label, source in sources.items()}
     first, rows = next(iter(results.values())), []
     for label, each in results.items():
         millions = [f"{count / 1e6:.2f}" for count in (each.operations, each.mean_operations)]
@@ -73,6 +73,7 @@ def rayleigh():
         "the searched pattern, untrained": untrained(winner),
     }
     names = "in-turn", "three-iterations", "two-iterations", "narrow", "low-latency", "low-effort"
+    names += "sum-product", "unbounded"
     found = {name: name for name in [*(f"{RAYLEIGH}-{name}" for name in names), "any-channel"]}
     show(RAYLEIGH, {"the paper's receiver": paper(RAYLEIGH), **steps, **found})
 
@@ -95,6 +96,25 @@ def uplink():
     plain, winner = "lmmse ldpc:20[rule=sumproduct]", f"{UPLINK}-umi"
     steps = {"and refine before it": f"refine {plain}", "the searched pattern, untrained": untrained(winner)}
     show(UPLINK, {"LMMSE, 20 sum-product iterations": plain, **steps, winner: winner})
+
+
+def untold():
+    """The receivers estimate N0 themselves."""
+    names = f"{UPLINK}-umi", "pusch-any", f"{UPLINK}-untold"
+    plain = {"LMMSE, 20 sum-product iterations": "lmmse ldpc:20[rule=sumproduct]"}
+    show(UPLINK, plain | {name: name for name in names}, noise="estimated")
+
+
+def ceilings():
+    for scenario, source, overrides in (
+        (RAYLEIGH, f"{RAYLEIGH}-unbounded", {}),
+        (UPLINK, f"{UPLINK}-untold", {"noise": "estimated"}),
+    ):
+        frames, target, _ = EFFORT[scenario]
+        settings = {"frames": frames, "target_bler": target, "seed": SEED, "overrides": overrides}
+        found = duidd.compare([source], scenario=scenario, bounds=True, **settings)
+        rows = [[each.label, str(each.threshold)] for each in (*found.receivers, *found.bounds)]
+        print(Table([scenario, "threshold (dB)"], rows).markdown(), flush=True)
 
 
 def word_lengths():
@@ -131,7 +151,9 @@ def picture():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (rayleigh, raytraced, uplink, word_lengths, picture)}
+    parts = {
+        part.__name__: part for part in (rayleigh, raytraced, uplink, untold, ceilings, word_lengths, picture)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:

@@ -70,7 +70,7 @@ def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -
         arrays.zeros(variables),
         arrays.empty(rules.SCRATCH_ROWS, max(degree, sum_product.EDGES), LANES),
     )
-    return Work(*settings, *buffers)
+    return Work(*settings + buffers)
 
 
 def by_word(array: np.ndarray | None, dtype: Any = np.float32) -> np.ndarray:

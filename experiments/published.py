@@ -1,0 +1,173 @@
+"""Other people's published curves: their baseline on our link first, and then our receivers, as they ship.
+
+Nothing here is trained or searched. The figures of others are from their stored results:
+
+- github.com/NVlabs/neural_rx at 6947f85, for `pusch-4x2` at three rates;
+- github.com/Mahdi-Abdollahpour/mdx at 427b2da, for 16 antennas and 4 users;
+- the notebook on iterative detection and decoding in Sionna 1.2.1.
+"""
+
+import argparse
+import functools
+import importlib.util
+import json
+import math
+from pathlib import Path
+
+import numpy as np
+from scipy import special
+
+import duidd
+from duidd import core
+from duidd.api.common import Context
+from duidd.core.link.pusch.mcs import MCS
+from duidd.plugins.channels.sets.set_file import frequencies
+from duidd.plugins.channels.ts38104 import SYMBOL_WITH_PREFIX
+from duidd.plugins.estimators.linear import LeastSquares
+from duidd.studies.reports.tables import Table
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import find_threshold
+
+SEED, TARGET_BLER = 2026, 0.1
+OVERHEAD_DB = 1.03  # their Eb/N0 also pays for the pilots and the cyclic prefix
+BASELINE = "lmmse ldpc:20[rule=sumproduct]"
+UNTOLD = {"noise": "estimated"}
+# By label: the receiver, what it changes in the scenario, and how far ahead of the baseline to start looking.
+OURS = {
+    "the same, here": (BASELINE, {}, 0),
+    "refine, and one detection": (f"refine {BASELINE}", UNTOLD, 2),
+    "pusch-any": ("pusch-any", UNTOLD, 3),
+    "pusch-4x2-untold": ("pusch-4x2-untold", UNTOLD, 3.5),
+}
+# Their Eb/N0 in dB at 10% BLER, by MCS.
+NEURAL_RX = {
+    "least squares and LMMSE, published": {9: 2.32, 14: 4.185, 19: 6.45},
+    "large neural receiver": {9: 0.32, 14: 2.275, 19: 5.25},
+    "LMMSE estimation and K-best": {9: 0.20, 14: 2.435, 19: 5.25},
+    "perfect CSI and K-best": {9: -0.48, 14: 1.725, 19: 4.48},
+}
+MDX = {
+    "least squares and LMMSE, published": {9: -2.65, 14: -0.52, 19: 1.41},
+    "NVIDIA's large neural receiver": {9: -4.57, 14: -2.92, 19: 0.05},
+    "MDX": {9: -4.67, 14: -3.71, 19: -1.68},
+    "LMMSE estimation and K-best": {9: -6.50, 14: -4.26, 19: -0.53},
+    "perfect CSI and K-best": {9: -7.72, 14: -5.20, 19: -1.66},
+}
+# Each receiver's BLER on the notebook's two links.
+NOTEBOOK = {
+    "lmmse ldpc:12": (0.343, 0.100),
+    "ep:10 ldpc:12": (0.303, 0.070),
+    "lmmse ldpc:12 mmse_pic ldpc:12": (0.0227, 0.029),
+    "lmmse ldpc:12 (mmse_pic ldpc:12)*2": (0.0127, 0.024),
+}
+
+
+@duidd.register
+class AnyTdlA(core.ChannelSource):
+    """TDL-A, with a delay spread of 10 to 300 ns and a Doppler shift of up to 325 Hz for each user."""
+
+    name = "any_tdl_a"
+    power_control = False
+    time_varying = True
+
+    @functools.cached_property
+    def profile(self):
+        sionna = Path(importlib.util.find_spec("sionna").origin).parent
+        table = json.loads((sionna / "phy/channel/tr38901/models/TDL-A.json").read_text())
+        powers = 10 ** (np.array(table["powers"]) / 10)
+        return np.array(table["delays"]), powers / powers.sum()
+
+    def draw(self, random):
+        link, (delays, powers) = self.link, self.profile
+        spread_s = 10e-9 + 290e-9 * random.uniform(link.users, 1, 1)
+        doppler_hz = 325 * random.uniform(link.users, 1, 1)
+        times = np.arange(link.symbols) * SYMBOL_WITH_PREFIX / link.subcarrier_spacing_hz
+        values, vectors = np.linalg.eigh(special.j0(2 * np.pi * doppler_hz * (times - times[:, None])))
+        colouring = (vectors * np.sqrt(values.clip(0))[..., None, :]).astype(np.complex64)
+        gains = colouring[:, :, None] @ random.complex_normal(
+            link.users, link.antennas, link.symbols, len(delays)
+        )
+        taps = np.sqrt(powers)[:, None] * np.exp(-2j * np.pi * spread_s * np.outer(delays, frequencies(link)))
+        return gains @ taps[:, :, None].astype(np.complex64)
+
+
+@duidd.register
+class EveryFourth(LeastSquares):
+    """The notebook gives a user every fourth subcarrier, so this drops every other pilot of ours."""
+
+    name = "every_fourth"
+
+    def _places(self, user):
+        return super()._places(user)[user // 2 :: 2]
+
+    def estimate(self, y_pilots, n0):
+        thinned = np.zeros_like(y_pilots)
+        for user in range(self.link.users):  # the base class reads the first of a user's own pilots
+            own = self.pilots.slots(user), self.pilots.subcarriers(user)
+            kept = y_pilots[:, :, own[0], self._places(user)]
+            thinned[:, :, own[0], own[1]][..., : kept.shape[3]] = kept
+        return super().estimate(thinned, n0)
+
+
+def simulator(scenario, overrides, source):
+    context = Context({"overrides": overrides})
+    bench, (_, weights) = context.bench(scenario), context.labelled(source)
+    receiver = bench.receiver(weights.pattern)
+    return Simulator(bench, receiver, weights.values_for(receiver), SEED, stored=True)
+
+
+def as_snr(ebno_db, mcs_index):
+    bits, rate = MCS[1][mcs_index]
+    return ebno_db + 10 * math.log10(bits * rate) - OVERHEAD_DB
+
+
+def uplink(title, published, overrides, slots):
+    """Thresholds as SNR. The first published row is the baseline."""
+    theirs = [
+        [label, *(f"{as_snr(ebno, mcs):+.2f}" for mcs, ebno in row.items())]
+        for label, row in published.items()
+    ]
+    baseline, ours = next(iter(published.values())), []
+    for label, (source, changes, ahead_db) in OURS.items():
+        ours.append([label])
+        for mcs, ebno in baseline.items():
+            own = simulator("pusch-4x2", overrides | changes | {"pusch.tb.mcs_index": mcs}, source)
+            found, _ = find_threshold(
+                own, TARGET_BLER, Stopping.exactly(slots), as_snr(ebno, mcs) - ahead_db, True
+            )
+            ours[-1].append(str(found))
+    rows = [theirs[0], ours[0], *theirs[1:], *ours[1:]]
+    print(Table([title, *(f"MCS {mcs}" for mcs in baseline)], rows).markdown(), flush=True)
+
+
+def neural_rx():
+    uplink("4 antennas, 2 users", NEURAL_RX, {}, 500)
+
+
+def mdx():
+    users = [{"dmrs": {"dmrs_port_set": [port]}} for port in range(4)]
+    overrides = {"antennas": 16, "pusch.n_size_bwp": 273, "pusch.users": users, "channel": "any_tdl_a"}
+    uplink("16 antennas, 4 users", MDX, overrides, 60)
+
+
+def notebook():
+    grid = {"antennas": 16, "subcarriers": 48, "data_symbols": 12, "carrier_hz": 3.5e9}
+    cell = {"name": "uma", "rows": 2, "indoor_probability": 0.8, "speed": 1.5}
+    links = (grid, -7.0), (grid | {"channel": cell, "csi": "every_fourth"}, 0.0)
+    rows = []
+    for source, published in (
+        NOTEBOOK | dict.fromkeys(["rayleigh-8x4-in-turn", "any-channel"], (None, None))
+    ).items():
+        rows.append([source])
+        for (overrides, ebno), theirs in zip(links, published, strict=True):
+            point = simulator("rayleigh-8x4", overrides, source).point(ebno, Stopping.exactly(5000))
+            rows[-1] += [theirs, f"{point.bler:.3g} [{point.bler_low:.3g}, {point.bler_high:.3g}]"]
+    print(Table(["BLER", "Rayleigh, published", "here", "UMa, published", "here"], rows).markdown())
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (neural_rx, mdx, notebook)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=", ".join(parts))
+    for name in parser.parse_args().parts or parts:
+        parts[name]()
