@@ -57,4 +57,4 @@ if __name__ == "__main__":
         round(threshold_price("plain", seed)[0] / peer() / threshold_price("stratified", seed)[1])
         for seed in (1, 2, 3)
     ]
-    print(f"a threshold, against Sionna with plain sampling: {ratios} times; at least 700")
+    print(f"a threshold, against Sionna with plain sampling: {ratios} times; at least 1,000")

@@ -59,4 +59,5 @@ def on_files(files, config):
 
 def on_page_markdown(markdown, **context):
     """The tests save a block that says `file=NAME`. Here that name becomes its title."""
+    markdown = markdown.replace("```text output", '```text title="output"')
     return re.sub(r"^(```\w+) file=(\S+)$", r'\1 title="\2"', markdown, flags=re.MULTILINE)

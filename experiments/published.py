@@ -12,6 +12,8 @@ import functools
 import importlib.util
 import json
 import math
+import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +31,7 @@ from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
 
 SEED, TARGET_BLER = 2026, 0.1
+PRESETS = Path(__file__).parents[1] / "studies" / "presets"
 OVERHEAD_DB = 1.03  # their Eb/N0 also pays for the pilots and the cyclic prefix
 BASELINE = "lmmse ldpc:20[rule=sumproduct]"
 UNTOLD = {"noise": "estimated"}
@@ -121,33 +124,35 @@ def as_snr(ebno_db, mcs_index):
     return ebno_db + 10 * math.log10(bits * rate) - OVERHEAD_DB
 
 
-def uplink(title, published, overrides, slots):
+def uplink(title, published, scenario, slots, receivers):
     """Thresholds as SNR. The first published row is the baseline."""
     theirs = [
         [label, *(f"{as_snr(ebno, mcs):+.2f}" for mcs, ebno in row.items())]
         for label, row in published.items()
     ]
     baseline, ours = next(iter(published.values())), []
-    for label, (source, changes, ahead_db) in OURS.items():
+    for label, (source, changes, ahead_db) in receivers.items():
         ours.append([label])
         for mcs, ebno in baseline.items():
-            own = simulator("pusch-4x2", overrides | changes | {"pusch.tb.mcs_index": mcs}, source)
-            found, _ = find_threshold(
-                own, TARGET_BLER, Stopping.exactly(slots), as_snr(ebno, mcs) - ahead_db, True
-            )
+            own = simulator(scenario, changes | {"pusch.tb.mcs_index": mcs}, source)
+            found, _ = find_threshold(own, TARGET_BLER, Stopping.exactly(slots), as_snr(ebno, mcs) - ahead_db)
             ours[-1].append(str(found))
+            print(f"{label}, MCS {mcs}: {found}", file=sys.stderr)
     rows = [theirs[0], ours[0], *theirs[1:], *ours[1:]]
     print(Table([title, *(f"MCS {mcs}" for mcs in baseline)], rows).markdown(), flush=True)
 
 
 def neural_rx():
-    uplink("4 antennas, 2 users", NEURAL_RX, {}, 500)
+    uplink("4 antennas, 2 users", NEURAL_RX, "pusch-4x2", 500, OURS)
 
 
 def mdx():
+    preset = tomllib.loads((PRESETS / "pusch-4x2.toml").read_text("utf-8"))
     users = [{"dmrs": {"dmrs_port_set": [port]}} for port in range(4)]
-    overrides = {"antennas": 16, "pusch.n_size_bwp": 273, "pusch.users": users, "channel": "any_tdl_a"}
-    uplink("16 antennas, 4 users", MDX, overrides, 60)
+    slot = preset["pusch"] | {"n_size_bwp": 273, "users": users}
+    scenario = preset | {"antennas": 16, "pusch": slot, "channel": {"name": "any_tdl_a"}}
+    receivers = {label: OURS[label] for label in ("the same, here", "pusch-any")}  # a slot is large
+    uplink("16 antennas, 4 users", MDX, scenario, 60, receivers)
 
 
 def notebook():
