@@ -1,44 +1,44 @@
-"""The share of one thread's time by part of the link, and the decoder's throughput."""
+"""Where one thread's time goes in the jobs that `speed.py` times. The profiler inflates Python's part."""
 
 import cProfile
+import os
 import pstats
 
-import duidd
+os.environ["DUIDD_THREADS"] = "1"
 
-PATTERN, FRAMES = "lmmse ldpc:6 mmse_pic ldpc:6", 12_000
+import recording
+from speed import simulating, training
+
 PARTS = {
-    "decoder": ("decoding/forward",),
-    "detectors, moments, demapping, exchange": (
-        "detectors/kernels",
-        "kernels/qam",
-        "kernels/frontend",
-        "kernels/mix",
-    ),
-    "random numbers": ("philox",),
-    "encoding, mapping, channel, counting": ("codes/kernels", "transmit", "counting"),
+    "decoder": ("decoding/forward", "decoding/adjoint"),
+    "detectors": ("detectors/kernels", "kernels/qam", "kernels/frontend", "kernels/mix", "coloured_noise"),
+    "refiners": ("refiners/", "kernels/taped", "vectors/eigen"),
+    "transmitter and channel": ("philox", "codes/kernels", "transmit", "channels/"),
+}
+JOBS = {
+    "simulating": simulating,
+    "training": lambda: training("paper"),
+    "pusch-4x2-umi": lambda: simulating("pusch-4x2", None, 100, None, snr=3.5, weights="pusch-4x2-umi"),
+    "receive": recording.receiving,
 }
 
 
-def profile(**settings):
-    duidd.simulate("rayleigh-8x4", PATTERN, ebno=-1, frames=100, fresh=True, threads=1)
+def shares(job):
+    job()  # it compiles
     with cProfile.Profile() as profiler:
-        (point,) = duidd.simulate(
-            "rayleigh-8x4", PATTERN, ebno=-1, frames=FRAMES, fresh=True, threads=1, **settings
-        ).points
-    rows = pstats.Stats(profiler).stats.items()
-    return point.seconds, {
-        part: sum(row[2] for (file, *_), row in rows if any(name in file for name in names))
-        for part, names in PARTS.items()
-    }
+        job()
+    stats = pstats.Stats(profiler)
+    return [
+        sum(row[2] for (file, *_), row in stats.stats.items() if any(name in file for name in names))
+        / stats.total_tt
+        for names in PARTS.values()
+    ]
 
 
 if __name__ == "__main__":
-    total, parts = profile()
-    for part, seconds in (parts | {"copies, checks for NaN, Python": total - sum(parts.values())}).items():
-        print(f"| {part} | {seconds / total:.0%} |")
-    decoding = profile(early_exit=False)[1]["decoder"]
-    edges = duidd.cost("rayleigh-8x4", PATTERN).decoder_edge_updates
-    print(
-        f"decoder at 12 iterations: {FRAMES * 4800 / decoding / 1e6:.1f} information Mb/s, "
-        f"{FRAMES * edges / decoding / 1e9:.2f} G edges/s"
-    )
+    print("| job |", " | ".join(PARTS), "| NumPy and Python |")
+    for name, make in JOBS.items():
+        found = shares(make())
+        print(
+            f"| {name} |", " | ".join(f"{share:.0%}" for share in (*found, 1 - sum(found))), "|", flush=True
+        )

@@ -105,16 +105,16 @@ def untold():
     show(UPLINK, plain | {name: name for name in names}, noise="estimated")
 
 
+def ceiling(scenario, source, frames, **overrides):
+    settings = {"frames": frames, "target_bler": EFFORT[scenario][1], "seed": SEED, "overrides": overrides}
+    found = duidd.compare([source], scenario=scenario, bounds=True, **settings)
+    rows = [[each.label, str(each.threshold)] for each in (*found.receivers, *found.bounds)]
+    print(Table([scenario, "threshold (dB)"], rows).markdown(), flush=True)
+
+
 def ceilings():
-    for scenario, source, overrides in (
-        (RAYLEIGH, f"{RAYLEIGH}-unbounded", {}),
-        (UPLINK, f"{UPLINK}-untold", {"noise": "estimated"}),
-    ):
-        frames, target, _ = EFFORT[scenario]
-        settings = {"frames": frames, "target_bler": target, "seed": SEED, "overrides": overrides}
-        found = duidd.compare([source], scenario=scenario, bounds=True, **settings)
-        rows = [[each.label, str(each.threshold)] for each in (*found.receivers, *found.bounds)]
-        print(Table([scenario, "threshold (dB)"], rows).markdown(), flush=True)
+    ceiling(RAYLEIGH, f"{RAYLEIGH}-unbounded", 100_000)
+    ceiling(UPLINK, f"{UPLINK}-untold", 300, noise="estimated")
 
 
 def word_lengths():

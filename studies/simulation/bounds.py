@@ -39,7 +39,7 @@ def measure_bounds(
         else {}
     )
     for label, pattern in (
-        ("long tree search", f"(tree {decoder.format(6)})*8"),
+        ("long tree search", f"serial (tree {decoder.format(8)})*8"),
         ("genie", f"genie {decoder.format(48)}"),
     ):
         yardsticks[label] = (other := bench.receiver(pattern)), other.starting_values()

@@ -1,4 +1,4 @@
-"""Batches of frames on forked copies of this process, once a job proves long.
+"""Batches of frames on forked copies of this process, once a job proves long and its threads idle.
 
 Threads share one interpreter lock. Where kernels are short, as in training and on the uplink, they spend
 their time waking each other, and two are hardly faster than one. Forked copies have a lock each. They are
@@ -26,7 +26,8 @@ from duidd.core.support.progress import log
 from duidd.studies.support.threads import is_pool_thread, one_blas_thread, thread_map
 
 Result = TypeVar("Result")
-_PATIENCE_S = 0.25  # on threads first, so that short jobs never fork and the copies inherit loaded kernels
+_PATIENCE_S = 0.5  # on threads first, so that short jobs never fork and the copies inherit loaded kernels
+_BUSY = 0.85  # threads that use this share of the cores are faster than copies, which pass pickles around
 _copies: dict[Connection, int] = {}  # with their process ids; only one crew has any at a time
 
 
@@ -111,7 +112,7 @@ class Crew(Generic[Result]):
     def __init__(self, function: Callable[[Any], Result], may_fork: bool) -> None:
         self._function, self._may_fork = function, may_fork
         self._pipes: list[Connection] = []
-        self._seconds_on_threads = 0.0
+        self._seconds_on_threads = self._cpu_seconds_on_threads = 0.0
         self._said: set[tuple[int, str]] = set()
         weakref.finalize(self, _dismiss, self._pipes)
 
@@ -132,9 +133,10 @@ class Crew(Generic[Result]):
     def _on_threads(self, items: Iterator[Any], cores: int, ahead: int) -> Iterator[Result]:
         """Up to the end, or until it is time to fork."""
         began, runs = time.perf_counter() - self._seconds_on_threads, frameworks.runs
+        cpu_began = time.process_time() - self._cpu_seconds_on_threads
 
         def until_patience_ends() -> Iterator[Any]:
-            while not (cores > 1 and self._is_time_to_fork()) and (
+            while not (cores > 1 and self._is_time_to_fork(cores)) and (
                 following := list(itertools.islice(items, 1))
             ):
                 yield following[0]
@@ -142,15 +144,17 @@ class Crew(Generic[Result]):
         for result in thread_map(self._function, until_patience_ends(), cores, ahead):
             self._may_fork &= frameworks.runs == runs
             self._seconds_on_threads = time.perf_counter() - began
+            self._cpu_seconds_on_threads = time.process_time() - cpu_began
             yield result
 
-    def _is_time_to_fork(self) -> bool:
-        return self._may_fork and self._seconds_on_threads > _PATIENCE_S and _is_safe_to_fork()
+    def _is_time_to_fork(self, cores: int) -> bool:
+        are_idle = self._cpu_seconds_on_threads < _BUSY * cores * self._seconds_on_threads
+        return self._may_fork and self._seconds_on_threads > _PATIENCE_S and are_idle and _is_safe_to_fork()
 
     def _hire(self, cores: int) -> None:
         _dismiss(_copies)
         self._pipes.clear()
-        self._seconds_on_threads = 0.0
+        self._seconds_on_threads = self._cpu_seconds_on_threads = 0.0
         with contextlib.suppress(OSError):  # with none, threads do the work
             while self._may_fork and len(self._pipes) < cores:
                 self._pipes.append(_fork(self._function))

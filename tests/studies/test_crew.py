@@ -1,6 +1,7 @@
 """Forked copies only save time: they give what threads give, whatever becomes of them."""
 
 import logging
+import math
 import os
 import signal
 import subprocess
@@ -29,6 +30,7 @@ def forks(monkeypatch):
     """At once, although a test's worker has other threads. The list holds a pipe for each copy."""
     made, fork = [], crew._fork
     monkeypatch.setattr(crew, "_PATIENCE_S", 0)
+    monkeypatch.setattr(crew, "_BUSY", math.inf)
     monkeypatch.setattr(crew, "_is_safe_to_fork", lambda: True)
     monkeypatch.setattr(crew, "_fork", lambda function: made.append(fork(function)) or made[-1])
     return made
@@ -83,6 +85,12 @@ def test_a_copy_s_warning_is_given_once(forks):
 def test_a_framework_or_a_refusal_keeps_the_work_on_threads(forks):
     mapped(lambda item: frameworks.note_run())
     mapped(abs, may_fork=False)
+    assert not forks
+
+
+def test_busy_threads_are_left_to_their_work(forks, monkeypatch):
+    monkeypatch.setattr(crew, "_BUSY", 0)
+    mapped(abs)
     assert not forks
 
 
