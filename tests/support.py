@@ -96,6 +96,11 @@ def process(*arguments, module="duidd", **settings):
                 os.killpg(child.pid, signal.SIGKILL)
 
 
+def skip_without_ray_tracer():
+    if subprocess.run([sys.executable, "-c", "import sionna.rt"], capture_output=True).returncode:
+        pytest.skip("the ray tracer or LLVM is not installed")
+
+
 def wait_for(condition, seconds=180):
     deadline = time.monotonic() + seconds
     while not condition():

@@ -3,12 +3,10 @@
 `make test` runs this beside Sionna 1, and `make test-sionna2` beside Sionna 2.
 """
 
-import ctypes.util
-
 import numpy as np
 import pytest
 import torch
-from support import SMALL, bench, draw, history, relative_error
+from support import SMALL, bench, draw, history, relative_error, skip_without_ray_tracer
 
 import duidd
 from duidd import core
@@ -38,9 +36,8 @@ def test_3gpp_channels_are_smooth_and_keyed_by_the_generation(channel):
 
 @pytest.mark.slow
 @pytest.mark.skipif(sionna_generation() == 1, reason="the channels' own tests cover it")
-@pytest.mark.skipif(not ctypes.util.find_library("LLVM"), reason="the ray tracer needs LLVM")
 def test_ray_tracing():
-    pytest.importorskip("mitsuba")
+    skip_without_ray_tracer()
     h = draw(bench(SMALL | {"channel": {"name": "raytraced", "positions": 8}})).h
     assert 0 < relative_error(h[:, :, 1:], h[:, :, :-1]) < 0.5
 

@@ -1,4 +1,3 @@
-import subprocess
 import sys
 from pathlib import Path
 
@@ -6,7 +5,16 @@ import h5py
 import numpy as np
 import pytest
 import scipy.io
-from support import SMALL, TWO_STAGES, bench, complex_normal, counts, draw, relative_error
+from support import (
+    SMALL,
+    TWO_STAGES,
+    bench,
+    complex_normal,
+    counts,
+    draw,
+    relative_error,
+    skip_without_ray_tracer,
+)
 
 import duidd
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
@@ -123,8 +131,7 @@ def test_lmmse_estimation_beats_least_squares_and_knows_its_error(users):
 
 @pytest.mark.slow
 def test_ray_tracing(cli):
-    if subprocess.run([sys.executable, "-c", "import sionna.rt"], capture_output=True).returncode:
-        pytest.skip("the ray tracer or LLVM is not installed")
+    skip_without_ray_tracer()
     flags = [
         "--set=channel.scene=simple_street_canyon",
         "--set=channel.positions=20",
