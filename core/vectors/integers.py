@@ -13,8 +13,9 @@ from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from duidd.core.vectors.simd import call_llvm
+from duidd.core.vectors.vector_types import CPU_FEATURES
 
-WIDTH = 32
+WIDTH = 64 if "+avx512bw" in CPU_FEATURES else 32  # a register of bytes
 _FLOATS, _WORDS = (ir.VectorType(lane, WIDTH) for lane in (ir.FloatType(), ir.IntType(32)))
 
 

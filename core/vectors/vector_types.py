@@ -9,17 +9,10 @@ from numba import config, types
 from numba.core.codegen import get_host_cpu_features
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-
-def _lanes() -> int:
-    """AVX without AVX-512 has 16 registers of 8 floats, too few to hold every vector as a pair.
-
-    Numba's cache is keyed by the same features, so it never mixes the two widths.
-    """
-    features = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
-    return 8 if "+avx" in features and "+avx512f" not in features else 16
-
-
-LANES = _lanes()
+# Numba's cache is keyed by the same features, so it never mixes two widths.
+CPU_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+# AVX without AVX-512 has 16 registers of 8 floats, too few to hold every vector as a pair.
+LANES = 8 if "+avx" in CPU_FEATURES and "+avx512f" not in CPU_FEATURES else 16
 FLOAT_IR, WORD_IR, MASK_IR = (
     ir.VectorType(lane, LANES) for lane in (ir.FloatType(), *map(ir.IntType, (32, 1)))
 )
