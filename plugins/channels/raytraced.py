@@ -69,6 +69,9 @@ class RayTraced(ComputedSource):
     def computed_as_first_released(self) -> bool:
         return type(self) is RayTraced and not self.options.path
 
+    def equal_programs(self) -> tuple[str, ...]:
+        return ("1b769ff4",) if self.computed_as_first_released() else ()
+
     def compute(self) -> dict[str, np.ndarray]:
         """In a process of its own: the tracer's LLVM must not meet TensorFlow's or Numba's."""
         package = importlib.util.find_spec("sionna")

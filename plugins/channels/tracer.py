@@ -60,8 +60,10 @@ def _street_grid(scene: Any, job: dict[str, Any]) -> tuple[np.ndarray, np.ndarra
 
 
 def trace(job: dict[str, Any]) -> dict[str, np.ndarray]:
+    import drjit
     from sionna import rt
 
+    drjit.set_thread_count(1)  # threads race for the solver's buffers, and each run then finds other paths
     try:
         scene = rt.load_scene(job["path"] or getattr(rt.scene, job["scene"]))
         scene.frequency = job["carrier_hz"]
