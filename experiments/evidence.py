@@ -139,7 +139,7 @@ def word_lengths():
 
 def picture():
     figure, panels = plots.new_figure(2, 2.9)
-    for axes, scenario, winner in zip(panels, SCENARIOS, ("in-turn", "refined"), strict=True):
+    for axes, scenario, winner in zip(panels, SCENARIOS, ("sum-product", "refined"), strict=True):
         curves = [
             measure(scenario, source, curve=True) for source in (paper(scenario), f"{scenario}-{winner}")
         ]

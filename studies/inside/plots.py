@@ -98,7 +98,7 @@ def _draw_parameters(axes: Any, parameters: Mapping[str, Any]) -> None:
     axes.set(xlabel="decoder iteration", ylabel="value")
     axes.locator_params(axis="x", integer=True)
     left_out = len(series) - _MOST_LINES
-    plots.set_title(axes, "Parameters" + f" ({left_out} more kinds are not drawn)" * (left_out > 0))
+    plots.set_title(axes, "Parameters" + f" (kinds not drawn: {left_out})" * (left_out > 0))
     if series:
         axes.legend(fontsize=6, ncols=2, loc="upper center", bbox_to_anchor=(0.5, -0.22), frameon=False)
 
