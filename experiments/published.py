@@ -9,8 +9,6 @@ Nothing here is trained or searched. The figures of others are from their stored
 
 import argparse
 import functools
-import importlib.util
-import json
 import math
 import sys
 import tomllib
@@ -24,6 +22,7 @@ from duidd import core
 from duidd.api.common import Context
 from duidd.core.link.pusch.mcs import MCS
 from duidd.plugins.channels.sets.set_file import frequencies
+from duidd.plugins.channels.sets.tap_tables import tap_table
 from duidd.plugins.channels.ts38104 import SYMBOL_WITH_PREFIX
 from duidd.plugins.estimators.linear import LeastSquares
 from duidd.studies.reports.tables import Table
@@ -75,8 +74,7 @@ class AnyTdlA(core.ChannelSource):
 
     @functools.cached_property
     def profile(self):
-        sionna = Path(importlib.util.find_spec("sionna").origin).parent
-        table = json.loads((sionna / "phy/channel/tr38901/models/TDL-A.json").read_text())
+        table = tap_table("A")
         powers = 10 ** (np.array(table["powers"]) / 10)
         return np.array(table["delays"]), powers / powers.sum()
 

@@ -137,6 +137,11 @@ def _failure(status: int, errors: str) -> DuiddError:
     last_line = (errors.strip().splitlines() or [f"exit status {status}"])[-1]
     if status == 2:
         return InputError(last_line)
+    if "LLVM ERROR: Cannot select" in errors:
+        return InputError(
+            "the system's LLVM is too old for this ray tracer: install a newer one "
+            "(apt install libllvm19), and set DRJIT_LIBLLVM_PATH to it if it is not found"
+        )
     if "LLVM" in errors:
         return InputError(
             "the ray tracer needs the LLVM library: install it (apt install llvm, or brew install llvm), "

@@ -1,16 +1,14 @@
 """The tapped delay lines of TS 38.104 annex G, drawn afresh for every frame."""
 
 import functools
-import importlib.util
-import json
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 from scipy import special
 
 from duidd.core import FrameRandom, LinkShape
 from duidd.plugins.channels.sets.set_file import frequencies
+from duidd.plugins.channels.sets.tap_tables import tap_table
 
 MODELS = ("A30", "B100", "C300")
 SYMBOL_WITH_PREFIX = 15 / 14  # in units of 1 / (subcarrier spacing)
@@ -18,12 +16,8 @@ SYMBOL_WITH_PREFIX = 15 / 14  # in units of 1 / (subcarrier spacing)
 
 @functools.lru_cache(maxsize=16)
 def responses(model: str, link: LinkShape) -> np.ndarray:
-    """[tap, subcarrier], of unit power together. Reading Sionna's table avoids importing TensorFlow."""
-    spec = importlib.util.find_spec("sionna")
-    assert spec is not None
-    table = json.loads(
-        (Path(spec.origin or "").parent / f"phy/channel/tr38901/models/TDL-{model}.json").read_text()
-    )
+    """[tap, subcarrier], of unit power together."""
+    table = tap_table(model)
     powers, phases = (
         10 ** (np.array(table["powers"]) / 10),
         np.outer(table["delays"], frequencies(link)) * 1e-9,
