@@ -18,6 +18,7 @@ from support import (
 
 import duidd
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
+from duidd.core.support.sionna_versions import sionna_generation
 from duidd.plugins.channels.sets import channel_set
 
 SET = complex_normal(40, 6, 1) + 0.1 * complex_normal(40, 6, 16, seed=1)
@@ -156,6 +157,7 @@ def test_one_seed_gives_one_trace(cli):
         assert np.array_equal(first["h"], second["h"])
 
 
+@pytest.mark.skipif(sionna_generation() > 1, reason="those releases ran beside Sionna 1")
 @pytest.mark.parametrize("stamp", ["", "-1b769ff4"])
 def test_a_set_that_a_release_has_traced_is_not_traced_again(stamp, monkeypatch):
     monkeypatch.setitem(sys.modules, "mitsuba", None)
