@@ -22,7 +22,7 @@ from duidd import core
 from duidd.api.common import Context
 from duidd.core.link.pusch.mcs import MCS
 from duidd.plugins.channels.sets.set_file import frequencies
-from duidd.plugins.channels.sets.tap_tables import tap_table
+from duidd.plugins.channels.sets.tap_tables import delay_profile
 from duidd.plugins.channels.ts38104 import SYMBOL_WITH_PREFIX
 from duidd.plugins.estimators.linear import LeastSquares
 from duidd.studies.reports.tables import Table
@@ -74,9 +74,7 @@ class AnyTdlA(core.ChannelSource):
 
     @functools.cached_property
     def profile(self):
-        table = tap_table("A")
-        powers = 10 ** (np.array(table["powers"]) / 10)
-        return np.array(table["delays"]), powers / powers.sum()
+        return delay_profile("A")
 
     def draw(self, random):
         link, (delays, powers) = self.link, self.profile

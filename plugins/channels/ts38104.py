@@ -8,7 +8,7 @@ from scipy import special
 
 from duidd.core import FrameRandom, LinkShape
 from duidd.plugins.channels.sets.set_file import frequencies
-from duidd.plugins.channels.sets.tap_tables import tap_table
+from duidd.plugins.channels.sets.tap_tables import delay_profile
 
 MODELS = ("A30", "B100", "C300")
 SYMBOL_WITH_PREFIX = 15 / 14  # in units of 1 / (subcarrier spacing)
@@ -17,12 +17,9 @@ SYMBOL_WITH_PREFIX = 15 / 14  # in units of 1 / (subcarrier spacing)
 @functools.lru_cache(maxsize=16)
 def responses(model: str, link: LinkShape) -> np.ndarray:
     """[tap, subcarrier], of unit power together."""
-    table = tap_table(model)
-    powers, phases = (
-        10 ** (np.array(table["powers"]) / 10),
-        np.outer(table["delays"], frequencies(link)) * 1e-9,
-    )
-    return (np.sqrt(powers / powers.sum())[:, None] * np.exp(-2j * np.pi * phases)).astype(np.complex64)
+    delays_ns, powers = delay_profile(model)
+    phases = np.outer(delays_ns, frequencies(link)) * 1e-9
+    return (np.sqrt(powers)[:, None] * np.exp(-2j * np.pi * phases)).astype(np.complex64)
 
 
 def _power(covariance: np.ndarray, exponent: float, least: float = 0) -> np.ndarray:

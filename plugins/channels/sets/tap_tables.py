@@ -3,13 +3,19 @@
 import importlib.util
 import json
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 
-def tap_table(model: str) -> dict[str, Any]:
-    """The `delays` and `powers` of a model such as "A" or "B100"."""
+def delay_profile(model: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each tap's delay and its share of the power.
+
+    The delays are in ns for a model such as "B100", and in delay spreads for one such as "A".
+    """
     spec = importlib.util.find_spec("sionna")
     assert spec is not None
     models = Path(spec.origin or "").parent / "phy/channel/tr38901/models"
     earliest = min(models.rglob(f"TDL-{model}.json"))  # Sionna 2 has a folder for each issue of a standard
-    return dict(json.loads(earliest.read_text()))
+    table = json.loads(earliest.read_text())
+    powers = 10 ** (np.array(table["powers"]) / 10)
+    return np.array(table["delays"]), powers / powers.sum()
