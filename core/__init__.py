@@ -1,7 +1,6 @@
 """The interfaces and helpers that plugins are written against.
 
-Its rooms, each of which imports only those before it: `support`, `vectors`, `maths`, `interfaces`,
-`patterns`, `link`, `graph` and `engines`. Start reading at `graph/loop.py`.
+`CONTRIBUTING.md` has the map of its rooms. Start reading at `graph/loop.py`.
 
 The names exported here are public. The modules themselves are not.
 """

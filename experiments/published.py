@@ -20,7 +20,7 @@ from scipy import special
 import duidd
 from duidd import core
 from duidd.api.common import Context
-from duidd.core.link.pusch.mcs import MCS
+from duidd.core.nr.mcs import MCS
 from duidd.plugins.channels.sets.set_file import frequencies
 from duidd.plugins.channels.sets.tap_tables import delay_profile
 from duidd.plugins.channels.ts38104 import SYMBOL_WITH_PREFIX

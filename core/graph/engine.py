@@ -6,6 +6,8 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap
+from duidd.core.air.samples import Samples
 from duidd.core.graph.parameters import Bound, Values
 from duidd.core.graph.turns import Mask, Turn
 from duidd.core.interfaces.block import Block
@@ -18,8 +20,6 @@ from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
-from duidd.core.link.samples import Samples
-from duidd.core.link.streams import BlockMap
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.lazy import Tensor
 

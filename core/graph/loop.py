@@ -13,6 +13,7 @@ from typing import Any, Generic
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.graph.engine import Decodings, Engine, History
 from duidd.core.graph.observer import Observer
 from duidd.core.graph.parameters import ETA, AnyStep, Bound, Parameters
@@ -23,7 +24,6 @@ from duidd.core.interfaces.decoder import Goal
 from duidd.core.interfaces.exchange import Llrs, StageLLRs
 from duidd.core.interfaces.step import Params
 from duidd.core.link.link import Link
-from duidd.core.link.samples import Samples
 from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import Tensor
 

@@ -4,10 +4,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap
 from duidd.core.graph.engine import Engine
 from duidd.core.graph.stages import Stage
 from duidd.core.interfaces.exchange import StageLLRs
-from duidd.core.link.streams import BlockMap
 
 
 class Observer:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.graph.costs import Bill, ReceiverCost
 from duidd.core.graph.engine import Engine
 from duidd.core.graph.loop import Pass
@@ -16,7 +17,6 @@ from duidd.core.graph.work import Work
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.step import Params
 from duidd.core.link.link import Link
-from duidd.core.link.samples import Samples
 from duidd.core.patterns.pattern import Pattern
 from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import Tensor

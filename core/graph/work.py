@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.graph.turns import Mask, Turn, is_known
 from duidd.core.interfaces.step import Step
-from duidd.core.link.samples import Samples
 from duidd.core.support.lazy import Tensor
 
 

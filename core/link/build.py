@@ -4,8 +4,8 @@ from pathlib import Path
 
 from duidd.core.link.link import Link
 from duidd.core.link.paper import PaperLink
-from duidd.core.link.pusch.link import PuschLink
-from duidd.core.link.scenario import Scenario
+from duidd.core.link.uplink import PuschLink
+from duidd.core.scenario.scenario import Scenario
 
 
 def make_link(scenario: Scenario, cache_dir: Path) -> Link:

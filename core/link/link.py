@@ -8,6 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from duidd.core.air.air import Air, Use
+from duidd.core.air.block_map import BlockMap, owners_of
+from duidd.core.air.channels import Later, Sender, require_channel_shape
+from duidd.core.air.propagation import Propagation, Surroundings
+from duidd.core.air.samples import FROM_SOURCE_AXES, Harq, Samples, on_grid
+from duidd.core.frontend import correlation, noise_level, offset_search
 from duidd.core.interfaces.block import kernel_of
 from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.code import Code
@@ -15,15 +21,9 @@ from duidd.core.interfaces.estimator import Estimator
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link import correlation, noise_level, offset_search
-from duidd.core.link.air import Air, Use
 from duidd.core.link.axis import Axis
-from duidd.core.link.channels import Later, Sender, require_channel_shape
-from duidd.core.link.offsets import rotation
-from duidd.core.link.propagation import Propagation, Surroundings
-from duidd.core.link.samples import FROM_SOURCE_AXES, Harq, Samples, on_grid
-from duidd.core.link.scenario import Scenario
-from duidd.core.link.streams import BlockMap, owners_of
+from duidd.core.maths.offsets import rotation
+from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.progress import log
 from duidd.core.vectors import arrays

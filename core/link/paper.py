@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap
+from duidd.core.air.channels import Sender
+from duidd.core.air.samples import Harq, Samples
 from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.link.axis import EBNO, Axis
-from duidd.core.link.channels import Sender
 from duidd.core.link.counting import bit_errors
 from duidd.core.link.link import Link, encoded
-from duidd.core.link.samples import Harq, Samples
-from duidd.core.link.scenario import Scenario
-from duidd.core.link.streams import BlockMap
+from duidd.core.scenario.scenario import Scenario
 
 
 class PaperLink(Link):

@@ -8,8 +8,8 @@ from typing import Unpack
 import numpy as np
 
 from duidd.api.common import NO_LINK, Common, Context
+from duidd.core.air.channels import normalized
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
-from duidd.core.link.channels import normalized
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.files.arrays import list_arrays

@@ -10,9 +10,9 @@ from duidd.core.engines import choose_engine
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights
-from duidd.core.link.scenario import Scenario, differences
 from duidd.core.patterns.pattern import parse_pattern
 from duidd.core.patterns.syntax import short_form
+from duidd.core.scenario.scenario import Scenario, differences
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range, shorten, unknown
 from duidd.core.support.progress import log

@@ -13,8 +13,8 @@ from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.detector import DetectorWords
 from duidd.core.interfaces.step import Place, Step
 from duidd.core.link.link import Link
-from duidd.core.link.scenario import AnyChannel
 from duidd.core.patterns.syntax import Word, read_words
+from duidd.core.scenario.scenario import AnyChannel
 from duidd.core.support.errors import InputError
 from duidd.registry.conformance import Check, check_block
 from duidd.registry.conformance.subject import uses_kernel

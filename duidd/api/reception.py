@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from duidd.api.common import Common, Context, check_seed
-from duidd.core.link.scenario import Recording, Scenario
+from duidd.core.scenario.scenario import Recording, Scenario
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range
 from duidd.core.support.files import atomic

@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from duidd.core.air.channels import drawn, undeclared_motion
 from duidd.core.engines.kernels.engine import KernelEngine
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.graph.observer import WholeTrace
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
-from duidd.core.link.channels import drawn, undeclared_motion
 from duidd.core.support.errors import DuiddError, InputError, NumericalError
 from duidd.core.support.lazy import tf
 from duidd.registry.conformance.subject import Breach, Subject, draw, engines_agree, relative_error

@@ -3,10 +3,10 @@
 import timeit
 from dataclasses import replace
 
+from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels.engine import KernelEngine
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.detector import Detector, Route
-from duidd.core.link.samples import Samples
 from duidd.core.patterns.syntax import Word
 from duidd.core.support.frameworks import NAMES
 from duidd.core.support.progress import notices_muted

@@ -8,12 +8,12 @@ from dataclasses import astuple
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels import bridge
 from duidd.core.engines.kernels.engine import KernelEngine
 from duidd.core.graph.parameters import same_values
 from duidd.core.interfaces.cost import Cost
 from duidd.core.link.link import Link
-from duidd.core.link.samples import Samples
 from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.lazy import tf
 from duidd.registry.conformance.speed import speed

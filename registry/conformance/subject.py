@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.engines import ENGINES
 from duidd.core.engines.kernels import bridge
 from duidd.core.engines.kernels.transmit import received
@@ -18,10 +19,9 @@ from duidd.core.interfaces.catalog import STEP_KINDS, Catalog
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.link.build import make_link
 from duidd.core.link.link import Link
-from duidd.core.link.samples import Samples
-from duidd.core.link.scenario_file import make_scenario
 from duidd.core.patterns.pattern import parse_pattern, resolve
 from duidd.core.patterns.syntax import Word
+from duidd.core.scenario.reading import make_scenario
 from duidd.core.support.errors import InputError
 
 FRAMES = 4

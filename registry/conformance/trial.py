@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
 from duidd.core.engines.tensorflow.engine import grid_of, observation_of
@@ -15,7 +16,6 @@ from duidd.core.interfaces.detector import keeps_state
 from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.interfaces.grid import Refinement
 from duidd.core.link.link import Link
-from duidd.core.link.samples import Samples
 from duidd.core.support.lazy import Tensor, tf
 from duidd.registry.conformance.subject import Subject, nudged
 

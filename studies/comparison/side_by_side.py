@@ -10,8 +10,8 @@ import numpy as np
 
 from duidd.core.graph.parameters import same_values
 from duidd.core.graph.weights import Weights, as_lists
-from duidd.core.link.scenario import differences
 from duidd.core.patterns.syntax import short_form
+from duidd.core.scenario.scenario import differences
 from duidd.core.support.errors import InputError
 from duidd.studies.comparison.outputs import Outputs
 from duidd.studies.reports import plots

@@ -7,9 +7,9 @@ filter Pĥ, over the noise alone that passes it; 0 dB is none.
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.interfaces.grid import Refinement
 from duidd.core.interfaces.observation import band_of_subcarriers
-from duidd.core.link.samples import Samples
 
 
 def mismatch(samples: Samples, believed: Refinement) -> np.ndarray:

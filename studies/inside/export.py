@@ -7,6 +7,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap, RateMatchedMap
+from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels.decoding.attached import weights_of
 from duidd.core.engines.kernels.decoding.fixed import FixedDecoder, Record
 from duidd.core.engines.kernels.engine import KernelEngine
@@ -19,8 +21,6 @@ from duidd.core.interfaces.block import has_kernel
 from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.interfaces.message_passing import MessagePassing
 from duidd.core.link.link import encoded
-from duidd.core.link.samples import Samples
-from duidd.core.link.streams import BlockMap, RateMatchedMap
 from duidd.core.maths.fixed_point import PARTS, largest
 from duidd.core.support.errors import InputError
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
+from duidd.core.air.samples import Samples
 from duidd.core.graph.engine import Engine
 from duidd.core.graph.observer import WholeTrace
 from duidd.core.graph.parameters import Values
@@ -15,7 +16,6 @@ from duidd.core.graph.stages import Stage
 from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.link.link import Part, Supply
-from duidd.core.link.samples import Samples
 from duidd.core.support.progress import progress
 from duidd.studies.inside import beliefs
 from duidd.studies.setup.bench import Bench

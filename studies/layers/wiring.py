@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.graph.parameters import ETA_PARAMETER, Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.link.link import Link
-from duidd.core.link.pusch.link import PuschLink
-from duidd.core.link.samples import Samples
+from duidd.core.link.uplink import PuschLink
 from duidd.core.maths.linalg import scale
 from duidd.core.support.errors import InputError, NumericalError
 from duidd.core.support.files import atomic

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.graph.observer import Trace
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.samples import Samples
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log, progress
 from duidd.studies.setup.bench import Bench

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from duidd.core.air.air import Use
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
-from duidd.core.link.air import Use
-from duidd.core.link.offsets import phasors
-from duidd.core.link.pusch.ofdm import Framing
-from duidd.core.link.scenario import Scenario
+from duidd.core.maths.offsets import phasors
+from duidd.core.nr.ofdm import Framing
+from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.progress import log, progress

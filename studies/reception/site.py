@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.link.pusch.mcs import MCS
+from duidd.core.nr.mcs import MCS
 from duidd.studies.recordings.decoding import Block, Decoded
 from duidd.studies.reports import plots
 

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from duidd.core.link.offsets import phasors
+from duidd.core.maths.offsets import phasors
 from duidd.studies.recordings.grants import Group, Schedule
 from duidd.studies.recordings.slots import layout_as_sent, users_of
 from duidd.studies.recordings.timeline import SHORTFALL, Timeline, without_spur

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.link.noise_level import estimate_noise
-from duidd.core.link.pusch.config import Pusch, User
-from duidd.core.link.pusch.dmrs import DmrsLayout
-from duidd.core.link.pusch.link import PuschLink
-from duidd.core.link.pusch.transport import Payload
-from duidd.core.link.samples import Samples
-from duidd.core.link.scenario import Scenario
-from duidd.core.link.scenario_file import make_scenario
+from duidd.core.air.samples import Samples
+from duidd.core.frontend.noise_level import estimate_noise
+from duidd.core.link.uplink import PuschLink
+from duidd.core.nr.config import Pusch, User
+from duidd.core.nr.dmrs import DmrsLayout
+from duidd.core.nr.transport import Payload
+from duidd.core.scenario.reading import make_scenario
+from duidd.core.scenario.scenario import Scenario
 from duidd.registry.discovery import installed
 from duidd.studies.recordings.grants import Group
 

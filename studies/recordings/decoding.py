@@ -10,14 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from duidd.core.air.samples import Harq, Samples
+from duidd.core.frontend.noise_level import is_identifiable
 from duidd.core.graph.engine import Engine
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.noise_level import is_identifiable
-from duidd.core.link.offsets import in_hz_and_s
-from duidd.core.link.pusch.link import PuschLink
-from duidd.core.link.samples import Harq, Samples
+from duidd.core.link.uplink import PuschLink
+from duidd.core.maths.offsets import in_hz_and_s
 from duidd.core.support.progress import log
 from duidd.studies.recordings import cell as cells
 from duidd.studies.recordings.grants import Grant, Schedule

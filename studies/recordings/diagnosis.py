@@ -8,8 +8,8 @@ import numpy as np
 import scipy.fft
 
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
-from duidd.core.link.pusch.config import User
-from duidd.core.link.pusch.sequences import gold
+from duidd.core.nr.config import User
+from duidd.core.nr.sequences import gold
 from duidd.studies.recordings import acquisition
 from duidd.studies.recordings.grants import Schedule
 from duidd.studies.recordings.presence import evidence_of, is_convincing

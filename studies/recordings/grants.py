@@ -10,11 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from duidd.core.link.pusch.config import User, merged, require_shared_slot
-from duidd.core.link.pusch.link import payload_of
-from duidd.core.link.pusch.mcs import MCS
-from duidd.core.link.pusch.transport import Payload
-from duidd.core.link.scenario import Scenario, flatten
+from duidd.core.link.uplink import payload_of
+from duidd.core.nr.config import User, merged, require_shared_slot
+from duidd.core.nr.mcs import MCS
+from duidd.core.nr.transport import Payload
+from duidd.core.scenario.scenario import Scenario, flatten
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, shorten, unknown
 from duidd.core.support.files.numbers import read_number

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.graph.engine import Engine
 from duidd.core.graph.observer import Observer
 from duidd.core.graph.stages import Stage
 from duidd.core.link.link import encoded
-from duidd.core.link.pusch.link import PuschLink
-from duidd.core.link.samples import Samples
+from duidd.core.link.uplink import PuschLink
 from duidd.core.maths.qam import constellation
 
 _ELEMENTS = 192

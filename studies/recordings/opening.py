@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
-from duidd.core.link.pusch.ofdm import Framing
-from duidd.core.link.scenario import Scenario
+from duidd.core.nr.ofdm import Framing
+from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.formats import ARRAY_SUFFIXES
 from duidd.core.support.files.stored import StoredArray

@@ -11,9 +11,9 @@ import numpy as np
 import scipy.fft
 import scipy.special
 
-from duidd.core.link.offset_search import find_offsets, whitening
-from duidd.core.link.offsets import rotation
-from duidd.core.link.pusch.dmrs import DmrsLayout
+from duidd.core.frontend.offset_search import find_offsets, whitening
+from duidd.core.maths.offsets import rotation
+from duidd.core.nr.dmrs import DmrsLayout
 from duidd.studies.recordings.slots import Allocation
 
 SURE = 10.0  # a surprise that noise gives once in 22,000 times

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
+from duidd.core.air.air import Use
+from duidd.core.air.propagation import Propagation
+from duidd.core.air.samples import Harq, Samples
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
-from duidd.core.link.air import Use
 from duidd.core.link.axis import SNR, Axis
 from duidd.core.link.link import Part, Supply, levels_of
-from duidd.core.link.propagation import Propagation
-from duidd.core.link.pusch.link import PuschLink
-from duidd.core.link.samples import Harq, Samples
-from duidd.core.link.scenario import Scenario
+from duidd.core.link.uplink import PuschLink
+from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
 from duidd.studies.recordings import cell as cells

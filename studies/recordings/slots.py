@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duidd.core.link.pusch.config import User
-from duidd.core.link.pusch.dmrs import DmrsLayout
+from duidd.core.nr.config import User
+from duidd.core.nr.dmrs import DmrsLayout
 from duidd.studies.recordings.grants import Group, Schedule
 
 

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
-from duidd.core.link.offsets import SYMBOL, phasors
-from duidd.core.link.pusch.ofdm import Framing
+from duidd.core.maths.offsets import SYMBOL, phasors
+from duidd.core.nr.ofdm import Framing
 from duidd.studies.recordings.slots import Slot
 from duidd.studies.recordings.waveforms import Waveform
 

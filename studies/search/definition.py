@@ -6,9 +6,9 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from duidd.core.link.scenario import differences
 from duidd.core.patterns.pattern import StepSpec, defaults_of, resolve
 from duidd.core.patterns.syntax import read_words
+from duidd.core.scenario.scenario import differences
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.text import require_format
 from duidd.core.support.provenance import PACKAGE, digest

@@ -10,8 +10,8 @@ import pydantic
 from pydantic import Field
 
 from duidd.core.graph.costs import ReceiverCost
-from duidd.core.link.scenario import Scenario, flatten
-from duidd.core.link.scenario_file import scenario_keys
+from duidd.core.scenario.reading import scenario_keys
+from duidd.core.scenario.scenario import Scenario, flatten
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, unknown
 from duidd.core.support.files.text import fold, read_toml, require_format

@@ -17,8 +17,8 @@ from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.link.build import make_link
 from duidd.core.link.link import Link
-from duidd.core.link.scenario import Scenario
 from duidd.core.patterns.pattern import Pattern, defaults_of, parse_pattern
+from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.limits import memory_available
 from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import OWN_CODE, PACKAGE, digest, file_digest, files_digest

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from duidd.core.link.scenario import Scenario
-from duidd.core.link.scenario_file import make_scenario
+from duidd.core.scenario.reading import make_scenario
+from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError, unknown
 from duidd.core.support.files.text import fold, read_toml
 from duidd.registry.discovery import installed

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from duidd.core.air.propagation import Propagation
+from duidd.core.air.quality import weakest_sinr_db
+from duidd.core.air.samples import Harq
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver, Reception
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.link.link import Part
-from duidd.core.link.propagation import Propagation
-from duidd.core.link.quality import weakest_sinr_db
-from duidd.core.link.samples import Harq
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation import strata
 from duidd.studies.simulation.harq import Fate, retransmit

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 
-from duidd.core.link.scenario_file import make_scenario
+from duidd.core.scenario.reading import make_scenario
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
 from duidd.registry.discovery import installed

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from duidd.core.air.samples import Harq
 from duidd.core.graph.receiver import Reception
 from duidd.core.link.link import Link
-from duidd.core.link.samples import Harq
 
 Resend = Callable[[np.ndarray, Harq], tuple[Reception, np.ndarray]]  # these frames → that, and bit errors
 

@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
+from duidd.core.air.propagation import Propagation
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.link.link import Link
-from duidd.core.link.propagation import Propagation
 from duidd.studies.simulation.crossing import SEARCHED_DB, Estimate, crossing
 from duidd.studies.simulation.statistics import Counts, Point, summarize
 from duidd.studies.support.threads import spans

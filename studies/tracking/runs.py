@@ -17,7 +17,7 @@ import numpy as np
 from duidd.core.graph.costs import ReceiverCost
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights
-from duidd.core.link.scenario import flatten
+from duidd.core.scenario.scenario import flatten
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import digest

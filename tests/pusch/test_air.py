@@ -7,11 +7,11 @@ from slots import scenario, uplink
 from support import SMALL, bench, draw, relative_error
 
 import duidd
+from duidd.core.air.air import sent_grid
+from duidd.core.air.samples import Harq
 from duidd.core.engines.kernels.transmit import received
 from duidd.core.interfaces.randomness import Purpose
-from duidd.core.link.air import sent_grid
-from duidd.core.link.offsets import in_hz_and_s
-from duidd.core.link.samples import Harq
+from duidd.core.maths.offsets import in_hz_and_s
 from duidd.studies.setup.scenarios import load_scenario
 
 OFFSETS = {"channel.frequency_offset_hz": "±1kHz", "channel.timing_offset_s": "±1.2us"}

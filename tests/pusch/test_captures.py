@@ -11,7 +11,7 @@ from radio import through_a_radio
 from support import complex_normal
 
 import duidd
-from duidd.core.link.pusch.mcs import limited_buffer_size
+from duidd.core.nr.mcs import limited_buffer_size
 from duidd.studies.reception.site import Site
 
 PATTERN, RATE = "refine lmmse ldpc:6 refine mmse_pic ldpc:6", 3.84e6

@@ -7,7 +7,7 @@ import pytest
 from support import bench, draw
 
 from duidd.core.engines.kernels.transmit import received
-from duidd.core.link.noise_level import estimate_noise, is_identifiable
+from duidd.core.frontend.noise_level import estimate_noise, is_identifiable
 from duidd.registry.conformance.subject import nudged
 
 

@@ -15,10 +15,10 @@ from support import REFERENCE, bench, needs_reference
 import duidd
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.link.link import encoded
-from duidd.core.link.pusch.link import mother_code
-from duidd.core.link.pusch.mcs import MCS, block_size
-from duidd.core.link.pusch.sequences import gold
-from duidd.core.link.pusch.transport import Payload, TransportBlock
+from duidd.core.link.uplink import mother_code
+from duidd.core.nr.mcs import MCS, block_size
+from duidd.core.nr.sequences import gold
+from duidd.core.nr.transport import Payload, TransportBlock
 from duidd.core.support.sionna_versions import import_sionna
 from duidd.plugins.codes.nr import NrLdpc
 

@@ -8,9 +8,9 @@ from scipy.stats import norm
 from support import SMALL, TWO_STAGES, bench, complex_normal, counts
 
 import duidd
+from duidd.core.air.propagation import Propagation
+from duidd.core.air.quality import weakest_sinr_db
 from duidd.core.link.axis import Axis
-from duidd.core.link.propagation import Propagation
-from duidd.core.link.quality import weakest_sinr_db
 from duidd.studies.simulation import strata
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.statistics import Counts

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels import layout
 from duidd.core.engines.kernels.transmit import received_planes
 from duidd.core.interfaces.grid import ChannelEstimate, Grid
 from duidd.core.interfaces.step import Step
-from duidd.core.link.samples import Samples
 
 
 def rows_of(values: Any, rows: np.ndarray) -> Any:

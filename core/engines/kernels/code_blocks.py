@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap, RateMatchedMap, filled_up
+from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels import bridge, layout
 from duidd.core.engines.kernels.attach import KernelDecoded
 from duidd.core.engines.kernels.checks import checked
@@ -22,8 +24,6 @@ from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.block import kernel_of
 from duidd.core.interfaces.decoder import Decoder, Effort, Goal
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.samples import Samples
-from duidd.core.link.streams import BlockMap, RateMatchedMap, filled_up
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
 

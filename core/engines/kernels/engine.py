@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap
+from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels import bridge, code_blocks, layout, rounding, routes
 from duidd.core.engines.kernels.beliefs import Beliefs
 from duidd.core.engines.kernels.checks import checked
@@ -21,7 +23,7 @@ from duidd.core.graph.parameters import Bound, Values
 from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.block import Block, has_kernel, kernel_of
 from duidd.core.interfaces.decoder import Decoder, Goal
-from duidd.core.interfaces.detector import Detector, Route, keeps_state
+from duidd.core.interfaces.detector import Detector, keeps_state
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
 from duidd.core.interfaces.grid import ChannelEstimate, Refinement
 from duidd.core.interfaces.loss import Loss
@@ -29,8 +31,6 @@ from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
-from duidd.core.link.samples import Samples
-from duidd.core.link.streams import BlockMap
 from duidd.core.vectors import arrays
 
 
@@ -187,8 +187,7 @@ class KernelEngine(Engine[Patchwork]):
         self, detector: Bound[Detector], prior: Patchwork, state: Any = None, input_bits: int | None = None
     ) -> tuple[Patchwork, Any]:
         block, seen, rows = detector.block, self._observation.converted(input_bits), self._active_rows
-        if block._route is Route.FRAMEWORK and not has_kernel(type(block), "detect"):
-            seen.natural(block)  # here, so that every turn and stage finds it
+        routes.prepare(block, seen)
         if self._turn.apart and not self.tape.recording:
             frames, streams = np.divmod(self._rows.ravel(), self.link.users)
             places = np.searchsorted(seen.batch.frames, frames)  # among the active frames

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels import bridge, coloured_noise, frontend, layout, qam, rounding
 from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.coloured_noise import Precision
@@ -20,7 +21,6 @@ from duidd.core.engines.kernels.taped import Taped
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.grid import ChannelEstimate, Refinement
 from duidd.core.interfaces.observation import NOISE_FLOOR, Observation, band_of_subcarriers
-from duidd.core.link.samples import Samples
 from duidd.core.maths.filters import LEAST_ERROR, TINY
 from duidd.core.vectors import arrays
 

@@ -17,6 +17,12 @@ from duidd.core.support.progress import log
 from duidd.core.support.provenance import PACKAGE
 
 
+def prepare(block: Detector, seen: KernelObservation) -> None:
+    """Work on all active frames that every turn and stage should find done."""
+    if block._route is Route.FRAMEWORK and not kernel_of(block, "detect"):
+        seen.natural(block)
+
+
 def detect(
     block: Detector, tape: Tape, seen: KernelObservation, prior: np.ndarray, params: Params, state: Any
 ) -> tuple[np.ndarray, Any]:

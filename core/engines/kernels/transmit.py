@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
+from duidd.core.air.samples import Samples, Transmission
 from duidd.core.engines.kernels import layout
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.samples import Samples, Transmission
 from duidd.core.maths import qam
 from duidd.core.vectors import arrays, philox
 from duidd.core.vectors.compiler import kernel

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap, RateMatchedMap
+from duidd.core.air.samples import Samples
 from duidd.core.engines.tensorflow.selection import Selection
-from duidd.core.link.samples import Samples
-from duidd.core.link.streams import BlockMap, RateMatchedMap
 from duidd.core.support.lazy import Tensor, tf
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap, filled_up
+from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels.transmit import received
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
@@ -24,8 +26,6 @@ from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Step
-from duidd.core.link.samples import Samples
-from duidd.core.link.streams import BlockMap, filled_up
 from duidd.core.maths.filters import TINY
 from duidd.core.maths.fixed_point import converted, in_steps
 from duidd.core.maths.linalg import abs2

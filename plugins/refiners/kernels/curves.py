@@ -9,7 +9,7 @@ from duidd.core.engines.kernels import frontend, layout
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.engines.kernels.transmit import propagate
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.offsets import turns_of
+from duidd.core.maths.offsets import turns_of
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import inline, kernel
 from duidd.core.vectors.simd import conj, make_complex, splat

@@ -9,7 +9,7 @@ from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.engines.kernels.transmit import propagate
-from duidd.core.link.offsets import turns_of
+from duidd.core.maths.offsets import turns_of
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
 from duidd.core.vectors.eigen import decompose

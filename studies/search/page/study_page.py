@@ -10,9 +10,9 @@ import numpy as np
 
 from duidd.core.graph.weights import Weights
 from duidd.core.interfaces.randomness import Purpose
-from duidd.core.link.scenario import flatten
 from duidd.core.patterns.pattern import StepSpec
 from duidd.core.patterns.syntax import short_form
+from duidd.core.scenario.scenario import flatten
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.progress import notices_muted

@@ -8,21 +8,21 @@ from pathlib import Path
 
 import numpy as np
 
+from duidd.core.air.block_map import RateMatchedMap, filled_up
+from duidd.core.air.channels import Sender
+from duidd.core.air.samples import Harq, Samples
 from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.link.axis import SNR, Axis
-from duidd.core.link.channels import Sender
 from duidd.core.link.link import Link, encoded
-from duidd.core.link.offsets import SYMBOL
-from duidd.core.link.pusch.config import User
-from duidd.core.link.pusch.dmrs import DmrsLayout
-from duidd.core.link.pusch.mcs import MCS, block_size, limited_buffer_size
-from duidd.core.link.pusch.sequences import gold
-from duidd.core.link.pusch.transport import Payload, TransportBlock
-from duidd.core.link.samples import Harq, Samples
-from duidd.core.link.scenario import Scenario
-from duidd.core.link.streams import RateMatchedMap, filled_up
+from duidd.core.maths.offsets import SYMBOL
+from duidd.core.nr.config import User
+from duidd.core.nr.dmrs import DmrsLayout
+from duidd.core.nr.mcs import MCS, block_size, limited_buffer_size
+from duidd.core.nr.sequences import gold
+from duidd.core.nr.transport import Payload, TransportBlock
+from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.progress import log
 
 

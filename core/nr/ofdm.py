@@ -10,7 +10,7 @@ import numpy as np
 import scipy.fft
 
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
-from duidd.core.link.offsets import PREFIX, phasors
+from duidd.core.maths.offsets import PREFIX, phasors
 
 _EARLY = 0.4  # the share of the prefix by which a window starts early, for users who are
 _TAPER = 0.2  # of the prefix: each flank of a window that is no whole number of samples long

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from duidd.core.link.offsets import PREFIX
-from duidd.core.link.pusch.config import merged
-from duidd.core.link.scenario import Scenario
+from duidd.core.maths.offsets import PREFIX
+from duidd.core.nr.config import merged
+from duidd.core.scenario.scenario import Scenario
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, shorten
 from duidd.core.support.files.text import fold, plain

@@ -12,9 +12,9 @@ from pydantic import Field
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.pusch.config import Numbers, Pusch
-from duidd.core.link.pusch.dmrs import DmrsLayout
-from duidd.core.link.pusch.mcs import MCS
+from duidd.core.nr.config import Numbers, Pusch
+from duidd.core.nr.dmrs import DmrsLayout
+from duidd.core.nr.mcs import MCS
 from duidd.core.support import limits
 from duidd.core.support.files.text import fold, plain
 from duidd.core.support.options import FilePath, Options, Span

@@ -6,13 +6,13 @@ from enum import IntEnum
 
 import numpy as np
 
+from duidd.core.air.propagation import Propagation
+from duidd.core.air.samples import FROM_SOURCE_AXES, Samples, Transmission, Truth, on_grid
+from duidd.core.air.sounding import Sounding
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link import offsets
-from duidd.core.link.propagation import Propagation
-from duidd.core.link.samples import FROM_SOURCE_AXES, Samples, Transmission, Truth, on_grid
-from duidd.core.link.sounding import Sounding
+from duidd.core.maths import offsets
 from duidd.core.maths.qam import constellation
 from duidd.core.vectors.compiler import kernel
 

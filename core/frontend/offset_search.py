@@ -11,7 +11,7 @@ import numpy as np
 import scipy.fft
 
 from duidd.core.interfaces.pilots import PilotLayout
-from duidd.core.link.offsets import phasors
+from duidd.core.maths.offsets import phasors
 
 _WIDEST_WINDOW, _WINDOW_CENTRE = 1 / 6, 0.008  # of delays, in symbols; a prefix is 0.07
 _LOADING = 0.1  # of the mean power, added to the covariance that whitens

@@ -9,9 +9,9 @@ from typing import Any
 
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.catalog import Catalog
-from duidd.core.link.air_keys import interferer_tables, option_change, require_possible_air
-from duidd.core.link.pusch.config import SPACINGS_KHZ, Pusch, User, as_table, in_khz, make_pusch, merged
-from duidd.core.link.scenario import (
+from duidd.core.nr.config import SPACINGS_KHZ, Pusch, User, as_table, in_khz, make_pusch, merged
+from duidd.core.scenario.air_keys import interferer_tables, option_change, require_possible_air
+from duidd.core.scenario.scenario import (
     FOLLOW_FROM_PUSCH,
     TABLES,
     AnyChannel,

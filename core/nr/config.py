@@ -9,7 +9,7 @@ import pydantic
 from pydantic import Field
 
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
-from duidd.core.link.pusch.mcs import MCS
+from duidd.core.nr.mcs import MCS
 from duidd.core.support.errors import InputError, shorten
 from duidd.core.support.files.numbers import is_half_open, read_number
 from duidd.core.support.files.text import fold, plain, unique_keys

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from duidd.core.link.propagation import Propagation
+from duidd.core.air.propagation import Propagation
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
 from duidd.core.vectors.simd import conj, load, maximum, minimum, real, splat, store

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap
 from duidd.core.interfaces.grid import ChannelEstimate
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Step
-from duidd.core.link.streams import BlockMap
 from duidd.core.support.errors import InputError
 
 # From a channel source's [frame, stream, antenna, symbol, subcarrier] to the axes of `Samples.h`.

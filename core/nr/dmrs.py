@@ -9,8 +9,8 @@ import numpy as np
 
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
-from duidd.core.link.pusch.config import User
-from duidd.core.link.pusch.sequences import gold
+from duidd.core.nr.config import User
+from duidd.core.nr.sequences import gold
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.interfaces.code import Code
-from duidd.core.link.pusch.sequences import CRC16, CRC24A, CRC24B
+from duidd.core.nr.sequences import CRC16, CRC24A, CRC24B
 from duidd.core.support.errors import InputError
 
 _LONGEST = {1: 8448, 2: 3840}  # code block, by base graph

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from duidd.core.air.channels import Channels, Later, Sender
 from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.channels import Channels, Later, Sender
-from duidd.core.link.offsets import as_offsets
-from duidd.core.link.scenario import Scenario
+from duidd.core.maths.offsets import as_offsets
+from duidd.core.scenario.scenario import Scenario
 
 
 class Propagation(NamedTuple):

@@ -10,7 +10,7 @@ import numpy as np
 from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.scenario import Choice
+from duidd.core.scenario.scenario import Choice
 from duidd.core.support.errors import DuiddError, InputError, NumericalError
 from duidd.core.support.progress import log
 from duidd.core.vectors import arrays

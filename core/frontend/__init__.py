@@ -1,0 +1,1 @@
+"""What a receiver estimates from a frame before its first stage."""
