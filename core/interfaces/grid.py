@@ -44,6 +44,10 @@ class Grid(NamedTuple):
         first_estimate: The estimator's channel, before any refiner.
         y_pilots: complex64 [frame, pilot symbol, subcarrier, antenna]; None unless the step `uses_pilots`.
         pilots: What was sent, zero where a stream is silent: [pilot symbol, subcarrier, stream]; likewise.
+        noise_covariance: For a refiner: the latest `Refinement`'s, or None while the noise is white.
+        rotation: For a refiner: the phases that each stream's frequency and timing offset put on its channel,
+            complex64 [frame, symbol, subcarrier, stream] over all `link.symbols`. None where the receiver
+            looks for no offsets. A channel is smooth only once it is divided by them.
     """
 
     n0: Tensor
@@ -51,33 +55,8 @@ class Grid(NamedTuple):
     first_estimate: ChannelEstimate = None  # type: ignore[assignment]
     y_pilots: Tensor = None
     pilots: Tensor = None
-
-    @property
-    def noise_covariance(self) -> Tensor | None:
-        """For a refiner: the latest `Refinement.noise_covariance`, or None while the noise is white."""
-        return getattr(self, "_noise_covariance", None)
-
-    @property
-    def rotation(self) -> Tensor | None:
-        """For a refiner: the phases that each stream's frequency and timing offset put on its channel.
-
-        complex64 [frame, symbol, subcarrier, stream] over all `link.symbols`, or None where the receiver
-        looks for no offsets. A channel is smooth only once it is divided by them.
-        """
-        return getattr(self, "_rotation", None)
-
-
-class _GridForRefiner(Grid):
-    """Unlike its base it has a `__dict__`, so it carries more and still unpacks as a tuple of five."""
-
-    _noise_covariance: Tensor | None
-    _rotation: Tensor | None
-
-
-def for_refiner(grid: Grid, noise_covariance: Tensor | None, rotation: Tensor | None) -> Grid:
-    whole = _GridForRefiner(*grid)
-    whole._noise_covariance, whole._rotation = noise_covariance, rotation
-    return whole
+    noise_covariance: Tensor = None
+    rotation: Tensor = None
 
 
 def blank_grid(link: LinkShape) -> Grid:

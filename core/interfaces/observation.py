@@ -29,28 +29,23 @@ class Observation(NamedTuple):
     matched: Tensor  # hᴴy, [frame, symbol, subcarrier, user]
     lmmse_filter: Tensor  # unbiased, to be applied to `matched`; shaped as `gram`
     lmmse_precision: Tensor  # of that filter's output, [frame, symbol*, subcarrier*, user]
+    received: Grid = Grid(None)  # what it was made from, as far as the step may read that
 
     @property
     def n0(self) -> Tensor:
         """The noise variance before whitening, [frame]."""
-        return vars(self)["grid"].n0
+        return self.received.n0
 
     @property
     def grid(self) -> Grid:
         """The frame as it was received, for a detector that sets `uses_pilots = True`."""
-        if vars(self)["grid"].y is None:
+        if self.received.y is None:
             raise DuiddError("a detector that reads `observation.grid` must set `uses_pilots = True`")
-        return vars(self)["grid"]
-
-
-class _WithGrid(Observation):
-    """Unlike its base it has a `__dict__`, so it carries more and still unpacks as a tuple of six."""
+        return self.received
 
 
 def with_grid(observation: Observation, grid: Grid) -> Observation:
-    whole = _WithGrid(*observation)
-    vars(whole)["grid"] = grid
-    return whole
+    return observation._replace(received=grid)
 
 
 def band_of_subcarriers(bands: int, subcarriers: int) -> np.ndarray:

@@ -35,8 +35,8 @@ class Base(core.Detector):
     jit = False
 
     def llr(self, observation):
-        _, _, _, matched, weights, precision = observation
-        return core.demap(core.matvec(weights, matched), precision, self.link.bits_per_symbol)
+        estimate = core.matvec(observation.lmmse_filter, observation.matched)
+        return core.demap(estimate, observation.lmmse_precision, self.link.bits_per_symbol)
 
     def cost(self):
         return core.Cost(self.link.coherence)

@@ -221,7 +221,7 @@ class KernelObservation:
         kept = copy.copy(self)
         kept.batch, kept.estimate = self.batch.keep(rows), self.estimate.keep(rows)
         kept.covariance = rows_of(self.covariance, rows)
-        kept._natural = self._natural and Observation(*(each[rows] for each in self._natural))
+        kept._natural = self._natural and Observation(*(each[rows] for each in self._natural[:-1]))
         kept._converted = {bits: each.keep(rows) for bits, each in self._converted.items()}
         done = vars(kept)  # where `cached_property` keeps its results
         for name in ("channel", "lmmse_precision", "gain_slope", "real_gram"):

@@ -14,10 +14,10 @@ from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Decoded, Decoder, Effort, Goal, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, detect_with_state
 from duidd.core.interfaces.exchange import Exchange
-from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement, for_refiner
+from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.message_passing import MessagePassing, weight_table
-from duidd.core.interfaces.observation import Observation, with_grid
+from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
@@ -70,7 +70,8 @@ def detect(
     block: Detector, params: Params, observation: Observation, grid: Grid, prior: Tensor, state: Any
 ) -> tuple[Tensor, Any]:
     """`prior` and the LLRs are [frame, user, n]."""
-    told, observation = _on_grid(prior, block.link), with_grid(observation, _with_pilots(grid, block.link))
+    told = _on_grid(prior, block.link)
+    observation = observation._replace(received=_with_pilots(grid, block.link))
     with acting(block, params) as actor:
         llr, state = detect_with_state(actor, observation, told, params, state)
     llr = _require_shape(block, llr, told.shape, "frame, symbol, subcarrier, user, bit")
@@ -92,7 +93,7 @@ def refine(
     """`beliefs` are the latest. The result has a covariance only if this refiner gives one."""
     link, frames = block.link, prior.shape[0]
     rotation = None if offsets is None else _rotation(offsets, link)
-    grid = for_refiner(_with_pilots(grid, link), beliefs.noise_covariance, rotation)
+    grid = _with_pilots(grid, link)._replace(noise_covariance=beliefs.noise_covariance, rotation=rotation)
     with acting(block, params) as actor:
         result = actor.refine(grid, beliefs.estimate, _on_grid(prior, link), params)
     estimate, covariance = result if isinstance(result, Refinement) else (result, None)
@@ -149,7 +150,7 @@ def _require_covariance(block: Refiner, covariance: Any, frames: int) -> None:
 
 
 def priority(block: Scheduler, params: Params, observation: Observation, grid: Grid, prior: Tensor) -> Tensor:
-    found = block.priority(with_grid(observation, grid), _on_grid(prior, block.link))
+    found = block.priority(observation._replace(received=grid), _on_grid(prior, block.link))
     return _require_shape(block, found, prior.shape[:2], "frame, user")
 
 
