@@ -4,6 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -160,6 +161,15 @@ class Link(ABC):
     def prepare(self) -> None:
         for channel in self.channels:
             channel.prepare()
+
+    def input_files(self) -> list[Path]:
+        """That its frames are read from, besides those of its blocks."""
+        return []
+
+    @property
+    def widest_frame(self) -> float:
+        """The subcarriers of the widest of its `parts`, over those of `shape`."""
+        return 1
 
     def supply(self, purpose: Purpose) -> Supply | None:
         """None if every frame is new."""

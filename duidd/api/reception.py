@@ -20,7 +20,8 @@ from duidd.studies.reception.capture import read_capture, receive_capture
 from duidd.studies.reception.outputs import Results
 from duidd.studies.reception.recorder import Files, Radio, Recorder, usual_framing
 from duidd.studies.reception.site import Site
-from duidd.studies.recordings.cell import as_recorded
+from duidd.studies.recordings.cell import Cell, as_recorded
+from duidd.studies.recordings.decoding import Decoder
 from duidd.studies.recordings.grants import Schedule
 from duidd.studies.recordings.opening import Source, open_recording
 from duidd.studies.recordings.waveforms import Datatype
@@ -194,12 +195,13 @@ def _receive_slots(
     bench = context.bench(as_recorded(scenario, recorded.tells_channel))
     receiver, values = context.receiver(bench, *named, notice=False)
     results, site = Results(schedule, recorded.frames, out), Site()
-    decoder = bench.slot_decoder(schedule, receiver, values, early_exit)
-    size, threads = bench.slot_batching(schedule, receiver)
+    cell = Cell(bench.scenario, bench.workspace.root / "cache")
+    decoder = Decoder(cell, schedule, receiver, values, bench.new_engine, early_exit)
+    size, threads = decoder.batching(bench.batching(receiver)[1])
     recorded.synchronise(decoder.trial)
     began = time.perf_counter()
     with results, progress("receiving", recorded.frames) as advance:
-        for decoded in decoder.stream(recorded.batches(size), threads, bench.may_fork):
+        for decoded in decoder.stream(recorded.batches(size), threads):
             results.add(decoded)
             site.add(decoded)
             advance(1)

@@ -24,11 +24,13 @@ from duidd.studies.recordings.grants import Grant, Schedule
 from duidd.studies.recordings.measurements import Probe
 from duidd.studies.recordings.presence import SURE, Evidence, evidence_of
 from duidd.studies.recordings.slots import Allocation, Slot, allocations_of
-from duidd.studies.support.crew import Crew
+from duidd.studies.support.memory import ALL_BATCHES_BYTES, BATCH_BYTES, frame_bytes
+from duidd.studies.support.threads import thread_map
 
 _HINT = 3.0  # the least surprise of its pilots with which a CRC is believed
 _WOULD_SHOW = 100  # pilots times the SINR that a block needs, from which a decodable one cannot be missed
 _AGREEMENT = 6.0  # standard deviations by which the LLRs must bear out a payload of zeros
+_SLOTS_A_BATCH = 8  # a recording's clock is looked at once in each
 _MOST_BUFFERS = 512  # that wait for a retransmission
 
 
@@ -101,9 +103,14 @@ class Decoder:
         blocks = [block for each in self._blocks(slots) for block in each if block.present]
         return sum(block.crc_ok for block in blocks) / max(len(blocks), 1)
 
-    def stream(
-        self, batches: Iterable[list[Slot]], threads: int, may_fork: bool = False
-    ) -> Iterator[Decoded]:
+    def batching(self, threads: int) -> tuple[int, int]:
+        """Slots a batch, and threads. The first does not depend on the second, and so no result does."""
+        widening = max(1, 12 * self._schedule.width / self._receiver.link.shape.subcarriers)
+        whole_carrier = frame_bytes(self._receiver) * widening
+        size = int(min(max(2 * BATCH_BYTES // whole_carrier, 1), _SLOTS_A_BATCH))
+        return size, int(max(1, min(threads, ALL_BATCHES_BYTES // (size * whole_carrier))))
+
+    def stream(self, batches: Iterable[list[Slot]], threads: int) -> Iterator[Decoded]:
         """A fault in the file is raised after all that comes before it."""
         faults: list[Exception] = []
 
@@ -116,8 +123,8 @@ class Decoder:
                 faults.append(error)
 
         to_decode, to_report = itertools.tee(announced())
-        crew = Crew(self._blocks, may_fork and not self._schedule.has_retransmissions)  # of soft buffers
-        for blocks, slots in zip(crew.map(to_decode, threads, ahead=threads + 1), to_report, strict=True):
+        results = thread_map(self._blocks, to_decode, threads, ahead=threads + 1)
+        for blocks, slots in zip(results, to_report, strict=True):
             yield from map(self._decoded, slots, blocks)
         for fault in faults:
             raise fault

@@ -91,9 +91,8 @@ def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
         kit.workspace = bench.workspace.root
         return kit
     needed = [path for origin in origins.values() for path in origin.files]
-    for path in [*needed, *bench.recorded_files] + [
-        path for block in link_blocks for path in block.input_files()
-    ]:
+    readers = [*link_blocks, *(each.link for each in bench.each)]
+    for path in needed + [path for reader in readers for path in reader.input_files()]:
         if path.is_file() and path.stat().st_size <= _SHIPPED_BYTES:
             kit.files[path] = path.read_bytes()
         else:

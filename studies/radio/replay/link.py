@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,16 +14,26 @@ from scipy.special import expit
 from duidd.core.air.air import Use
 from duidd.core.air.propagation import Propagation
 from duidd.core.air.samples import Harq, Samples
+from duidd.core.engines.kernels.engine import KernelEngine
+from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.weights import Weights
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.link.axis import SNR, Axis
 from duidd.core.link.link import Part, Supply, levels_of
 from duidd.core.link.uplink import PuschLink
+from duidd.core.patterns.pattern import parse_pattern
 from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
+from duidd.core.support.provenance import digest
+from duidd.registry.discovery import installed
 from duidd.studies.recordings import cell as cells
-from duidd.studies.recordings.archive import Archive
+from duidd.studies.recordings.archive import Archive, write_archive
+from duidd.studies.recordings.decoding import Decoder
+from duidd.studies.recordings.grants import Schedule
+from duidd.studies.recordings.opening import Recorded, open_recording
 from duidd.studies.recordings.slots import as_received
+from duidd.studies.support.stamps import link_stamp
 
 _IN_TIME = (Purpose.TRAIN, Purpose.TUNE, Purpose.EVALUATE)  # the thirds of the slots
 _USES = {Purpose.TRAIN: "training", Purpose.TUNE: "choosing", Purpose.EVALUATE: "reporting"}
@@ -37,15 +47,48 @@ class RecordedLink(PuschLink):
     needed.
     """
 
-    def __init__(self, scenario: Scenario, cache_dir: Path, open_archive: Callable[[], Archive]) -> None:
+    def __init__(self, scenario: Scenario, cache_dir: Path, weights: Path, threads: int) -> None:
+        """`weights` are of the receiver that finds the slots, who sends in them, and what."""
         super().__init__(cells.as_recorded(scenario), cache_dir)
-        self.transmissions, self._open_archive = 1, open_archive
+        self.transmissions, self._stated = 1, scenario
+        self._cache_dir, self._weights, self._threads = cache_dir, weights, threads
         self._cell = cells.Cell(self.scenario, cache_dir, functools.partial(_Replay, self))
         self._entries_for = functools.cache(self._choose_entries)
 
     @functools.cached_property
+    def _recording(self) -> tuple[Recorded, Schedule]:
+        keys = self._stated.recording
+        assert keys
+        schedule = Schedule(self._stated, keys.grants)
+        settings = keys.sample_rate, keys.datatype, keys.start_sample
+        return open_recording(keys.path, self._stated, schedule, *settings), schedule
+
+    def input_files(self) -> list[Path]:
+        recorded, schedule = self._recording
+        return [path for path in (*recorded.files, schedule.path) if path]
+
+    @property
+    def widest_frame(self) -> float:
+        schedule = self._recording[1]
+        return 12 * schedule.width / self.shape.subcarriers if schedule.path else 1
+
+    @functools.cached_property
     def archive(self) -> Archive:
-        return self._open_archive()
+        recorded, schedule = self._recording
+        if self._stated.interferers:
+            log.warning("interferers are not added to a recording, so the scenario's have no effect")
+        stem = self._cache_dir / f"recording-{digest([self._stated.describe(paths=False), link_stamp(self)])}"
+        if not Archive.exists(stem):
+            weights = Weights.load(self._weights)
+            receiver = Receiver(parse_pattern(weights.pattern, installed()), self)
+            cell = cells.Cell(self.scenario, self._cache_dir)
+            decoder = Decoder(cell, schedule, receiver, weights.values_for(receiver), KernelEngine, True)
+            size, threads = decoder.batching(self._threads)
+            recorded.synchronise(decoder.trial)
+            if recorded.trouble:
+                log.warning("%s", recorded.trouble)
+            write_archive(stem, decoder.stream(recorded.batches(size), threads), schedule)
+        return Archive(stem, schedule, self.shape.antennas)
 
     def prepare(self) -> None:
         self._entries_for(Purpose.EVALUATE, False)

@@ -1,0 +1,1 @@
+"""From a radio's files to transport blocks, and back."""

@@ -1,0 +1,18 @@
+"""Digests of the code and the data behind a result, so that a stored one is used only while it holds."""
+
+from duidd.core.interfaces.block import Block
+from duidd.core.link.link import Link
+from duidd.core.support.provenance import OWN_CODE, digest, file_digest, files_digest
+from duidd.core.support.sionna_versions import sionna_stamp
+from duidd.registry.discovery import installed
+
+
+def block_stamp(block: Block) -> list[str]:
+    """Its plugin's code, and the files that it reads."""
+    return [installed().origins[type(block)].code, files_digest(block.input_files())]
+
+
+def link_stamp(link: Link) -> str:
+    """The code and the data from which its frames are drawn, this package's own included."""
+    blocks = map(block_stamp, (link.code, *link.channels, link.estimator))
+    return digest([OWN_CODE, *blocks, *map(file_digest, link.input_files()), *sionna_stamp().items()])
