@@ -1,61 +1,68 @@
 PYTHON ?= python3
 VENV ?= .venv
+PLAIN ?= .venv-plain
 BIN := $(VENV)/bin
-INSTALLED := $(VENV)/.installed
-SIONNA2 ?= .venv-sionna2
+PIP_INSTALL := -m pip install --quiet --no-compile
+# On all cores, unlike pip. Some libraries ship files for other Pythons, which do not compile.
+COMPILE := -W ignore -m compileall -qq -j 0 -x /tests/
 
-.PHONY: run test test-sionna2 benchmark-sionna2 quick lint docs benchmark setup clean
+.PHONY: run test quick test-plain lint docs benchmark benchmark-sionna2 setup links clean
+.NOTPARALLEL:
 
-run: setup
+run: $(VENV)/.has-run
 	$(BIN)/duidd run
 
-test: setup
+test: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal
 
-test-sionna2: $(SIONNA2)/.installed
-	$(SIONNA2)/bin/pytest -n 2 tests/frameworks
-
-benchmark-sionna2: $(SIONNA2)/.installed
-	$(SIONNA2)/bin/python benchmarks/torch_link.py
-
-quick: setup
+quick: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow"
 
-lint: setup
+test-plain: $(PLAIN)/.has-plain
+	$(PLAIN)/bin/pytest -n 2 tests/frameworks
+
+lint: $(VENV)/.has-lint links
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	cd .typing && $(abspath $(BIN))/mypy --config-file ../pyproject.toml -p duidd
 	cd .typing && $(abspath $(BIN))/lint-imports ../pyproject.toml --no-cache
 
-docs: setup
-	$(BIN)/python -m pip install --quiet -c constraints.txt -e ".[docs]"
+docs: $(VENV)/.has-docs links
 	$(BIN)/mkdocs build
 	@echo "open build/site/index.html"
 
-benchmark: setup
+benchmark: $(VENV)/.has-run
 	$(BIN)/python benchmarks/speed.py
 
+benchmark-sionna2: $(PLAIN)/.has-plain
+	$(PLAIN)/bin/python benchmarks/torch_link.py
+
+setup: $(VENV)/.has-test $(VENV)/.has-lint links
+
 # Editors, mypy and import-linter do not follow the package-dir mapping, so they read links in the installed shape.
-setup: $(INSTALLED)
+links:
 	@mkdir -p .typing/duidd && find .typing/duidd -type l ! -exec test -e {} \; -delete
 	@for part in $(filter-out %__pycache__,$(wildcard duidd/*)) core plugins registry studies; do \
 		test -e .typing/duidd/$${part##*/} || ln -s ../../$$part .typing/duidd/; done
 
-$(INSTALLED): pyproject.toml constraints.txt
+# Each job adds to the one environment only the extras that it needs.
+EXTRAS_test := [raytracing,torch,test]
+EXTRAS_lint := [lint]
+EXTRAS_docs := [docs]
+
+$(VENV)/.has-%: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --no-compile -c constraints.txt -e ".[raytracing,torch,dev]"
-	@# On all cores, unlike pip. Some libraries ship files for other Pythons, which do not compile.
-	$(BIN)/python -W ignore -m compileall -qq -j 0 -x /tests/ $(VENV)/lib || true
+	$(BIN)/python $(PIP_INSTALL) -c constraints.txt -e ".$(EXTRAS_$*)"
+	$(BIN)/python $(COMPILE) $(VENV)/lib || true
 	touch $@
 
-# Sionna 2 has the import name of Sionna 1, so it gets an environment of its own.
-# It needs a newer h5py than TensorFlow allows after 2.20.
-$(SIONNA2)/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv $(SIONNA2)
-	grep -Ev '^(sionna|tensorflow)' constraints.txt > $(SIONNA2)/constraints.txt
-	$(SIONNA2)/bin/python -m pip install --quiet --no-compile -c $(SIONNA2)/constraints.txt \
-		-e ".[raytracing,torch,dev]" sionna-no-rt==2.2.0 tensorflow==2.20.0
+# What pip picks with no constraints. That is Sionna 2, which has the import name of Sionna 1, and so needs an
+# environment of its own. Triton is named since a CPU build of PyTorch would leave it out.
+$(PLAIN)/.has-plain: pyproject.toml
+	$(PYTHON) -m venv $(PLAIN)
+	$(PLAIN)/bin/python $(PIP_INSTALL) -e ".[raytracing,test]" "triton; sys_platform == 'linux'"
+	$(PLAIN)/bin/python $(COMPILE) $(PLAIN)/lib || true
 	touch $@
 
 clean:
-	rm -rf $(VENV) $(SIONNA2) .typing build *.egg-info
+	rm -rf $(VENV) $(PLAIN) .typing build *.egg-info

@@ -7,6 +7,8 @@ Names are imported on first use, so that `duidd --help` answers at once.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from duidd.triton_loading import keep_triton_apart
+
 if TYPE_CHECKING:
     from duidd.api.channels import channels_show, channels_trace
     from duidd.api.comparison import compare
@@ -47,6 +49,8 @@ __all__ = [
     "receive", "receivers", "record", "register", "reproduce", "run", "search", "simulate", "sweep", "train",
     "ui",
 ]  # fmt: skip
+
+keep_triton_apart()
 
 
 def __getattr__(name: str) -> Any:

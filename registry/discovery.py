@@ -107,23 +107,18 @@ class Registry(Catalog):
             self.admit(block, origin)
 
     def admit(self, block: Any, origin: Origin) -> None:
-        """Add `block`. A notebook cell or a file that is run again replaces its own earlier class.
-
-        A built-in that is newer than the first release gives way, so that no release takes a user's name.
-        """
+        """Add `block`. A notebook cell or a file that is run again replaces its own earlier class."""
         _require_well_formed(block, origin.distribution)
         for text in idle_declarations(block):
             log.warning("%s", text)
         for rival in self.matching(block.name, namespace(block.kind)):
             owner = self.origins[rival].distribution
-            if owner == hooks.PROJECT != origin.distribution and rival.name not in self.first_release:
-                log.info("'%s' from '%s' takes the place of the built-in", block.name, origin.distribution)
-            elif rival is not block and owner != origin.distribution:
+            if rival is not block and owner != origin.distribution:
                 raise InputError(
                     f"the name '{block.name}' from '{origin.distribution}' is already taken by a "
-                    f"{rival.kind} from '{owner}'"
+                    f"{rival.kind} from '{owner}'; give it another"
                 )
-            elif rival is not block and self.origins[rival] == origin and owner != BY_CALL:
+            if rival is not block and self.origins[rival] == origin and owner != BY_CALL:
                 raise InputError(f"'{origin.distribution}' has two blocks with the name '{block.name}'")
             self._blocks.remove(rival)
             del self.origins[rival]

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from duidd.core.support.provenance import PACKAGE, Sources, data_files, digest, file_digest
+from duidd.core.support.provenance import PACKAGE, Sources, data_files, digest, file_digest, library_version
 
 _PROCESS = uuid.uuid4().hex
 _BOOKKEEPING = {
@@ -39,6 +39,11 @@ def _is_installed(module_name: str | None) -> bool:
     top = (module_name or "").partition(".")[0]
     file = getattr(sys.modules.get(module_name or ""), "__file__", None) or ""
     return top in (PACKAGE, *sys.stdlib_module_names) or "-packages" in file
+
+
+def _released(module_name: str, name: str = "") -> list[str]:
+    """Something installed is known by its name and its library's version."""
+    return [module_name, name, library_version(module_name.partition(".")[0])]
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:
@@ -74,13 +79,13 @@ class _Walk:
     def _definition(self, value: Any, names: tuple[str, ...]) -> Any:
         if isinstance(value, ModuleType):
             used = {name: vars(value)[name] for name in names if name in vars(value)}
-            return value.__name__ if _is_installed(value.__name__) else self.describe(used, names)
+            return _released(value.__name__) if _is_installed(value.__name__) else self.describe(used, names)
         if isinstance(value, _WRAPPERS):
             inner = next(getattr(value, key) for key in ("__func__", "func", "fget") if hasattr(value, key))
             return self.describe([inner, getattr(value, "args", ()), getattr(value, "keywords", {})])
         if inspect.isclass(value) or inspect.isroutine(value) or isinstance(value, np.ufunc):
-            if _is_installed(getattr(value, "__module__", "builtins")):
-                return getattr(value, "__qualname__", "")
+            if _is_installed(home := getattr(value, "__module__", "builtins")):
+                return _released(home, getattr(value, "__qualname__", ""))
             if isinstance(value, FunctionType):
                 return self._function(value)
             if inspect.isclass(value):

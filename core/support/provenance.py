@@ -1,4 +1,4 @@
-"""Digests of the code and the data behind a result.
+"""Digests of the code, the libraries and the data behind a result.
 
 Counts, checkpoints, channel caches, trials and workers are all held to these, so a result is reused only by
 what would make it again. A digest follows content alone: it survives a move, a copy and a reinstall.
@@ -20,6 +20,7 @@ from typing import Any
 
 PACKAGE = "duidd"
 _OWN_PARTS = ("core", "plugins", "registry", "studies")
+_NUMERICAL = ("numpy", "scipy", "numba", "llvmlite", "tensorflow", "keras")
 _LIBRARY_FILES = 100  # an installed package with more modules is known by its version
 _DATA_SUFFIXES = {".npy", ".npz", ".mat", ".h5", ".hdf5", ".keras", ".json", ".toml", ".csv", ".txt", ".dat"}
 _SETTLED_NS = 2 * 10**9  # a younger file could change again within one tick of its clock
@@ -53,13 +54,33 @@ def files_digest(paths: Iterable[Path]) -> str:
     return digest(list(map(file_digest, paths)))
 
 
-def _own_code() -> str:
+@functools.cache
+def library_version(package: str) -> str:
+    """Of whatever installed an import name, without importing it. Empty for Python's own, and for ours."""
+    if package in (PACKAGE, *sys.stdlib_module_names):
+        return ""
+    for name in (package, f"{package}-no-rt"):  # the second is Sionna's; looking through all others is slow
+        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
+            return importlib.metadata.version(name)
+    owners = importlib.metadata.packages_distributions().get(package, ())
+    return " ".join(map(importlib.metadata.version, sorted(owners)))
+
+
+def _own_libraries() -> dict[str, str]:
+    """Those whose upgrade could change a built-in block's result. Sionna 2 computes in PyTorch."""
+    on_torch = not library_version("sionna").startswith("1.")
+    return {name: library_version(name) for name in (*_NUMERICAL, "sionna", *["torch"] * on_torch)}
+
+
+def _own_source() -> str:
     specs = [importlib.util.find_spec(f"{PACKAGE}.{part}") for part in _OWN_PARTS]
     folders = [Path(spec.origin).parent for spec in specs if spec and spec.origin]
     return files_digest(path for folder in folders for path in sorted(folder.rglob("*.py")))
 
 
-OWN_CODE = _own_code()  # taken on import, since a later edit does not reach this process
+# Both are taken on import, since a later edit or upgrade does not reach this process.
+LIBRARIES = _own_libraries()
+OWN_CODE = digest([_own_source(), LIBRARIES])
 
 
 class Sources:
@@ -83,8 +104,10 @@ class Sources:
 
     @property
     def version(self) -> str:
-        """What weights files record of a plugin file. As released, it overlooks the files' order."""
-        return digest([digest(sorted(map(file_digest, self.files))), self._libraries])[:12]
+        """What weights files record of a plugin file: its files in any order, and its unusual libraries."""
+        usual = {line.partition(">")[0] for line in importlib.metadata.requires(PACKAGE) or ()}
+        unusual = {name: self._libraries[name] for name in self._libraries.keys() - usual - {"sionna", "sklearn"}}
+        return digest([digest(sorted(map(file_digest, self.files))), unusual])[:12]
 
     def _read(self, path: Path, name: str) -> None:
         if path in self.files:
@@ -122,9 +145,7 @@ class Sources:
             return False
         if _is_small(folders[0]):
             return False
-        with contextlib.suppress(importlib.metadata.PackageNotFoundError):
-            if spec.name not in _own_dependencies():
-                self._libraries[spec.name] = importlib.metadata.version(spec.name)
+        self._libraries[spec.name] = library_version(spec.name)
         return True
 
 
@@ -140,12 +161,6 @@ def data_files(text: str, folder: Path) -> list[Path]:
 @functools.cache
 def _is_small(folder: Path) -> bool:
     return not any(count >= _LIBRARY_FILES for count, _ in enumerate(folder.rglob("*.py")))
-
-
-@functools.cache
-def _own_dependencies() -> set[str]:
-    """An upgrade of these is no new result, for a plugin as for the built-in blocks."""
-    return {line.partition(">")[0] for line in importlib.metadata.requires(PACKAGE) or ()}
 
 
 def _find(name: str, search: list[str]) -> Any:

@@ -1,7 +1,5 @@
 """The one place that knows Sionna 1, on TensorFlow, from Sionna 2, on PyTorch. Both are called `sionna`."""
 
-import functools
-import importlib.metadata
 import importlib.util
 import sys
 from types import ModuleType
@@ -9,19 +7,14 @@ from typing import Any
 
 from duidd.core.support import lazy
 from duidd.core.support.frameworks import Framework, ops, written_in
+from duidd.core.support.provenance import LIBRARIES
 
 _HALVES = ("phy", "rt", "sys")
 
 
-@functools.cache
 def sionna_generation() -> int:
     """1 or 2, without importing it."""
-    for name in ("sionna-no-rt", "sionna"):
-        try:
-            return int(importlib.metadata.version(name).partition(".")[0])
-        except importlib.metadata.PackageNotFoundError:
-            continue
-    return 1
+    return int(LIBRARIES["sionna"].partition(".")[0])
 
 
 def sionna_framework() -> Framework:
@@ -29,7 +22,7 @@ def sionna_framework() -> Framework:
 
 
 def sionna_stamp() -> dict[str, int]:
-    """For the key of a stored result. The two draw other channels from one seed."""
+    """For the key of a channel set. The two draw other channels from one seed."""
     return {} if sionna_generation() == 1 else {"sionna": sionna_generation()}
 
 

@@ -170,7 +170,8 @@ def _compare_plugins(weights: Weights) -> None:
         if owner and (owner == PACKAGE) != (origin.distribution == PACKAGE):
             raise InputError(
                 f"{weights.source} was trained with the '{block.name}' from '{owner}', but that name now "
-                f"means the one from '{origin.distribution}'; load the plugin that it was trained with"
+                f"means the one from '{origin.distribution}'; load that plugin under a free name, "
+                "and write that name in the weights file"
             )
         if owner not in ("", PACKAGE) and version != origin.version:
             log.warning("%s was trained with another version of '%s'", weights.source, block.name)

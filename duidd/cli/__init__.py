@@ -5,7 +5,8 @@ import os
 import signal
 import sys
 
-from duidd.cli.builder import COMMON_FLAGS, DECLARATIONS, app
+from duidd.cli.builder import COMMON_FLAGS, application
+from duidd.cli.encoding import restart_for_utf8_names, spell_out_missing_signs
 
 
 class _Notices(logging.Handler):
@@ -32,6 +33,9 @@ def _common_flags_last(arguments: list[str]) -> list[str]:
 def main(arguments: list[str] | None = None) -> None:
     from duidd.cli import commands, tools  # noqa: F401  (importing them adds their commands)
 
+    if arguments is None:
+        restart_for_utf8_names()
+    spell_out_missing_signs()
     logger = logging.getLogger("duidd")
     logger.handlers, logger.propagate = [_Notices()], False
     logger.setLevel(logging.INFO)
@@ -40,9 +44,7 @@ def main(arguments: list[str] | None = None) -> None:
     if words[:1] == ["plugins"] and (words[1:] or ["--json"])[0].partition("=")[0] in COMMON_FLAGS:
         words.insert(1, "list")
     try:
-        for declare in DECLARATIONS.get(words[0], []) if words else []:
-            declare()
-        app(words, prog_name="duidd")
+        application(words[0] if words else "")(words, prog_name="duidd")
     except Exception as error:
         if os.environ.get("DUIDD_TRACEBACK"):
             raise

@@ -4,49 +4,48 @@ import contextlib
 import inspect
 import sys
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import typer
 
 import duidd
 from duidd.cli.flags import FLAGS
 
-_COMMON = ("overrides", "workspace", "engine", "threads", "plugins", "tracking_uri", "json")
+_COMMON = dict.fromkeys(("overrides", "workspace", "engine", "threads", "plugins", "tracking_uri"))
 _NUMBERS = {int: "INTEGER", float: "NUMBER"}  # passed on as text: the functions read them
+_GROUPS = {"plugins": "List, show, check and create plugins.", "channels": "Trace and describe channels."}
+_REQUIRED = inspect.Parameter.empty
 Printer = Callable[[Any], None]
 
 
-def new_group(description: str) -> typer.Typer:
-    return typer.Typer(
-        help=description,
-        context_settings={"help_option_names": ["-h", "--help"]},
-        add_completion=False,
-        pretty_exceptions_enable=False,
-        rich_markup_mode=None,
-    )
+class Command(NamedTuple):
+    function: str  # of `duidd`; `plugins_list` is the command `plugins list`
+    summary: str
+    positional: tuple[str, ...]
+    resumes: bool  # after Ctrl-C
+    printer: Printer
+
+
+_commands: list[Command] = []
+
+
+def command(function: str, summary: str, *positional: str, resumes: bool = False) -> Callable[[Printer], None]:
+    """Decorate the function that prints a result."""
+    return lambda printer: _commands.append(Command(function, summary, positional, resumes, printer))
 
 
 def _spelling(name: str) -> str:
     return FLAGS[name].spelling or "--" + name.replace("_", "-")
 
 
-app = new_group("Design, train and search iterative MIMO receivers.")
-COMMON_FLAGS = {_spelling(name) for name in _COMMON}
+COMMON_FLAGS = set(map(_spelling, [*_COMMON, "json"]))
 
 
-@app.callback(invoke_without_command=True, no_args_is_help=True)
-def _root(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
-    if version:
-        print(f"duidd {duidd.__version__}")
-        raise typer.Exit
-
-
-def _parameter(key: str, default: Any, positional: bool) -> inspect.Parameter:
-    flag, name = FLAGS[key], key.rpartition(".")[2]
-    if positional:
-        info = typer.Argument(
-            help=flag.help, metavar=name.upper() if default is inspect.Parameter.empty else None
-        )
+def _parameter(owner: Command, name: str, default: Any) -> inspect.Parameter:
+    key = own if (own := f"{owner.function}.{name}") in FLAGS else name
+    flag = FLAGS[key]
+    if name in owner.positional:
+        info = typer.Argument(help=flag.help, metavar=name.upper() if default is _REQUIRED else None)
     else:
         info = typer.Option(_spelling(key), help=flag.help, metavar=_NUMBERS.get(flag.kind))
     kind = str if flag.kind in _NUMBERS else flag.kind
@@ -56,18 +55,24 @@ def _parameter(key: str, default: Any, positional: bool) -> inspect.Parameter:
     )
 
 
-def execute(function_name: str, printer: Printer, values: dict[str, Any]) -> None:
+def _parameters(owner: Command) -> list[inspect.Parameter]:
+    own = inspect.signature(getattr(duidd, owner.function)).parameters.values()
+    defaults = {each.name: each.default for each in own if each.kind != each.VAR_KEYWORD}
+    return [_parameter(owner, *each) for each in (defaults | _COMMON | {"json": False}).items()]
+
+
+def execute(chosen: Command, values: dict[str, Any]) -> None:
     from duidd.cli.output import print_json
     from duidd.core.support.files.atomic import WriteError
 
-    as_json = values.pop("json", False)
+    show = print_json if values.pop("json") else chosen.printer
     values = {name: None if value == [] else value for name, value in values.items()}
-    show = print_json if as_json else printer
     try:
         with contextlib.redirect_stdout(sys.stderr):  # whatever a plugin or a library prints
-            result = getattr(duidd, function_name)(**values)
+            result = getattr(duidd, chosen.function)(**values)
     except KeyboardInterrupt:
-        raise duidd.DuiddError("interrupted; the same command resumes from what was saved") from None
+        advice = "; the same command resumes from what was saved"
+        raise duidd.DuiddError("interrupted" + advice * (chosen.resumes and not values.get("fresh"))) from None
     except WriteError as error:
         if error.result is not None:  # the work is not lost with the file
             show(error.result)
@@ -77,37 +82,34 @@ def execute(function_name: str, printer: Printer, values: dict[str, Any]) -> Non
         raise typer.Exit(1)
 
 
-def command(
-    group: typer.Typer, function_name: str, summary: str, *positional: str, required: tuple[str, ...] = ()
-) -> Callable[[Printer], Printer]:
-    """Decorate the function that prints a result. A command's flags are read only once it is asked for."""
-    word = function_name.rpartition("_")[2]
+def _callback(chosen: Command, with_flags: bool) -> Callable[..., None]:
+    def invoke(**values: Any) -> None:
+        execute(chosen, values)
 
-    def add(printer: Printer) -> Printer:
-        def invoke(**values: Any) -> None:
-            execute(function_name, printer, values)
-
-        def declare() -> None:
-            own = inspect.signature(getattr(duidd, function_name)).parameters.values()
-            defaults = {each.name: each.default for each in own if each.kind != each.VAR_KEYWORD}
-            defaults |= (
-                dict.fromkeys(_COMMON) | {"json": False} | dict.fromkeys(required, inspect.Parameter.empty)
-            )
-            keys = {name: key if (key := f"{function_name}.{name}") in FLAGS else name for name in defaults}
-            spelled = {_spelling(key): name for name, key in reversed(keys.items())}  # an alias has no flag
-            parameters = [
-                _parameter(keys[name], default, name in positional)
-                for name, default in defaults.items()
-                if name in spelled.values()
-            ]
-            invoke.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-
-        invoke.__signature__ = inspect.Signature()  # type: ignore[attr-defined]
-        DECLARATIONS.setdefault(function_name.partition("_")[0], []).append(declare)
-        group.command(word, help=summary)(invoke)
-        return printer
-
-    return add
+    invoke.__signature__ = inspect.Signature(_parameters(chosen) if with_flags else [])  # type: ignore[attr-defined]
+    return invoke
 
 
-DECLARATIONS: dict[str, list[Callable[[], None]]] = {}  # by a command's first word
+def _root(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    if version:
+        print(f"duidd {duidd.__version__}")
+        raise typer.Exit
+
+
+def application(first_word: str) -> typer.Typer:
+    """Only the commands that begin with this word get their flags, which takes their imports."""
+    app = typer.Typer(
+        help="Design, train and search iterative MIMO receivers.",
+        context_settings={"help_option_names": ["-h", "--help"]},
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    app.callback(invoke_without_command=True, no_args_is_help=True)(_root)
+    groups = {name: typer.Typer(help=summary, rich_markup_mode=None) for name, summary in _GROUPS.items()}
+    for name, group in groups.items():
+        app.add_typer(group, name=name, no_args_is_help=True)
+    for each in _commands:
+        words = each.function.split("_")
+        groups.get(words[0], app).command(words[-1], help=each.summary)(_callback(each, words[0] == first_word))
+    return app

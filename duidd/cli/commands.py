@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from duidd.cli.builder import app, command
+from duidd.cli.builder import command
 from duidd.cli.output import print_lines, print_table, print_text
+from duidd.studies.reports.tables import Table
 
 _MOST_PARAMETER_ROWS = 40
 
@@ -14,19 +15,15 @@ def _short(pattern: str) -> str:
     return short_form(pattern)
 
 
-def _print_result(result: Any) -> None:
-    print_table(**vars(result._table()))
-
-
-@command(app, "run", "Train a receiver and compare it with classical IDD and LMMSE.", "scenario")
+@command("run", "Train a receiver and compare it with classical IDD and LMMSE.", "scenario", resumes=True)
 def _run(result: Any) -> None:
-    _print_result(result)
+    print_table(result._table())
     print_lines(weights=result.weights, plot=result.plot, run_id=result.run_id)
 
 
-@command(app, "simulate", "Measure a receiver's error rates.", "scenario")
+@command("simulate", "Measure a receiver's error rates.", "scenario", resumes=True)
 def _simulate(result: Any) -> None:
-    _print_result(result)
+    print_table(result._table())
     for axis, key in (("Eb/N0", "ebno"), ("SNR", "snr")):
         value, low, high = (getattr(result, f"{key}_{part}") for part in ("at_target", "low", "high"))
         if value is not None:
@@ -34,7 +31,7 @@ def _simulate(result: Any) -> None:
     print_lines(plot=result.plot, run_id=result.run_id)
 
 
-@command(app, "train", "Train a receiver and write its weights.", "scenario")
+@command("train", "Train a receiver and write its weights.", "scenario", resumes=True)
 def _train(result: Any) -> None:
     print_lines(
         pattern=_short(result.pattern),
@@ -47,11 +44,11 @@ def _train(result: Any) -> None:
     gained = f"{result.gain} dB" if result.gain else "not measured: it is not reached"
     print(f"gain at {100 * result.target_bler:g}% BLER: {gained}")
     if result.changes:
-        _print_result(result)
+        print_table(result._table())
     print_lines(frozen=len(result.frozen) or None, weights=result.weights, run_id=result.run_id)
 
 
-@command(app, "receive", "Run a receiver on your own samples.", "scenario", "capture")
+@command("receive", "Run a receiver on your own samples.", "scenario", "capture")
 def _receive(result: Any) -> None:
     offset_hz = result.frequency_offset_hz
     print_lines(
@@ -62,20 +59,18 @@ def _receive(result: Any) -> None:
     print_lines(out=result.out, plot=result.plot)
 
 
-@command(app, "record", "Write a simulated SigMF recording of an uplink.", "scenario", required=("out",))
+@command("record", "Write a simulated SigMF recording of an uplink.", "scenario")
 def _record(result: Any) -> None:
     print_lines(slots=result.slots, blocks=result.blocks, sample_rate=round(result.sample_rate))
     print_lines(out=result.out, grants=result.grants, payloads=result.payloads)
 
 
-@command(
-    app, "export", "Write a fixed-point receiver's tables and test vectors.", "scenario", required=("out",)
-)
+@command("export", "Write a fixed-point receiver's tables and test vectors.", "scenario")
 def _export(result: Any) -> None:
     print_lines(pattern=_short(result.pattern), frames=result.frames, files=len(result.files), out=result.out)
 
 
-@command(app, "cost", "Count what a pattern costs.", "scenario")
+@command("cost", "Count what a pattern costs.", "scenario")
 def _cost(result: Any) -> None:
     print_lines(
         detector_multiplications_a_coherence_block=result.detector_mults,
@@ -89,21 +84,21 @@ def _cost(result: Any) -> None:
     )
 
 
-@command(app, "search", "Search patterns under a budget. SCENARIO may be a study file.", "scenario")
+@command("search", "Search patterns under a budget. SCENARIO may be a study file.", "scenario", resumes=True)
 def _search(result: Any) -> None:
-    _print_result(result)
+    print_table(result._table())
     print_lines(note=result.note, trials=len(result.trials), best=result.best.weights)
     print_lines(report=result.report, run_id=result.run_id)
 
 
-@command(app, "compare", "Put patterns, runs, studies and weights files side by side.", "sources")
+@command("compare", "Put patterns, runs, studies and weights files side by side.", "sources", resumes=True)
 def _compare(result: Any) -> None:
     from duidd.studies.reports.views import bounds_table, parameters_table
 
-    _print_result(result)
+    print_table(result._table())
     if result.bounds:
         print()
-        print_table(**vars(bounds_table(result.bounds, result._best(), result.target_bler)))
+        print_table(bounds_table(result.bounds, result._best(), result.target_bler))
     trained = [each.trained for each in result.receivers]
     values = {
         name: [value if shown else None for value, shown in zip(each, trained, strict=True)]
@@ -114,39 +109,39 @@ def _compare(result: Any) -> None:
         print("the trained parameters are too many to show; --json has them")
     elif table.rows:
         print()
-        print_table(**vars(table))
+        print_table(table)
     print_lines(plot=result.plot, csv=result.csv, latex=result.latex, run_id=result.run_id)
 
 
-@command(app, "sweep", "Find thresholds over the values of scenario keys.", "scenario", required=("over",))
+@command("sweep", "Find thresholds over the values of scenario keys.", "scenario", resumes=True)
 def _sweep(result: Any) -> None:
-    _print_result(result)
+    print_table(result._table())
     print_lines(plot=result.plot, csv=result.csv, latex=result.latex)
 
 
-@command(app, "inspect", "Show what happens inside a receiver.", "scenario")
+@command("inspect", "Show what happens inside a receiver.", "scenario")
 def _inspect(result: Any) -> None:
     print_lines(pattern=_short(result.pattern), at=result.place, frames=result.frames)
-    _print_result(result)
+    print_table(result._table())
     print_text("Information is in bits a coded bit. LLRs times their scale are calibrated, so 1 is right.")
     print_lines(plot=result.plot)
 
 
-@command(app, "reproduce", "Reproduce the paper's figures and table, and judge its claims.")
+@command("reproduce", "Reproduce the paper's figures and table, and judge its claims.", resumes=True)
 def _reproduce(result: Any) -> None:
     print("\n".join([*result.plots, result.report, ""]))
-    print_table(list(result.table_one[0]), [list(row.values()) for row in result.table_one])
+    print_table(Table.of(result.table_one, list(result.table_one[0])))
     print()
-    _print_result(result)
+    print_table(result._table())
 
 
-@command(app, "receivers", "List the trained receivers that ship with the package.")
+@command("receivers", "List the trained receivers that ship with the package.")
 def _receivers(result: Any) -> None:
-    _print_result(result)
+    print_table(result._table())
     superseded = sum(each.superseded for each in result.receivers)
     print(f"{superseded} superseded receivers still load; --json lists them")
 
 
-@command(app, "ui", "Open the MLflow UI on this workspace.")
+@command("ui", "Open the MLflow UI on this workspace.")
 def _ui(result: None) -> None:
     print("the UI has stopped")

@@ -25,8 +25,8 @@ def _width() -> int:
     return shutil.get_terminal_size().columns if sys.stdout.isatty() or "COLUMNS" in os.environ else 10_000
 
 
-def print_table(header: Sequence[str], rows: Sequence[Sequence[Cell]]) -> None:
-    print(Table(header, rows).text(_width()))
+def print_table(table: Table) -> None:
+    print(table.text(_width()))
 
 
 def print_text(text: str) -> None:

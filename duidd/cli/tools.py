@@ -2,55 +2,46 @@
 
 from typing import Any
 
-from duidd.cli.builder import app, command, new_group
+from duidd.cli.builder import command
 from duidd.cli.output import print_lines, print_table, print_text
-
-plugins, channels = (
-    new_group("List, show, check and create plugins."),
-    new_group("Trace and describe channels."),
-)
-app.add_typer(plugins, name="plugins")
-app.add_typer(channels, name="channels", no_args_is_help=True)
+from duidd.studies.reports.tables import Table
 
 
-@command(plugins, "plugins_list", "List what is installed.")
+@command("plugins_list", "List what is installed.")
 def _list(result: Any) -> None:
     rows = [
         [each.kind, each.name, f"{each.distribution} {each.version}", each.summary] for each in result.plugins
     ]
-    print_table(["kind", "name", "from", "what it is"], rows)
+    print_table(Table(["kind", "name", "from", "what it is"], rows))
 
 
-@command(plugins, "plugins_show", "Show a plugin's options and parameters.", "name")
+@command("plugins_show", "Show a plugin's options and parameters.", "name")
 def _show(result: Any) -> None:
     for each in result.plugins:
         print_text(
             f"{each.kind} {each.name}, from {each.distribution} {each.version}\n\n{each.description}\n"
         )
         if each.options:
-            print_table(
-                ["option", "takes", "default", "meaning"],
-                [[key, *map(str, row.values())] for key, row in each.options.items()],
-            )
+            rows = [[key, *map(str, row.values())] for key, row in each.options.items()]
+            print_table(Table(["option", "takes", "default", "meaning"], rows))
         print_lines(parameters=", ".join(each.parameters) or None, kernel="yes" if each.kernel else None)
         print()
 
 
-@command(plugins, "plugins_check", "Test a plugin against the contract of its kind.", "name")
+@command("plugins_check", "Test a plugin against the contract of its kind.", "name")
 def _check(result: Any) -> None:
     rows = [
         [each.plugin, each.check, "ok" if each.passed else "FAILED", each.message] for each in result.checks
     ]
-    print_table(["plugin", "check", "result", ""], rows)
+    print_table(Table(["plugin", "check", "result", ""], rows))
 
 
-@command(plugins, "plugins_new", "Write an installable package with a working plugin.", "kind", "name")
+@command("plugins_new", "Write an installable package with a working plugin.", "kind", "name")
 def _new(result: Any) -> None:
     print(f"wrote {result.folder}\nedit {result.module}, then: pip install -e {result.folder}")
 
 
-@command(
-    channels, "channels_trace", "Compute a scenario's channel set and draw its coverage map.", "scenario"
+@command("channels_trace", "Compute a scenario's channel set and draw its coverage map.", "scenario"
 )
 def _trace(result: Any) -> None:
     print_lines(
@@ -58,7 +49,7 @@ def _trace(result: Any) -> None:
     )
 
 
-@command(channels, "channels_show", "Describe a channel file or a scenario's channel.", "source")
+@command("channels_show", "Describe a channel file or a scenario's channel.", "source")
 def _describe(result: Any) -> None:
     def spread(values: dict[str, float]) -> str:
         return ", ".join(f"{name} {value:.1f}" for name, value in values.items())

@@ -16,7 +16,7 @@ from duidd.core.interfaces.block import Block
 from duidd.core.support import limits, provenance
 from duidd.core.support.errors import DuiddError, InputError, require_range
 from duidd.core.support.progress import log
-from duidd.core.support.provenance import OWN_CODE
+from duidd.core.support.provenance import LIBRARIES, OWN_CODE
 from duidd.registry.discovery import BY_CALL, Origin, installed
 from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.scenarios import load_scenario
@@ -28,7 +28,7 @@ _WHOLE_WORKER = {"duidd": 1}  # a task uses all of a worker's threads, and Dask 
 
 
 @dataclass
-class Kit:
+class PortableBench:
     """What a worker needs to rebuild the driver's bench, and the stamps that it must then arrive at."""
 
     scenarios: list[tuple[str, dict[str, Any]]]
@@ -59,7 +59,7 @@ class Kit:
         first, *others = (
             replace(load_scenario(_moved(table, moved)), name=name) for name, table in self.scenarios
         )
-        bench = Bench(first, workspace, choose_engine(self.engine), threads, tuple(others))
+        bench = Bench(first, workspace, self.engine, threads, tuple(others))
         if bench.link_stamp != self.link_stamp:
             raise InputError("its copy of a file of the scenario differs")
         return bench
@@ -74,11 +74,11 @@ def _moved(value: Any, places: dict[Path, Path]) -> Any:
     return places.get(Path(value), value) if isinstance(value, str) else value
 
 
-def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
+def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> PortableBench:
     link_blocks = bench.link_blocks
     blocks: list[type[Block]] = [*(type(block) for block in link_blocks), *steps]
     origins = {block: installed().origins[block] for block in blocks}
-    kit = Kit(
+    portable = PortableBench(
         [(each.scenario.name, each.scenario.describe()) for each in bench.each],
         bench.engine,
         list(dict.fromkeys(origin.files[0] for origin in origins.values() if origin.files)),
@@ -88,35 +88,37 @@ def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> Kit:
     )
     bench.prepare()
     if local:
-        kit.workspace = bench.workspace.root
-        return kit
+        portable.workspace = bench.workspace.root
+        return portable
     needed = [path for origin in origins.values() for path in origin.files]
     readers = [*link_blocks, *(each.link for each in bench.each)]
     for path in needed + [path for reader in readers for path in reader.input_files()]:
         if path.is_file() and path.stat().st_size <= _SHIPPED_BYTES:
-            kit.files[path] = path.read_bytes()
+            portable.files[path] = path.read_bytes()
         else:
             log.warning("%s is not sent to the workers; they must have it at the same path", path)
-    kit.cached = {
+    portable.cached = {
         path.name: path.read_bytes()
         for each in bench.each
         for channel in each.link.channels
         for path in channel.cache_files()
     }
-    return kit
+    return portable
 
 
-def _delivery(kit: Kit, threads: int | None) -> Any:
+def _worker_plugin(portable: PortableBench, threads: int | None) -> Any:
     """The plugin that Dask gives to each worker, late ones included.
 
-    It travels by value and keeps the kit sealed, so it works even where duidd is another release or absent.
+    It travels by value and keeps the bench pickled, so it works even where duidd is another release or absent.
     """
     import cloudpickle
     import distributed
 
-    sealed, own_code, home = cloudpickle.dumps(kit), OWN_CODE, provenance.__name__
+    pickled, own_code, home = cloudpickle.dumps(portable), OWN_CODE, provenance.__name__
+    versions = ", ".join(f"{name} {version}" for name, version in LIBRARIES.items())
+    outdated = f"it lacks duidd, or has another version of it, or other libraries than {versions}"
 
-    class Delivery(distributed.WorkerPlugin):
+    class BenchPlugin(distributed.WorkerPlugin):
         bench = None
 
         async def setup(self, worker: Any) -> None:
@@ -132,14 +134,14 @@ def _delivery(kit: Kit, threads: int | None) -> Any:
                 if getattr(importlib.import_module(home), "OWN_CODE", None) != own_code:
                     raise ImportError
                 cores = threads or self.worker.state.nthreads
-                self.bench = self.bench or cloudpickle.loads(sealed).unpack(Path(self.folder.name), cores)
+                self.bench = self.bench or cloudpickle.loads(pickled).unpack(Path(self.folder.name), cores)
             except (ImportError, ValueError) as error:
-                cause = error if isinstance(error, ValueError) else "it lacks duidd, or has another version"
+                cause = error if isinstance(error, ValueError) else outdated
                 return f"the worker {self.worker.address} cannot stand in for this machine: {cause}", None
             function, arguments = cloudpickle.loads(call)
             return None, function(self.bench, *arguments)
 
-    return Delivery()
+    return BenchPlugin()
 
 
 @dataclass(frozen=True)
@@ -218,7 +220,7 @@ def connect(
         return
     import distributed
 
-    kit, name = _pack(bench, steps, local=not scheduler), f"duidd-{uuid.uuid4().hex}"
+    portable, name = _pack(bench, steps, local=not scheduler), f"duidd-{uuid.uuid4().hex}"
     with contextlib.ExitStack() as stack:
         address = scheduler or stack.enter_context(
             distributed.LocalCluster(
@@ -237,7 +239,7 @@ def connect(
             raise InputError(scrubbed(f"cannot reach the Dask scheduler {scheduler}: {error}")) from None
         if not client.nthreads():
             log.info("waiting for the cluster's first worker")
-        client.register_plugin(_delivery(kit, count and max(1, bench.threads // count)), name=name)
+        client.register_plugin(_worker_plugin(portable, count and max(1, bench.threads // count)), name=name)
         try:
             yield Workers(client, name)
         except distributed.KilledWorker as error:

@@ -1,4 +1,7 @@
-"""Counts on disk, so that a simulation resumes and a longer one builds on a shorter."""
+"""Counts on disk, so that a simulation resumes and a longer one builds on a shorter.
+
+A file's name is a digest that covers this code, so no other release ever reads it.
+"""
 
 import json
 import time
@@ -13,7 +16,6 @@ from duidd.core.support.progress import log
 from duidd.core.support.provenance import digest
 from duidd.studies.simulation.statistics import Counts
 
-FORMAT = 3
 
 
 class Tally:
@@ -25,7 +27,8 @@ class Tally:
         self._prefixes = {0: Counts()}
         if self._path and self._path.is_file():
             try:
-                self._prefixes |= {counts.frames: counts for counts in read_counts(self._path)}
+                stored = map(_read, read_json(self._path)["prefixes"])
+                self._prefixes |= {counts.frames: counts for counts in stored}
             except (ValueError, LookupError, TypeError) as error:
                 log.warning("counting this point afresh: %s", error)
         self.stored_frames = set(self._prefixes) - {0}  # the prefixes that an earlier command counted
@@ -45,17 +48,11 @@ class Tally:
             prefixes = [_plain(counts) for frames, counts in sorted(self._prefixes.items()) if frames]
             try:
                 atomic.write_text(
-                    self._path, json.dumps({"format": FORMAT, "task": self._task, "prefixes": prefixes})
+                    self._path, json.dumps({"task": self._task, "prefixes": prefixes})
                 )
             except OSError as error:
                 log.warning("cannot store counts (%s); this point will not resume", error.strerror)
                 self._path = None
-
-
-def read_counts(path: Path) -> list[Counts]:
-    table = read_json(path)
-    require_format(table.get("format"), FORMAT, path)
-    return list(map(_read, table["prefixes"]))
 
 
 def _plain(counts: Counts) -> dict[str, Any]:
@@ -66,7 +63,7 @@ def _plain(counts: Counts) -> dict[str, Any]:
 
 
 def _read(table: dict[str, Any]) -> Counts:
-    rows = np.array(table.pop("strata", []), np.int64).reshape(-1, 5)
+    rows = np.array(table.pop("strata"), np.int64).reshape(-1, 5)
     fields: dict[str, Any] = {
         name: np.array(each) if isinstance(each, list) else each for name, each in table.items()
     }

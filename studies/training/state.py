@@ -1,4 +1,4 @@
-"""Adam's state, and the checkpoint file that holds it."""
+"""Adam's state, and the checkpoint file that holds it. Only the code that wrote a checkpoint finds it."""
 
 import base64
 import math
@@ -12,7 +12,6 @@ from duidd.core.support.files import atomic
 from duidd.core.support.files.text import read_json, require_format
 from duidd.core.support.progress import log
 
-FORMAT = 2
 _LISTED = 10_000  # a longer vector is stored as base64 of its little-endian bytes
 _KEPT_VALUES = 4_000_000  # in all the history's vectors
 _DECAY, _SQUARE_DECAY, _EPSILON = 0.9, 0.999, 1e-7  # as in Keras, which the paper trained with
@@ -48,14 +47,13 @@ class State:
         content = {key: _packed(value) for key, value in vars(self).items()}
         content["history"] = [item | {"vector": _packed(item["vector"])} for item in self.history]
         try:
-            atomic.write_json(path, {"format": FORMAT, **content})
+            atomic.write_json(path, content)
         except OSError as error:
             log.warning("cannot write a checkpoint (%s); training goes on", error.strerror)
 
     @classmethod
     def load(cls, path: Path) -> "State":
         table = read_json(path, path.stat().st_size)
-        require_format(table.pop("format", None), FORMAT, path)
         table |= {key: _unpacked(table[key]) for key in ("vector", "mean", "square")}
         table["history"] = [item | {"vector": _unpacked(item["vector"])} for item in table["history"]]
         table["ebno_db"] = tuple(table["ebno_db"])

@@ -1,6 +1,6 @@
 """All that rests on Sionna.
 
-`make test` runs this beside Sionna 1, and `make test-sionna2` beside Sionna 2.
+`make test` runs this beside Sionna 1, and `make test-plain` beside Sionna 2.
 """
 
 import numpy as np

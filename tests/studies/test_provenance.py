@@ -1,5 +1,6 @@
 """A result belongs to the code and the data that made it, and nothing harmless stands in its way."""
 
+import importlib.metadata
 import json
 import os
 import shutil
@@ -20,6 +21,7 @@ import duidd
 from duidd import core, plugins
 from duidd.core.support import provenance
 from duidd.registry.discovery import installed
+from duidd.registry.live_code import live_digest
 from duidd.studies.search import lease
 from duidd.studies.setup import bench
 
@@ -120,6 +122,40 @@ def test_our_own_digest_sees_every_folder(tmp_path):
     with next((tmp_path / "site/duidd/core").rglob("philox.py")).open("a") as file:
         file.write("GROUP = 8\n")
     assert own_code() != provenance.OWN_CODE
+
+
+def test_an_upgrade_of_a_numerical_library_ends_reuse_and_no_other_does():
+    def upgraded(library):
+        (folder := Path(library, f"{library}-99.0.dist-info")).mkdir(parents=True)
+        (folder / "METADATA").write_text(f"Name: {library}\nVersion: 99.0\n")
+        command = [sys.executable, "-m", "duidd", "simulate", "small.toml", "--pattern=lmmse ldpc:2"]
+        command += ["--ebno=0", "--frames=20", "--workspace=w"]
+        variables = os.environ | {"PYTHONPATH": library}
+        return subprocess.run(command, env=variables, capture_output=True, text=True, check=True).stderr
+
+    duidd.simulate("small.toml", "lmmse ldpc:2", ebno=0, frames=20, workspace="w")
+    assert ["reusing" in upgraded(library) for library in ("mlflow", "llvmlite")] == [True, False]
+
+
+def test_a_plugin_follows_the_libraries_that_it_uses(monkeypatch):
+    Path("plug.py").write_text("import sklearn")
+
+    class Mine:
+        def draw(self):
+            return optuna.samplers
+
+    def digests():
+        provenance.library_version.cache_clear()
+        sources = provenance.Sources([Path("plug.py")])
+        return sources.digest, live_digest(Mine), sources.version
+
+    before = digests()
+    with monkeypatch.context() as patch:
+        version = importlib.metadata.version
+        patch.setattr(importlib.metadata, "version", lambda name: version(name) + ".1")
+        after = digests()
+    provenance.library_version.cache_clear()
+    assert [one == other for one, other in zip(before, after, strict=True)] == [False, False, True]
 
 
 def test_a_files_last_byte_counts():
@@ -233,11 +269,11 @@ def test_a_stored_pattern_outlives_a_change_of_default():
         )
 
 
-def test_a_users_name_outlives_a_later_built_in(monkeypatch):
-    monkeypatch.delitem(plugins.FIRST_RELEASE, "mf_pic")
-    Path("plug.py").write_text(DETECTOR.format(name="mf_pic", gain=1.0))
-    duidd.train(SMALL, "mf_pic ldpc:2", steps=1, recipe="paper", out="w.json", plugins=["plug.py"])
-    assert duidd.cost(SMALL, weights="w.json").detector_mults == 1
-    installed.cache_clear()
-    with pytest.raises(duidd.InputError, match=r"trained with the 'mf_pic' from 'plug\.py'"):
+def test_a_later_built_in_takes_neither_a_users_plugin_nor_its_weights():
+    Path("plug.py").write_text(DETECTOR.format(name="oamp", gain=1.0))
+    with pytest.raises(duidd.InputError, match=r"'oamp' from 'plug\.py' is already taken"):
+        duidd.cost(SMALL, "oamp ldpc:2", plugins=["plug.py"])
+    stored = {"format": 1, "pattern": "oamp ldpc:2", "parameters": {}, "plugins": {"detector.oamp": "plug.py 1"}}
+    Path("w.json").write_text(json.dumps(stored))
+    with pytest.raises(duidd.InputError, match=r"trained with the 'oamp' from 'plug\.py'"):
         duidd.cost(SMALL, weights="w.json")
