@@ -9,8 +9,7 @@ ANY_UPLINK = "pusch-any"
 
 
 def shipped_paths() -> dict[str, Path]:
-    """Those that are no longer recommended lie in a folder below the others."""
-    return {path.stem: path for path in sorted(FOLDER.rglob("*.json"), key=lambda path: path.name)}
+    return {path.stem: path for path in sorted(FOLDER.glob("*.json"))}
 
 
 def shipped_weights() -> dict[str, Weights]:

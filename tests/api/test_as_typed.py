@@ -85,7 +85,7 @@ def test_an_output_has_the_format_of_its_name(cli, recording):
     for command in (["receive", "small.toml", "in.mat"], ["train", "small.toml"]):
         assert "cannot be a .csv" in cli(*command, "--pattern", TWO_STAGES, "--out=out.csv", status=2).err
     assert Path(cli(*SIMULATE, "--plot=curve.pdf").json["plot"]).read_bytes().startswith(b"%PDF")
-    duidd.compare("rayleigh-8x4-cheap", scenario=SMALL, frames=50, target_bler=0.3, csv="table.tex")
+    duidd.compare("rayleigh-8x4-low-latency", scenario=SMALL, frames=50, target_bler=0.3, csv="table.tex")
     assert r"\begin{tabular}" in Path("table.tex").read_text()
 
 
