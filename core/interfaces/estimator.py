@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -12,19 +12,31 @@ from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import LinkShape
 
 
+class ChannelStatistics(NamedTuple):
+    """What a link can tell its estimator. Each is measured on training channels when it is called."""
+
+    across_subcarriers: Callable[[], np.ndarray]
+    of_each_stream: Callable[[int], list[tuple[np.ndarray, np.ndarray]]]
+
+
 class Estimator(Block):
     """Channel state from received pilots."""
 
     kind = "estimator"
     oracle: ClassVar[bool] = False  # the receiver is told the true channel, and `estimate` is never called
-    covariances: Callable[
-        [int], list[tuple[np.ndarray, np.ndarray]]
-    ]  # see `Link.covariances`; the link sets it
 
-    def __init__(self, options: Any, link: LinkShape, covariance: Callable[[], np.ndarray]) -> None:
+    def __init__(self, options: Any, link: LinkShape, statistics: ChannelStatistics) -> None:
         super().__init__(options, link)
         self.pilots = PilotLayout.of(link)
-        self.covariance = covariance  # gives the channel source's [subcarrier, subcarrier] covariance
+        self._statistics = statistics
+
+    def covariance(self) -> np.ndarray:
+        """The channel source's E[h hᴴ], [subcarrier, subcarrier]."""
+        return self._statistics.across_subcarriers()
+
+    def covariances(self, width: int) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each stream's E[h hᴴ] across `width` adjacent subcarriers, and across the symbols."""
+        return self._statistics.of_each_stream(width)
 
     @abstractmethod
     def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -18,7 +18,7 @@ from duidd.core.frontend import correlation, noise_level, offset_search
 from duidd.core.interfaces.block import kernel_of
 from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.code import Code
-from duidd.core.interfaces.estimator import Estimator
+from duidd.core.interfaces.estimator import ChannelStatistics, Estimator
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.interfaces.shape import LinkShape
@@ -66,8 +66,8 @@ class Link(ABC):
         self.pilots = PilotLayout.of(self.shape)
         self.maps = self._build_maps()
         self.owners = owners_of(self.maps)  # each stream's user
-        self.estimator: Estimator = scenario.csi.build(self.shape, self.frequency_covariance)
-        self.estimator.covariances = self.covariances
+        statistics = ChannelStatistics(self.frequency_covariance, self.covariances)
+        self.estimator: Estimator = scenario.csi.build(self.shape, statistics)
         if self.estimated:
             self.pilots.require_room()
         elif scenario.interferers and self._estimates_noise:
