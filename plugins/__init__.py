@@ -8,7 +8,7 @@ from duidd.registry.hooks import hookimpl
 
 # The first release's blocks, and the defaults that its files took for granted. Never change this table.
 FIRST_RELEASE: dict[str, dict[str, Any]] = {
-    "ldpc": {"schedule": "flooding", "order": "reverse", "rule": "minsum", "per_layer": False},
+    "ldpc": {"schedule": "flooding", "order": "reverse", "rule": "minsum"},
     "ml": {"method": "exact"},
     "kbest": {"k": 16},
     **{name: {} for name in ("lmmse", "mmse_pic", "loco_pic", "mf_pic", "genie", "block_pic", "ep")},

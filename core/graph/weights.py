@@ -16,6 +16,7 @@ from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.catalog import Catalog
 from duidd.core.interfaces.step import Parameter
 from duidd.core.patterns.pattern import defaults_of, parse_pattern
+from duidd.core.scenario.reading import migrated
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, shorten, unknown
 from duidd.core.support.files import atomic
@@ -58,12 +59,17 @@ class Weights:
         return cls(table.pop("pattern"), table.pop("parameters"), table, str(path))
 
     def restated(self, catalog: Catalog) -> "Weights":
-        """With the pattern in today's spelling, which differs if a default has changed since it was saved."""
+        """In today's spelling and with its meaning kept, whichever release saved it.
+
+        Stored weights migrate here alone. The pattern changes if a default or an option's name has.
+        """
         stored = self.origin.get("defaults", catalog.first_release)
         if not (isinstance(stored, dict) and all(isinstance(each, dict) for each in stored.values())):
             raise InputError(f"{self.source}: 'defaults' must hold a table of options for each step")
         pattern = parse_pattern(self.pattern, catalog, stored)
         origin = self.origin | {"defaults": defaults_of(pattern.steps())}
+        if isinstance(origin.get("scenario"), dict):
+            origin["scenario"] = migrated(origin["scenario"], catalog)
         return replace(self, pattern=str(pattern), origin=origin)
 
     @contextlib.contextmanager

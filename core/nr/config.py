@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Any, Literal
 
 import pydantic
 from pydantic import Field
@@ -11,8 +11,8 @@ from pydantic import Field
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
 from duidd.core.nr.mcs import MCS
 from duidd.core.support.errors import InputError, shorten
-from duidd.core.support.files.numbers import is_half_open, read_number
-from duidd.core.support.files.text import fold, plain, unique_keys
+from duidd.core.support.files.numbers import read_list, read_number
+from duidd.core.support.files.text import fold, unique_keys
 from duidd.core.support.options import Options, validate
 
 SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
@@ -53,22 +53,6 @@ _FURTHER: dict[tuple[str, int], dict[int, list[tuple[int, ...]]]] = {
 }
 
 
-def _numbers(value: Any) -> Any:
-    """A list as typed, or one number."""
-    if isinstance(value, str):
-        if is_half_open(value):
-            raise ValueError("a half-open range would be read as a list; list the numbers themselves")
-        value = [part for part in re.split(r"[,;\s]+", plain(value).strip("[]() ")) if part]
-    value = getattr(value, "tolist", lambda: value)()
-    return [
-        read_number(each, whole=True)
-        for each in (value if isinstance(value, list | tuple | range) else [value])
-    ]
-
-
-Numbers = Annotated[tuple[int, ...], pydantic.BeforeValidator(_numbers)]
-
-
 def _start_and_count(value: Any) -> Any:
     """A half-open range, as srsRAN prints, has the symbol after the last in place of a count."""
     if isinstance(value, range) and value.step == 1:
@@ -104,12 +88,7 @@ def in_khz(value: Any) -> Any:
 
 def _first_is_1000(value: Any) -> Any:
     """Logs and TS 38.104 number the ports from 1000."""
-    return [port - 1000 * (port >= 1000) for port in _numbers(value)]
-
-
-def _require(holds: bool, message: str) -> None:
-    if not holds:
-        raise ValueError(message)
+    return [port - 1000 * (port >= 1000) for port in read_list(value, whole=True)]
 
 
 class Carrier(Options):
@@ -128,10 +107,10 @@ class Dmrs(Options):
     additional_position: int = Field(0, ge=0, le=3)
     length: int = Field(1, ge=1, le=2)
     num_cdm_groups_without_data: int = Field(2, ge=1, le=3)
-    dmrs_port_set: Numbers = ()
-    n_id: Numbers | None = None
+    dmrs_port_set: tuple[int, ...] = ()
+    n_id: tuple[int, ...] | None = None
     n_scid: int = Field(0, ge=0, le=1)
-    symbols: Numbers | None = None
+    symbols: tuple[int, ...] | None = None
 
     _type = _reading("config_type", _rrc_name(r"type(\d)"))
     _first = _reading("type_a_position", _rrc_name(r"pos(\d)"))
@@ -141,29 +120,19 @@ class Dmrs(Options):
 
     @pydantic.model_validator(mode="after")
     def _allowed(self) -> "Dmrs":
-        groups = self.config_type + 1
-        _require(
-            self.num_cdm_groups_without_data <= groups,
-            "num_cdm_groups_without_data = 3 needs config_type = 2",
-        )
-        _require(
-            self.length == 1 or self.additional_position < 2, "length = 2 allows additional_position 0 or 1"
-        )
-        ports = [
-            port
-            for port in range(2 * groups * self.length)
-            if port // 2 % groups < self.num_cdm_groups_without_data
-        ]
-        _require(
-            set(self.dmrs_port_set) <= set(ports) and len(set(self.dmrs_port_set)) == len(self.dmrs_port_set),
-            f"dmrs_port_set must hold different ports among {ports}, which this config_type, length "
-            "and num_cdm_groups_without_data allow",
-        )
-        ids = self.n_id or (0,)
-        _require(
-            len(ids) <= 2 and 0 <= min(ids) <= max(ids) < 2**16,
-            "n_id must be one or two numbers from 0 to 65,535",
-        )
+        groups, used = self.config_type + 1, self.num_cdm_groups_without_data
+        if used > groups:
+            raise ValueError("num_cdm_groups_without_data = 3 needs config_type = 2")
+        if self.length == 2 and self.additional_position > 1:
+            raise ValueError("length = 2 allows additional_position 0 or 1")
+        ports = [port for port in range(2 * groups * self.length) if port // 2 % groups < used]
+        if len(set(self.dmrs_port_set) & set(ports)) < len(self.dmrs_port_set):
+            raise ValueError(
+                f"dmrs_port_set must hold different ports among {ports}, which this config_type, length "
+                "and num_cdm_groups_without_data allow"
+            )
+        if self.n_id and not (len(self.n_id) <= 2 and 0 <= min(self.n_id) <= max(self.n_id) < 2**16):
+            raise ValueError("n_id must be one or two numbers from 0 to 65,535")
         return self
 
 
@@ -172,9 +141,7 @@ class Tb(Options):
     mcs_table: int = Field(1, ge=1, le=3)
     n_id: int | None = Field(None, ge=0, le=1023)
     channel_type: Literal["PUSCH"] = "PUSCH"
-    lbrm_layers: int | None = Field(
-        None, ge=1, le=4
-    )  # limited-buffer rate matching, for at most so many layers
+    lbrm_layers: int | None = Field(None, ge=1, le=4)  # limited-buffer rate matching, for so many layers
     tbs_lbrm: int | None = Field(None, ge=24)  # or with TS 38.212's TBS_LBRM stated outright, in bits
 
     _table = _reading("mcs_table", _rrc_name(r"table(\d)", **_MCS_TABLES))
@@ -182,8 +149,10 @@ class Tb(Options):
     @pydantic.model_validator(mode="after")
     def _listed(self) -> "Tb":
         last = len(MCS[self.mcs_table]) - 1
-        _require(self.mcs_index <= last, f"mcs_index must be from 0 to {last} in mcs_table {self.mcs_table}")
-        _require(not (self.lbrm_layers and self.tbs_lbrm), "give 'lbrm_layers' or 'tbs_lbrm', not both")
+        if self.mcs_index > last:
+            raise ValueError(f"mcs_index must be from 0 to {last} in mcs_table {self.mcs_table}")
+        if self.lbrm_layers and self.tbs_lbrm:
+            raise ValueError("give 'lbrm_layers' or 'tbs_lbrm', not both")
         return self
 
 
@@ -194,11 +163,9 @@ class User(Options):
     n_size_bwp: int | None = Field(None, ge=1, le=275)
     n_start_bwp: int = Field(0, ge=0, le=2473)
     mapping_type: Literal["A", "B"] = "A"
-    symbol_allocation: Numbers = (0, SLOT_SYMBOLS)
-    rv_sequence: Numbers = (0,)
-    harq_spacing_slots: int | None = Field(
-        None, ge=1, le=10_000
-    )  # None: each transmission has a fresh channel
+    symbol_allocation: tuple[int, ...] = (0, SLOT_SYMBOLS)
+    rv_sequence: tuple[int, ...] = (0,)
+    harq_spacing_slots: int | None = Field(None, ge=1, le=10_000)  # None: a fresh channel each time
     num_layers: int = Field(1, ge=1, le=4)
     num_antenna_ports: int | None = None
     n_rnti: int = Field(1, ge=0, le=65535)
@@ -247,59 +214,52 @@ class User(Options):
 
     @pydantic.model_validator(mode="after")
     def _built(self) -> "User":
-        _require(not self.transform_precoding, "transform_precoding (DFT-s-OFDM) is not supported")
-        _require(self.carrier.cyclic_prefix == "normal", "cyclic_prefix = extended is not supported")
-        _require(
-            (self.num_antenna_ports or self.num_layers) >= self.num_layers,
-            "num_antenna_ports cannot be fewer than num_layers",
-        )
+        if self.transform_precoding:
+            raise ValueError("transform_precoding (DFT-s-OFDM) is not supported")
+        if self.carrier.cyclic_prefix != "normal":
+            raise ValueError("cyclic_prefix = extended is not supported")
         return self
 
     @pydantic.model_validator(mode="after")
-    def _allowed(self) -> "User":
-        dmrs, allocation, versions = self.dmrs, self.symbol_allocation, self.rv_sequence
-        _require(
-            0 < len(versions) <= 16 and set(versions) <= {0, 1, 2, 3},
-            "rv_sequence must list up to 16 redundancy versions from 0 to 3",
-        )
-        _require(
-            self.harq_spacing_slots is None or len(versions) > 1,
-            "harq_spacing_slots needs retransmissions; set rv_sequence = [0, 2, 3, 1]",
-        )
-        _require(
-            len(allocation) == 2 and 0 <= allocation[0] < sum(allocation) <= SLOT_SYMBOLS,
-            f"symbol_allocation must be [first symbol, count] within a slot of {SLOT_SYMBOLS}",
-        )
+    def _harq(self) -> "User":
+        if not (0 < len(self.rv_sequence) <= 16 and set(self.rv_sequence) <= {0, 1, 2, 3}):
+            raise ValueError("rv_sequence must list up to 16 redundancy versions from 0 to 3")
+        if self.harq_spacing_slots and len(self.rv_sequence) == 1:
+            raise ValueError("harq_spacing_slots needs retransmissions; set rv_sequence = [0, 2, 3, 1]")
+        return self
+
+    @pydantic.model_validator(mode="after")
+    def _time_allocation(self) -> "User":
+        dmrs, allocation = self.dmrs, self.symbol_allocation
+        if not (len(allocation) == 2 and 0 <= allocation[0] < sum(allocation) <= SLOT_SYMBOLS):
+            raise ValueError("symbol_allocation must be [first symbol, count] within a slot of 14")
+        start, count = allocation
         if dmrs.symbols is None and self.mapping_type == "A":
-            _require(
-                allocation[0] == 0 and allocation[1] >= 4,
-                "mapping_type A needs symbol_allocation = [0, 4 or more]; or state dmrs.symbols",
+            if start != 0 or count < 4:
+                raise ValueError("mapping_type A needs symbol_allocation = [0, 4 or more], or dmrs.symbols")
+            if dmrs.additional_position == 3 and dmrs.type_a_position != 2:
+                raise ValueError("dmrs.additional_position = 3 needs type_a_position = 2")
+        elif dmrs.symbols is None and dmrs.length == 2 and count < 5:
+            raise ValueError("dmrs.length = 2 needs a symbol_allocation of 5 or more")
+        pilots = list(self.dmrs_symbols)
+        if not 0 < len(pilots) == len(set(pilots) & set(self.symbols)):
+            raise ValueError(
+                f"the DMRS symbols {pilots} (dmrs.symbols) must be distinct, and within symbol_allocation"
             )
-            _require(
-                dmrs.additional_position < 3 or dmrs.type_a_position == 2,
-                "dmrs.additional_position = 3 needs type_a_position = 2",
+        if len(pilots) == count and dmrs.num_cdm_groups_without_data > dmrs.config_type:
+            raise ValueError("symbol_allocation leaves no room for data")
+        return self
+
+    @pydantic.model_validator(mode="after")
+    def _layers(self) -> "User":
+        if (self.num_antenna_ports or self.num_layers) < self.num_layers:
+            raise ValueError("num_antenna_ports cannot be fewer than num_layers")
+        if len(self.ports) != self.num_layers:
+            raise ValueError("dmrs.dmrs_port_set needs one port for each of num_layers")
+        if not self.dmrs.dmrs_port_set and self.num_layers > 2 * self.dmrs.num_cdm_groups_without_data:
+            raise ValueError(
+                f"num_layers = {self.num_layers} needs more num_cdm_groups_without_data, or a dmrs_port_set"
             )
-        elif dmrs.symbols is None:
-            _require(
-                dmrs.length == 1 or allocation[1] >= 5,
-                "dmrs.length = 2 needs a symbol_allocation of 5 or more",
-            )
-        pilots = self.dmrs_symbols
-        _require(
-            0 < len(pilots) == len(set(pilots)) and set(pilots) <= set(self.symbols),
-            f"the DMRS symbols {list(pilots)} (dmrs.symbols) must be distinct, and within symbol_allocation",
-        )
-        _require(
-            len(pilots) < allocation[1] or dmrs.num_cdm_groups_without_data <= dmrs.config_type,
-            "symbol_allocation leaves no room for data",
-        )
-        _require(
-            len(self.ports) == self.num_layers, "dmrs.dmrs_port_set needs one port for each of num_layers"
-        )
-        _require(
-            bool(dmrs.dmrs_port_set) or self.num_layers <= 2 * dmrs.num_cdm_groups_without_data,
-            f"num_layers = {self.num_layers} needs more num_cdm_groups_without_data, or a dmrs_port_set",
-        )
         return self
 
 

@@ -27,12 +27,9 @@ class StepSpec:
     words: DetectorWords = DetectorWords()  # noqa: RUF009  (it is frozen)
 
     def __str__(self) -> str:
-        changed = self.options.model_dump(mode="json", exclude_defaults=True) | self.words.model_dump(
-            exclude_defaults=True
-        )
-        options = ",".join(f"{key}={_spell(value)}" for key, value in changed.items())
-        count = "" if self.iterations is None else f":{self.iterations}"
-        return self.block.name + count + (f"[{options}]" if options else "")
+        changed = self.options.model_dump(mode="json", exclude_defaults=True)
+        changed |= self.words.model_dump(exclude_defaults=True)
+        return str(Word(self.block.name, self.iterations, {key: _spell(changed[key]) for key in changed}, 0))
 
 
 def by_role(
@@ -100,24 +97,14 @@ def resolve(word: Word, catalog: Catalog, defaults: Defaults | None = None) -> S
         raise InputError(f"'{block.name}' takes no iteration count")
     stored = (defaults or {}).get(block.name, {})
     kept = {key: value for key, value in stored.items() if key in block.Options.model_fields}
-    common = (
-        DetectorWords.model_fields.keys() - block.Options.model_fields.keys()
-        if block.kind == "detector"
-        else ()
+    own, where = kept | word.options, f"'{block.name}'"
+    common = set(DetectorWords.model_fields if block.kind == "detector" else ()) - set(
+        block.Options.model_fields
     )
-    own, words = (
-        {key: value for key, value in word.options.items() if (key in common) == side}
-        for side in (False, True)
-    )
-    options = validate(
-        block.Options, kept | own, f"'{block.name}'", elsewhere=((key, f"'{key}'") for key in common)
-    )
-    return StepSpec(
-        block,
-        options,
-        word.iterations or block.default_iterations,
-        validate(DetectorWords, words, f"'{block.name}'"),
-    )
+    words = {key: own.pop(key) for key in word.options if key in common}
+    options = validate(block.Options, own, where, elsewhere=((key, f"'{key}'") for key in common))
+    iterations = word.iterations or block.default_iterations
+    return StepSpec(block, options, iterations, validate(DetectorWords, words, where))
 
 
 def _append(stages: list[StageSpec], waiting: list[StepSpec], step: StepSpec, catalog: Catalog) -> None:

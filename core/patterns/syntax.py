@@ -55,17 +55,19 @@ class _Reader:
         self.column = found.end()
         return found.group()
 
+    def mistake(self, back: int, message: str) -> InputError:
+        """With the caret `back` characters before the next one."""
+        return mistake(self.text, self.column - back, message)
+
     def expect(self, expression: str, what: str) -> str:
         if (found := self.take(expression)) is None:
-            raise mistake(self.text, self.column, f"expected {what}")
+            raise self.mistake(0, f"expected {what}")
         return found
 
     def count(self, what: str, most: int) -> int:
         digits = self.expect(r"[0-9]+(?![\w.])", f"a whole number of {what}")
         if len(digits) > 9 or not 1 <= int(digits) <= most:
-            raise mistake(
-                self.text, self.column - len(digits), f"{what} must be from 1 to the limit of {most}"
-            )
+            raise self.mistake(len(digits), f"{what} must be from 1 to the limit of {most}")
         return int(digits)
 
     def sequence(self, depth: int) -> list[Word]:
@@ -73,14 +75,12 @@ class _Reader:
         while not words or self.take(rf"(?=\)|\Z|{_WITH})") is None:
             words += self.group(depth + 1) if self.take(r"\(") else [self.word()]
             if len(words) > limits.PATTERN_STEPS:
-                message = f"the pattern is over the limit of {limits.PATTERN_STEPS} steps"
-                raise mistake(self.text, self.column - 1, message)
+                raise self.mistake(1, f"the pattern is over the limit of {limits.PATTERN_STEPS} steps")
         return words
 
     def group(self, depth: int) -> list[Word]:
         if depth > limits.PATTERN_NESTING:
-            message = f"brackets nest deeper than the limit of {limits.PATTERN_NESTING}"
-            raise mistake(self.text, self.column - 1, message)
+            raise self.mistake(1, f"brackets nest deeper than the limit of {limits.PATTERN_NESTING}")
         words = self.sequence(depth)
         is_with = self.take(f"(?={_WITH})") is not None
         self.expect(r"\)", "')'" + "; 'with' belongs at the pattern's end" * is_with)
@@ -119,7 +119,7 @@ class _Reader:
         while more:
             key = fold(self.expect(_NAME, "an option's name"))
             if key in options:
-                raise mistake(self.text, self.column - len(key), f"the option '{key}' is given twice")
+                raise self.mistake(len(key), f"the option '{key}' is given twice")
             self.expect("=", "'='")
             options[key] = self.expect(VALUE, "a value")
             more = self.take(",")

@@ -12,11 +12,11 @@ from pydantic import Field
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.nr.config import Numbers, Pusch
+from duidd.core.nr.config import Pusch
 from duidd.core.nr.dmrs import DmrsLayout
 from duidd.core.nr.mcs import MCS
 from duidd.core.support import limits
-from duidd.core.support.files.text import fold, plain
+from duidd.core.support.files.text import fold
 from duidd.core.support.options import FilePath, Options, Span
 
 TABLES = {"code": ("code", "nr"), "channel": ("channel", "rayleigh"), "csi": ("estimator", "perfect")}
@@ -32,7 +32,7 @@ class Settings(Options):
     data_symbols: int = Field(10, ge=1, le=limits.DATA_SYMBOLS)
     carrier_hz: float = Field(3.75e9, ge=0, le=1e11)
     subcarrier_spacing_hz: float = Field(30e3, ge=1e3, le=1e7)
-    training_ebno: tuple[float, float] = (-5.0, 5.0)
+    training_ebno: Span = (-5.0, 5.0)
     noise: Literal["known", "estimated"] = "known"
     code: Any = None
     channel: Any = None
@@ -42,9 +42,7 @@ class Settings(Options):
     @classmethod
     def _radio_or_baseband(cls, value: float) -> float:
         if 0 < value < 1e8:
-            raise ValueError(
-                "it must be in Hz, from 1e8 on; or 0, for a recording whose phases were left alone"
-            )
+            raise ValueError("it is in Hz, from 1e8 on; or 0, for a recording whose phases were left alone")
         return value
 
     @pydantic.field_validator("bits_per_symbol", mode="before")
@@ -56,11 +54,6 @@ class Settings(Options):
             hint = f"; {word}-QAM has {_MODULATIONS[word + 'qam']}" if word + "qam" in _MODULATIONS else ""
             raise ValueError(f"must be 2, 4, 6 or 8, or a name such as 16QAM{hint}")
         return bits
-
-    @pydantic.field_validator("training_ebno", mode="before")
-    @classmethod
-    def _pair(cls, value: Any) -> Any:
-        return re.split("[,:]", plain(value).strip("[] ")) if isinstance(value, str) else value
 
     @pydantic.model_validator(mode="after")
     def _within_limits(self) -> "Settings":
@@ -126,7 +119,9 @@ class Interferer(Options):
     """One layer of another cell's user."""
 
     inr_db: Span = Field(description="its mean power on one antenna and element, over N0")
-    prbs: Numbers | None = Field(None, description="the first resource block that it hits, and how many")
+    prbs: tuple[int, ...] | None = Field(
+        None, description="the first resource block that it hits, and how many"
+    )
     channel: Any = None  # a `Choice`, once the scenario is read
 
     @pydantic.model_validator(mode="after")
@@ -202,7 +197,7 @@ class Scenario:
         table = self.settings.model_dump(mode="json") | {
             key: getattr(self, key).describe(paths) for key in TABLES
         }
-        if self.settings.noise == "known":  # so that stored results of scenarios without the key still match
+        if self.settings.noise == "known":  # stored scenarios leave it out, and are compared with this
             del table["noise"]
         if self.interferers:
             table["interferers"] = [each.describe(paths) for each in self.interferers]

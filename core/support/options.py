@@ -8,33 +8,48 @@ from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
 import pydantic
 
 from duidd.core.support.errors import InputError, shorten, unknown
-from duidd.core.support.files.numbers import number_type, read_number, read_span, unit_of
+from duidd.core.support.files.numbers import (
+    alternatives,
+    number_type,
+    read_list,
+    read_number,
+    read_span,
+    unit_of,
+)
 from duidd.core.support.files.text import fold
 
 
 class Options(pydantic.BaseModel):
-    """Frozen, with no unknown keys and no NaN. Numbers and `Literal` words are read as people type them."""
+    """Frozen, with no unknown keys and no NaN. Numbers, their lists and `Literal` words are read as typed."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
 
     @pydantic.field_validator("*", mode="before")
     @classmethod
     def _as_typed(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
-        annotation, unit = cls.model_fields[info.field_name or ""].annotation, unit_of(info.field_name or "")
-        if (kind := number_type(annotation)) and isinstance(value, str | bool):
+        field, unit = cls.model_fields[info.field_name or ""], unit_of(info.field_name or "")
+        if (kind := number_type(field.annotation)) and isinstance(value, str | bool):
             return read_number(value, kind is int, unit)
-        choices = [each for each in (annotation, *get_args(annotation)) if get_origin(each) is Literal]
+        reads_itself = any(
+            isinstance(each, pydantic.BeforeValidator) for each in field.metadata
+        )  # as a `Span`
+        if (kind := _item_type(field.annotation)) and value is not None and not reads_itself:
+            return read_list(value, kind is int, unit)
         if isinstance(value, str):
+            choices = (each for each in alternatives(field.annotation) if get_origin(each) is Literal)
             words = (word for choice in choices for word in get_args(choice) if _bare(word) == _bare(value))
             return min(words, key=lambda word: fold(str(word)) != fold(value), default=value)
-        if isinstance(value, list | tuple) and (kind := _item_type(annotation)):
-            return [read_number(item, kind is int, unit) for item in value]
         return value
 
     @classmethod
     def _spelled_out(cls, given: dict[str, Any]) -> dict[str, Any]:
         """`given`, with any value that stands for several keys replaced by them."""
         return given
+
+    @classmethod
+    def _migrated(cls, stored: dict[str, Any]) -> dict[str, Any]:
+        """Options from a stored description of a scenario, spelled so that they keep their meaning."""
+        return stored
 
 
 def _bare(word: object) -> str:
@@ -43,9 +58,10 @@ def _bare(word: object) -> str:
 
 
 def _item_type(annotation: Any) -> type | None:
-    inner = next((each for each in (annotation, *get_args(annotation)) if get_origin(each) is tuple), None)
-    kinds = {number_type(each) for each in get_args(inner) if each is not ...}
-    return kinds.pop() if len(kinds) == 1 else None
+    """`int` or `float`, if the annotation allows only tuples of it."""
+    tuples = alternatives(annotation)
+    kinds = {number_type(item) for each in tuples for item in get_args(each) if item is not ...}
+    return kinds.pop() if len(kinds) == 1 and set(map(get_origin, tuples)) == {tuple} else None
 
 
 def _anchored(path: Path, info: pydantic.ValidationInfo) -> Path:

@@ -43,11 +43,6 @@ class RayTraced(ComputedSource):
         max_depth: int = pydantic.Field(5, ge=0, le=20, description="reflections a path")
         rays: int = pydantic.Field(100_000, ge=1000, le=10**7)
 
-        @pydantic.field_validator("base_station", "area", mode="before")
-        @classmethod
-        def _numbers(cls, value: Any) -> Any:
-            return value.strip("[]() ").split(",") if isinstance(value, str) else value
-
     def __init__(self, options: Any, link: LinkShape) -> None:
         super().__init__(options, link)
         if options.path and not options.path.is_file():
@@ -66,20 +61,11 @@ class RayTraced(ComputedSource):
     def programs(self) -> list[Path]:
         return [*super().programs(), _TRACER]
 
-    def computed_as_first_released(self) -> bool:
-        return type(self) is RayTraced and not self.options.path
-
-    def equal_programs(self) -> tuple[str, ...]:
-        return ("1b769ff4",) if self.computed_as_first_released() else ()
-
     def compute(self) -> dict[str, np.ndarray]:
         """In a process of its own: the tracer's LLVM must not meet TensorFlow's or Numba's."""
-        package = importlib.util.find_spec("sionna")
-        if not (
-            package
-            and Path(package.origin or "").with_name("rt").is_dir()
-            and importlib.util.find_spec("mitsuba")
-        ):
+        sionna = importlib.util.find_spec("sionna")
+        has_tracer = sionna and Path(sionna.origin or "").with_name("rt").is_dir()
+        if not (has_tracer and importlib.util.find_spec("mitsuba")):
             raise InputError(
                 "'raytraced' needs the ray tracer; install it with: pip install 'duidd[raytracing]'"
             )
@@ -87,33 +73,28 @@ class RayTraced(ComputedSource):
         job |= {"carrier_hz": self.link.carrier_hz, "frequencies": frequencies(self.link).tolist()}
         if job["scene"] == _DEFAULT_SCENE and not (job["path"] or job["base_station"]):
             job |= {key: job[key] or value for key, value in _MUNICH.items()}
-        with (
-            tempfile.TemporaryDirectory() as folder,
-            (Path(folder) / "log").open("w+", errors="replace") as errors,
-        ):
-            result = Path(folder) / "traced.npz"
-            command = [
-                sys.executable,
-                "-P",
-                str(_TRACER),
-                json.dumps(job),
-                str(result),
-            ]
-            with (
-                subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as tracer,
-                self.progress("ray tracing", self.options.positions) as advance,
-            ):
-                try:
-                    for line in tracer.stdout or ():
-                        advance(int(line) if line.strip().isdigit() else 0)
-                except BaseException:
-                    tracer.kill()
-                    raise
+        with tempfile.TemporaryDirectory() as folder:
+            result, messages = Path(folder, "traced.npz"), Path(folder, "log")
+            status = self._run_tracer(job, result, messages)
             if not result.exists():
-                errors.seek(0)
-                raise _failure(tracer.returncode, errors.read())
+                raise _failure(status, messages.read_text(errors="replace"))
             with np.load(result, allow_pickle=False) as arrays:
                 return dict(arrays)
+
+    def _run_tracer(self, job: dict[str, Any], result: Path, messages: Path) -> int:
+        command = [sys.executable, "-P", str(_TRACER), json.dumps(job), str(result)]
+        with (
+            messages.open("wb") as errors,
+            subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True) as tracer,
+            self.progress("ray tracing", job["positions"]) as advance,
+        ):
+            try:
+                for line in tracer.stdout or ():
+                    advance(int(line) if line.strip().isdigit() else 0)
+            except BaseException:
+                tracer.kill()
+                raise
+        return tracer.returncode
 
 
 def _scene_files(scene: Path) -> list[Path]:

@@ -30,29 +30,20 @@ class _Model(ComputedSource):
     def time_varying(self) -> bool:
         return self.options.speed > 0
 
-    def computed_as_first_released(self) -> bool:
-        return type(self).__module__ == __name__
-
-    def equal_programs(self) -> tuple[str, ...]:
-        return ("85f1cfbd",) if type(self).__module__ == __name__ else ()
-
     @abstractmethod
     def build(self, models: Any) -> Impulses: ...
 
     def compute(self) -> dict[str, np.ndarray]:
         link, total = self.link, self.options.positions
         self.sionna("phy").config.seed = self.options.seed
-        impulses, to_frequency = (
-            self.build(self.sionna("phy.channel.tr38901")),
-            self.sionna("phy.channel").cir_to_ofdm_channel,
-        )
+        impulses = self.build(self.sionna("phy.channel.tr38901"))
+        to_frequency = self.sionna("phy.channel").cir_to_ofdm_channel
         symbols = link.symbols if self.time_varying else 1
+        symbol_rate = link.subcarrier_spacing_hz / ts38104.SYMBOL_WITH_PREFIX
         batch, parts = max(1, min(total, _BATCH_ANTENNA_SYMBOLS // (link.antennas * symbols))), []
         with self.progress(f"drawing {self.name} channels", total) as advance:
             for _ in range(0, total, batch):
-                gains, delays = impulses(
-                    batch, symbols, link.subcarrier_spacing_hz / ts38104.SYMBOL_WITH_PREFIX
-                )
+                gains, delays = impulses(batch, symbols, symbol_rate)
                 h = to_frequency(self.to_sionna(frequencies(link)), gains, delays)
                 parts.append(self.from_sionna(h)[:, 0, : link.antennas, 0, 0])
                 advance(batch)
@@ -224,12 +215,6 @@ class Tdl(_Model):
         if self.finite or not self.time_varying:
             return super()._later(random, innovations, interval_s)
         return ts38104.draw(self.options.model, self._doppler_hz, self.link, random, innovations, interval_s)
-
-    def origin(self) -> dict[str, Any]:
-        return {key: value for key, value in super().origin().items() if value is not None}
-
-    def computed_as_first_released(self) -> bool:
-        return super().computed_as_first_released() and self.options.model not in "DE"
 
     def compute(self) -> dict[str, np.ndarray]:
         """Sionna gives the line of sight one phase on all antennas, so all users have one direction."""

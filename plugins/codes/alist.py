@@ -55,14 +55,8 @@ class Alist(XorCode):
     @classmethod
     def example_options(cls, folder: Path) -> dict[str, Any]:
         """A repetition code of the 192 bits that the checks' link holds."""
-        columns, rows = (
-            [str(bit % 96 + 1) for bit in range(192)],
-            [f"{bit} {bit + 96}" for bit in range(1, 97)],
-        )
-        (folder / "example.alist").write_text(
-            "\n".join(["192 96", "1 2", "1 " * 192, "2 " * 96, *columns, *rows])
-        )
-        return {"path": folder / "example.alist"}
+        np.save(folder / "example.npy", np.tile(np.eye(96, dtype=bool), 2))
+        return {"path": folder / "example.npy"}
 
 
 @functools.lru_cache(maxsize=4)

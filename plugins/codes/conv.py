@@ -1,4 +1,4 @@
-import re
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -6,8 +6,7 @@ import pydantic
 
 from duidd import core
 from duidd.core import InputError, LinkShape
-
-_MOST_MEMORY = 8  # 256 states
+from duidd.plugins.codes.generators import branch_outputs, memory_of, read_generators, spell
 
 
 class Convolutional(core.Code):
@@ -34,20 +33,19 @@ class Convolutional(core.Code):
         @pydantic.field_validator("generators", mode="before")
         @classmethod
         def _octal(cls, value: Any) -> Any:
-            given = (
-                value if isinstance(value, list | tuple) else re.split(r"[,;\s]+", str(value).strip("[]() "))
-            )
-            words = [str(each).strip("\"' ").lower().removeprefix("0o").lstrip("0") for each in given]
-            if not all(re.fullmatch("[0-7]{1,9}", word) for word in words):
-                raise ValueError("give numbers in octal, none of them zero, such as 133 and 171")
-            if not 1 <= max(int(word, 8) for word in words).bit_length() - 1 <= _MOST_MEMORY:
-                raise ValueError(f"the constraint length must be from 2 to {_MOST_MEMORY + 1}")
-            return words
+            return spell(read_generators(value))
+
+        @classmethod
+        def _migrated(cls, stored: dict[str, Any]) -> dict[str, Any]:
+            """Stored generators are octal, also where their digits look binary."""
+            with contextlib.suppress(KeyError, TypeError, ValueError):  # validation says what is wrong
+                return stored | {"generators": spell([int(word, 8) for word in stored["generators"]])}
+            return stored
 
     def __init__(self, options: Any, link: LinkShape) -> None:
         super().__init__(options, link)
-        taps = np.array([int(word, 8) for word in options.generators])
-        self._memory = int(taps.max()).bit_length() - 1
+        taps = [int(word, 8) for word in options.generators]
+        self._memory = memory_of(taps)
         self.states, self.steps = 2**self._memory, link.n // len(taps)
         self.k = self.steps - self._memory
         if link.n % len(taps) or self.k < 1:
@@ -55,7 +53,7 @@ class Convolutional(core.Code):
                 f"'conv' needs subcarriers × data_symbols × bits_per_symbol to be a multiple of {len(taps)} "
                 f"above {len(taps) * self._memory}, and it is {link.n}"
             )
-        self.outputs = np.bitwise_count(np.arange(2 * self.states)[:, None] & taps) % 2
+        self.outputs = branch_outputs(taps)
         # Unlike NumPy's newer generators, this one is promised never to change.
         self.order = np.random.RandomState(0).permutation(link.n) if options.interleave else np.arange(link.n)
 

@@ -5,27 +5,20 @@ from typing import Any
 
 from duidd.core import InputError, LinkShape
 from duidd.core.support import limits
-from duidd.core.support.files.numbers import is_half_open
-from duidd.core.support.files.text import plain
+from duidd.core.support.files.numbers import list_items, read_list
 
 LONGEST = limits.BLOCK_LENGTH
 
 
 def parse_bits(value: Any) -> list[int] | None:
     """A list of bits, or ranges such as '0-15,40'."""
-    if isinstance(value, str) and is_half_open(value):
-        raise ValueError("write a range with both its ends, such as 0-15")
-    items = (
-        value
-        if isinstance(value, list | tuple | range)
-        else re.split(r"[,\s]+", plain(str(value)).strip("[]() "))
-    )
     bits: set[int] = set()
-    for item in (str(item).strip() for item in items if item != ""):
-        span = re.fullmatch(r"(\d{1,5})(?:-(\d{1,5}))?", item)
-        if not span or int(span[1]) > int(span[2] or span[1]):
+    for item in list_items(value):
+        ends = re.fullmatch(r"(\d+)-(\d+)", str(item).strip())
+        first, last = map(int, ends.groups()) if ends else read_list([item], whole=True) * 2
+        if not 0 <= first <= last < LONGEST:
             raise ValueError("give bits counting from 0, or ranges such as 0-15 that hold both ends")
-        bits.update(range(int(span[1]), int(span[2] or span[1]) + 1))
+        bits.update(range(first, last + 1))
     return sorted(bits) or None
 
 

@@ -2,7 +2,7 @@
 
 import io
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from duidd.core.support.files.text import plain, read_text
 from duidd.core.support.progress import log
 from duidd.plugins.codes.alist_format import parse_alist
 
+_ENTRY = re.compile(r"-|-?[0-9]{1,9}(\.0*(e\+0+)?)?|-?[0-9]\.[0-9]+e\+0[0-8]")  # also as `savetxt` writes it
 _LIFTING_NAMES = ("z", "zc", "lifting", "blocksize", "expansion")
 
 
@@ -64,15 +65,10 @@ def _table(text: str) -> list[list[int]]:
     table = []
     for line in plain(text).replace("—", "-").split("\n"):
         line = re.sub(r"^\s*\w+\s*=|[\[\],]", " ", re.split("[#%]|//", line)[0])
-        separator = (
-            ";" if not re.search(r"\d\s+[-\d]", line) else " "
-        )  # a spreadsheet's, or the end of MATLAB's row
-        for row in [line.replace(";", " ")] if separator == ";" else line.split(";"):
+        # Between spaced numbers a semicolon ends MATLAB's row. Otherwise it is a spreadsheet's separator.
+        for row in line.split(";") if re.search(r"\d\s+[-\d]", line) else [line.replace(";", " ")]:
             words = list(row.strip()) if re.fullmatch(r"\s*[01]{4,}\s*", row) else row.split()
-            if not all(
-                re.fullmatch(r"-|-?[0-9]{1,9}(\.0*(e\+0+)?)?|-?[0-9]\.[0-9]+e\+0[0-8]", word)
-                for word in words
-            ):
+            if not all(map(_ENTRY.fullmatch, words)):
                 return []
             table += [[-1 if word == "-" else round(float(word)) for word in words]] * bool(words)
     return table
@@ -91,7 +87,7 @@ def _with_header(table: list[list[int]], lifting: int | None, source: str) -> Ma
         )
     base = _from_shifts(np.array(body[:height]), lifting or stated, source)
     unsent = np.flatnonzero(np.repeat(np.array(body[height:]) == 0, base.lifting))
-    return Matrix(base.rows, base.columns, base.lifting, tuple(unsent.tolist()))
+    return replace(base, punctured=tuple(unsent.tolist()))
 
 
 def _choose(arrays: dict[str, StoredArray], variable: str | None, path: Path) -> StoredArray:

@@ -36,7 +36,6 @@ class Ldpc(core.MessagePassing):
             None, gt=0, le=4, description="starting value: 0.8 for normalized, 1 for offset"
         )
         offset: float | None = pydantic.Field(None, ge=0, le=20, description="starting value: 0.4")
-        per_layer: bool = pydantic.Field(False, description="the same as weights=layer")
         weights: Literal["iteration", "layer", "edge"] = pydantic.Field(
             "iteration", description="also train a factor for each layer, or for each iteration and base edge"
         )
@@ -50,6 +49,19 @@ class Ldpc(core.MessagePassing):
         levels: Literal["uniform", "geometric"] = pydantic.Field(
             "uniform", description="a message's sizes: 0, 1, 2, 3, … or 0, 1, 3, 7, …"
         )
+
+        @pydantic.model_validator(mode="before")
+        @classmethod
+        def _as_stored(cls, given: dict[str, Any]) -> dict[str, Any]:
+            """Stored weights, studies and study files may spell weights=layer as per_layer=true."""
+            options = dict(given)
+            if "per_layer" in options and pydantic.TypeAdapter(bool).validate_python(
+                options.pop("per_layer")
+            ):
+                if options.get("weights") == "edge":
+                    raise ValueError("give 'per_layer' or 'weights', not both")
+                options["weights"] = "layer"
+            return options
 
         @property
         def word_lengths(self) -> FixedPoint | None:
@@ -93,10 +105,6 @@ class Ldpc(core.MessagePassing):
         def _all_used(self) -> Any:
             if self.order != "reverse" and self.schedule == "flooding":
                 raise ValueError("'order' needs schedule=layered")
-            if self.per_layer and not _TRAINED_BY_RULE[self.rule]:
-                raise ValueError("'per_layer' needs rule=normalized or rule=offset")
-            if self.per_layer and self.weights == "edge":
-                raise ValueError("give 'per_layer' or 'weights', not both")
             for key in ("scale", "offset"):
                 if getattr(self, key) is not None and key not in _TRAINED_BY_RULE[self.rule]:
                     raise ValueError(f"rule={self.rule} has no '{key}'")
@@ -106,7 +114,7 @@ class Ldpc(core.MessagePassing):
 
     @property
     def grain(self) -> str:
-        return "layer" if self.options.per_layer else self.options.weights
+        return str(self.options.weights)
 
     def parameters(self) -> Mapping[str, Parameter]:
         options, count, graph = self.options, self.place.iterations, self._graph

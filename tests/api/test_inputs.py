@@ -19,8 +19,15 @@ WEIGHTS = {"format": 1, "pattern": TWO_STAGES, "parameters": {"stage2.exchange.b
 CLEAN = 'bits_per_symbol = 4\ntraining_ebno = [-3, 3]  # dB\n[channel]\nname = "awgn"\n'
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be"])
-def test_encodings_and_habits(encoding):
+@pytest.mark.parametrize(("encoding", "line"), [("utf-16", 1), ("cp1252", 2)])
+def test_text_that_is_not_utf_8_is_refused(cli, encoding, line):
+    Path("other.toml").write_text(CLEAN.replace("dB", "dB à peu près"), encoding)
+    said = cli("cost", "other.toml", "--pattern=lmmse ldpc", status=2).err
+    assert f"other.toml, line {line}: this is not UTF-8" in said
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+def test_a_byte_order_mark_and_habits(encoding):
     habits = (
         CLEAN.replace("= 4", "= “16-QAM”").replace("-3", "−3").replace("awgn", "AWGN").replace("name", "Name")
     )

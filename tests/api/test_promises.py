@@ -1,5 +1,6 @@
 """What was released keeps working: the public names, and a fixture of every stored format."""
 
+import csv
 import dataclasses
 import inspect
 import json
@@ -9,15 +10,13 @@ import typing
 from contextlib import closing
 from pathlib import Path
 
-import numpy as np
 import pytest
 from support import ROOT, SMALL, TWO_STAGES
 
 import duidd
 from duidd import core, registry
+from duidd.api.common import Context
 from duidd.cli.flags import FLAGS
-from duidd.studies.simulation.store import read_counts
-from duidd.studies.training.state import State
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -71,18 +70,35 @@ def test_weights_and_channel_set_format_1():
     assert point.block_errors == pytest.approx(322, abs=1)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-def test_counts_of_each_format(version):
-    found = read_counts(FIXTURES / f"counts-{version}.json")
-    assert [(counts.frames, counts.blocks) for counts in found] == [(10, 20), (30, 60)]
-    assert bool(found[0].operations) == (version >= 2)
+@pytest.mark.parametrize(("name", "errors"), [("conv", (9, 21)), ("per-layer", (56, 286))])
+def test_weights_in_a_former_spelling_give_the_counts_that_they_gave(name, errors):
+    """The generators 101 and 111 are octal here, though they look binary; per_layer is weights=layer."""
+    path = FIXTURES / f"weights-1-{name}.json"
+    scenario = Context({}).weights(path).origin["scenario"]
+    (point,) = duidd.simulate(scenario, weights=path, ebno=2, frames=200, fresh=True).points
+    assert point.block_errors == pytest.approx(errors[0], abs=1)
+    assert point.bit_errors == pytest.approx(errors[1], rel=0.1)
 
 
-@pytest.mark.parametrize("version", [1, 2])
-def test_a_checkpoint_of_each_format(version):
-    state = State.load(FIXTURES / f"checkpoint-{version}.json")
-    assert (state.step, len(state.history)) == (2, 2)
-    assert np.array_equal(state.vector, state.history[-1]["vector"])
+def test_a_recording_and_its_grants_open_whole():
+    """Two users on shared and separate resource blocks, and a retransmission, as `record` wrote them."""
+
+    def blocks(path):
+        rows = csv.DictReader(Path(path).read_text().splitlines())
+        return [(row["slot"], int(row["n_rnti"], 0), row["payload"]) for row in rows]
+
+    shutil.copytree(FIXTURES / "recording-1", "site")
+    cell, sent = Path("site/cell.toml"), blocks("site/site.payloads.csv")
+    received = duidd.receive(
+        cell, "site/site.sigmf-meta", "lmmse ldpc:8", grants="site/site.grants.csv", out="blocks.csv"
+    )
+    assert (received.blocks, received.crc_failures, received.start_sample) == (5, 0, 37)
+    assert received.frequency_offset_hz == pytest.approx(500, abs=30)
+    assert blocks("blocks.csv") == sent
+
+    cell.write_text(cell.read_text() + '[recording]\npath = "site.sigmf-meta"\ngrants = "site.grants.csv"\n')
+    duidd.receive(cell, pattern="lmmse ldpc:8", out="again.csv")
+    assert blocks("again.csv") == sent
 
 
 @pytest.mark.parametrize("name", ["study-1", "study-2"])
@@ -120,7 +136,7 @@ def test_shipped_receivers(cli):
     listed = {each["name"]: each for each in cli("receivers", "--json").json["receivers"]}
     for name, each in listed.items():
         assert duidd.cost(each["scenario"], weights=name).detector_mults == each["detector_mults"]
-    for name in ("rayleigh-8x4-duidd-mmse-pic-2x6", "rayleigh-8x4-best"):
+    for name in ("rayleigh-8x4-duidd-mmse-pic-2x6", "rayleigh-8x4-in-turn"):
         (point,) = duidd.simulate(
             "rayleigh-8x4", weights=name, ebno=listed[name]["ebno_at_target"], frames=4000, seed=2
         ).points
@@ -130,7 +146,7 @@ def test_shipped_receivers(cli):
 @pytest.mark.slow
 def test_no_shipped_receiver_leans_on_early_exit():
     for each in duidd.receivers().receivers:
-        if each.scenario == "rayleigh-8x4" and not each.superseded:
+        if each.scenario == "rayleigh-8x4":
             settings = {"ebno": each.ebno_at_target, "frames": 300, "seed": 2, "early_exit": False}
             (point,) = duidd.simulate(each.scenario, weights=each.name, **settings).points
             assert point.bler < 0.03, each.name

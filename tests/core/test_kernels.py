@@ -56,7 +56,7 @@ def test_random_patterns_agree_on_both_engines(seed):
     generator = np.random.default_rng(seed)
     first, second, third = np.roll(DETECTORS, seed)[:3]
     exchange = generator.choice(["linear", "dense", "extrinsic"])
-    options = DECODERS[seed] + ",per_layer=true" * (seed in (2, 5)) + ",order=degree" * (seed == 3)
+    options = DECODERS[seed] + ",weights=layer" * (seed in (2, 5)) + ",order=degree" * (seed == 3)
     middle = ["", f"ldpc:1[{options}]"][seed in (1, 2)]
     pattern = (
         f"{first} ldpc:2[{options}] {second} {middle} {exchange} {third} ldpc:1[{options}] ldpc:1[{options}]"

@@ -143,17 +143,17 @@ def test_tdl_users_come_from_different_directions_in_every_format(suffix):
     assert np.mean(np.abs(h @ h.conj().T)[~np.eye(200, dtype=bool)] ** 2) == pytest.approx(1 / 8, rel=0.1)
 
 
-@pytest.mark.parametrize(("model", "kept"), [("A", True), ("D", False)])
-def test_a_set_cached_by_the_first_release_is_kept_unless_it_was_wrong(model, kept, monkeypatch):
-    channel = bench(SMALL, channel={"name": "tdl", "model": model, "positions": 40, "seed": 77}).link.channel
-    (path,) = channel.cache_files()
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.with_stem(path.stem.rpartition("-")[0]).write_bytes(
-        (ROOT / "tests/fixtures/channels-1.h5").read_bytes()
-    )
+def test_a_cached_set_serves_its_own_generator_alone_and_opens_as_a_file(monkeypatch):
+    def channel():
+        return bench(SMALL, channel={"name": "tdl", "positions": 40, "seed": 77}).link.channel
+
     monkeypatch.setattr(Tdl, "compute", lambda self: {"h": SET})
-    channel.prepare()
-    assert np.allclose(list_arrays(path)["h"].read()[0, 0, 0], SET[0, 0, 0]) != kept
+    (cached,), frames = channel().cache_files(), FrameRandom(0, Purpose.EVALUATE, 0, 20)
+    assert np.array_equal(channel().draw(frames), drawn(cached))
+    Path("generator.py").write_text("changed = True")
+    monkeypatch.setattr(Tdl, "programs", lambda self: [Path("generator.py")])
+    monkeypatch.setattr(Tdl, "compute", lambda self: {"h": SET.conj()})
+    assert np.allclose(channel().draw(FrameRandom(0, Purpose.EVALUATE, 0, 20)), drawn(cached).conj())
 
 
 def test_a_scenes_meshes_are_in_its_key():

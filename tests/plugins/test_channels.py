@@ -18,7 +18,6 @@ from support import (
 
 import duidd
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
-from duidd.core.support.sionna_versions import sionna_generation
 from duidd.plugins.channels.sets import channel_set
 
 SET = complex_normal(40, 6, 1) + 0.1 * complex_normal(40, 6, 16, seed=1)
@@ -155,18 +154,6 @@ def test_one_seed_gives_one_trace(cli):
         cli("channels", "trace", "--set=channel.positions=40", f"--out={name}.h5", f"--workspace={name}")
     with h5py.File("first.h5") as first, h5py.File("second.h5") as second:
         assert np.array_equal(first["h"], second["h"])
-
-
-@pytest.mark.skipif(sionna_generation() > 1, reason="those releases ran beside Sionna 1")
-@pytest.mark.parametrize("stamp", ["", "-1b769ff4"])
-def test_a_set_that_a_release_has_traced_is_not_traced_again(stamp, monkeypatch):
-    monkeypatch.setitem(sys.modules, "mitsuba", None)
-    monkeypatch.setenv("DUIDD_WORKSPACE", "released")
-    Path("released/cache").mkdir(parents=True)
-    with h5py.File(f"released/cache/raytraced-658215fdd19e0817{stamp}.h5", "w") as file:
-        file["h"], file.attrs["duidd_format"] = np.ones((2000, 16, 60), np.complex64), 1
-    h = draw(bench("raytraced-16x4", csi="perfect")).h
-    assert np.allclose(h, h[:, :, :1, :1])
 
 
 def test_a_missing_ray_tracer_says_what_to_install(cli, monkeypatch):

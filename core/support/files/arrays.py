@@ -6,13 +6,13 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from duidd.core.support.errors import InputError, unknown
 from duidd.core.support.files import hdf5, matlab
-from duidd.core.support.files.stored import Index, StoredArray, Tree, in_memory, leaves, reading
+from duidd.core.support.files.stored import Index, StoredArray, Tree, in_memory, leaves, loaded_whole, reading
 
 _HDF5_MARK = b"\x89HDF\r\n\x1a\n"
 _PARTS = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"), ("i", "q"))
@@ -70,26 +70,27 @@ def named_array(arrays: dict[str, StoredArray], name: str, path: Path) -> Stored
 def _joined(arrays: dict[str, StoredArray]) -> Iterator[StoredArray]:
     """`H_real` with `H_imag` as `H`, and likewise `Hr`, `realH` or `H.re`."""
     lowered = {name.lower(): array for name, array in arrays.items()}
-    for name, real in arrays.items():
-        for word, partner in _PARTS:
-            for found in re.finditer(word, name.lower()):
-                before, after = name[: found.start()], name[found.end() :]
-                imag = lowered.get(f"{before}{partner}{after}".lower())
-                apart = len(word) > 1 or not (before[-1:].isalpha() and after[:1].isalpha())
-                if (
-                    apart
-                    and imag
-                    and imag.shape == real.shape
-                    and not (real.is_complex() or imag.is_complex())
-                ):
-                    whole = re.sub(r"([_.])[_.]", r"\1", before + after).strip("_.") or "h"
-                    yield replace(
-                        real,
-                        name=whole,
-                        item_bytes=2 * real.item_bytes,
-                        _read=functools.partial(_read_parts, real, imag),
-                        attributes=real.attributes | {"parts": (name, imag.name)},
-                    )
+    for real in arrays.values():
+        for partner, whole in _partner_names(real.name):
+            imag = lowered.get(partner.lower())
+            if imag and imag.shape == real.shape and not (real.is_complex() or imag.is_complex()):
+                read = functools.partial(_read_parts, real, imag)
+                attributes = real.attributes | {"parts": (real.name, imag.name)}
+                yield replace(
+                    real, name=whole, item_bytes=2 * real.item_bytes, _read=read, attributes=attributes
+                )
+
+
+def _partner_names(name: str) -> Iterator[tuple[str, str]]:
+    """If `name` is that of a real part: those of the imaginary part and of the whole."""
+    for word, partner in _PARTS:
+        for found in re.finditer(word, name.lower()):
+            before, after = name[: found.start()], name[found.end() :]
+            if len(word) > 1 or not (before[-1:].isalpha() and after[:1].isalpha()):
+                yield (
+                    before + partner + after,
+                    re.sub(r"([_.])[_.]", r"\1", before + after).strip("_.") or "h",
+                )
 
 
 def _read_parts(real: StoredArray, imag: StoredArray, index: Index) -> np.ndarray:
@@ -108,10 +109,9 @@ def parts_along(array: StoredArray, axis: int) -> StoredArray:
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    first = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
-        file
-    )
+    npy = np.lib.format
+    read = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read(file)
     return shape, dtype
 
 
@@ -119,37 +119,28 @@ def _read_npy(path: Path) -> StoredArray:
     with path.open("rb") as file:
         shape, dtype = _npy_header(file)
     if dtype.kind not in "biufc":
-        content = (
-            "Python objects, which only pickle could load" if dtype.hasobject else f"values of type {dtype}"
-        )
+        content = "Python objects, which only pickle could load" if dtype.hasobject else f"{dtype} values"
         raise InputError(f"{path} holds {content}; save an array of numbers")
 
     def read(index: Index) -> np.ndarray:
         return np.array(np.load(path, mmap_mode="r", allow_pickle=False)[index])
 
-    return StoredArray(path, "", shape, dtype.itemsize, True, read)
+    return StoredArray(path, shape, dtype.itemsize, read, in_pieces=True)
 
 
 def _read_npz(path: Path) -> Tree:
-    @functools.lru_cache(maxsize=2)  # a real and an imaginary part
-    def load(name: str) -> np.ndarray:
+    def load(name: str) -> Any:
         with np.load(path, allow_pickle=False) as archive:
             return archive[name]
 
-    def read(name: str, index: Index) -> np.ndarray:
-        return np.asarray(load(name)[index])
-
-    tree = {}
     with zipfile.ZipFile(path) as archive:
-        if {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
-            import scipy.sparse
+        members = (member for member in archive.namelist() if member.endswith(".npy"))
+        headers = {member.removesuffix(".npy"): _npy_header(archive.open(member)) for member in members}
+    if {"format", "shape", "data"} <= headers.keys():
+        import scipy.sparse
 
-            return {path.stem: in_memory(path, scipy.sparse.load_npz(path))}
-        for name in (member[:-4] for member in archive.namelist() if member.endswith(".npy")):
-            with archive.open(f"{name}.npy") as file:
-                shape, dtype = _npy_header(file)
-            if dtype.kind in "biufc":
-                tree[name] = StoredArray(
-                    path, "", shape, dtype.itemsize, False, functools.partial(read, name)
-                )
-    return tree
+        return {path.stem: in_memory(path, scipy.sparse.load_npz(path))}
+    sizes = {
+        name: (shape, dtype.itemsize) for name, (shape, dtype) in headers.items() if dtype.kind in "biufc"
+    }
+    return loaded_whole(path, sizes, load)

@@ -10,26 +10,13 @@ from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 
 ARRAY_SUFFIXES = (".npz", ".mat", ".h5", ".hdf5")
+_TEXT = {".json", ".csv", ".tsv", ".tex", ".md"}
 _FORMATS = {
     *ARRAY_SUFFIXES,
-    *(
-        ".npy",
-        ".json",
-        ".toml",
-        ".yaml",
-        ".yml",
-        ".xml",
-        ".html",
-        ".csv",
-        ".tsv",
-        ".tex",
-        ".md",
-        ".xlsx",
-        ".xls",
-    ),
-    *(".pkl", ".pickle", ".pt", ".pth", ".keras", ".onnx", ".parquet", ".zip", ".gz", ".png", ".pdf", ".svg"),
+    *_TEXT,
+    *(".toml", ".yaml", ".yml", ".xml", ".html", ".xlsx", ".xls", ".npy", ".parquet", ".zip", ".gz"),
+    *(".pkl", ".pickle", ".pt", ".pth", ".keras", ".onnx", ".png", ".pdf", ".svg"),
 }
-_TEXT = {".json", ".csv", ".tsv", ".tex", ".md"}
 
 
 def output_format(path: Path, *suffixes: str) -> str:
@@ -47,10 +34,7 @@ def output_format(path: Path, *suffixes: str) -> str:
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
     """MATLAB's names hold no dots, so there `stage1.detector_llr` is a field of the struct `stage1`."""
     suffix = output_format(path, *ARRAY_SUFFIXES)
-    with (
-        atomic.replacing(path) as partial,
-        partial.open("wb" if suffix in (".npz", ".mat") else "w+b") as file,
-    ):
+    with atomic.replacing(path) as partial, partial.open("w+b") as file:
         if suffix == ".npz":
             np.savez(file, allow_pickle=False, **arrays)
         elif suffix == ".mat":

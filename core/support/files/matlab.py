@@ -1,7 +1,7 @@
 """What MATLAB and Octave save, apart from HDF5: MAT-files up to v7, and Octave's text."""
 
-import functools
 import math
+import re
 from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from duidd.core.support import limits
-from duidd.core.support.errors import InputError
-from duidd.core.support.files.stored import StoredArray, Tree, in_memory
+from duidd.core.support.files.stored import Tree, in_memory, loaded_whole
+from duidd.core.support.files.text import read_text
 
 NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
@@ -19,24 +19,17 @@ NUMBERS = {"double", "single", "logical"} | {
 
 
 def cell(members: list[Tree], shape: tuple[int, ...], order: Any = "C") -> np.ndarray:
-    flat = np.empty(len(members), object)
-    for place, member in enumerate(members):
-        flat[place] = member
-    return flat.reshape(shape, order=order)
+    return np.fromiter(members, object, len(members)).reshape(shape, order=order)
 
 
 def read_mat(path: Path) -> Tree:
     import scipy.io
 
-    @functools.lru_cache(maxsize=2)  # a real and an imaginary part
     def load(name: str) -> Any:
         return scipy.io.loadmat(path, variable_names=[name], appendmat=False)[name]
 
     def convert(value: Any) -> Tree:
-        if getattr(value, "dtype", None) is None or type(value).__name__ in (
-            "MatlabOpaque",
-            "MatlabFunction",
-        ):
+        if not hasattr(value, "dtype") or type(value).__name__ in ("MatlabOpaque", "MatlabFunction"):
             return None
         if value.dtype.names:
             structs = [{key: convert(each[key]) for key in value.dtype.names} for each in value.flat]
@@ -45,26 +38,19 @@ def read_mat(path: Path) -> Tree:
             return cell([convert(member) for member in value.flat], value.shape)
         return in_memory(path, value) if value.dtype.kind in "biufc" else None
 
-    def part(name: str, index: Any) -> np.ndarray:
-        return np.asarray(load(name)[index])
-
-    tree: dict[str, Tree] = {}
+    sizes, others = {}, {}
     for name, shape, kind in scipy.io.whosmat(path, appendmat=False):
         if kind in NUMBERS - {"logical"}:
-            size = 8 if kind == "single" else 16
-            tree[name] = StoredArray(path, name, shape, size, False, functools.partial(part, name))
+            sizes[name] = shape, 8 if kind == "single" else 16
         elif kind in ("cell", "struct", "object", "sparse", "logical") and not name.startswith("__"):
-            tree[name] = convert(load(name))
-    return tree
+            others[name] = convert(load(name))
+    return loaded_whole(path, sizes, load) | others
 
 
 def read_octave_text(path: Path) -> Tree:
     """The format of Octave's plain `save`: comment lines give each variable's name, type and size."""
-    if path.stat().st_size > limits.ARRAY_IN_MEMORY_BYTES // 8:
-        raise InputError(f"{path} is over the limit of 256 MiB for Octave's text; use save -v7")
-    with path.open(encoding="utf-8-sig", errors="replace") as file:
-        lines = deque(line for line in map(str.strip, file) if line)
-    return dict(_variables(path, lines, math.inf))
+    lines = read_text(path, limits.ARRAY_IN_MEMORY_BYTES // 8).split("\n")
+    return dict(_variables(path, deque(filter(None, map(str.strip, lines))), math.inf))
 
 
 def _variables(path: Path, lines: deque[str], count: float) -> Iterator[tuple[str, Tree]]:
@@ -88,18 +74,14 @@ def _octave_value(path: Path, lines: deque[str]) -> Tree:
         fields = dict(_variables(path, lines, int(header["length"])))
         if kind != "struct":
             return fields
-        return cell(
-            [{key: each.flat[place] for key, each in fields.items()} for place in range(math.prod(shape))],
-            shape,
-        )
+        places = range(math.prod(shape))
+        return cell([{key: each.flat[place] for key, each in fields.items()} for place in places], shape)
     words: list[str] = []
     while lines and not lines[0].startswith("#"):
         words += lines.popleft().split()
     if not kind.endswith(("matrix", "scalar", "bool")) or "diagonal" in kind or "permutation" in kind:
         return None
-    parts = np.array(
-        " ".join(words).translate(str.maketrans("(,)", "   ")).replace("NA", "nan").split(), float
-    )
+    parts = np.array(re.findall(r"[^(,) ]+", " ".join(words).replace("NA", "nan")), float)
     if "sparse" in kind:
         import scipy.sparse
 

@@ -12,13 +12,15 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
+
 from duidd.core.support.errors import InputError, shorten
 from duidd.core.support.files.text import plain
 
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '_]\d{3})+(\.\d*)?", re.ASCII)
 _POWER = re.compile(r"(?:(.+?) ?[x×*·] ?)?10(?:\^|\*\*)[({]?([+-]?\d{1,3})[)}]?")
-_OTHER_BASE = re.compile(r"0x[0-9a-f_]+|0b[01_]+")
+_OTHER_BASE = re.compile(r"0x[0-9a-f_]+|0o[0-7_]+|0b[01_]+")
 # What may follow a number in each unit, and the power of ten that it stands for.
 _HERTZ = {
     prefix + unit: power
@@ -96,6 +98,23 @@ def read_argument(name: str, value: Any, whole: bool) -> Any:
         raise InputError(f"{name} = {shorten(value)}: {error}") from None
 
 
+def list_items(value: Any) -> list[Any]:
+    """Of a list as it is typed, of any sequence or array, or of one value. Raises ValueError."""
+    if not isinstance(value, str):
+        return list(np.atleast_1d(np.array(value, object).squeeze()).tolist())
+    if is_half_open(value):
+        raise ValueError("a half-open range would be misread; list the numbers, or give both ends")
+    return re.findall(r"[^,;\s]+", plain(value).strip("[]() "))
+
+
+def read_list(value: Any, whole: bool, unit: str | None = None) -> list[Any]:
+    """The numbers of `list_items`."""
+    items = list_items(value)
+    if whole and any(re.fullmatch("0[01]{2,}", str(item)) for item in items):
+        raise ValueError("this looks like a bitmap or a group of thousands; list the numbers themselves")
+    return [read_number(item, whole, unit) for item in items]
+
+
 def read_span(value: Any, unit: str | None) -> tuple[float, float]:
     """One value, two ends as [low, high], low:high or low..high, or ±value. Raises ValueError."""
     if isinstance(value, str):
@@ -104,8 +123,7 @@ def read_span(value: Any, unit: str | None) -> tuple[float, float]:
             reach = read_number(text[either_sign.end() :], False, unit)
             return -reach, reach
         value = re.split(r"[,:;]|\.\.| to ", text)
-    ends = getattr(value, "tolist", lambda: value)()
-    ends = [read_number(each, False, unit) for each in (ends if isinstance(ends, list | tuple) else [ends])]
+    ends = read_list(value, False, unit)
     if len(ends) not in (1, 2) or ends[0] > ends[-1]:
         raise ValueError("give one value, or a range [low, high]")
     return ends[0], ends[-1]
@@ -116,10 +134,15 @@ def is_half_open(text: str) -> bool:
     return (plain(text).strip()[:1], plain(text).strip()[-1:]) in (("[", ")"), ("[", "["), ("(", "]"))
 
 
+def alternatives(annotation: Any) -> set[Any]:
+    """The types that an annotation allows, apart from None."""
+    options = typing.get_args(annotation) if typing.get_origin(annotation) in _UNIONS else (annotation,)
+    return set(options) - {type(None)}
+
+
 def number_type(annotation: Any) -> type | None:
     """`int` or `float`, if the annotation allows nothing else but None."""
-    options = typing.get_args(annotation) if typing.get_origin(annotation) in _UNIONS else (annotation,)
-    kinds = set(options) - {type(None)}
+    kinds = alternatives(annotation)
     return None if not kinds <= {int, float} else float if float in kinds else int
 
 

@@ -1,6 +1,7 @@
 """An array in a file: its shape first, its values only when they are asked for."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,9 +14,8 @@ from duidd.core.support import limits
 from duidd.core.support.errors import InputError
 
 Index = tuple[slice, ...]
-Tree = (
-    Any  # a StoredArray, a struct as a dict of trees, a cell as an array of trees, or None for anything else
-)
+# A StoredArray, a struct as a dict of trees, a cell as an array of trees, or None for anything else.
+Tree = Any
 
 
 @dataclass(frozen=True)
@@ -23,11 +23,11 @@ class StoredArray:
     """Axes are as the program that saved it showed them: MATLAB v7.3's reversal is undone."""
 
     path: Path
-    name: str
     shape: tuple[int, ...]
     item_bytes: int
-    in_pieces: bool  # a part can be read without loading the whole
     _read: Callable[[Index], np.ndarray]
+    name: str = ""  # `leaves` gives it
+    in_pieces: bool = False  # a part can be read without loading the whole
     attributes: dict[str, Any] = field(default_factory=dict)
     holder: str = ""  # "cell" or "struct", if it comes out of one
     stacked: int = 0  # leading axes that run over a cell's or a struct array's members
@@ -42,9 +42,7 @@ class StoredArray:
 
     def require_within(self, most: int) -> None:
         if self.bytes > most:
-            hint = (
-                "" if self.in_pieces else "; a larger channel set can be saved as HDF5, .npy or MATLAB v7.3"
-            )
+            hint = "" if self.in_pieces else "; a larger set can be saved as HDF5, .npy or MATLAB v7.3"
             raise InputError(
                 f"{self.path}: {self} takes {self.bytes / 2**30:,.1f} GiB, over the limit of "
                 f"{most / 2**30:g} GiB{hint}"
@@ -75,16 +73,21 @@ def reading(path: Path) -> Iterator[None]:
 def in_memory(path: Path, values: Any) -> StoredArray:
     """Of a NumPy array or a SciPy sparse matrix."""
     if hasattr(values, "tocsr"):
-        return StoredArray(
-            path,
-            "",
-            values.shape,
-            8,
-            False,
-            lambda index: values.tocsr()[index].toarray(),
-            sparse=values.tocsr,
-        )
-    return StoredArray(path, "", values.shape, values.itemsize, False, values.__getitem__)
+        rows = values.tocsr
+        return StoredArray(path, values.shape, 8, lambda index: rows()[index].toarray(), sparse=rows)
+    return StoredArray(path, values.shape, values.itemsize, values.__getitem__)
+
+
+def loaded_whole(
+    path: Path, sizes: Mapping[str, tuple[tuple[int, ...], int]], load: Callable[[str], Any]
+) -> dict[str, Tree]:
+    """Of a format that loads only whole arrays. `sizes` has each one's shape, and the bytes of an entry."""
+    recent = functools.lru_cache(maxsize=2)(load)  # a real and an imaginary part
+
+    def read(name: str, index: Index) -> np.ndarray:
+        return np.asarray(recent(name)[index])
+
+    return {name: StoredArray(path, *size, functools.partial(read, name)) for name, size in sizes.items()}
 
 
 def leaves(tree: Tree, name: str = "") -> Iterator[StoredArray]:
@@ -104,15 +107,13 @@ def leaves(tree: Tree, name: str = "") -> Iterator[StoredArray]:
             found = {number: member[key] for number, member in enumerate(members, 1) if key in member}
             shapes = {leaf.shape for leaf in found.values() if 0 not in leaf.shape}
             if len(shapes) == 1:
-                yield _stack(
-                    [member.get(key) for member in members], [size for size in tree.shape if size != 1]
-                )
+                yield _stack([member.get(key) for member in members], tree.squeeze().shape)
                 continue
             for number, leaf in found.items():
                 yield replace(leaf, name=f"{name}{{{number}}}{key.removeprefix(name)}", holder="cell")
 
 
-def _stack(members: Sequence[StoredArray | None], grid: list[int]) -> StoredArray:
+def _stack(members: Sequence[StoredArray | None], grid: tuple[int, ...]) -> StoredArray:
     """An empty member reads as NaN."""
     filled = [member if member and 0 not in member.shape else None for member in members]
     first, numbers = next(filter(None, filled)), np.arange(len(members)).reshape(grid)

@@ -1,6 +1,5 @@
-"""Text files as editors and operating systems save them."""
+"""Text files, and the TOML and JSON tables in them."""
 
-import codecs
 import json
 import re
 import tomllib
@@ -11,12 +10,7 @@ from typing import Any
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, shorten
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_PREFIXED_INTEGER = re.compile(r"\b0[box][0-9A-Fa-f_]+")
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("−–‑", "-")
     | dict.fromkeys("\u00a0\u202f\u2009\u3000", " ")
@@ -37,23 +31,12 @@ def fold(name: str) -> str:
 
 
 def decode(data: bytes, source: str) -> str:
-    """Text with Unix line ends, from UTF-8, UTF-16 or UTF-32."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:2]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    """UTF-8 text, with Unix line ends."""
     try:
-        text = data.decode(encoding) if encoding else data.decode("utf-8", "surrogateescape")
-    except UnicodeDecodeError:
-        raise InputError(f"{source} is not a text file") from None
-    lines = re.split(r"\r*\n|\r", text.lstrip("\ufeff").rstrip("\x1a"))
-    for index, line in enumerate(lines):
-        if stray := re.search("[\udc80-\udcff]", line):
-            before = line[: stray.start()]
-            # A legacy code page cannot be guessed, but in a comment it does not matter.
-            if "#" not in before or before.partition("#")[0].count('"') % 2:
-                raise InputError(f"{source}, line {index + 1}: not UTF-8 or UTF-16 text; save it as UTF-8")
-            lines[index] = before
-    return "\n".join(lines)
+        return re.sub(r"\r*\n|\r", "\n", data.decode("utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = error.object.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{source}, line {line}: this is not UTF-8 text; save the file as UTF-8") from None
 
 
 def read_text(path: Path, most: int = limits.TEXT_FILE_BYTES) -> str:
@@ -96,8 +79,32 @@ def _read_table(
     return table
 
 
+class WrittenInteger(int):
+    """An integer of a TOML file. Its `spelling` tells 0o53 from 43, for an option to which that matters."""
+
+    spelling: str
+
+
+def _parse_toml(text: str) -> Any:
+    """`tomllib` forgets spellings. So it also reads a twin, with each prefixed integer's place as a float."""
+
+    def spelled(value: Any, twin: Any) -> Any:
+        if isinstance(value, dict):
+            return dict(zip(value, map(spelled, value.values(), twin.values()), strict=True))
+        if isinstance(value, list):
+            return list(map(spelled, value, twin))
+        if type(value) is int:
+            value = WrittenInteger(value)
+            value.spelling = prefixed[int(twin)] if isinstance(twin, float) else str(value)
+        return value
+
+    prefixed = {found.start(): found[0] for found in _PREFIXED_INTEGER.finditer(text)}
+    twin_text = _PREFIXED_INTEGER.sub(lambda found: f"{found.start()}e0", text)
+    return unique_keys(spelled(tomllib.loads(text), tomllib.loads(twin_text)).items())
+
+
 def read_toml(path: Path) -> dict[str, Any]:
-    return _read_table(path, "TOML", lambda text: unique_keys(tomllib.loads(text).items()))
+    return _read_table(path, "TOML", _parse_toml)
 
 
 def read_json(path: Path, most: int = limits.TEXT_FILE_BYTES, verbatim: str = "") -> dict[str, Any]:

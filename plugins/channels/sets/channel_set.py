@@ -22,21 +22,13 @@ class ChannelSet:
 
     def __init__(self, source: LabelledArray, link: LinkShape, evaluation_share: float) -> None:
         self._source, self._link, self._name = source, link, source.array.path.name
-        self._used = {
-            axis: min(source.size(axis), most)
-            for axis, most in {
-                "antenna": link.antennas,
-                "symbol": link.symbols,
-                "subcarrier": link.subcarriers,
-            }.items()
-        }
+        needed = {"antenna": link.antennas, "symbol": link.symbols, "subcarrier": link.subcarriers}
+        self._used = {axis: min(source.size(axis), most) for axis, most in needed.items()}
         self._units, self._members = source.size(source.unit), source.size("user")
         self._row_shape = tuple(self._used.values())
         self._row_bytes = 8 * math.prod(self._row_shape)
-        if (
-            self._units * self._members > limits.CHANNEL_ROWS
-            or self._members * self._row_bytes > _IN_MEMORY_BYTES
-        ):
+        self._count, self._unit_bytes = self._units * self._members, self._members * self._row_bytes
+        if self._count > limits.CHANNEL_ROWS or self._unit_bytes > _IN_MEMORY_BYTES:
             raise InputError(
                 f"{self._name} is over the limit of {limits.CHANNEL_ROWS:,} channels, "
                 "or of 256 MiB for one draw"
@@ -52,19 +44,15 @@ class ChannelSet:
         self._split(evaluation_share)
 
     def _load(self) -> tuple[np.ndarray | IO[bytes], np.ndarray]:
-        count = self._units * self._members
         rows: Any
-        if count * self._row_bytes <= _IN_MEMORY_BYTES:
-            rows = np.empty((count, *self._row_shape), np.complex64)
+        if self._count * self._row_bytes <= _IN_MEMORY_BYTES:
+            rows = np.empty((self._count, *self._row_shape), np.complex64)
         else:
             self._link.cache_dir.mkdir(parents=True, exist_ok=True)
             rows = tempfile.TemporaryFile(dir=self._link.cache_dir)  # noqa: SIM115
         if not self._source.array.is_complex():
             log.warning("%s: '%s' is real, with no imaginary part", self._name, self._source.array.name)
-        gains_db, step = (
-            np.empty(count, np.float32),
-            max(1, _PIECE_BYTES // (self._members * self._row_bytes)),
-        )
+        gains_db, step = np.empty(self._count, np.float32), max(1, _PIECE_BYTES // self._unit_bytes)
         with progress(f"reading {self._name}", self._units) as advance, np.errstate(all="ignore"):
             for start in range(0, self._units, step):
                 piece = self._source.rows(start, start + step, self._used)

@@ -1,9 +1,6 @@
 """Base classes of the channel sources that draw from a finite set."""
 
 import functools
-import hashlib
-import json
-import shutil
 import threading
 from abc import abstractmethod
 from collections.abc import Hashable
@@ -16,9 +13,8 @@ import pydantic
 from duidd import core
 from duidd.core import ChannelSource, FrameRandom, InputError, LinkShape
 from duidd.core.support import limits
-from duidd.core.support.files import atomic
 from duidd.core.support.progress import log, progress
-from duidd.core.support.provenance import Sources, digest, file_digest, files_digest, files_of
+from duidd.core.support.provenance import Sources, digest, files_digest, files_of
 from duidd.core.support.sionna_versions import from_sionna, import_sionna, sionna_stamp, sionna_tensor
 from duidd.plugins.channels.sets import set_file
 from duidd.plugins.channels.sets.axes import LabelledArray, open_channels
@@ -70,13 +66,8 @@ class ComputedSource(FiniteSource):
         super().__init__(options, link)
         if options.positions < 2 * link.users:
             raise InputError(f"'{self.name}': {link.users} users need positions of at least {2 * link.users}")
-        size = (
-            8
-            * options.positions
-            * link.antennas
-            * link.subcarriers
-            * (link.symbols if self.time_varying else 1)
-        )
+        symbols = link.symbols if self.time_varying else 1
+        size = 8 * options.positions * link.antennas * symbols * link.subcarriers
         if self.finite and size > limits.ARRAY_IN_MEMORY_BYTES:
             most = options.positions * limits.ARRAY_IN_MEMORY_BYTES // size
             raise InputError(
@@ -93,43 +84,20 @@ class ComputedSource(FiniteSource):
 
     def origin(self) -> dict[str, Any]:
         """Everything that the channels depend on."""
-        keys = ["antennas", "subcarriers", "carrier_hz", "subcarrier_spacing_hz"] + [
-            "data_symbols"
-        ] * self.time_varying
-        link = {key: getattr(self.link, key) for key in keys}
-        if self.link.dmrs and self.time_varying:  # a slot has the symbols of a frame with ten for data
-            link["data_symbols"] = 10
-        return {
-            "name": self.name,
-            **link,
-            **self.options.model_dump(mode="json", exclude={"evaluation_share"}),
-            **sionna_stamp(),
-        }
+        keys = ["antennas", "subcarriers", "carrier_hz", "subcarrier_spacing_hz"]
+        link = {key: getattr(self.link, key) for key in keys + ["symbols"] * self.time_varying}
+        options = self.options.model_dump(mode="json", exclude={"evaluation_share"})
+        return {"name": self.name, **link, **options, **sionna_stamp()}
 
     def programs(self) -> list[Path]:
         """The files of the code that computes the set."""
         return files_of([type(self).__module__])
 
-    def computed_as_first_released(self) -> bool:
-        """Whether a set that the first release cached, with no code in its name, is what `compute` gives."""
-        return False
-
-    def equal_programs(self) -> tuple[str, ...]:
-        """The digests in the names of sets from released code that computes what this code does."""
-        return ()
-
     @functools.cached_property
     def _cache_file(self) -> Path:
-        key = hashlib.sha256(json.dumps(self.origin(), sort_keys=True).encode()).hexdigest()[:16]
-        sources = Sources(self.programs())
-        data = [*(path for path in sources.in_order if path.suffix != ".py"), *self._files_of_options()]
-        code = digest(sorted(map(file_digest, [*sources.files, *self.input_files()])))
-        if len(data) > 1:  # they could change places
-            code = digest([code, files_digest(data)])
-        return self.link.cache_dir / f"{self.name}-{key}-{code[:8]}.h5"
-
-    def _files_of_options(self) -> list[Path]:
-        return [value for _, value in self.options if isinstance(value, Path)]
+        """Named by the settings, the code and the input files, so that a change in any computes anew."""
+        files = [*Sources(self.programs()).in_order, *self.input_files()]
+        return self.link.cache_dir / f"{self.name}-{digest([self.origin(), files_digest(files)])}.h5"
 
     def _pool(self) -> Hashable:
         """The same seed places the same users, however fast they move."""
@@ -140,14 +108,6 @@ class ComputedSource(FiniteSource):
         return [self._cache_file] * self.finite
 
     def _fill(self, path: Path) -> None:
-        settings = path.stem.rpartition("-")[0]
-        unstamped, others = path.with_stem(settings), list(path.parent.glob(f"{settings}-*.h5"))
-        equal = [path.with_stem(f"{settings}-{code}") for code in self.equal_programs()]
-        equal += [unstamped] if self.computed_as_first_released() and not others else []
-        if earlier := next(filter(Path.exists, equal), None):
-            with atomic.replacing(path) as partial:
-                shutil.copyfile(earlier, partial)
-            return
         if not self.link.carrier_hz:
             raise InputError(f"the channel '{self.name}' needs a carrier_hz above 0")
         log.info("computing %d '%s' channels, once for this workspace", self.options.positions, self.name)
