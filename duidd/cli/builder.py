@@ -29,7 +29,9 @@ class Command(NamedTuple):
 _commands: list[Command] = []
 
 
-def command(function: str, summary: str, *positional: str, resumes: bool = False) -> Callable[[Printer], None]:
+def command(
+    function: str, summary: str, *positional: str, resumes: bool = False
+) -> Callable[[Printer], None]:
     """Decorate the function that prints a result."""
     return lambda printer: _commands.append(Command(function, summary, positional, resumes, printer))
 
@@ -72,7 +74,9 @@ def execute(chosen: Command, values: dict[str, Any]) -> None:
             result = getattr(duidd, chosen.function)(**values)
     except KeyboardInterrupt:
         advice = "; the same command resumes from what was saved"
-        raise duidd.DuiddError("interrupted" + advice * (chosen.resumes and not values.get("fresh"))) from None
+        raise duidd.DuiddError(
+            "interrupted" + advice * (chosen.resumes and not values.get("fresh"))
+        ) from None
     except WriteError as error:
         if error.result is not None:  # the work is not lost with the file
             show(error.result)
@@ -111,5 +115,7 @@ def application(first_word: str) -> typer.Typer:
         app.add_typer(group, name=name, no_args_is_help=True)
     for each in _commands:
         words = each.function.split("_")
-        groups.get(words[0], app).command(words[-1], help=each.summary)(_callback(each, words[0] == first_word))
+        groups.get(words[0], app).command(words[-1], help=each.summary)(
+            _callback(each, words[0] == first_word)
+        )
     return app

@@ -5,10 +5,9 @@ import json
 import os
 import shutil
 import sys
-from collections.abc import Sequence
 from typing import Any
 
-from duidd.studies.reports.tables import Cell, Table, wrapped
+from duidd.studies.reports.tables import Table, wrapped
 
 
 def _plain(value: Any) -> Any:

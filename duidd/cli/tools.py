@@ -41,8 +41,7 @@ def _new(result: Any) -> None:
     print(f"wrote {result.folder}\nedit {result.module}, then: pip install -e {result.folder}")
 
 
-@command("channels_trace", "Compute a scenario's channel set and draw its coverage map.", "scenario"
-)
+@command("channels_trace", "Compute a scenario's channel set and draw its coverage map.", "scenario")
 def _trace(result: Any) -> None:
     print_lines(
         positions=result.positions, without_a_path=result.without_path, file=result.path, map=result.plot

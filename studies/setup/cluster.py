@@ -11,7 +11,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from duidd.core.engines import choose_engine
 from duidd.core.interfaces.block import Block
 from duidd.core.support import limits, provenance
 from duidd.core.support.errors import DuiddError, InputError, require_range

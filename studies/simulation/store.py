@@ -11,11 +11,10 @@ from typing import Any
 import numpy as np
 
 from duidd.core.support.files import atomic
-from duidd.core.support.files.text import read_json, require_format
+from duidd.core.support.files.text import read_json
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import digest
 from duidd.studies.simulation.statistics import Counts
-
 
 
 class Tally:
@@ -47,9 +46,7 @@ class Tally:
         if self._path:
             prefixes = [_plain(counts) for frames, counts in sorted(self._prefixes.items()) if frames]
             try:
-                atomic.write_text(
-                    self._path, json.dumps({"task": self._task, "prefixes": prefixes})
-                )
+                atomic.write_text(self._path, json.dumps({"task": self._task, "prefixes": prefixes}))
             except OSError as error:
                 log.warning("cannot store counts (%s); this point will not resume", error.strerror)
                 self._path = None

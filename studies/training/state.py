@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.support.files import atomic
-from duidd.core.support.files.text import read_json, require_format
+from duidd.core.support.files.text import read_json
 from duidd.core.support.progress import log
 
 _LISTED = 10_000  # a longer vector is stored as base64 of its little-endian bytes

@@ -16,8 +16,18 @@ ASCII = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONIO
 @pytest.mark.slow
 def test_an_ascii_locale_gets_plain_tables_and_keeps_accented_names():
     shutil.copy("small.toml", "Zürich.toml")
-    command = [sys.executable, "-m", "duidd", "simulate", "Zürich.toml", "--pattern=lmmse ldpc:2", "--ebno=−1"]
-    done = subprocess.run([*command, "--frames=20", "--plot=é.png"], env=os.environ | ASCII, capture_output=True)
+    command = [
+        sys.executable,
+        "-m",
+        "duidd",
+        "simulate",
+        "Zürich.toml",
+        "--pattern=lmmse ldpc:2",
+        "--ebno=−1",
+    ]
+    done = subprocess.run(
+        [*command, "--frames=20", "--plot=é.png"], env=os.environ | ASCII, capture_output=True
+    )
     assert done.returncode == 0, done.stderr
     table, _, plot = done.stdout.partition(b"plot: ")
     assert "-" * 20 in table.decode("ascii")

@@ -18,9 +18,8 @@ import pytest
 from support import QUICK_STUDY, ROOT, SMALL, complex_normal, counts
 
 import duidd
-from duidd import core, plugins
+from duidd import core
 from duidd.core.support import provenance
-from duidd.registry.discovery import installed
 from duidd.registry.live_code import live_digest
 from duidd.studies.search import lease
 from duidd.studies.setup import bench
@@ -273,7 +272,12 @@ def test_a_later_built_in_takes_neither_a_users_plugin_nor_its_weights():
     Path("plug.py").write_text(DETECTOR.format(name="oamp", gain=1.0))
     with pytest.raises(duidd.InputError, match=r"'oamp' from 'plug\.py' is already taken"):
         duidd.cost(SMALL, "oamp ldpc:2", plugins=["plug.py"])
-    stored = {"format": 1, "pattern": "oamp ldpc:2", "parameters": {}, "plugins": {"detector.oamp": "plug.py 1"}}
+    stored = {
+        "format": 1,
+        "pattern": "oamp ldpc:2",
+        "parameters": {},
+        "plugins": {"detector.oamp": "plug.py 1"},
+    }
     Path("w.json").write_text(json.dumps(stored))
     with pytest.raises(duidd.InputError, match=r"trained with the 'oamp' from 'plug\.py'"):
         duidd.cost(SMALL, weights="w.json")
