@@ -12,8 +12,7 @@ from duidd.triton_loading import keep_triton_apart
 if TYPE_CHECKING:
     from duidd.api.channels import channels_show, channels_trace
     from duidd.api.comparison import compare
-    from duidd.api.export import export
-    from duidd.api.inspection import inspect
+    from duidd.api.inspection import export, inspect
     from duidd.api.layer import layer
     from duidd.api.paper import receivers, reproduce
     from duidd.api.plugins import plugins_check, plugins_list, plugins_new, plugins_show
@@ -29,8 +28,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "api.channels": ("channels_show", "channels_trace"),
     "api.comparison": ("compare",),
-    "api.export": ("export",),
-    "api.inspection": ("inspect",),
+    "api.inspection": ("export", "inspect"),
     "api.sweep": ("sweep",),
     "api.ui": ("ui",),
     "api.layer": ("layer",),

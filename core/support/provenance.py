@@ -106,9 +106,8 @@ class Sources:
     def version(self) -> str:
         """What weights files record of a plugin file: its files in any order, and its unusual libraries."""
         usual = {line.partition(">")[0] for line in importlib.metadata.requires(PACKAGE) or ()}
-        unusual = {
-            name: self._libraries[name] for name in self._libraries.keys() - usual - {"sionna", "sklearn"}
-        }
+        usual |= {"sionna", "sklearn"}  # these are imported by another name than they are installed by
+        unusual = {name: version for name, version in self._libraries.items() if name not in usual}
         return digest([digest(sorted(map(file_digest, self.files))), unusual])[:12]
 
     def _read(self, path: Path, name: str) -> None:

@@ -1,58 +1,22 @@
 """`simulate` and `cost`: commands on a receiver as it is."""
 
-import contextlib
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.graph.costs import ReceiverCost
-from duidd.core.patterns.syntax import short_form
 from duidd.core.support.errors import InputError, require_range, unknown
-from duidd.core.support.files import atomic
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.files.text import fold
 from duidd.core.support.progress import log
+from duidd.studies.jobs.simulate import SAMPLINGS, Simulation, simulate_receiver
 from duidd.studies.reports import plots
-from duidd.studies.reports.tables import Table
-from duidd.studies.reports.views import Shown, points_table
+from duidd.studies.reports.views import Shown
 from duidd.studies.setup.cluster import connect
 from duidd.studies.setup.scenarios import ScenarioLike
-from duidd.studies.simulation.cautions import early_exit_caution
-from duidd.studies.simulation.crossing import crossing
 from duidd.studies.simulation.grid import levels
-from duidd.studies.simulation.results import Performance, performance, threshold_fields
 from duidd.studies.simulation.simulator import Simulator
-from duidd.studies.simulation.statistics import Point
-from duidd.studies.simulation.threshold import trace_curve
-
-SAMPLINGS = ("plain", "stratified")
-
-
-@dataclass(frozen=True)
-class Simulation(Shown):
-    pattern: str
-    points: list[Point]
-    target_bler: float
-    ebno_at_target: float | None
-    ebno_low: float | None
-    ebno_high: float | None
-    engine: str
-    plot: str | None
-    run_id: str | None
-    snr_at_target: float | None = None
-    snr_low: float | None = None
-    snr_high: float | None = None
-
-    def _table(self) -> Table:
-        return points_table(self.points)
-
-    def _figure(self) -> Any:
-        curve = Performance(
-            short_form(self.pattern), self.pattern, True, None, None, None, 0, 0, 0, 0, self.points
-        )
-        return plots.bler_figure([curve], "", self.target_bler)
 
 
 @numbers_as_typed
@@ -107,56 +71,24 @@ def simulate(
     if batch and batch > (most := bench.most_frames(receiver)):
         log.warning("a batch of %d frames would not fit in memory, so it is cut to %d", batch, most)
         batch = most
-    if plot is not None:
-        plots.require_plot_name(plot := Path(plot).expanduser())
-    with contextlib.ExitStack() as stack:
-        pool = stack.enter_context(connect(bench, workers, scheduler, map(type, receiver.steps)))
-        tracked = track or common.get("tracking_uri")
-        run = (
-            stack.enter_context(context.tracker.start(short_form(str(receiver.pattern)), "simulate"))
-            if tracked
-            else None
-        )
+    plot = None if plot is None else Path(plot).expanduser()
+    if plot:
+        plots.require_plot_name(plot)
+    tracker = context.tracker if track or common.get("tracking_uri") else None
+    with connect(bench, workers, scheduler, map(type, receiver.steps)) as pool:
         simulator = Simulator(
             bench, receiver, values, seed, early_exit=early_exit, stored=not fresh, workers=pool, batch=batch
         )
-        if stratified:
-            simulator = simulator.stratified(stopping, target_bler)
-        if grid is None:
-            threshold, points = trace_curve(simulator, target_bler, stopping)
-        else:
-            points = [simulator.point(level, stopping) for level in grid]
-            threshold = crossing(points, target_bler, advise=True)
-        found = performance(
-            short_form(str(receiver.pattern)), receiver, weights is not None, threshold, points
+        return simulate_receiver(
+            simulator,
+            grid,
+            stopping,
+            target_bler,
+            trained=weights is not None,
+            stratified=stratified,
+            plot=plot,
+            tracker=tracker,
         )
-        early_exit_caution(simulator, points, target_bler)
-        if run:
-            run.receiver(bench, receiver)
-            run.settings(
-                {
-                    "seed": seed,
-                    "target_bler": target_bler,
-                    "early_exit": early_exit,
-                    "sampling": SAMPLINGS[stratified],
-                    **asdict(stopping),
-                }
-            )
-            run.weights(bench.weights(receiver, values))
-            run.performance(found, target_bler)
-        result = Simulation(
-            *(found.pattern, points, target_bler),
-            **threshold_fields(threshold, bench.link.axis),
-            engine=bench.engine,
-            plot=str(plot) if plot else None,
-            run_id=run.id if run else None,
-        )
-        if plot:
-            with atomic.keeping(result):
-                plots.save(plots.bler_figure([found], bench.scenario.name, target_bler), Path(plot))
-        if plot and run:
-            run.files(Path(plot))
-    return result
 
 
 class _ShownCost(ReceiverCost, Shown):

@@ -73,10 +73,9 @@ def execute(chosen: Command, values: dict[str, Any]) -> None:
         with contextlib.redirect_stdout(sys.stderr):  # whatever a plugin or a library prints
             result = getattr(duidd, chosen.function)(**values)
     except KeyboardInterrupt:
-        advice = "; the same command resumes from what was saved"
-        raise duidd.DuiddError(
-            "interrupted" + advice * (chosen.resumes and not values.get("fresh"))
-        ) from None
+        resumes = chosen.resumes and not values.get("fresh")
+        advice = "; the same command resumes from what was saved" if resumes else ""
+        raise duidd.DuiddError(f"interrupted{advice}") from None
     except WriteError as error:
         if error.result is not None:  # the work is not lost with the file
             show(error.result)
@@ -115,7 +114,6 @@ def application(first_word: str) -> typer.Typer:
         app.add_typer(group, name=name, no_args_is_help=True)
     for each in _commands:
         words = each.function.split("_")
-        groups.get(words[0], app).command(words[-1], help=each.summary)(
-            _callback(each, words[0] == first_word)
-        )
+        callback = _callback(each, with_flags=words[0] == first_word)
+        groups.get(words[0], app).command(words[-1], help=each.summary)(callback)
     return app

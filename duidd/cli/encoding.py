@@ -7,24 +7,12 @@ import sys
 import unicodedata
 from typing import Any
 
-_SPELLED = {
-    **dict.fromkeys("─—–−⁻", "-"),
-    **{
-        "×": "x",
-        "·": "*",
-        "±": "+/-",
-        "…": "...",
-        "≤": "<=",
-        "≥": ">=",
-        "→": "->",
-        "←": "<-",
-        "§": "section ",
-    },
-}
+_SPELLED = dict.fromkeys("─—–−⁻", "-") | {"…": "...", "→": "->", "←": "<-", "§": "section "}
+_SPELLED |= {"×": "x", "·": "*", "±": "+/-", "≤": "<=", "≥": ">="}
 
 
 def restart_for_utf8_names() -> None:
-    """In an ASCII locale Python cannot open or store a name with an accent, unless it starts in UTF-8 mode."""
+    """In an ASCII locale, only a Python in UTF-8 mode can open or store a name with an accent."""
     if sys.getfilesystemencoding() == "ascii":
         variables = os.environ | {"PYTHONUTF8": "1", "PYTHONIOENCODING": sys.stdout.encoding}
         os.execve(sys.executable, [sys.executable, "-P", "-m", "duidd", *sys.argv[1:]], variables)

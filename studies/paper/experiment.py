@@ -22,16 +22,22 @@ from duidd.studies.training.trainer import Trained, Trainer
 
 @dataclass(frozen=True)
 class Effort:
-    recipe: Recipe
-    stopping: Stopping
+    quick: bool
+    shipped: bool  # measure the weights that the paper's recipe gave before, and train nothing
     seed: int
-    shipped: bool = False  # measure the weights that the paper's recipe gave before, and train nothing
 
+    @property
+    def recipe(self) -> Recipe:
+        return replace(RECIPES["fast"], steps=150) if self.quick else RECIPES["paper"]
 
-def effort(quick: bool, seed: int, shipped: bool) -> Effort:
-    if quick:
-        return Effort(replace(RECIPES["fast"], steps=150), Stopping(0.3, 200, 4000), seed, shipped)
-    return Effort(RECIPES["paper"], Stopping(0.07), seed, shipped)
+    @property
+    def folder_name(self) -> str:
+        return ("quick" if self.quick else "full") + "-shipped" * self.shipped
+
+    @property
+    def command(self) -> str:
+        flags = " --quick" * self.quick + " --shipped" * self.shipped
+        return f"duidd reproduce{flags}" + f" --seed {self.seed}" * (self.seed != 0)
 
 
 def _measure(spent: Effort, bench: Bench, which: PaperReceiver) -> tuple[Performance, Values, Trained | None]:
@@ -42,21 +48,14 @@ def _measure(spent: Effort, bench: Bench, which: PaperReceiver) -> tuple[Perform
     elif which.trained:
         trainer = Trainer(bench, receiver, spent.recipe, spent.seed)
         values = (trained := trainer.train(checkpoint=trainer.checkpoint_path())).values
-    simulator = Simulator(bench, receiver, values, spent.seed, stored=True).stratified(
-        spent.stopping, TARGET_BLER
-    )
-    curve = trace_curve(simulator, TARGET_BLER, spent.stopping)
+    stopping = Stopping(0.3, 200, 4000) if spent.quick else Stopping(0.07)
+    simulator = Simulator(bench, receiver, values, spent.seed, stored=True).stratified(stopping, TARGET_BLER)
+    curve = trace_curve(simulator, TARGET_BLER, stopping)
     return performance(which.label, receiver, which.trained, *curve), values, trained
 
 
 def measure_all(
-    bench: Bench,
-    spent: Effort,
-    workers: Workers | None,
-    folder: Path,
-    tracker: Tracker,
-    parent: Run,
-    command: str,
+    bench: Bench, spent: Effort, workers: Workers | None, folder: Path, tracker: Tracker, parent: Run
 ) -> dict[PaperReceiver, Performance]:
     """Each receiver's weights file in `folder` also holds its results, which is what a second run reads."""
     paths = {which: folder / f"{bench.scenario.name}-{which.name}.json" for which in ALL}
@@ -75,8 +74,8 @@ def measure_all(
     ):
         receiver = bench.receiver(which.pattern)
         training = {"recipe": spent.recipe.name, "steps": trained.steps} if trained else {}
-        origin = {"command": command, "task": task, "target_bler": TARGET_BLER, "result": asdict(measured)}
-        weights = bench.weights(receiver, values, **training, **origin)
+        origin = {"command": spent.command, "task": task, "target_bler": TARGET_BLER}
+        weights = bench.weights(receiver, values, **training, **origin, result=asdict(measured))
         weights.save(paths[which])
         with tracker.start(f"{bench.scenario.name} {which.label}", "reproduce", parent) as run:
             run.receiver(bench, receiver)
@@ -86,12 +85,6 @@ def measure_all(
             run.weights(weights)
             run.performance(measured, TARGET_BLER)
         results[which] = measured
-        log.info(
-            "%s %d/%d  %s: %s dB",
-            bench.scenario.name,
-            len(results),
-            len(ALL),
-            which.label,
-            measured.threshold,
-        )
+        place = f"{bench.scenario.name} {len(results)}/{len(ALL)}"
+        log.info("%s  %s: %s dB", place, which.label, measured.threshold)
     return {which: replace(results[which], weights=str(paths[which])) for which in ALL}

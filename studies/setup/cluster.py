@@ -108,7 +108,7 @@ def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> PortableBe
 def _worker_plugin(portable: PortableBench, threads: int | None) -> Any:
     """The plugin that Dask gives to each worker, late ones included.
 
-    It travels by value and keeps the bench pickled, so it works even where duidd is another release or absent.
+    It travels by value and keeps the bench pickled, so it loads even where duidd differs or is absent.
     """
     import cloudpickle
     import distributed

@@ -1,19 +1,14 @@
-"""`export`."""
+"""An export's folder: its manifest, and taking the place of an earlier export."""
 
 import contextlib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Unpack
 
-from duidd.api.common import Common, Context, check_seed
 from duidd.core.interfaces.randomness import Purpose
-from duidd.core.support.errors import InputError, require_range
+from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
-from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.files.text import read_json, require_format
 from duidd.studies.inside.export import export_files, require_fixed_point
-from duidd.studies.setup.scenarios import ScenarioLike
-from duidd.studies.simulation.grid import levels
 from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.simulation.threshold import waterfall
 
@@ -44,30 +39,15 @@ def _earlier_files(folder: Path) -> list[Path]:
     return []
 
 
-@numbers_as_typed
-def export(
-    scenario: ScenarioLike,
-    pattern: str | None = None,
-    *,
-    out: str | Path,
-    weights: str | Path | None = None,
-    ebno: float | None = None,
-    snr: float | None = None,
-    frames: int = 2,
-    seed: int = 0,
-    early_exit: bool = False,
-    **common: Unpack[Common],
+def write_export(
+    simulator: Simulator, folder: Path, level: float | None, frames: int, early_exit: bool
 ) -> Export:
-    """Write a fixed-point receiver's integer tables, and test vectors of each decoder iteration."""
-    context, folder = Context(common, unused=("engine",)), Path(out).expanduser()
-    check_seed(seed)
-    require_range("frames", frames, 1, 100)
-    bench = context.bench(scenario)
-    receiver, values = context.receiver(bench, pattern, weights)
+    """The test vectors are taken at `level` in dB, or else in the receiver's waterfall."""
+    bench, receiver, values, seed = simulator.bench, simulator.receiver, simulator.values, simulator.seed
     require_fixed_point(receiver)
     earlier = _earlier_files(folder)
     atomic.require_writable(folder / _MANIFEST)
-    (level,) = levels(bench.link.axis, ebno, snr) or [waterfall(Simulator(bench, receiver, values, seed))]
+    level = waterfall(simulator) if level is None else level
     link, numbers = bench.link.commonest_part(Purpose.EVALUATE, frames)
     samples = link.draw_numbered(seed, Purpose.EVALUATE, numbers, level)
     files = export_files(*receiver.on(link, values), samples, early_exit)

@@ -1,0 +1,104 @@
+"""The main job: a receiver is trained, and measured beside its untrained self and LMMSE."""
+
+from dataclasses import asdict, dataclass, field, replace
+
+from duidd.core.graph.parameters import Values
+from duidd.core.graph.receiver import Receiver
+from duidd.core.patterns.syntax import short_form
+from duidd.core.support.files import atomic
+from duidd.core.support.progress import log
+from duidd.studies.jobs.train import train_and_save
+from duidd.studies.paper.receivers import GENIE
+from duidd.studies.reports import plots
+from duidd.studies.reports.tables import Table
+from duidd.studies.reports.views import UNTRAINED_NOTE, Shown, performance_table
+from duidd.studies.setup.bench import Bench
+from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
+from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.results import Performance, gain, performance
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import trace_curve
+from duidd.studies.tracking.runs import WEIGHTS, Run, Tracker
+from duidd.studies.training.trainer import Trainer
+
+
+@dataclass(frozen=True)
+class RunResult(Shown):
+    """`receivers` are the trained one, its untrained self, LMMSE and, if asked for, the genie bound."""
+
+    receivers: list[Performance]
+    target_bler: float
+    weights: str
+    plot: str
+    run_id: str | None
+    gains: list[Estimate | None] = field(default_factory=list)  # of the trained receiver over each
+
+    def _table(self) -> Table:
+        return performance_table(self.receivers, self.target_bler, against=1)
+
+
+def train_and_compare(
+    trainer: Trainer,
+    tracker: Tracker,
+    stopping: Stopping,
+    target_bler: float,
+    *,
+    genie: bool,
+    early_exit: bool,
+) -> RunResult:
+    """The weights, the results and their plot go to a new folder of the workspace."""
+    bench, receiver, seed = trainer.bench, trainer.receiver, trainer.seed
+    others = {"untrained" + UNTRAINED_NOTE: receiver, **_yardsticks(bench, receiver, genie)}
+    folder, curves = bench.workspace.planned_folder("run"), list[Performance]()
+    bench.link.prepare()
+
+    def measure(label: str, receiver: Receiver, values: Values, tracked: Run) -> Simulator:
+        simulator = Simulator(bench, receiver, values, seed, early_exit=early_exit, stored=True)
+        log.info("simulating: %s", label)
+        guess = (curves[-1].level if curves else None) or 0
+        threshold, points = trace_curve(
+            simulator.stratified(stopping, target_bler), target_bler, stopping, guess
+        )
+        curves.append(performance(label, simulator.receiver, not curves, threshold, points))
+        tracked.settings({"seed": seed, "target_bler": target_bler, **asdict(stopping)})
+        tracked.performance(curves[-1], target_bler)
+        early_exit_caution(simulator, points, target_bler)
+        return simulator
+
+    with tracker.start(short_form(str(receiver.pattern)), "run") as parent:
+        log.info(
+            "training %s on %s; a first run also compiles the kernels", receiver.pattern, bench.scenario.name
+        )
+        trained, _ = train_and_save(trainer, parent, folder / WEIGHTS)
+        simulator = measure("trained", receiver, trained.values, parent)
+        if curves[0].level is not None:
+            floor_caution(simulator, curves[0].level, target_bler)
+        for label, other in others.items():
+            with tracker.start(short_form(str(other.pattern)), "run", parent) as child:
+                child.tag("state", "untrained")
+                child.receiver(bench, other)
+                child.weights(bench.weights(other, other.starting_values(seed)))
+                measure(label, other, other.starting_values(seed), child)
+        curves[0] = replace(curves[0], weights=str(folder / WEIGHTS))
+        gains = [None, *(gain(curves[0], other) for other in curves[1:])]
+        plot, title = folder / "bler.png", f"{short_form(str(receiver.pattern))} on {bench.scenario.name}"
+        result = RunResult(curves, target_bler, str(folder / WEIGHTS), str(plot), parent.id, gains)
+        with atomic.keeping(result):
+            atomic.write_json(folder / "results.json", [asdict(curve) for curve in curves])
+            plots.save(plots.bler_figure(curves, title, target_bler, against=0), plot)
+        parent.files(plot, plot.with_suffix(".pdf"), folder / "results.json")
+    return result
+
+
+def _yardsticks(bench: Bench, receiver: Receiver, genie: bool) -> dict[str, Receiver]:
+    """One stage with all of the receiver's iterations. A code without a Tanner graph keeps its decoder."""
+    iterations, last = (
+        max(1, min(receiver.cost().decoder_iterations, 1000)),
+        receiver.pattern.stages[-1].decoder,
+    )
+    assert last is not None
+    own_decoder = replace(last, iterations=last.iterations and iterations)
+    patterns = {"LMMSE": f"lmmse ldpc:{iterations}" if bench.link.code.graph else f"lmmse {own_decoder}"}
+    if genie:
+        patterns["genie bound"] = f"{GENIE} {own_decoder}"
+    return {label: bench.receiver(pattern) for label, pattern in patterns.items()}
