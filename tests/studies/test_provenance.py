@@ -22,7 +22,7 @@ from duidd import core
 from duidd.core.support import provenance
 from duidd.registry.live_code import live_digest
 from duidd.studies.search import lease
-from duidd.studies.setup import bench
+from duidd.studies.support import stamps
 
 pytestmark = pytest.mark.slow
 CHANNEL = """
@@ -102,7 +102,7 @@ def test_counts_follow_a_notebooks_globals(monkeypatch):
 def test_reuse_is_announced_and_ends_with_our_own_code(cli, monkeypatch):
     command = "simulate", "small.toml", "--pattern=lmmse ldpc:2", "--ebno=0", "--frames=50", "--seed=71"
     assert ["reusing" in cli(*command).err for _ in range(2)] == [False, True]
-    monkeypatch.setattr(bench, "OWN_CODE", "edited")
+    monkeypatch.setattr(stamps, "OWN_CODE", "edited")
     assert "reusing" not in cli(*command).err
 
 
