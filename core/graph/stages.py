@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.interfaces.block import has_kernel
 from duidd.core.interfaces.decoder import Decoder, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, DetectorWords
 from duidd.core.interfaces.exchange import Exchange
@@ -61,19 +60,20 @@ class Stage:
         """The decoder's word lengths."""
         return self.decoder.fixed_point if self.decoder else None
 
-    @functools.cached_property
+    @property
     def skips_settled(self) -> bool:
         """Whether early exit leaves a settled user out. A later stage would miss its fresh LLRs."""
-        if self.turns > 1:
-            return True
-        methods = (self.exchange, "decoder_input"), (self.decoder, "decode")
-        # A plugin's own definition may count on seeing all users.
-        return self.last and all(has_kernel(type(step), method) for step, method in methods if step)
+        return self.turns > 1 or self.last
 
     @functools.cached_property
     def detects_by_rows(self) -> bool:
-        """Whether the detector works out only the streams of a turn's users."""
-        return bool(self.detector and self.turns > 1 and has_kernel(type(self.detector), "detect", "_rows"))
+        """Whether the detector is charged only for the streams of a turn's users."""
+        return bool(self.detector and self.turns > 1 and self.detector.cost().all_turns)
+
+    @functools.cached_property
+    def decoder_iterations(self) -> int:
+        """Of a whole call, as its cost states them. A plugin may run more than its `:N`."""
+        return self.decoder.cost().decoder_iterations if self.decoder else 0
 
     @functools.cached_property
     def decoder_shares(self) -> list[float]:

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-from duidd.core.interfaces.block import has_kernel
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.step import Step
 
@@ -17,7 +16,6 @@ class DetectorWork:
 
     def __init__(self, detector: Step) -> None:
         link, self._place = detector.link, detector.place
-        self._by_rows = self._place.turns > 1 and has_kernel(type(detector), "detect", "_rows")
         self.sizes = link.antennas, link.users, link.coherence, link.bits_per_symbol  # B, U, T and Q
 
     def shared(self, *uses: str) -> dict[str, float]:
@@ -49,27 +47,29 @@ class DetectorWork:
         common = 4 * t * u**2 + t * u * (_MOMENT_MULTS[q] + q) + 3 * q * t * u
         return Cost(own + common, shared=self.shared(*uses), misprint=6 * q * t * u)
 
-    def cancelling(self, own: float, *uses: str, update: float = 0, opening: Cost | None = None) -> Cost:
+    def cancelling(
+        self, own: float, *uses: str, update: float | None = None, opening: Cost | None = None
+    ) -> Cost:
         """`with_prior`, or where there is no prior `opening`, which is LMMSE by default.
 
-        Users in turn change their priors within a stage. `update` brings the filter up to date for one.
+        Users in turn change their priors within a stage. A detector that can work out one user alone states
+        the `update` that brings its filter up to date after each. Any other is charged whole in every turn.
         """
         _, u, t, q = self.sizes
-        if self._place.stage > 1 or (self._place.turns > 1 and not self._by_rows):
-            cost = self.with_prior(own, *uses)
-        else:
-            cost = opening or self.lmmse()
-        if not self._by_rows:
-            return cost
-        changed = u * (1 - 1 / self._place.turns)  # all but the last group
-        extra = changed * (update + t * (4 * u + _MOMENT_MULTS[q] + 2 * q))
-        return replace(cost, detector_mults=cost.detector_mults + extra, all_turns=True)
+        later, turns = self._place.stage > 1, self._place.turns
+        if turns > 1 and update is None:
+            return self.with_prior(own, *uses)
+        cost = self.with_prior(own, *uses) if later else opening or self.lmmse()
+        changed = u * (1 - 1 / turns)  # all but the last group
+        extra = changed * ((update or 0) + t * (4 * u + _MOMENT_MULTS[q] + 2 * q))
+        return replace(cost, detector_mults=cost.detector_mults + extra, all_turns=turns > 1)
 
     def lmmse(self) -> Cost:
         """LMMSE detection. A pattern's only detector needs no explicit inverse."""
         b, u, t, q = self.sizes
         if not self._place.only_detector or self._place.coloured:
-            return replace(self.without_prior(4 * t * u * (u + 1), "lmmse_filter"), all_turns=self._by_rows)
+            cost = self.without_prior(4 * t * u * (u + 1), "lmmse_filter")
+            return replace(cost, all_turns=self._place.turns > 1)
         cholesky = b * u * (u + 1) / 2 + u**3 / 3 - u**2 / 8 - 3 * u / 8 + t * u * (b + u + 1 / 2)
         qr = 3 * b * u**2 / 2 + u**3 / 3 + u**2 / 2 - u / 6 + t * u * (b + 1)
         return Cost(4 * min(cholesky, qr) + 2 * q * t * u, misprint=2 * q * t * u)

@@ -17,7 +17,6 @@ from duidd.core.support.errors import DuiddError
 from duidd.core.support.lazy import Tensor, tf
 
 SUM_PRODUCT_OPERATIONS = 26  # of an edge update; see `docs/costs.md`
-_LEAST_LIFTING_TO_PAUSE = 16
 # Set while a definition is traced among kernels, to what then stands in for `pass_messages`.
 on_kernels = contextvars.ContextVar[Callable[..., Decoded] | None]("on_kernels", default=None)
 
@@ -83,15 +82,10 @@ class MessagePassing(Decoder):
             return kernel(self, llr, state, table)
         return self._iterate(llr, state, table, None, None)[0]
 
-    def _within_reach(self, goal: Goal) -> Goal:
-        """Small graphs are decoded many to a vector, where none can pause for the others of its row."""
-        can_pause = self.fixed_point is not None or self._graph.lifting >= _LEAST_LIFTING_TO_PAUSE
-        return goal if goal.last or can_pause else goal._replace(early_exit=False)
-
     def _decode_for(
         self, goal: Goal, apart: bool, llr: Tensor, state: Tensor | None, params: Params
     ) -> tuple[Decoded, Effort]:
-        if type(self).decode is not MessagePassing.decode or not self._within_reach(goal).early_exit:
+        if type(self).decode is not MessagePassing.decode or not goal.early_exit:
             return super()._decode_for(goal, apart, llr, state, params)
         stop = message_passing.Stop(
             row=1 if goal.last or apart else llr.shape[1],

@@ -9,6 +9,7 @@ import duidd
 from duidd.core.engines.kernels.transmit import received
 
 CROWDED = {"users": 4, "antennas": 4, "subcarriers": 24, "data_symbols": 8, "bits_per_symbol": 2}
+SHORT = CROWDED | {"subcarriers": 12, "data_symbols": 4}  # so that a vector holds many codewords
 SPOILING = "lmmse ldpc:6[bits=5] lmmse ldpc:2"  # the second stage undoes what the first has found
 
 
@@ -18,6 +19,8 @@ SPOILING = "lmmse ldpc:6[bits=5] lmmse ldpc:2"  # the second stage undoes what t
     [
         (CROWDED, SPOILING, 3.0),
         (CROWDED, "serial (mmse_pic ldpc:3[schedule=layered,rule=offset])*2", 1.0),
+        (SHORT, "lmmse ldpc:4 mmse_pic ldpc:2 mmse_pic ldpc:2", 4.0),
+        (SHORT | {"users": 3}, "serial (mmse_pic ldpc:3[schedule=layered,rule=offset])*2", 2.0),
         ("mixed", "serial refine mmse_pic ldpc:3 mmse_pic ldpc:3", 3.0),
     ],
 )

@@ -194,5 +194,5 @@ def decode_adjoint(
                 along += load(given, at) * load(d_messages, at)
             d_gamma += total(along)
             rings.copy(d_messages, work.gamma, d_messages)
-            rings.get_messages(plan, d_messages, d_state, first)
+            rings.get_messages(plan, d_messages, np.int64(-1), d_state, first)
     return d_gamma

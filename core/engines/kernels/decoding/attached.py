@@ -31,7 +31,6 @@ def weights_of(
 def message_passing(
     block: MessagePassing, tape: Tape, llr: np.ndarray, state: np.ndarray | None, params: Params, goal: Goal
 ) -> KernelDecoded:
-    goal = block._within_reach(goal)
     table, gamma, by_edge = weights_of(block, tape, params)
     if block.fixed_point:
         return FixedDecoder(tape, block, table, gamma, by_edge, params["step"]).decode(llr, state, goal)

@@ -9,7 +9,7 @@ import numpy as np
 from duidd.core.engines.kernels.attach import Effort, Goal, KernelDecoded
 from duidd.core.engines.kernels.decoding import odds, rules, sum_product
 from duidd.core.engines.kernels.decoding.adjoint import decode_adjoint
-from duidd.core.engines.kernels.decoding.forward import decode_inner, decode_last
+from duidd.core.engines.kernels.decoding.forward import decode_inner, decode_last, decode_side_by_side
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, plan_for
 from duidd.core.engines.kernels.decoding.sweeps import with_loops
 from duidd.core.engines.kernels.tape import Tape
@@ -82,11 +82,31 @@ def by_word(array: np.ndarray | None, dtype: Any = np.float32) -> np.ndarray:
     )
 
 
+def _side_by_side(
+    plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray | None, goal: Goal
+) -> KernelDecoded:
+    """The rules of `Goal` on a small graph: a row that has succeeded takes its values from its pauses."""
+    (rows, blocks), k = llr.shape[:2], int(plan.info[:, 2].sum())
+    shapes = llr.shape, (rows, blocks, k), (rows, blocks, state_size(plan))
+    at_pause, at_end = ([arrays.zeros(*shape) for shape in shapes] for _ in range(2))
+    paused_after, holds = np.zeros((rows, blocks), np.int64), np.zeros((rows, blocks), bool)
+    outputs = *(tuple(map(by_word, each)) for each in (at_pause, at_end)), paused_after.ravel(), holds.ravel()
+    decode_side_by_side(plan, work, by_word(llr), by_word(state), plan.words % blocks == 0, *outputs)
+    succeeded = paused_after.all(axis=1)
+    for final, paused in zip(at_end, at_pause, strict=True):
+        final[succeeded] = paused[succeeded]
+    iterations = np.where(succeeded[:, None], paused_after, len(work.weights))
+    effort = Effort(iterations, succeeded[:, None] | (holds & goal.each_settles))
+    return KernelDecoded(Decoded(*at_end), effort)
+
+
 def run(
     plan: Plan, work_for: Callable[[int], Any], llr: np.ndarray, state: np.ndarray | None, goal: Goal
 ) -> KernelDecoded:
     """`work_for` gives the work for a number of slots."""
     rows, blocks = llr.shape[:2]
+    if goal.early_exit and not goal.last and plan.words > 1:
+        return _side_by_side(plan, work_for(1), llr, state, goal)
     slots = blocks if goal.early_exit and not goal.last else 1  # a row's code blocks wait for each other
     work = work_for(slots)
     dtype = work.messages.dtype

@@ -74,4 +74,4 @@ def read(
 
 @inline
 def save(plan: Plan, work: Work, slot: int, state: np.ndarray, first: int) -> None:
-    rings.get_messages(plan, work.messages[slot], state, first)
+    rings.get_messages(plan, work.messages[slot], np.int64(-1), state, first)

@@ -5,7 +5,9 @@ import numpy as np
 from duidd.core.engines.kernels.decoding import floating, integer, odds, rings
 from duidd.core.engines.kernels.decoding.integer import IntegerWork
 from duidd.core.engines.kernels.decoding.plan import Plan, Work
-from duidd.core.vectors.compiler import by_type, kernel
+from duidd.core.vectors.compiler import by_type, inline, kernel
+
+Outputs = tuple[np.ndarray, np.ndarray, np.ndarray]  # posteriors, information LLRs and state, by codeword
 
 start, advance, _failing, read, save = (
     by_type(
@@ -57,7 +59,7 @@ def decode_inner(
     early_exit: bool,
     settled_posteriors: bool,
     each_settles: bool,
-    outputs: tuple[np.ndarray, np.ndarray, np.ndarray],
+    outputs: Outputs,
     done: np.ndarray,
     holds: np.ndarray,
     spent: np.ndarray,
@@ -104,6 +106,51 @@ def decode_inner(
                 kept += plan.words
             read(plan, work, slot, plan.info, -1, info, first)
             spent[first : first + plan.words] = done[slot]
+
+
+@inline
+def _write(plan: Plan, work: Work, lanes: int, outputs: Outputs, first: int) -> None:
+    posterior, info, state = outputs
+    read(plan, work, np.int64(0), plan.sent, lanes, posterior, first)
+    read(plan, work, np.int64(0), plan.info, lanes, info, first)
+    rings.get_messages(plan, work.messages[0], lanes, state, first)
+
+
+@kernel
+def decode_side_by_side(
+    plan: Plan,
+    work: Work,
+    llr: np.ndarray,
+    state: np.ndarray,
+    whole_rows: bool,
+    at_pause: Outputs,
+    at_end: Outputs,
+    paused_after: np.ndarray,
+    holds_at_end: np.ndarray,
+) -> None:
+    """Early exit where a vector holds many codewords, so that none can wait for the others of its row.
+
+    Each is read twice: when its checks first hold, and after the last iteration. If the vector holds
+    `whole_rows` and all have paused, the second is not needed.
+    """
+    slot = np.int64(0)
+    for first in range(0, len(llr), plan.words):
+        start(plan, work, llr, state, first, slot)
+        words = min(plan.words, len(llr) - first)
+        soon = (llr, state, state, state), (len(llr), len(state), len(state), len(state))
+        pending = failing = (1 << words) - 1
+        for j in range(len(work.weights)):
+            advance(plan, work, j, slot, soon)
+            failing = _failing(plan, work, slot, (1 << words) - 1)
+            _write(plan, work, pending & ~failing, at_pause, first)
+            for lane in range(words):
+                paused_after[first + lane] += ((pending & ~failing) >> lane & 1) * (j + 1)
+                holds_at_end[first + lane] = not failing >> lane & 1
+            pending &= failing
+            if whole_rows and pending == 0:
+                break
+        else:
+            _write(plan, work, np.int64(-1), at_end, first)
 
 
 @kernel

@@ -63,12 +63,13 @@ def put_messages(plan: Plan, state: np.ndarray, first: int, factor: float, messa
 
 
 @helper
-def get_messages(plan: Plan, messages: np.ndarray, state: np.ndarray, first: int) -> None:
+def get_messages(plan: Plan, messages: np.ndarray, lanes: int, state: np.ndarray, first: int) -> None:
+    """state[first …] = messages, for the codewords in the bit mask `lanes`."""
     if plan.words == 1:
         copy(messages, 1.0, state[first])
         return
     for lane in range(min(LANES, len(state) - first)):
-        for edge in range(state.shape[1]):
+        for edge in range(state.shape[1] if lanes >> lane & 1 else 0):
             state[first + lane, edge] = messages[edge * LANES + lane]
 
 
