@@ -3,6 +3,7 @@
 LLRs travel between steps as streams. A link has a list of maps, and each map serves one call of a decoder.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.interfaces.code import Code
-from duidd.core.vectors.compiler import kernel
+from duidd.core.nr.rate_matching import RateMatching
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +48,7 @@ class BlockMap:
 
 @dataclass(frozen=True, eq=False)
 class RateMatchedMap(BlockMap):
-    """Where the bits of one user's streams lie among its code blocks, which are laid end to end.
-
-    Bits may repeat, and their LLRs then add. The engines do the same moves in their own layouts.
-    """
+    """Where the bits of one user's streams lie among its code blocks, which are laid end to end."""
 
     places: np.ndarray  # int32 [redundancy version, stream, n]; −1 where a stream has no coded bit
     signs: np.ndarray  # float32 [stream, n]: −1 where scrambling flips the bit, and 0 where there is none
@@ -59,30 +57,22 @@ class RateMatchedMap(BlockMap):
     def carries_bit(self) -> np.ndarray:
         return np.asarray(self.signs != 0)
 
-    def pick(self, blocks: np.ndarray, versions: np.ndarray) -> np.ndarray:
-        """Bits or LLRs [frame, code block, n] → [frame, stream, n], not scrambled."""
-        picked = np.empty((len(blocks), *self.places.shape[1:]), blocks.dtype)
-        for frame, version in enumerate(versions):
-            _pick(blocks[frame].ravel(), self.places[version].ravel(), picked[frame].ravel())
-        return picked
+    @functools.cached_property
+    def _matching(self) -> RateMatching:
+        return RateMatching(
+            self.places.clip(0).astype(np.uint32).reshape(len(self.places), -1), self.signs.ravel()
+        )
 
     def to_blocks(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
-        size = self.code_blocks * self.code.link.n
-        descrambled = llr * self.signs
-        sums = [
-            np.bincount(self.places[version].clip(0).ravel(), frame.ravel(), size)
-            for frame, version in zip(descrambled, versions, strict=True)
-        ]
-        return np.array(sums, np.float32).reshape(len(llr), self.code_blocks, -1)
+        blocks = np.zeros((len(llr), self.code_blocks, self.code.link.n), np.float32)
+        return self._matching.add_to_blocks(llr, versions, blocks)
 
     def to_streams(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
-        return np.asarray(self.pick(llr, versions) * self.signs)
+        return self._matching.fill_streams(llr, versions, np.empty((len(llr), *self.signs.shape), llr.dtype))
 
-
-@kernel
-def _pick(values: np.ndarray, places: np.ndarray, picked: np.ndarray) -> None:
-    for at in range(len(places)):
-        picked[at] = values[np.uint32(max(places[at], 0))]
+    def sent(self, codewords: np.ndarray, versions: np.ndarray) -> np.ndarray:
+        """Bits uint8 [frame, code block, n] → the scrambled bits of the streams, [frame, stream, n]."""
+        return (self.to_streams(2 * codewords.view(np.int8) - 1, versions) > 0).view(np.uint8)
 
 
 def owners_of(maps: Sequence[BlockMap]) -> np.ndarray:

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Generic, NamedTuple
+from typing import Any, ClassVar, Generic, NamedTuple
 
 import numpy as np
 
 from duidd.core.air.block_map import BlockMap
 from duidd.core.air.samples import Samples
 from duidd.core.graph.parameters import Bound, Values
+from duidd.core.graph.stages import Stage
 from duidd.core.graph.turns import Mask, Turn
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Decoder, Goal
@@ -20,6 +21,7 @@ from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
+from duidd.core.link.link import Link
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.lazy import Tensor
 
@@ -54,19 +56,43 @@ class DecoderCall(NamedTuple, Generic[Llrs]):
     succeeded: Mask | None  # [frame, user] over all users: found by the rules of `Goal` to be done
 
 
+class Batching(NamedTuple):
+    """How an engine likes its frames."""
+
+    threads: bool = True  # several batches at once; otherwise it keeps the cores busy by itself
+    one_shape: bool = False  # each size of batch is compiled anew, so all are filled up to one size
+    most_frames: int = 1000  # in a batch
+    shard: int = 20  # frames of a training step in a batch; fixed, so that no sum depends on the threads
+    keeps_all: bool = False  # every intermediate tensor of a step, and for a gradient of every iteration
+
+
+class Plan:
+    """What an engine decides once for a receiver, so that no batch has to. An engine may add to it."""
+
+    def __init__(self, stages: Sequence[Stage], link: Link) -> None:
+        self.owners, self.users = link.owners, len(link.payloads)  # each stream's user, and their number
+
+
 class Engine(ABC, Generic[Llrs]):
     """One pass at a time, on one thread. `Llrs` are the streams' LLRs, in a layout that only it knows.
 
     It holds the samples, the latest channel estimate and the work derived from them. It decides nothing:
     steps act on the users of the turn that it was last told to `focus` on.
+
+    Attributes:
+        Plan: The class of its plans.
+        batching: What it asks of those who cut a job into batches.
     """
+
+    Plan: ClassVar[type[Plan]] = Plan
+    batching: ClassVar[Batching] = Batching()
 
     def __init__(self, link: LinkShape) -> None:
         self.link = link
 
     @abstractmethod
-    def begin(self, samples: Samples, owners: np.ndarray, eta: Tensor | None) -> None:
-        """Start a pass, for the noise N0 + η·(estimation error). `owners` has each stream's user."""
+    def begin(self, plan: Any, samples: Samples, eta: Tensor | None) -> None:
+        """Start a pass by one of its plans, for the noise N0 + η·(estimation error)."""
 
     @abstractmethod
     def focus(self, turn: Turn) -> None:

@@ -14,7 +14,7 @@ from typing import Any, Generic
 import numpy as np
 
 from duidd.core.air.samples import Samples
-from duidd.core.graph.engine import Decodings, Engine, History
+from duidd.core.graph.engine import Decodings, Engine, History, Plan
 from duidd.core.graph.observer import Observer
 from duidd.core.graph.parameters import ETA, AnyStep, Bound, Parameters
 from duidd.core.graph.stages import Stage
@@ -39,6 +39,7 @@ class Pass(Generic[Llrs]):
         parameters: Parameters,
         values: Params,
         engine: Engine[Llrs],
+        plan: Plan,
         samples: Samples,
         early_exit: bool,
         observer: Observer,
@@ -51,8 +52,8 @@ class Pass(Generic[Llrs]):
         self._decodings = [Decodings() for _ in link.maps]
         self._inherited_states: Sequence[Any] = ()  # what this stage's decoders start from
         self.history: list[StageLLRs[Llrs]] = []
-        self.work = Work(samples, link.owners)
-        engine.begin(samples, link.owners, values.get(ETA))
+        self.work = Work(np.ones(samples.frames) if samples.weights is None else samples.weights, link.owners)
+        engine.begin(plan, samples, values.get(ETA))
         self._before_any_stage = StageLLRs(*[engine.zeros()] * 3)
 
     def run(self, stage: Stage) -> None:
@@ -153,7 +154,7 @@ class Pass(Generic[Llrs]):
         state = self._detector_states.get(type(detector))
         extrinsic, state = self._engine.detect(self._bound(detector), told, state, words.input_bits)
         self._detector_states[type(detector)] = state
-        (self.work.on_streams if stage.detects_by_rows else self.work.on_whole_turn)(detector, turn)
+        (self.work.on_streams if stage.detects_by_rows else self.work.on_whole_turn)(detector, turn.chosen)
         if words.bits:
             return self._engine.quantise(extrinsic, words.bits, np.float32(words.step))
         return extrinsic
@@ -163,7 +164,7 @@ class Pass(Generic[Llrs]):
     ) -> Llrs:
         if not stage.exchange:
             return extrinsic
-        self.work.on_streams(stage.exchange, turn)
+        self.work.on_streams(stage.exchange, turn.chosen)
         return self._engine.decoder_input(self._bound(stage.exchange), earlier, prior, extrinsic)
 
     def _hand_over_decoder_states(self, stage: Stage) -> None:
@@ -185,8 +186,7 @@ class Pass(Generic[Llrs]):
             posterior, self._decodings[number] = call.posterior, call.decodings
             if self._early_exit:
                 self._roster.settle(chosen, call.succeeded)
-            share = stage.decoder_shares[number]
-            self.work.on_code_blocks(stage.decoder, call.iterations, len(block_map.users), share)
+            self.work.on_code_blocks(stage, number, call.iterations, len(block_map.users))
             self._observer.decoded(stage, block_map, chosen, call.iterations)
         return posterior
 

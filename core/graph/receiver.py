@@ -8,7 +8,7 @@ import numpy as np
 
 from duidd.core.air.samples import Samples
 from duidd.core.graph.costs import Bill, ReceiverCost
-from duidd.core.graph.engine import Engine
+from duidd.core.graph.engine import Engine, Plan
 from duidd.core.graph.loop import Pass
 from duidd.core.graph.observer import Observer
 from duidd.core.graph.parameters import Parameters, Values
@@ -45,6 +45,7 @@ class Receiver:
         self.pattern, self.link = pattern, link
         self.stages = build_stages(pattern, link, discount)
         self.steps = [step for stage in self.stages for step in stage.steps]
+        self._plans: dict[type[Plan], Plan] = {}
         self._elsewhere = functools.lru_cache(_OTHER_LINKS)(lambda other: Receiver(pattern, other, discount))
 
     def on(self, link: Link, values: Values) -> tuple["Receiver", Values]:
@@ -62,6 +63,12 @@ class Receiver:
     @functools.cached_property
     def bill(self) -> Bill:
         return Bill(self.stages, self.link)
+
+    def plan_for(self, engine: Engine) -> Plan:
+        """It is made at the first pass on each kind of engine."""
+        if engine.Plan not in self._plans:
+            self._plans[engine.Plan] = engine.Plan(self.stages, self.link)
+        return self._plans[engine.Plan]
 
     def starting_values(self, seed: int = 0) -> Values:
         return self.parameters.starting_values(seed)
@@ -89,7 +96,8 @@ class Receiver:
 
         With `all_stages`, the result has the information LLRs of every stage that decodes.
         """
-        run = Pass(self.link, self.parameters, values, engine, samples, early_exit, observer or Observer())
+        plan, observer = self.plan_for(engine), observer or Observer()
+        run = Pass(self.link, self.parameters, values, engine, plan, samples, early_exit, observer)
         infos = []
         for stage in self.stages:
             run.run(stage)

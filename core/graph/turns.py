@@ -23,7 +23,7 @@ def _module_for(*arrays: Any) -> Any:
 
 def nobody(mask: Mask) -> bool:
     """Whether it is certain that the mask is empty."""
-    return is_known(mask) and not mask.any()
+    return isinstance(mask, np.ndarray) and not np.count_nonzero(mask)
 
 
 class Turn(NamedTuple):
@@ -43,7 +43,7 @@ class Roster:
 
     def __init__(self, frames: int, owners: np.ndarray) -> None:
         self._owners, self._users = owners, int(owners[-1]) + 1
-        self._order = self._ranks = np.tile(np.arange(self._users), (frames, 1))
+        self._order = self._ranks = np.arange(self._users)[None].repeat(frames, axis=0)
         self.settled: Mask = np.zeros((frames, self._users), bool)
         self.active: Mask = np.ones(frames, bool)
         self.everybody = Turn(~self.settled)  # of the active frames

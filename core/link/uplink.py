@@ -144,6 +144,5 @@ class PuschLink(Link):
         ):
             info = block.segment(payload)
             infos.append(info.reshape(len(info), 1, -1))
-            rate_matched = block_map.pick(encoded(block.code, info), versions[:, user])
-            sent.append(rate_matched ^ (block_map.signs < 0))
+            sent.append(block_map.sent(encoded(block.code, info), versions[:, user]))
         return filled_up(infos), np.concatenate(sent, 1)

@@ -47,7 +47,8 @@ class Crc(NamedTuple):
     def attach(self, bits: np.ndarray) -> np.ndarray:
         """Along the last axis. Zeros in front, to make whole octets, do not change the parity."""
         rows = bits.reshape(-1, bits.shape[-1]).astype(np.uint8, copy=False)
-        octets = np.packbits(np.pad(rows, ((0, 0), (-rows.shape[1] % 8, 0))), axis=1)
+        zeros = np.zeros((len(rows), -rows.shape[1] % 8), np.uint8)
+        octets = np.packbits(np.concatenate([zeros, rows], axis=1), axis=1)
         parity = np.empty((len(rows), self.size), np.uint8)
         _divide(self.polynomial, self.size, octets, np.empty(256, np.int64), parity)
         return np.concatenate([rows, parity], axis=1).reshape(*bits.shape[:-1], -1)

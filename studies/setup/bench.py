@@ -1,14 +1,13 @@
 """A link together with the means to compute on it: what every study starts from."""
 
 import functools
-import math
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 from duidd.core.engines import ENGINES
 from duidd.core.graph.costs import ReceiverCost
-from duidd.core.graph.engine import Engine
+from duidd.core.graph.engine import Batching, Engine
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights, as_lists
@@ -18,13 +17,12 @@ from duidd.core.link.build import make_link
 from duidd.core.link.link import Link
 from duidd.core.patterns.pattern import Pattern, defaults_of, parse_pattern
 from duidd.core.scenario.scenario import Scenario
-from duidd.core.support.limits import memory_available
 from duidd.core.support.progress import log
-from duidd.core.support.provenance import PACKAGE, digest
+from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
 from duidd.studies.radio.replay.link import RecordedLink
 from duidd.studies.setup.shipped import ANY_UPLINK, shipped_paths
-from duidd.studies.support.memory import ALL_BATCHES_BYTES, BATCH_BYTES, frame_bytes
+from duidd.studies.support import memory
 from duidd.studies.support.stamps import block_stamp, link_stamp
 from duidd.studies.support.workspace import Workspace
 
@@ -78,34 +76,18 @@ class Bench:
     def _warned(self) -> set[str]:
         return set()
 
-    def _frame_bytes(self, receiver: Receiver, training: bool) -> int:
-        size = frame_bytes(receiver, training)
-        if self.engine == "tensorflow":  # it keeps far more for each frame
-            size *= 8 + (receiver.cost().latency_iterations if training else 1)
-        return size
+    @property
+    def wishes(self) -> Batching:
+        """How its engine likes its frames."""
+        return ENGINES[self.engine].batching
 
     def batching(self, receiver: Receiver, training: bool = False) -> tuple[int, int]:
         """Frames a batch, and the threads that memory allows."""
-        size = self._frame_bytes(receiver, training) * math.ceil(self.link.widest_frame)
-        if self.engine == "tensorflow":  # it has its own threads
-            return max(1, min(40, ALL_BATCHES_BYTES // size)), 1
-        share = min(max(ALL_BATCHES_BYTES // self.threads, BATCH_BYTES // 2), 2 * BATCH_BYTES)
-        frames = max(1, (BATCH_BYTES if training else share) // size)  # gradients round by batch
-        frames -= frames % 10 if frames > 10 else 0  # TensorFlow definitions among kernels take ten at a time
-        return min(frames, 1000), max(1, min(self.threads, ALL_BATCHES_BYTES // (size * frames)))
-
-    @property
-    def may_fork(self) -> bool:
-        """Whether frames may be drawn in a forked copy. A plugin might use threads or open files."""
-        built_in = all(type(block).__module__.startswith(f"{PACKAGE}.") for block in self.link_blocks)
-        return (
-            self.engine == "kernels" and built_in and not any(each.scenario.recording for each in self.each)
-        )
+        return memory.batching(receiver, self.wishes, self.threads, training)
 
     def most_frames(self, receiver: Receiver) -> int:
-        """The largest batch that a user may ask for: one whose threads fit in memory."""
-        frames, threads = self.batching(receiver)
-        return max(frames, memory_available() // (2 * threads * self._frame_bytes(receiver, False)))
+        """The largest batch that a user may ask for."""
+        return memory.most_frames(receiver, self.wishes, self.threads)
 
     @functools.cached_property
     def link_stamp(self) -> str:

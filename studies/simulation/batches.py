@@ -83,7 +83,7 @@ class BatchCounter:
         link = self.receiver.link
         wrong, lost, retransmissions = np.zeros((3, len(chosen.numbers), len(link.payloads)), np.int64)
         iterations = operations = 0.0
-        one_shape = self.bench.engine == "tensorflow"  # it would trace each size of batch anew
+        one_shape = self.bench.wishes.one_shape
         for span in spans(0, len(chosen.numbers), self.batch if one_shape else self.batch * 3 // 2):
             rows, count = slice(span.start, span.stop), len(span)
             batch = self._filled_up(chosen.part(rows)) if one_shape else chosen.part(rows)

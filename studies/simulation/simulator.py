@@ -21,8 +21,7 @@ from duidd.studies.simulation import strata
 from duidd.studies.simulation.batches import BatchCounter
 from duidd.studies.simulation.statistics import Counts, Point, summarize
 from duidd.studies.simulation.store import Tally
-from duidd.studies.support.crew import Crew
-from duidd.studies.support.threads import ordered, spans
+from duidd.studies.support.threads import ordered, spans, thread_map
 
 _STORE_EVERY_SECONDS = 2
 _BATCHES_A_REMOTE_TASK = 100
@@ -172,11 +171,6 @@ class Simulator:
         settings = self.seed, self.purpose, self.early_exit, self.heaviest > 1, batch
         return BatchCounter(self.bench, self.receiver, self.values, *settings)
 
-    @functools.cached_property
-    def _crew(self) -> Crew[Counts]:
-        counter = self._counter
-        return Crew(lambda batch: counter.count(*batch), self.bench.may_fork)
-
     def _compile(self) -> None:
         """Pass one hopeless frame through every stage, so that loading and compiling are not timed."""
         if not (self._compiled or self.workers):
@@ -193,8 +187,8 @@ class Simulator:
             pieces = threads * math.ceil(len(span) / (size * threads))
             size = min(size, 10 * math.ceil(len(span) / (pieces * 10)))
         if self.workers is None:
-            batches = ((level, weights, each) for each in spans(span.start, span.stop, size))
-            return self._crew.map(batches, threads)
+            count = functools.partial(self._counter.count, level, weights)
+            return thread_map(count, spans(span.start, span.stop, size), threads)
         settings = {
             key: getattr(self, key) for key in ("values", "seed", "purpose", "early_exit", "heaviest")
         }

@@ -1,9 +1,14 @@
-"""How much memory a batch of frames takes."""
+"""How much memory a batch of frames takes, and so how large it may be."""
 
+import math
+
+from duidd.core.graph.engine import Batching
 from duidd.core.graph.receiver import Receiver
+from duidd.core.support.limits import memory_available
 
 BATCH_BYTES = 2**26  # with under half, threads queue for Python; over twice gains nothing
 ALL_BATCHES_BYTES = 2**29
+_FEW_FRAMES = 8  # in a batch of large frames, if memory allows; Python takes its time for each batch
 
 
 def frame_bytes(receiver: Receiver, training: bool = False) -> int:
@@ -23,3 +28,28 @@ def frame_bytes(receiver: Receiver, training: bool = False) -> int:
         floats += 4 * shape.resource_elements * shape.antennas * (interferers + told)
     floats += 4 * shape.subcarriers * shape.antennas**2 * any(step.place.coloured for step in receiver.steps)
     return 4 * floats
+
+
+def _bytes_on(engine: Batching, receiver: Receiver, training: bool) -> int:
+    kept = 8 + (receiver.cost().latency_iterations if training else 1) if engine.keeps_all else 1
+    return kept * frame_bytes(receiver, training) * math.ceil(receiver.link.widest_frame)
+
+
+def batching(receiver: Receiver, engine: Batching, threads: int, training: bool) -> tuple[int, int]:
+    """Frames a batch, and as many of the `threads` as memory allows."""
+    size = _bytes_on(engine, receiver, training)
+    if not engine.threads:
+        return max(1, min(engine.most_frames, ALL_BATCHES_BYTES // size)), 1
+    if training:  # gradients round by batch, so the threads have no say
+        frames = min(BATCH_BYTES // size, engine.shard)
+    else:
+        share = max(ALL_BATCHES_BYTES // threads, BATCH_BYTES // 2)
+        frames = min(share // size, max(2 * BATCH_BYTES // size, _FEW_FRAMES), engine.most_frames)
+    frames = max(1, frames - frames % 10 * (frames > 10))  # definitions among kernels take ten at a time
+    return frames, max(1, min(threads, ALL_BATCHES_BYTES // (size * frames)))
+
+
+def most_frames(receiver: Receiver, engine: Batching, threads: int) -> int:
+    """The largest batch that a user may ask for: one whose threads fit in memory."""
+    frames, threads = batching(receiver, engine, threads, False)
+    return max(frames, memory_available() // (2 * threads * _bytes_on(engine, receiver, False)))

@@ -4,9 +4,8 @@ import contextlib
 import ctypes
 import functools
 import os
-import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -18,7 +17,6 @@ from duidd.core.support.errors import require_range
 from duidd.core.support.files.numbers import read_argument
 
 Result = TypeVar("Result")
-_NAME = "duidd"
 _VARIABLES = ("DUIDD_THREADS", "NUMBA_NUM_THREADS")
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
 
@@ -44,18 +42,18 @@ def one_blas_thread() -> AbstractContextManager[Any]:
     return _blas().limit(limits=1)
 
 
-def is_pool_thread(thread: threading.Thread) -> bool:
-    return thread.name.startswith(_NAME)
-
-
 @functools.cache
-def _pool(threads: int) -> ThreadPoolExecutor:
-    # By default glibc returns each batch's arrays to the system, and the next batch faults them in again.
+def _keep_freed_memory() -> None:
+    """By default glibc returns each batch's arrays to the system, and the next batch faults them in again."""
     with contextlib.suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL("libc.so.6").mallopt
         for key, size in ((_M_MMAP_THRESHOLD, 2**25), (_M_TRIM_THRESHOLD, 2**28), (_M_TOP_PAD, 2**26)):
             mallopt(key, size)
-    return ThreadPoolExecutor(threads, thread_name_prefix=_NAME)
+
+
+@functools.cache
+def _pool(threads: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(threads, thread_name_prefix="duidd")
 
 
 if hasattr(os, "register_at_fork"):  # a child inherits the pool, but none of its threads
@@ -86,9 +84,28 @@ def thread_map(
     function: Callable[[Any], Result], items: Iterable[Any], threads: int, ahead: int = 0
 ) -> Iterator[Result]:
     """In order. At most `ahead` items are in flight, by default four for each thread."""
-    pool = _pool(threads)
+    _keep_freed_memory()
     with one_blas_thread():
         if threads == 1:
             yield from map(function, items)
         else:
-            yield from ordered(lambda item: pool.submit(function, item), items, ahead or 4 * threads)
+            yield from ordered(
+                functools.partial(_pool(threads).submit, function), items, ahead or 4 * threads
+            )
+
+
+def side_by_side(function: Callable[[Any], Result], items: Sequence[Any], threads: int) -> list[Result]:
+    """As `thread_map`, for a job of milliseconds. The caller works too, so that nobody has to wake it."""
+    _keep_freed_memory()
+    with one_blas_thread():
+        others = {
+            place: _pool(threads - 1).submit(function, item)
+            for place, item in enumerate(items)
+            if place % threads
+        }
+        try:
+            own = {place: function(items[place]) for place in range(0, len(items), threads)}
+            return [own[place] if place in own else others[place].result() for place in range(len(items))]
+        finally:
+            for future in others.values():
+                future.cancel()

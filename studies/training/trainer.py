@@ -2,11 +2,10 @@
 
 import functools
 import time
-import weakref
 from collections.abc import Collection
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 
@@ -24,13 +23,11 @@ from duidd.registry.discovery import installed
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
-from duidd.studies.support.crew import Crew
-from duidd.studies.support.threads import spans
+from duidd.studies.support.threads import side_by_side, spans
 from duidd.studies.training.recipes import Recipe
 from duidd.studies.training.state import State
 from duidd.studies.training.vector import Layout
 
-_SHARD = 20  # frames whose gradient one thread takes; fixed, so that sums do not depend on the threads
 _RECORDS = 100
 _CHECKPOINT_SECONDS = 2
 _WATERFALL_BLER = (0.2, 0.03)
@@ -47,17 +44,6 @@ class Trained:
     history: list[tuple[int, float, Values | None]]  # step, mean loss since the last, parameters
     diverged: bool
     kept_share: float  # of the change from the start; less than 1 if all of it raised the BLER
-
-
-class _Shard(NamedTuple):
-    """Frames whose gradient one core takes."""
-
-    vector: np.ndarray  # the parameters
-    link: int  # among the scenarios
-    loss: str
-    levels_db: tuple[float, float]
-    purpose: Purpose
-    frames: range
 
 
 class Trainer:
@@ -86,8 +72,6 @@ class Trainer:
         self._layout = Layout(fullest.parameters, self.start, frozen)
         self._first = self._layout.flat(self.start)
         self._batching = [each.batching(own, training=True) for each, own in self._links]
-        summed = weakref.WeakMethod(self._summed)  # so that the crew's copies end with this trainer
-        self._crew = Crew(lambda shard: summed()(shard), bench.may_fork)  # type: ignore[misc]
 
     def train(self, checkpoint: Path | None = None) -> Trained:
         if checkpoint and checkpoint.is_file():
@@ -227,14 +211,25 @@ class Trainer:
         """The mean loss and gradient over the frames of a step."""
         which = step % len(self._links)
         (bench, receiver), (size, threads) = self._links[which], self._batching[which]
-        loss = self.recipe.loss_at(min(step, self.recipe.steps - 1))
-        low, high = state.ebno_db[2 * which : 2 * which + 2]
-        size = min(size, _SHARD) if bench.engine == "kernels" else size
-        shards = (
-            _Shard(vector, which, loss, (low, high), purpose, span)
-            for span in spans(step * frames, (step + 1) * frames, size)
-        )
-        mean = functools.reduce(np.add, self._crew.map(shards, threads)) / frames
+        values, levels = self._layout.named(vector), state.ebno_db[2 * which : 2 * which + 2]
+        loss = self._losses[self.recipe.loss_at(min(step, self.recipe.steps - 1))]
+
+        def summed(part: Part) -> np.ndarray:
+            """The loss and then the gradient, summed over the frames."""
+            samples = part.link.draw_numbered(self.seed, purpose, part.numbers, (levels[0], levels[1]))
+            (own, own_values), engine = receiver.on(part.link, values), bench.new_engine(part.link.shape)
+            with np.errstate(all="ignore"):
+                mean, gradient = own.loss_and_gradient(
+                    engine, samples, own_values, loss, self._layout.frozen, self.recipe.all_stages
+                )
+            return np.append(mean, self._layout.flat(gradient)) * len(part.numbers)
+
+        def of_shard(span: range) -> np.ndarray:
+            parts = bench.link.parts(purpose, np.arange(span.start, span.stop), known_bits=True)
+            return functools.reduce(np.add, map(summed, parts))
+
+        shards = list(spans(step * frames, (step + 1) * frames, size))
+        mean = functools.reduce(np.add, side_by_side(of_shard, shards, threads)) / frames
         if not np.isfinite(mean).all():
             faulty = {
                 name for name, value in self._layout.named(mean[1:]).items() if not np.isfinite(value).all()
@@ -247,18 +242,3 @@ class Trainer:
                 f"check {', '.join(dict.fromkeys(suspects))} and the step after"
             )
         return float(mean[0]), mean[1:]
-
-    def _summed(self, shard: _Shard) -> np.ndarray:
-        """The loss and then the gradient, summed over the shard's frames."""
-        (bench, receiver), values = self._links[shard.link], self._layout.named(shard.vector)
-        settings = self._losses[shard.loss], self._layout.frozen, self.recipe.all_stages
-
-        def of_part(part: Part) -> np.ndarray:
-            samples = part.link.draw_numbered(self.seed, shard.purpose, part.numbers, shard.levels_db)
-            (own, own_values), engine = receiver.on(part.link, values), bench.new_engine(part.link.shape)
-            with np.errstate(all="ignore"):
-                mean, gradient = own.loss_and_gradient(engine, samples, own_values, *settings)
-            return np.append(mean, self._layout.flat(gradient)) * len(part.numbers)
-
-        parts = bench.link.parts(shard.purpose, np.array(shard.frames), known_bits=True)
-        return np.asarray(functools.reduce(np.add, map(of_part, parts)))

@@ -35,13 +35,16 @@ def test_derived_work_is_done_once(monkeypatch):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_patchwork_reads_as_the_array_that_it_stands_for(seed):
     generator, whole, patchwork = np.random.default_rng(seed), np.zeros((12, 5), np.float32), Patchwork()
-    for count in (12, 6, 4):
+    for count in (8, 6, 4):
         words, values = (
-            generator.permutation(12)[:count].reshape(-1, 2),
+            np.sort(generator.permutation(12)[:count]).reshape(-1, 2),
             generator.random((count // 2, 2, 5), "f"),
         )
         whole[words], patchwork = values, patchwork | Patchwork.of(words, values)
-    sources, wanted = [values for _, values in patchwork.patches], generator.permutation(12)[:9].reshape(3, 3)
+    sources, wanted = (
+        [values for _, values in patchwork.parts],
+        np.sort(generator.permutation(12)[:9]).reshape(3, 3),
+    )
     found = patchwork.take(tape := Tape(sources), wanted)
     assert np.array_equal(found, whole[wanted])
     gradients = dict(enumerate(tape.gradients((found, seed_values := generator.random(found.shape, "f")))))

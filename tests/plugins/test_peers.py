@@ -85,7 +85,7 @@ def detect(step, prior_size):
     detector = receiver.stages[1].detector
     prior = np.random.default_rng(1).normal(0, prior_size, (3, 2, 192)).astype(np.float32)
     params = {name: np.array(each.start, np.float32) for name, each in detector.parameters().items()}
-    engine.begin(samples, setup.link.owners, None)
+    engine.begin(receiver.plan_for(engine), samples, None)
     llr, seen = (
         engine.read(engine.detect(Bound(detector, params), engine.load(prior))[0]),
         observation_of(grid_of(samples), grid_of(samples).first_estimate),

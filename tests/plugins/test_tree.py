@@ -10,9 +10,10 @@ from duidd.core.vectors.sorting import smallest_first
 
 def detected(setup, step, prior_size, level=6.0):
     samples, engine = draw(setup, level), setup.new_engine()
-    detector = setup.receiver(f"lmmse ldpc:1 {step} ldpc:1").stages[1].detector
+    receiver = setup.receiver(f"lmmse ldpc:1 {step} ldpc:1")
+    detector = receiver.stages[1].detector
     prior = np.random.default_rng(1).normal(0, prior_size, samples.code_bits.shape) * setup.link.carries_bit
-    engine.begin(samples, setup.link.owners, None)
+    engine.begin(receiver.plan_for(engine), samples, None)
     llr, _ = engine.detect(Bound(detector, {}), engine.load(prior.astype(np.float32)))
     return setup.link.carried(engine.read(llr))
 

@@ -14,24 +14,24 @@ class Beliefs:
 
     def __init__(self, observation: KernelObservation) -> None:
         self._observation = observation
-        self._absorbed: int | None = None  # patches of the prior
+        self._absorbed: int | None = None  # parts of the prior
 
     def of(self, prior: Patchwork) -> "Beliefs":
-        """Within a stage, a prior only gains patches."""
+        """Within a stage, a prior only gains parts."""
         if self._absorbed is None:
             self._start(prior)
         active, streams = self._observation.batch.frames, self._observation.link.users
-        for rows, llr in prior.patches[self._absorbed :]:
+        for rows, llr in prior.parts[self._absorbed :]:
             places = np.searchsorted(active, rows // streams), rows % streams
             self.mean[places], self.variance[places] = self._moments(rows, llr)
-        self._absorbed = len(prior.patches)
+        self._absorbed = len(prior.parts)
         return self
 
     def _start(self, prior: Patchwork) -> None:
-        """From a first patch that covers everybody, or else from knowing nothing."""
+        """From a first part that covers everybody, or else from knowing nothing."""
         frames, streams, _, width = self._observation.matched.shape
-        if prior.patches and prior.patches[0][0].shape == (frames, streams):
-            self.mean, self.variance = self._moments(*prior.patches[0])
+        if prior.parts and prior.parts[0][0].shape == (frames, streams):
+            self.mean, self.variance = self._moments(*prior.parts[0])
             self._absorbed = 1
         else:
             self.mean, self.variance = (

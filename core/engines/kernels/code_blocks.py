@@ -5,27 +5,25 @@ On the paper's link they are the streams themselves. A rate-matched user's are [
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from duidd.core.air.block_map import BlockMap, RateMatchedMap, filled_up
 from duidd.core.air.samples import Samples
-from duidd.core.engines.kernels import bridge, layout
+from duidd.core.engines.kernels import layout
 from duidd.core.engines.kernels.attach import KernelDecoded
 from duidd.core.engines.kernels.checks import checked
-from duidd.core.engines.kernels.decoding import attached  # noqa: F401  (importing it attaches the kernel)
 from duidd.core.engines.kernels.patchwork import Patchwork, Rows, map_state
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.graph.engine import DecoderCall, Decodings
 from duidd.core.graph.parameters import Bound
 from duidd.core.graph.turns import Turn
-from duidd.core.interfaces.block import kernel_of
 from duidd.core.interfaces.decoder import Decoder, Effort, Goal
 from duidd.core.interfaces.shape import LinkShape
+from duidd.core.nr.rate_matching import RateMatching
 from duidd.core.vectors import arrays
-from duidd.core.vectors.compiler import kernel
 
 
 class CodeBlocks:
@@ -36,6 +34,7 @@ class CodeBlocks:
 
     def decode(
         self,
+        way: Callable[..., KernelDecoded],
         decoder: Bound[Decoder],
         llr: np.ndarray,
         state: Any,
@@ -43,8 +42,9 @@ class CodeBlocks:
         posterior: Patchwork,
         so_far: Decodings,
     ) -> DecoderCall[Patchwork]:
-        """As `Engine.decode`, with the planes of `rows`."""
-        result = self._call(decoder, self._to_blocks(llr), map_state(self._take, state), goal)
+        """As `Engine.decode`, with the decoder's `way` to run and the planes of `rows`."""
+        inherited = map_state(self._take, state)
+        result = way(self._tape, self._to_blocks(llr), inherited, decoder.params, self._goal(goal))
         kept = self.rows if result.kept is None else self.rows[result.kept]
         if result.decoded.posterior is not None:
             posterior |= Patchwork.of(kept, self._to_streams(result.decoded.posterior))
@@ -54,13 +54,8 @@ class CodeBlocks:
         decodings = Decodings(_joined(so_far.info, info), _joined(so_far.state, state))
         return DecoderCall(posterior, decodings, *self._for_all_frames(result.effort))
 
-    def _call(self, decoder: Bound[Decoder], llr: np.ndarray, state: Any, goal: Goal) -> KernelDecoded:
-        block, params = decoder
-        if own_kernel := kernel_of(block, "decode"):
-            return own_kernel(self._tape, llr, state, params, goal)
-        decoded, effort = bridge.call(self._tape, block, bridge.decoding(goal), params, llr, state)
-        checked(block, decoded.posterior)
-        return KernelDecoded(decoded, effort)
+    def _goal(self, goal: Goal) -> Goal:
+        return goal
 
     def _to_blocks(self, streams: np.ndarray) -> np.ndarray:
         return streams
@@ -73,7 +68,7 @@ class CodeBlocks:
         return Patchwork.of(rows if values.shape[:2] == rows.shape else rows[:, 0], values)
 
     def _take(self, values: Patchwork) -> np.ndarray:
-        return values.take(self._tape, self.rows if values.patches[0][0].ndim == 2 else self.rows[:, 0])
+        return values.take(self._tape, self.rows if values.parts[0][0].ndim == 2 else self.rows[:, 0])
 
     def _for_all_frames(self, effort: Effort) -> tuple[np.ndarray, np.ndarray | None]:
         """`DecoderCall.iterations` and `DecoderCall.succeeded`."""
@@ -86,31 +81,33 @@ class CodeBlocks:
         return placed(effort.iterations), None if effort.succeeded is None else placed(effort.succeeded)
 
 
-class _RateMatched(CodeBlocks):
-    """One user, in the frames where it is chosen. The two directions are each other's adjoints."""
+class RateMatchedBlocks(CodeBlocks):
+    """One user, in the frames where it is chosen."""
 
-    def __init__(self, tape: Tape, turn: Turn, samples: Samples, block_map: RateMatchedMap) -> None:
+    def __init__(
+        self, tape: Tape, turn: Turn, samples: Samples, block_map: BlockMap, matching: RateMatching
+    ) -> None:
         self._user, self._link, self._code_link = block_map.users.start, samples.link, block_map.code.link
-        self._frames = np.flatnonzero(turn.chosen[:, self._user])
-        super().__init__(tape, turn, self._frames[:, None] * samples.link.users + block_map.streams)
-        self._tables = *_tables(block_map, samples.link), samples.versions_of(self._user)[self._frames]
+        self._frames, streams = turn.chosen[:, self._user].nonzero()[0], block_map.streams
+        super().__init__(
+            tape, turn, self._frames[:, None] * samples.link.users + np.arange(streams.start, streams.stop)
+        )
+        self._matching, self._versions = matching, samples.versions_of(self._user)[self._frames]
         self._soft_buffer = samples.harq.soft[self._user][self._frames] if samples.harq else None
 
-    def _call(self, decoder: Bound[Decoder], llr: np.ndarray, state: Any, goal: Goal) -> KernelDecoded:
+    def _goal(self, goal: Goal) -> Goal:
         """A row is one user here, so it succeeds whole or not at all."""
-        return super()._call(decoder, llr, state, goal._replace(each_settles=False, settled_posteriors=True))
+        return goal._replace(each_settles=False, settled_posteriors=True)
 
     def _scattered(self, streams: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-        frames, own = len(self.rows), self._code_link
-        blocks = arrays.zeros(frames, own.users, 1, arrays.padded(own.n)) if start is None else start
-        _scatter(*self._tables, streams.reshape(frames, -1), blocks.reshape(frames, -1))
-        return blocks
+        own = self._code_link
+        blocks = arrays.zeros(len(streams), own.users, 1, arrays.padded(own.n)) if start is None else start
+        return self._matching.add_to_blocks(streams, self._versions, blocks)
 
     def _gathered(self, blocks: np.ndarray) -> np.ndarray:
-        frames, link = len(self.rows), self._link
+        link = self._link
         streams = arrays.empty(*self.rows.shape, link.bits_per_symbol, arrays.padded(link.resource_elements))
-        _gather(*self._tables, blocks.reshape(frames, -1), streams.reshape(frames, -1))
-        return streams
+        return self._matching.fill_streams(blocks, self._versions, streams)
 
     def _to_blocks(self, streams: np.ndarray) -> np.ndarray:
         earlier = None if self._soft_buffer is None else layout.llr_planes(self._soft_buffer, self._code_link)
@@ -134,13 +131,6 @@ class _RateMatched(CodeBlocks):
         succeeded = np.zeros_like(self._turn.chosen)
         succeeded[self._frames, self._user] = effort.succeeded.all(axis=1)
         return iterations, succeeded
-
-
-def chosen(tape: Tape, samples: Samples, block_map: BlockMap, turn: Turn, rows: Rows) -> CodeBlocks:
-    """The map's part of a turn, whose streams are `rows`."""
-    if isinstance(block_map, RateMatchedMap):
-        return _RateMatched(tape, turn, samples, block_map)
-    return CodeBlocks(tape, turn, rows)
 
 
 def _joined(earlier: Any, later: Any) -> Any:
@@ -168,30 +158,12 @@ def info_of_users(
     return whole
 
 
-@functools.lru_cache(maxsize=32)
-def _tables(block_map: RateMatchedMap, link: LinkShape) -> tuple[np.ndarray, np.ndarray]:
-    """Its places [redundancy version, place in the streams' planes] and its signs, for planes."""
+def matching_of_planes(block_map: BlockMap, link: LinkShape) -> RateMatching | None:
+    """Between the planes of the map's streams and those of its code blocks; None if they are the same."""
+    if not isinstance(block_map, RateMatchedMap):
+        return None
     n, places = block_map.code.link.n, block_map.places.clip(0)
-    padded_places = places + places // n * (arrays.padded(n) - n)
-    planes = layout.llr_planes(padded_places, link, np.uint32)
-    return planes.reshape(len(planes), -1), layout.llr_planes(block_map.signs[None], link).ravel()
-
-
-@kernel
-def _scatter(
-    places: np.ndarray, signs: np.ndarray, versions: np.ndarray, streams: np.ndarray, blocks: np.ndarray
-) -> None:
-    for frame in range(len(streams)):
-        own, source, target = places[versions[frame]], streams[frame], blocks[frame]
-        for at in range(len(own)):
-            target[own[at]] += signs[at] * source[at]
-
-
-@kernel
-def _gather(
-    places: np.ndarray, signs: np.ndarray, versions: np.ndarray, blocks: np.ndarray, streams: np.ndarray
-) -> None:
-    for frame in range(len(streams)):
-        own, source, target = places[versions[frame]], blocks[frame], streams[frame]
-        for at in range(len(own)):
-            target[at] = signs[at] * source[own[at]]
+    planes = layout.llr_planes(places + places // n * (arrays.padded(n) - n), link, np.uint32)
+    return RateMatching(
+        planes.reshape(len(planes), -1), layout.llr_planes(block_map.signs[None], link).ravel()
+    )

@@ -213,8 +213,8 @@ class KernelObservation:
         return self._converted[bits]
 
     def blank_prior(self) -> np.ndarray:
-        frames, users, _, width = self.matched.shape
-        return arrays.zeros(frames, users, self.link.bits_per_symbol, width)
+        link, width = self.link, arrays.padded(self.link.resource_elements)
+        return arrays.zeros(len(self.batch.frames), link.users, link.bits_per_symbol, width)
 
     def keep(self, rows: np.ndarray) -> "KernelObservation":
         """For these of the active frames. Costly work that is done already is kept, and the rest dropped."""

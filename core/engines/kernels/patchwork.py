@@ -3,10 +3,8 @@
 Frames leave a pass at different steps. Nothing is copied when they do: a step takes the rows that it needs.
 """
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,87 +13,76 @@ from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
 
-Rows = (
-    np.ndarray
-)  # int [row, column] or [row]: the numbers of streams, frame · streams + stream, or of frames
+# Rising numbers of streams (frame · streams + stream) or of frames: int [row, column] or [row].
+Rows = np.ndarray
 
 
 @kernel
-def _copy_rows(source: np.ndarray, origins: np.ndarray, target: np.ndarray, places: np.ndarray) -> None:
-    for index in range(len(places)):
-        row, place = source[origins[index]], target[places[index]]
-        for at in range(len(row)):
-            place[at] = row[at]
+def _move(
+    own: Rows, values: np.ndarray, wanted: Rows, taken: np.ndarray, origins: np.ndarray, part: int, back: bool
+) -> int:
+    """Copy a part's rows to those `wanted` that no later part has, or `back`. Returns how many.
+
+    `origins` has the part that each wanted row comes from, or −1.
+    """
+    at = moved = 0
+    for place in range(len(wanted)):
+        while at < len(own) - 1 and own[at] < wanted[place]:
+            at += 1
+        if own[at] == wanted[place] and origins[place] <= part:
+            source, target = (taken[place], values[at]) if back else (values[at], taken[place])
+            for byte in range(len(source)):
+                target[byte] = source[byte]
+            origins[place], moved = part, moved + 1
+    return moved
 
 
-def _copy(source: np.ndarray, origins: np.ndarray, target: np.ndarray, places: np.ndarray, size: int) -> None:
-    source = np.ascontiguousarray(source).reshape(-1, size)
-    _copy_rows(source.view(np.uint8), origins, target.reshape(-1, size).view(np.uint8), places)
+def _as_bytes(rows: Rows, values: np.ndarray) -> tuple[Rows, np.ndarray]:
+    if not (values.flags.c_contiguous and values.flags.writeable):  # as a definition's results may be
+        values = values.copy()
+    return rows.ravel(), values.reshape(rows.size, -1).view(np.uint8)
 
 
-class _Move(NamedTuple):
-    """What one patch gives."""
-
-    rows: Rows
-    values: np.ndarray
-    origins: np.ndarray  # among the patch's rows
-    places: np.ndarray  # among those that are wanted
-
-
-@dataclass(frozen=True)
 class Patchwork:
-    """Each patch is some rows and their values. A later patch covers an earlier one; the rest is zero."""
+    """Each part is some rows and their values. A later part covers an earlier one; the rest is zero."""
 
-    patches: tuple[tuple[Rows, np.ndarray], ...] = ()
+    def __init__(self, parts: tuple[tuple[Rows, np.ndarray], ...] = ()) -> None:
+        self.parts = parts
 
     @classmethod
     def of(cls, rows: Rows, values: np.ndarray) -> "Patchwork":
         return cls(((rows, values),))
 
     def __or__(self, later: "Patchwork") -> "Patchwork":
-        return Patchwork(self.patches + later.patches)
+        return Patchwork(self.parts + later.parts)
 
     def take(self, tape: Tape, rows: Rows) -> np.ndarray:
-        """The values of `rows`. A patch of just these is given as it is."""
-        last_rows, last_values = self.patches[-1]
-        if last_rows is rows:
-            return last_values
-        moves = self._moves(rows)
-        if len(moves) == 1 and np.array_equal(moves[0].rows, rows):
-            return moves[0].values
-        shape, dtype = last_values.shape[last_rows.ndim :], last_values.dtype
-        result, size = arrays.empty(*rows.shape, *shape, dtype=dtype), math.prod(shape)
-        if sum(len(move.origins) for move in moves) < rows.size:
-            result.fill(0)
-        for move in moves:
-            _copy(move.values, move.origins, result, move.places, size)
+        """The values of `rows`. A last part of just these is given as it is."""
+        last_rows, last = self.parts[-1]
+        if last_rows is rows or (last_rows.shape == rows.shape and last_rows.tobytes() == rows.tobytes()):
+            return last
+        taken = arrays.empty(*rows.shape, *last.shape[last_rows.ndim :], dtype=last.dtype)
+        wanted, origins = _as_bytes(rows, taken), np.full(rows.size, -1)
+        used, missing = {}, rows.size
+        for number, part in reversed(list(enumerate(self.parts))):
+            if (
+                missing
+                and part[0].size
+                and (moved := _move(*_as_bytes(*part), *wanted, origins, number, False))
+            ):
+                used[number], missing = part, missing - moved
+        if missing:
+            wanted[1][origins < 0] = 0
 
         def pullback(gradient: np.ndarray) -> Arrays:
-            gradient = np.asarray(gradient, dtype)
-            gradients = [np.zeros(move.values.shape, dtype) for move in moves]
-            for move, target in zip(moves, gradients, strict=True):
-                _copy(gradient, move.places, target, move.origins, size)
+            given = _as_bytes(rows, np.asarray(gradient, last.dtype))
+            gradients = [np.zeros(values.shape, last.dtype) for _, values in used.values()]
+            for (number, (own, _)), target in zip(used.items(), gradients, strict=True):
+                _move(*_as_bytes(own, target), *given, origins, number, True)
             return gradients
 
-        tape.record([move.values for move in moves], [result], pullback)
-        return result
-
-    def _moves(self, rows: Rows) -> list[_Move]:
-        """From the latest patch to the earliest, until every row is found."""
-        highest = max(rows.max(), *(own.max(initial=0) for own, _ in self.patches))
-        place_of = np.full(1 + highest, -1)  # of each number that is still missing, among `rows`
-        place_of[rows.ravel()] = np.arange(rows.size)
-        moves, missing = [], rows.size
-        for own, values in reversed(self.patches):
-            places = place_of[own.ravel()]
-            origins = np.flatnonzero(places >= 0)
-            if len(origins):
-                moves.append(_Move(own, values, origins, places[origins]))
-                place_of[own.ravel()] = -1
-                missing -= len(origins)
-            if not missing:
-                break
-        return moves
+        tape.record([values for _, values in used.values()], [taken], pullback)
+        return taken
 
 
 def map_state(function: Callable[..., Any], state: Any, *others: Any) -> Any:

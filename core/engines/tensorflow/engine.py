@@ -12,7 +12,7 @@ from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
 from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.engines.tensorflow.selection import Selection, as_known
-from duidd.core.graph.engine import DecoderCall, Decodings, Engine, History, not_finite
+from duidd.core.graph.engine import Batching, DecoderCall, Decodings, Engine, History, Plan, not_finite
 from duidd.core.graph.parameters import Bound, Values
 from duidd.core.graph.turns import Mask, Turn
 from duidd.core.interfaces.block import Block
@@ -58,6 +58,8 @@ class TensorFlowEngine(Engine[Tensor]):
     What a step gives for a user who is not chosen is thrown away.
     """
 
+    batching = Batching(threads=False, one_shape=True, most_frames=40, keeps_all=True)
+
     def __init__(self, link: LinkShape, jit: bool = True) -> None:
         require_usable_tensorflow()
         super().__init__(link)
@@ -71,13 +73,13 @@ class TensorFlowEngine(Engine[Tensor]):
                 raise not_finite(block)
         return result
 
-    def begin(self, samples: Samples, owners: np.ndarray, eta: Tensor | None) -> None:
-        self._samples, self._owners, self._eta, self._grid = samples, owners, eta, grid_of(samples)
+    def begin(self, plan: Plan, samples: Samples, eta: Tensor | None) -> None:
+        self._samples, self._owners, self._eta, self._grid = samples, plan.owners, eta, grid_of(samples)
         covariance = map_present(tf.convert_to_tensor, samples.noise_covariance)
         self._offsets = map_present(tf.convert_to_tensor, samples.offsets)
         self._beliefs = Refinement(self._grid.first_estimate, covariance)
         self._observations: dict[int | None, Observation] = {}  # by the converter's bits
-        self.focus(Turn(np.ones((samples.frames, owners[-1] + 1), bool)))
+        self.focus(Turn(np.ones((samples.frames, plan.users), bool)))
 
     def focus(self, turn: Turn) -> None:
         self._selection = Selection(turn, self._owners)

@@ -3,6 +3,8 @@
 Only these kernels pass over the whole grid. All else that `refine` does is on the weights.
 """
 
+import functools
+
 import numpy as np
 
 from duidd.core.engines.kernels import frontend, layout
@@ -83,6 +85,13 @@ def _add_curves(
                 target[part, place] = target[part, place - period]
 
 
+@functools.lru_cache(maxsize=64)
+def _basis(symbols: tuple[int, ...]) -> tuple[int, np.ndarray]:
+    """The number of curves, and their values [symbol, curve] with zeros for those that are missing."""
+    basis = curves(np.array(symbols))
+    return basis.shape[1], np.pad(basis, ((0, 0), (0, CURVES - basis.shape[1])))
+
+
 class Curves:
     """As `refine._Curves`."""
 
@@ -90,18 +99,12 @@ class Curves:
         self, link: LinkShape, symbols: np.ndarray, times: int, frames: int, offsets: np.ndarray | None
     ) -> None:
         self._link, self.grid, self.period = link, (times, link.subcarriers), times * link.subcarriers
-        basis = curves(symbols[:times])
-        self.count = basis.shape[1]
-        along, across = (
-            np.ones((frames, link.users, times)),
-            np.ones((frames, link.users, link.subcarriers), np.complex64),
-        )
+        self.count, basis = _basis(tuple(symbols[:times].tolist()))
+        along, across = np.ones((frames, link.users, 1)), np.ones((frames, link.users, link.subcarriers), "F")
         if offsets is not None:
             along, across = turns_of(offsets, symbols[:times], link.subcarriers)
-        self._shapes = (along[..., None] * np.pad(basis, ((0, 0), (0, CURVES - self.count)))).astype(
-            np.complex64
-        )
-        self._slopes = np.stack([across.real, across.imag], 2)
+        self._shapes = (along[..., None] * basis).astype(np.complex64)
+        self._slopes = layout.complex_planes(across, link.subcarriers)
 
     def _correlation(self, planes: np.ndarray, symbols: np.ndarray, shapes: np.ndarray) -> np.ndarray:
         leading = len(planes), self._link.users, self._link.antennas, 2

@@ -31,18 +31,28 @@ class _Noise(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def _factors(subcarriers: int, back: bool, power: int) -> list[tuple[slice, np.ndarray]]:
-    pairs = cosines(subcarriers)
-    return [(band, np.ascontiguousarray((matrix if back else matrix.T) ** power)) for band, matrix in pairs]
+    """Each run of bands of one width, and their transform."""
+    runs: dict[int, tuple[slice, np.ndarray]] = {}
+    for band, matrix in cosines(subcarriers):
+        start = runs[len(matrix)][0].start if len(matrix) in runs else band.start
+        runs[len(matrix)] = (
+            slice(start, band.stop),
+            np.ascontiguousarray((matrix if back else matrix.T) ** power),
+        )
+    return list(runs.values())
 
 
 def by_band(values: np.ndarray, back: bool, power: int = 1) -> np.ndarray:
-    """The cosine transform along the last axis."""
-    bands, result = _factors(values.shape[-1], back, power), arrays.empty(*values.shape)
-    if len({len(factor) for _, factor in bands}) == 1:  # one product serves them all
-        bands = [(slice(None), bands[0][1])]
-    for band, factor in bands:
-        width = len(factor) if len(bands) == 1 else values.shape[-1]
-        np.matmul(values.reshape(-1, width)[:, band], factor, out=result.reshape(-1, width)[:, band])
+    """The cosine transform along the last axis: one matrix product for each run of bands."""
+    rows, result = values.reshape(-1, values.shape[-1]), arrays.empty(*values.shape)
+
+    def bands(array: np.ndarray, run: slice, width: int) -> np.ndarray:
+        return array[:, run].reshape(len(rows), -1, width).swapaxes(0, 1)
+
+    for run, factor in _factors(values.shape[-1], back, power):
+        np.matmul(
+            bands(rows, run, len(factor)), factor, out=bands(result.reshape(rows.shape), run, len(factor))
+        )
     return result
 
 
