@@ -68,8 +68,8 @@ class Weights:
             raise InputError(f"{self.source}: 'defaults' must hold a table of options for each step")
         pattern = parse_pattern(self.pattern, catalog, stored)
         origin = self.origin | {"defaults": defaults_of(pattern.steps())}
-        if isinstance(origin.get("scenario"), dict):
-            origin["scenario"] = migrated(origin["scenario"], catalog)
+        if isinstance(scenario := origin.get("scenario"), dict):
+            origin["scenario"] = migrated(scenario, catalog)
         return replace(self, pattern=str(pattern), origin=origin)
 
     @contextlib.contextmanager

@@ -24,6 +24,7 @@ from duidd.core.scenario.scenario import (
     Recording,
     Scenario,
     Settings,
+    flatten,
 )
 from duidd.core.support.errors import InputError, shorten
 from duidd.core.support.files.numbers import read_argument
@@ -44,7 +45,7 @@ def make_scenario(
     choose = functools.partial(_choose, where=where, folder=folder, catalog=catalog)
 
     def take(key: str) -> tuple[Any, Table]:
-        """What is left in the end are the settings."""
+        """Remove a table and the changes to it, so that the settings are what is left."""
         return given.pop(key, None), changes.pop(key, {})
 
     pusch, users = _uplink(*take("pusch"), given, changes, where)
@@ -161,7 +162,7 @@ def _uplink(
     """Also each user's table and the changes to it. The channel and the spacing move up into `given`."""
     if slot is None and not slot_changes:
         return None, []
-    for key in (key for key in given | changes if key in FOLLOW_FROM_PUSCH):
+    for key in (key for key in given | flatten(changes) if key.partition(".")[0] in FOLLOW_FROM_PUSCH):
         raise InputError(f"{where}: '{key}' follows from [pusch], so leave it out")
     common, users = user_tables(as_table({} if slot is None else slot), slot_changes)
     if "channel" in common:

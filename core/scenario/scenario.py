@@ -87,10 +87,6 @@ class AnyChannel(Options):
     def _zero_is_none(cls, value: Any) -> Any:
         return value if value and any(value) else None
 
-    @property
-    def has_offsets(self) -> bool:
-        return bool(self.frequency_offset_hz or self.timing_offset_s)
-
 
 @dataclass(frozen=True)
 class Choice:

@@ -8,6 +8,13 @@ from duidd.core.support import limits
 from duidd.core.support.errors import shorten
 from duidd.core.support.files.text import plain
 
+_COMMENT = re.compile(r"(?i)#(?!n/a|(ref|value|name|num|null|div/0)[!?])|%|//")  # but no spreadsheet's error
+
+
+def without_comment(line: str) -> str:
+    """Also without the quotes that a spreadsheet may put around each cell."""
+    return _COMMENT.split(line)[0].replace('"', "")
+
 
 class _Lines:
     def __init__(self, text: str, source: str) -> None:
@@ -19,7 +26,7 @@ class _Lines:
 
     def next(self) -> list[int] | None:
         for self.number, line in self._lines:  # noqa: B020
-            if words := re.split("[#%]|//", line)[0].replace(",", " ").split():
+            if words := without_comment(line).replace(",", " ").split():
                 if bad := [word for word in words if not re.fullmatch("[0-9]{1,9}", word)]:
                     raise self.fault(f"{shorten(bad[0])} is not a whole number from 0 to 999,999,999")
                 return list(map(int, words))

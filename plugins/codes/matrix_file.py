@@ -14,9 +14,9 @@ from duidd.core.support.files.arrays import find_arrays, named_array
 from duidd.core.support.files.stored import StoredArray, reading
 from duidd.core.support.files.text import plain, read_text
 from duidd.core.support.progress import log
-from duidd.plugins.codes.alist_format import parse_alist
+from duidd.plugins.codes.alist_format import parse_alist, without_comment
 
-_ENTRY = re.compile(r"-|-?[0-9]{1,9}(\.0*(e\+0+)?)?|-?[0-9]\.[0-9]+e\+0[0-8]")  # also as `savetxt` writes it
+_ENTRY = re.compile(r"-|-?[0-9]{1,9}(\.0*)?(e\+0+)?|-?[0-9]\.[0-9]+e\+0[0-8]")  # also as `savetxt` writes it
 _LIFTING_NAMES = ("z", "zc", "lifting", "blocksize", "expansion")
 
 
@@ -49,7 +49,7 @@ def read_matrix(path: Path, variable: str | None, lifting: int | None, n: int) -
 
         with reading(path):
             return _from_array(scipy.io.mmread(io.StringIO(text)), lifting, n, str(path))
-    table = _table(text)
+    table = _table(text, path)
     if len(table) > 1 and len(table[0]) == 3 and len(table[1]) == max(table[0][:2]) > 3:
         return _with_header(table, lifting, str(path))
     if table and len(table[0]) > 2:
@@ -60,11 +60,13 @@ def read_matrix(path: Path, variable: str | None, lifting: int | None, n: int) -
     return _from_rows(rows, columns, n, str(path))
 
 
-def _table(text: str) -> list[list[int]]:
+def _table(text: str, path: Path) -> list[list[int]]:
     """The lines of whole numbers, with a dash for an empty block. Empty if anything else is there."""
     table = []
-    for line in plain(text).replace("—", "-").split("\n"):
-        line = re.sub(r"^\s*\w+\s*=|[\[\],]", " ", re.split("[#%]|//", line)[0])
+    for number, line in enumerate(map(without_comment, plain(text).replace("—", "-").lower().split("\n")), 1):
+        if re.search(r"[-\d] *([,;] *){2,}[-\d]", line):
+            raise InputError(f"{path}, line {number}: a cell is empty; write 0, or −1 for an empty block")
+        line = re.sub(r"^\s*\w+\s*=|[\[\],]", " ", line)
         # Between spaced numbers a semicolon ends MATLAB's row. Otherwise it is a spreadsheet's separator.
         for row in line.split(";") if re.search(r"\d\s+[-\d]", line) else [line.replace(";", " ")]:
             words = list(row.strip()) if re.fullmatch(r"\s*[01]{4,}\s*", row) else row.split()

@@ -46,6 +46,7 @@ def test_every_form_gives_the_same_errors():
         "matlab.m": "B = [" + lines(BASE).replace("\n", ";\n") + "];",
         "dense.csv": lines(H, ","),
         "spreadsheet.csv": lines(H, ";"),
+        "quoted.csv": lines([[f'"{bit}E+00"' for bit in row] for row in H], ","),
         "packed.txt": lines(H, ""),
     }
     for name, text in texts.items():
@@ -64,6 +65,20 @@ def test_every_form_gives_the_same_errors():
     assert found["plain.alist"][1] > 20
     assert found == dict.fromkeys(found, pytest.approx(found["plain.alist"], abs=1))
     assert bench(scenario("header.qc")).link.code.graph.lifting == Z
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("#N/A" + lines(H, ",")[1:], "line 1: '#N/A'"),
+        (lines(BASE, ",").replace("-1", ""), "line 2: a cell is empty"),
+    ],
+    ids=["error", "empty"],
+)
+def test_a_spreadsheets_faulty_cell_gives_no_other_code(text, cause):
+    Path("code.csv").write_text(text)
+    with pytest.raises(duidd.InputError, match=cause):
+        errors("code.csv")
 
 
 @pytest.mark.parametrize("file", ["all.mat", "all.txt", "some.h5"])
