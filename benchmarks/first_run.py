@@ -1,33 +1,57 @@
-"""How long a first run waits for its kernels: a command with an empty cache, and again with a full one."""
+"""How long a first run waits for its kernels, in seconds of CPU time: `first_run.py [simulate] [train]`.
+
+Each command runs with an empty cache and with a full one. It runs again without each of the two shortcuts
+that rely on Numba's internals, `pipelines.py` and `by_address.py`, which must earn their place.
+"""
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
-import time
 
-COMMANDS = {
-    "simulate": [
-        "simulate",
-        "rayleigh-8x4",
-        "--pattern=lmmse ldpc:6 mmse_pic ldpc:6",
-        "--ebno=-1",
-        "--frames=100",
-    ],
-    "train": ["train", "rayleigh-8x4", "--pattern=lmmse ldpc:6 mmse_pic ldpc:6", "--steps=4"],
-}
+RECEIVER = ["rayleigh-8x4", "--pattern=lmmse ldpc:6 mmse_pic ldpc:6"]
+COMMANDS = {"simulate": ["--ebno=-1", "--frames=100"], "train": ["--steps=4"]}
+STOCK_COMPILER = """
+from numba.core.compiler import Compiler
+from duidd.core.vectors import pipelines
+pipelines.KernelCompiler = pipelines.HelperCompiler = Compiler
+"""
+# A decoder that called its loops by name would compile at least all of these.
+EVERY_LOOP = """
+from duidd.core.engines.kernels.decoding import edges, emulation, min_sum, sum_product, sweeps
+address_of = sweeps.address_of
+loops = [edges.sweep, emulation.sweep, sum_product.sweep]
+loops += [min_sum.plain, min_sum.damped, min_sum.with_offset, min_sum.layered]
+def compiling_all(loop, examples):
+    for each in loops if loop in loops else []:
+        address_of(each, examples)
+    return address_of(loop, examples)
+sweeps.address_of = compiling_all
+"""
+WITHOUT = {"pipelines.py": STOCK_COMPILER, "by_address.py": EVERY_LOOP}
 
 
-def seconds(arguments, cache):
+def spent():
+    usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return usage.ru_utime + usage.ru_stime
+
+
+def seconds(name, cache, change=""):
+    program = f"{change}\nfrom duidd.cli import main\nmain({[name, *RECEIVER, *COMMANDS[name]]})"
     with tempfile.TemporaryDirectory() as workspace:
-        variables, start = {"NUMBA_CACHE_DIR": cache, "DUIDD_WORKSPACE": workspace}, time.perf_counter()
-        command = [sys.executable, "-m", "duidd", *arguments]
-        subprocess.run(command, check=True, capture_output=True, cwd=workspace, env=os.environ | variables)
-        return time.perf_counter() - start
+        variables, before = os.environ | {"NUMBA_CACHE_DIR": cache, "DUIDD_WORKSPACE": workspace}, spent()
+        command = [sys.executable, "-c", program]
+        subprocess.run(command, check=True, stdout=subprocess.DEVNULL, cwd=workspace, env=variables)
+        return spent() - before
 
 
 if __name__ == "__main__":
-    for name, arguments in COMMANDS.items():
+    for name in sys.argv[1:] or COMMANDS:
         with tempfile.TemporaryDirectory() as cache:
-            first, second = seconds(arguments, cache), seconds(arguments, cache)
-        print(f"{name}: {first:.0f} s the first time, and {second:.0f} s the second", flush=True)
+            first, second = seconds(name, cache), seconds(name, cache)
+        print(f"{name}: {first:.1f} s the first time, and {second:.1f} s the second", flush=True)
+        for shortcut, change in WITHOUT.items():
+            with tempfile.TemporaryDirectory() as cache:
+                slower = seconds(name, cache, change)
+            print(f"  without {shortcut}: {slower:.1f} s, {slower / first:.2f} times as long", flush=True)

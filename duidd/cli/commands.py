@@ -138,8 +138,6 @@ def _reproduce(result: Any) -> None:
 @command("receivers", "List the trained receivers that ship with the package.")
 def _receivers(result: Any) -> None:
     print_table(result._table())
-    superseded = sum(each.superseded for each in result.receivers)
-    print(f"{superseded} superseded receivers still load; --json lists them")
 
 
 @command("ui", "Open the MLflow UI on this workspace.")

@@ -20,7 +20,6 @@ class ShippedReceiver:
     detector_mults: int
     decoder_iterations: int
     command: str
-    superseded: bool = False  # it is no longer recommended
     target_bler: float = 0.01
     latency_iterations: int | None = None
     snr_at_target: float | None = None  # on the uplink
@@ -44,7 +43,6 @@ class Receivers(Shown):
                 short_form(each.pattern),
             ]
             for each in self.receivers
-            if not each.superseded
         ]
         return Table(["name", "dB", "at BLER", "mults", "iter.", "latency", "pattern"], rows)
 
