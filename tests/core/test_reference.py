@@ -10,7 +10,7 @@ import duidd
 from duidd.core.graph.weights import Weights
 from duidd.plugins.losses.bce import BinaryCrossEntropy
 from duidd.plugins.losses.logsumexp import LogSumExp
-from duidd.studies.reception.capture import _samples, read_capture
+from duidd.studies.radio.formats.capture import read_capture, samples_in
 
 pytestmark = needs_reference
 CASES = {"rayleigh_mmse_pic": {}, "rayleigh_loco_pic": {}, "umi_ls_mmse_pic": {"antennas": 16, "csi": "ls"}}
@@ -30,7 +30,7 @@ def test_llrs_losses_and_gradients(case, engine):
 
     setup, weights = bench("rayleigh-8x4", engine, **CASES[case]), Weights.load(weights)
     receiver, shape = setup.receiver(weights.pattern), setup.link.shape
-    samples = _samples(read_capture(capture, receiver), slice(None), shape)
+    samples = samples_in(read_capture(capture, receiver), slice(None), shape)
     object.__setattr__(samples, "info_bits", expected["info_bits"].astype(np.uint8))
     truth = json.loads((REFERENCE / f"{case}.gradients.json").read_text())
     for loss in (BinaryCrossEntropy, LogSumExp):

@@ -12,7 +12,9 @@ from support import complex_normal
 
 import duidd
 from duidd.core.nr.mcs import limited_buffer_size
-from duidd.studies.reception.site import Site
+from duidd.studies.radio import recorder
+from duidd.studies.radio.reports import outputs
+from duidd.studies.radio.reports.summary import Summary
 
 PATTERN, RATE = "refine lmmse ldpc:6 refine mmse_pic ldpc:6", 3.84e6
 CELL = {
@@ -181,22 +183,82 @@ def test_faults_name_their_place_and_keep_what_came_before():
         receive(grants="grants.csv")
 
 
-@pytest.mark.parametrize("out", ["blocks.csv", "blocks.npz", "blocks.h5"])
-def test_a_stop_keeps_what_was_decoded(monkeypatch, out):
-    record(slots=40, snr=25)
+def stored_crcs(path):
+    if path.endswith(".csv"):
+        return [each == "1" for each in column(path, "crc_ok")]
+    stored = np.load(path) if path.endswith(".npz") else pytest.importorskip("h5py").File(path)
+    assert len(stored["user1.payload"]) == len(stored["crc_ok"])
+    return np.array(stored["crc_ok"])[:, 0].tolist()
 
-    def stop_at_slot_20(self, decoded):
-        if decoded.slot.index == 20:
-            raise KeyboardInterrupt
 
-    monkeypatch.setattr(Site, "add", stop_at_slot_20)
+@pytest.mark.parametrize(
+    ("kind", "in_memory", "stop"),
+    [
+        ("csv", 1e9, KeyboardInterrupt),
+        ("npz", 1e9, MemoryError),
+        ("npz", 0, KeyboardInterrupt),
+        ("h5", 0, duidd.InputError),
+    ],
+)
+def test_a_stop_keeps_what_was_decoded_and_never_replaces_a_whole_output(
+    monkeypatch, caplog, kind, in_memory, stop
+):
+    record(slots=24, snr=25)
+    monkeypatch.setattr(outputs, "_IN_MEMORY_BYTES", in_memory)
+    receive(out=f"whole.{kind}")
+    whole = Path(f"whole.{kind}").read_bytes()
+
+    def stop_at_slot_16(self, decoded):
+        if decoded.slot.index == 16:
+            raise stop("stopped")
+
+    monkeypatch.setattr(Summary, "add", stop_at_slot_16)
+    for out, part in (("new", "new"), ("whole", "whole.partial")):
+        with pytest.raises(stop):
+            receive(out=f"{out}.{kind}")
+        assert stored_crcs(f"{part}.{kind}") == [True] * 16
+        assert f"{part}.{kind} has the 16 frames" in caplog.text
+    assert Path(f"whole.{kind}").read_bytes() == whole
+    assert stored_crcs(f"whole.{kind}") == [True] * 24
+
+
+def test_a_stopped_record_leaves_the_earlier_one(monkeypatch):
+    def files():
+        return {path.name: path.read_bytes() for path in Path().iterdir() if path.is_file()}
+
+    def stop(rows):
+        raise KeyboardInterrupt
+
+    record(slots=3)
+    before = files()
+    monkeypatch.setattr(recorder, "_as_csv", stop)  # after the samples and their description are written
     with pytest.raises(KeyboardInterrupt):
-        receive(out=out)
-    if out.endswith(".csv"):
-        assert column(out, "crc_ok") == ["1"] * 21
-    else:
-        stored = np.load(out) if out.endswith(".npz") else pytest.importorskip("h5py").File(out)
-        assert np.array(stored["crc_ok"]).tolist() == [[True]] * 21
+        record(slots=2, seed=1)
+    assert files() == before
+
+
+@pytest.mark.parametrize(
+    ("changes", "snr"),
+    [
+        ({"pusch.n_size_bwp": 1, "channel.model": "C300"}, 28),
+        ({"pusch.n_size_bwp": 2, "antennas": 32}, 0),
+        ({"antennas": 8, "interferers": [{"inr_db": 20}] * 2}, 8),
+    ],
+)
+def test_a_block_that_decodes_is_present_however_little_its_pilots_show(changes, snr):
+    files = duidd.record(CELL, out="site", overrides=changes, slots=16, snr=snr)
+    result = duidd.receive(CELL, files.out, overrides=changes, out="blocks.csv")
+    assert result.absent == 0
+    assert column("blocks.csv", "payload") == column(files.payloads, "payload")
+
+
+def test_a_silent_user_does_not_get_anothers_block_from_its_leakage():
+    """Both have one RNTI and one CDM group, and the delay leaks one port into the other."""
+    Path("log.csv").write_text("slot,dmrs.dmrs_port_set\n" + "".join(f"{n},0\n{n},1\n" for n in range(8)))
+    _, sent = record({"channel.model": "C300"}, slots=8, snr=45)
+    receive(grants="log.csv")
+    assert column("blocks.csv", "payload")[::2] == sent
+    assert column("blocks.csv", "crc_ok")[1::2] == ["0"] * 8
 
 
 def test_threads_and_engines_agree():

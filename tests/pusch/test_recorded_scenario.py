@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.stats
-from support import bench
+from support import bench, complex_normal
 
 import duidd
 from duidd.core.interfaces.randomness import Purpose
@@ -52,6 +52,18 @@ def test_added_noise_gives_the_simulated_links_error_rate_and_intervals_count_sl
     assert recorded.bler_low < simulated.bler < recorded.bler_high
     of_200_slots = scipy.stats.binomtest(round(200 * recorded.bler), 200).proportion_ci()
     assert (recorded.bler_low, recorded.bler_high) == pytest.approx(tuple(of_200_slots), abs=0.01)
+
+
+def test_a_granted_block_counts_even_if_it_is_absent(caplog):
+    scenario = site(slots=30, snr=25)
+    samples = np.fromfile("site.sigmf-data", np.complex64).reshape(30, -1)
+    samples[22:26] = 0.05 * complex_normal(*samples[22:26].shape)
+    samples.tofile("site.sigmf-data")
+    (point,) = duidd.simulate(scenario, PATTERN).points
+    assert (point.frames, point.block_errors) == (10, 4)
+    Path(scenario).write_text(Path(scenario).read_text().replace('grants = "site.grants.csv"', ""))
+    assert duidd.simulate(scenario, PATTERN).points[0].block_errors == 0
+    assert "4 blocks fail and show no DMRS, so they are taken as not sent" in caplog.text
 
 
 def test_stored_results_follow_the_files_contents():

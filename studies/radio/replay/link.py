@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -24,15 +24,17 @@ from duidd.core.link.uplink import PuschLink
 from duidd.core.patterns.pattern import parse_pattern
 from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError
-from duidd.core.support.progress import log
+from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
-from duidd.studies.recordings import cell as cells
-from duidd.studies.recordings.archive import Archive, write_archive
-from duidd.studies.recordings.decoding import Decoder
-from duidd.studies.recordings.grants import Schedule
-from duidd.studies.recordings.opening import Recorded, open_recording
-from duidd.studies.recordings.slots import as_received
+from duidd.studies.radio.decoding.decoder import Decoded, SlotDecoder
+from duidd.studies.radio.decoding.front_end import estimated
+from duidd.studies.radio.decoding.processor import Processor
+from duidd.studies.radio.grants.cell import Cell, as_recorded
+from duidd.studies.radio.replay.archive import Archive, write_archive
+from duidd.studies.radio.timing.opening import open_slots
+from duidd.studies.radio.timing.slots import as_received
+from duidd.studies.radio.timing.source import SlotSource
 from duidd.studies.support.stamps import link_stamp
 
 _IN_TIME = (Purpose.TRAIN, Purpose.TUNE, Purpose.EVALUATE)  # the thirds of the slots
@@ -49,46 +51,46 @@ class RecordedLink(PuschLink):
 
     def __init__(self, scenario: Scenario, cache_dir: Path, weights: Path, threads: int) -> None:
         """`weights` are of the receiver that finds the slots, who sends in them, and what."""
-        super().__init__(cells.as_recorded(scenario), cache_dir)
+        super().__init__(as_recorded(scenario), cache_dir)
         self.transmissions, self._stated = 1, scenario
         self._cache_dir, self._weights, self._threads = cache_dir, weights, threads
-        self._cell = cells.Cell(self.scenario, cache_dir, functools.partial(_Replay, self))
+        self._cell = Cell(self.scenario, cache_dir, functools.partial(_Replay, self))
         self._entries_for = functools.cache(self._choose_entries)
 
     @functools.cached_property
-    def _recording(self) -> tuple[Recorded, Schedule]:
-        keys = self._stated.recording
-        assert keys
-        schedule = Schedule(self._stated, keys.grants)
-        settings = keys.sample_rate, keys.datatype, keys.start_sample
-        return open_recording(keys.path, self._stated, schedule, *settings), schedule
+    def _source(self) -> SlotSource:
+        assert self._stated.recording
+        return open_slots(self._stated.recording.path, self._stated.recording, self._stated)
 
     def input_files(self) -> list[Path]:
-        recorded, schedule = self._recording
-        return [path for path in (*recorded.files, schedule.path) if path]
+        return [path for path in (*self._source.files, self._source.schedule.path) if path]
 
     @property
     def widest_frame(self) -> float:
-        schedule = self._recording[1]
+        schedule = self._source.schedule
         return 12 * schedule.width / self.shape.subcarriers if schedule.path else 1
 
     @functools.cached_property
     def archive(self) -> Archive:
-        recorded, schedule = self._recording
         if self._stated.interferers:
             log.warning("interferers are not added to a recording, so the scenario's have no effect")
         stem = self._cache_dir / f"recording-{digest([self._stated.describe(paths=False), link_stamp(self)])}"
         if not Archive.exists(stem):
-            weights = Weights.load(self._weights)
-            receiver = Receiver(parse_pattern(weights.pattern, installed()), self)
-            cell = cells.Cell(self.scenario, self._cache_dir)
-            decoder = Decoder(cell, schedule, receiver, weights.values_for(receiver), KernelEngine, True)
-            size, threads = decoder.batching(self._threads)
-            recorded.synchronise(decoder.trial)
-            if recorded.trouble:
-                log.warning("%s", recorded.trouble)
-            write_archive(stem, decoder.stream(recorded.batches(size), threads), schedule)
-        return Archive(stem, schedule, self.shape.antennas)
+            write_archive(stem, self._decode(), self._source.schedule)
+        return Archive(stem, self._source.schedule, self.shape.antennas)
+
+    def _decode(self) -> Iterator[Decoded]:
+        weights = Weights.load(self._weights)
+        receiver = Receiver(parse_pattern(weights.pattern, installed()), self)
+        processor = Processor(receiver, weights.values_for(receiver), KernelEngine, True, self._threads)
+        decoder = SlotDecoder(self._source, Cell(self.scenario, self._cache_dir), processor, measure=False)
+        decoder.synchronise()
+        if self._source.trouble:
+            log.warning("%s", self._source.trouble)
+        with progress("decoding the recording", self._source.frames) as advance:
+            for batch in decoder.batches():
+                yield from batch
+                advance(len(batch))
 
     def prepare(self) -> None:
         self._entries_for(Purpose.EVALUATE, False)
@@ -116,6 +118,14 @@ class RecordedLink(PuschLink):
         )
         if self.archive.left_out:
             log.info("%d blocks are left out, as retransmissions or beside one", self.archive.left_out)
+        if self.archive.absent and self._source.schedule.path:
+            log.info("%d granted blocks show no DMRS; they count like any other", self.archive.absent)
+        elif self.archive.absent:
+            log.warning(
+                "%d blocks fail and show no DMRS, so they are taken as not sent. If they were, the BLER is "
+                "too low: give the grants",
+                self.archive.absent,
+            )
         return thirds
 
     def _choose_entries(self, purpose: Purpose, known_bits: bool) -> np.ndarray:
@@ -182,9 +192,8 @@ class _Replay(PuschLink):
         deviations = (deviations * [entry.gain for entry in entries]).astype(np.float32)
         grids = np.stack(recorded)
         grids += random(Use.NOISE).complex_normal(*grids.shape[1:]) * deviations[:, None, None, None]
-        samples, _ = cells.samples_of(self, cells.evened(self.shape.dmrs, grids))
         info_bits, code_bits = self._sent_bits(payloads)
-        return replace(self.with_estimate(samples), info_bits=info_bits, code_bits=code_bits)
+        return replace(estimated(self, grids)[0], info_bits=info_bits, code_bits=code_bits)
 
     def _sent_bits(self, payloads: Sequence[list[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
         """Of `payloads` [frame][user]."""

@@ -1,0 +1,1 @@
+"""From slots to transport blocks. Start reading at `decoder.py`."""

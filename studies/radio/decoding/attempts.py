@@ -1,0 +1,71 @@
+"""One pass of the receiver over allocations that have the same grants, and the CRC of each block."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from duidd.core.air.samples import Harq
+from duidd.core.link.uplink import PuschLink
+from duidd.core.nr.transport import TransportBlock
+from duidd.studies.radio.decoding.agreement import GUESSED, bears_out, signs_of
+from duidd.studies.radio.decoding.front_end import front_end
+from duidd.studies.radio.decoding.measurements import Measurements, Probe
+from duidd.studies.radio.decoding.processor import Processor
+from duidd.studies.radio.timing.slots import Allocation
+
+
+class Attempt(NamedTuple):
+    """What one pass made of one grant."""
+
+    transport: TransportBlock
+    crc_ok: bool
+    payload_llr: np.ndarray
+    coded_llr: np.ndarray  # the detector's, [code block, n]; empty if the CRC holds
+    n0: float  # on one antenna and data element, in the file's units
+    measured: Measurements | None  # if they were asked for
+
+
+def attempt(
+    processor: Processor,
+    link: PuschLink,
+    allocations: Sequence[Allocation],
+    measure: bool,
+    earlier: Sequence[np.ndarray | None] = (),
+) -> list[list[Attempt]]:
+    """[allocation][grant]. `earlier` has each grant's soft buffer, if there is just one allocation."""
+    samples, gains = front_end(link, allocations)
+    versions = np.zeros((len(allocations), len(link.users)), int)  # a grant's link has only its own
+    if earlier:
+        buffers = [on_code_of(*each)[None] for each in zip(link.blocks, earlier, strict=True)]
+        samples = replace(samples, harq=Harq.of(link.maps, 1, versions, buffers))
+    probe = Probe(link, samples, allocations, gains) if measure else None
+    reception = processor.run(link, samples, probe)
+    info, extrinsic = np.asarray(reception.info), functools.cache(reception.extrinsic)
+
+    def coded_llr(frame: int, user: int) -> np.ndarray:
+        block_map = link.maps[user]
+        return block_map.to_blocks(extrinsic()[frame : frame + 1, block_map.streams], versions[frame, :1])[0]
+
+    found: list[list[Attempt]] = [[] for _ in allocations]
+    for user, transport in enumerate(link.blocks):
+        payloads, crc_holds = transport.payload(info[:, user]), transport.crc_holds(info[:, user])
+        measured = probe.measure(user, info[:, user], crc_holds) if probe else [None] * len(allocations)
+        for frame, payload in enumerate(payloads):
+            crc_ok = bool(crc_holds[frame])
+            if crc_ok and payload.max() <= 0:  # a decoder that has heard nothing gives zeros, which pass
+                crc_ok = bears_out(coded_llr(frame, user), signs_of(transport, payload), GUESSED)
+            heard = np.zeros((0, 0), np.float32) if crc_ok else coded_llr(frame, user)
+            n0 = float(samples.n0[frame] / gains[frame] ** 2)
+            found[frame].append(Attempt(transport, crc_ok, payload, heard, n0, measured[frame]))
+    return found
+
+
+def on_code_of(transport: TransportBlock, soft: np.ndarray | None) -> np.ndarray:
+    """A soft buffer as [code block, n]. The code of a first transmission ends with the last bit it sent."""
+    padded = np.zeros((transport.count, transport.code.link.n), np.float32)
+    if soft is not None:
+        padded[:, : soft.shape[1]] = soft
+    return padded

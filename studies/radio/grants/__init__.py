@@ -1,0 +1,1 @@
+"""Who sends what in each slot."""

@@ -1,0 +1,1 @@
+"""What `receive` writes, says and draws."""

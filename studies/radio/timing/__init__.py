@@ -1,0 +1,1 @@
+"""Where the slots lie in a recording, and which numbers they have."""

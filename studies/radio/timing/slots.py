@@ -1,0 +1,104 @@
+"""A recorded slot, and one allocation's part of it."""
+
+import functools
+import itertools
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from duidd.core.nr.config import User
+from duidd.core.nr.dmrs import DmrsLayout
+from duidd.studies.radio.grants.schedule import Group, Schedule
+
+
+@dataclass(frozen=True)
+class Slot:
+    index: int  # from the recording's first whole slot
+    number: int  # in the radio frame
+    grid: np.ndarray  # [antenna, symbol, subcarrier], of the whole carrier or of the one allocation
+    from_corner: bool = False  # Sionna counts the DMRS from the allocation's corner, not from the carrier's
+    frequency_hz: float = 0  # that has been taken out
+    lateness_s: float = 0  # likewise, against slots of the nominal length from the first on
+    n0: float | None = None  # if the file states it
+    h: np.ndarray | None = None  # likewise: [symbol or 1, subcarrier, antenna, layer]
+
+    def part(self, user: User, schedule: Schedule) -> np.ndarray:
+        """The grid on the user's subcarriers."""
+        is_cut = self.grid.shape[2] == 12 * user.prbs
+        return self.grid if is_cut else self.grid[..., schedule.subcarriers(user)]
+
+
+def users_of(group: Group) -> tuple[User, ...]:
+    return tuple(grant.user for grant in group)
+
+
+@functools.lru_cache(maxsize=256)
+def layout_as_sent(users: tuple[User, ...], number: int, from_corner: bool) -> DmrsLayout:
+    layout = replace(DmrsLayout.for_users(users), slot=number, moving=True)
+    return replace(layout, origin=(0, layout.allocation.start)) if from_corner else layout
+
+
+@functools.lru_cache(maxsize=64)
+def _standard(sent: DmrsLayout) -> DmrsLayout:
+    """Equal layouts come back as one object, which keeps its sequences."""
+    return sent
+
+
+def _to_standard(sent: DmrsLayout) -> tuple[DmrsLayout, np.ndarray | None]:
+    """The layout of slot 0 at the carrier's edge, and the factors that turn the pilots into its own.
+
+    One receiver then serves every slot number. Ports of one CDM group must share a sequence for that.
+    """
+    sequences = {(port // 2 % sent.comb, *sequence) for port, *sequence in sent.streams}
+    if len(sequences) > len({group for group, *_ in sequences}):
+        return sent, None
+    standard = _standard(replace(sent, slot=0, origin=(0, 0)))
+    return standard, None if standard == sent else _factors(sent, standard)
+
+
+@functools.lru_cache(maxsize=128)
+def _factors(sent: DmrsLayout, standard: DmrsLayout) -> np.ndarray:
+    products = (standard.sent() * sent.sent().conj()).sum(axis=2)
+    return np.where(products == 0, 1, products / np.abs(products).clip(1e-9)).astype(np.complex64)
+
+
+def as_received(group: Group, number: int, from_corner: bool) -> DmrsLayout:
+    """The layout that the pilots of an `Allocation` follow."""
+    return _to_standard(layout_as_sent(users_of(group), number, from_corner))[0]
+
+
+class Allocation(NamedTuple):
+    """What one group of grants was received as."""
+
+    slot: Slot
+    group: Group
+    dmrs: DmrsLayout  # that the pilots now follow
+    grid: np.ndarray  # complex64 [antenna, symbol, subcarrier], near a power of 1
+    gain: float  # by which it was scaled
+    first_subcarrier: int  # within the carrier
+
+    @classmethod
+    def of(cls, slot: Slot, group: Group, schedule: Schedule) -> "Allocation":
+        grid = slot.part(group[0].user, schedule)
+        dmrs, factors = _to_standard(layout_as_sent(users_of(group), slot.number, slot.from_corner))
+        typical = float(np.abs(grid[:, dmrs.pilot_symbols]).mean(dtype=float))
+        gain = 1 / typical if typical > 1e-300 else 1.0
+        grid = np.asarray(grid * (gain if 1e-30 < gain < 1e30 else np.float64(gain)), np.complex64)
+        if factors is not None:
+            grid[:, dmrs.pilot_symbols] *= factors
+        return cls(slot, group, dmrs, grid, gain, schedule.subcarriers(group[0].user).start)
+
+    @property
+    def streams(self) -> list[slice]:
+        """Each grant's layers, among those of all."""
+        ends = itertools.accumulate((grant.user.num_layers for grant in self.group), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    @property
+    def pilots(self) -> np.ndarray:
+        return self.grid[:, self.dmrs.pilot_symbols]
+
+
+def allocations_of(slots: list[Slot], schedule: Schedule) -> list[Allocation]:
+    return [Allocation.of(slot, group, schedule) for slot in slots for group in schedule.at(slot.index)]

@@ -1,1 +1,0 @@
-"""What `receive` and `record` read and write."""
