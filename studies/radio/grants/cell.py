@@ -14,7 +14,7 @@ from duidd.core.scenario.scenario import Scenario
 from duidd.registry.discovery import installed
 from duidd.studies.radio.grants.schedule import Group
 
-_KEPT = 32
+KEPT_LINKS = 32
 
 
 def as_recorded(scenario: Scenario, tells_channel: bool = False) -> Scenario:
@@ -36,7 +36,7 @@ class Cell:
     ) -> None:
         self._build = build
         self._scenario, self._cache_dir = replace(scenario, recording=None), cache_dir
-        self._kept = functools.lru_cache(maxsize=_KEPT)(self._link)
+        self._kept = functools.lru_cache(maxsize=KEPT_LINKS)(self._link)
 
     def link_for(self, group: Group, dmrs: DmrsLayout) -> PuschLink:
         """Where an allocation starts shows only in its `dmrs`."""
