@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any, Unpack
 
 from duidd.api.common import Common, Context, check_seed
+from duidd.core.engines import ENGINES
 from duidd.core.scenario.scenario import Recording, Scenario
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range
@@ -115,11 +116,9 @@ def receive(
         given = CaptureInput(source, loaded)
     bench = context.bench(given.scenario)
     receiver, values = context.receiver(bench, pattern, weights, notice=not loaded.pusch)
-    batch, threads = bench.batching(receiver)
     early_exit = bool(loaded.pusch) if early_exit is None else early_exit
-    return receive_all(
-        given, Processor(receiver, values, bench.new_engine, early_exit, threads), batch, out, plot
-    )
+    processor = Processor(receiver, values, ENGINES[bench.engine], early_exit, bench.threads)
+    return receive_all(given, processor, out, plot)
 
 
 @numbers_as_typed

@@ -41,8 +41,8 @@ class Input(ABC):
     summary: Summary | None = None
 
     @abstractmethod
-    def start(self, processor: Processor, batch: int) -> tuple[int, Batches]:
-        """About how many frames it has, and their results. Memory holds `batch` frames for each thread."""
+    def start(self, processor: Processor) -> tuple[int, Batches]:
+        """About how many frames it has, and their results."""
 
     def conclude(self, processor: Processor) -> dict[str, Any]:
         """After the last batch: says what went wrong, and gives the fields that it adds to `Received`."""
@@ -58,8 +58,9 @@ class CaptureInput(Input):
         self.scenario, self.files = scenario, [] if isinstance(source, Mapping) else list(source)
         self._source = source if isinstance(source, Mapping) else source[0]
 
-    def start(self, processor: Processor, batch: int) -> tuple[int, Batches]:
+    def start(self, processor: Processor) -> tuple[int, Batches]:
         capture, link = read_capture(self._source, processor.receiver), processor.receiver.link
+        batch, threads = processor.batching(processor.threads)
         if link.estimated and capture.err_var is None:
             log.info("the capture has no err_var, so its channel is taken as exact")
 
@@ -73,7 +74,7 @@ class CaptureInput(Input):
                     arrays[f"stage{number}.decoder_llr"] = stage.posterior
             return arrays
 
-        return len(capture.y), thread_map(receive, range(0, len(capture.y), batch), processor.threads)
+        return len(capture.y), thread_map(receive, range(0, len(capture.y), batch), threads)
 
 
 class RecordingInput(Input):
@@ -88,8 +89,7 @@ class RecordingInput(Input):
         self.files = [path for path in (*self._slots.files, keys.grants) if path]
         self._cell, self.summary = Cell(self.scenario, cache_dir), Summary()
 
-    def start(self, processor: Processor, batch: int) -> tuple[int, Batches]:
-        """The decoder has batches of its own, since the clock is followed from one to the next."""
+    def start(self, processor: Processor) -> tuple[int, Batches]:
         decoder = SlotDecoder(self._slots, self._cell, processor, measure=True)
         decoder.synchronise()
         return self._slots.frames, self._batches(decoder)

@@ -52,13 +52,11 @@ def require_apart(outputs: Sequence[Path | None], inputs: Sequence[Path | None])
             raise InputError(f"{out} is the capture itself, or its grants; give the output another name")
 
 
-def receive_all(
-    given: Input, processor: Processor, batch: int, out: Path | None, plot: Path | None
-) -> Received:
-    """Memory holds `batch` frames for each of the processor's threads."""
+def receive_all(given: Input, processor: Processor, out: Path | None, plot: Path | None) -> Received:
+    """A file at `out` is replaced only by a whole result."""
     suffix = output_format(out, *given.suffixes) if out else None
     require_apart([out, out and place_of_part(out), plot], given.files)
-    expected, batches = given.start(processor, batch)
+    expected, batches = given.start(processor)
     began = time.perf_counter()
     with Output(out, suffix, next(iter(given.files), Path("the capture")), expected) as output:
         with progress("receiving", expected) as advance:

@@ -14,8 +14,8 @@ from support import SMALL, TWO_STAGES, bench, counts, draw
 import duidd
 from duidd.core.engines.kernels.transmit import received
 from duidd.core.support.files.numbers import read_number
-from duidd.studies.radio.formats import named_arrays
 from duidd.studies.setup import bench as benches
+from duidd.studies.support import named_arrays
 
 SIMULATE = "simulate", "small.toml", "--pattern=lmmse ldpc:2", "--ebno=2", "--frames=4", "--fresh", "--json"
 

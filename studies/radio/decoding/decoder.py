@@ -26,10 +26,10 @@ from duidd.studies.radio.grants.schedule import Grant
 from duidd.studies.radio.timing.presence import SURE, Evidence, evidence_of
 from duidd.studies.radio.timing.slots import Allocation, Slot, allocations_of
 from duidd.studies.radio.timing.source import SlotSource
-from duidd.studies.support.memory import ALL_BATCHES_BYTES, BATCH_BYTES, frame_bytes
 from duidd.studies.support.threads import one_blas_thread, thread_map
 
 _SLOTS_A_BATCH = 8  # a recording's clock is looked at once in each
+_SIZED_FOR_THREADS = 4  # that many batches fit in memory, and more if they are small
 
 
 class Block(NamedTuple):
@@ -85,11 +85,11 @@ class SlotDecoder:
 
     def _batching(self) -> tuple[int, int]:
         """Slots a batch, and threads. The first does not depend on the second, and so no result does."""
-        receiver = self._processor.receiver
-        widening = max(1, 12 * self._source.schedule.width / receiver.link.shape.subcarriers)
-        whole_carrier = frame_bytes(receiver) * widening
-        size = int(min(max(2 * BATCH_BYTES // whole_carrier, 1), _SLOTS_A_BATCH))
-        return size, int(max(1, min(self._processor.threads, ALL_BATCHES_BYTES // (size * whole_carrier))))
+        frames, threads = self._processor.batching(_SIZED_FOR_THREADS)
+        widening = max(1, 12 * self._source.schedule.width / self._processor.receiver.link.shape.subcarriers)
+        size = int(np.clip(frames / widening, 1, _SLOTS_A_BATCH))
+        fitting = int(frames * threads / (size * widening)) if threads > 1 else 1
+        return size, int(np.clip(fitting, 1, self._processor.threads))
 
     def _trial(self, slots: list[Slot]) -> float:
         """The share of these slots' blocks that decode, each alone; absent ones do not count."""

@@ -12,9 +12,9 @@ from duidd.core.support.errors import InputError
 from duidd.core.support.files.formats import ARRAY_SUFFIXES
 from duidd.core.support.files.stored import StoredArray
 from duidd.studies.radio.formats.grids import BESIDE, RATE_NAMES, as_waveform, samples_among
-from duidd.studies.radio.formats.named_arrays import named_arrays
 from duidd.studies.radio.formats.sigmf import open_sigmf
 from duidd.studies.radio.formats.waveforms import Datatype, SideBySide, Waveform, open_raw
+from duidd.studies.support.named_arrays import named_arrays
 
 Source = Sequence[Path] | Mapping[str, Any]
 

@@ -12,13 +12,13 @@ from duidd.core.support.errors import InputError
 from duidd.core.support.files.stored import StoredArray
 from duidd.core.support.progress import log
 from duidd.studies.radio.formats.grids import GridArray, samples_among
-from duidd.studies.radio.formats.named_arrays import shaped
 from duidd.studies.radio.grants.schedule import Schedule
 from duidd.studies.radio.timing import diagnosis
 from duidd.studies.radio.timing.presence import SURE, evidence_of, is_convincing, total_surprise
 from duidd.studies.radio.timing.slots import Slot, allocations_of
 from duidd.studies.radio.timing.source import FROM_CORNER, SlotSource, warn_of_grants_beyond
 from duidd.studies.radio.timing.synchronisation import Trial
+from duidd.studies.support.named_arrays import shaped
 
 _LOOKED_AT = 8, 200  # the loudest slots of a grid, among its first
 
