@@ -29,7 +29,7 @@ from duidd.studies.radio.timing.source import SlotSource
 from duidd.studies.support.threads import one_blas_thread, thread_map
 
 _SLOTS_A_BATCH = 8  # a recording's clock is looked at once in each
-_SIZED_FOR_THREADS = 4  # that many batches fit in memory, and more if they are small
+_MORE_MEMORY = 2  # than a simulation takes, since most slots leave before the stages that are reckoned with
 
 
 class Block(NamedTuple):
@@ -85,10 +85,10 @@ class SlotDecoder:
 
     def _batching(self) -> tuple[int, int]:
         """Slots a batch, and threads. The first does not depend on the second, and so no result does."""
-        frames, threads = self._processor.batching(_SIZED_FOR_THREADS)
+        frames, threads = self._processor.batching(2)  # the fewest that tell whether the engine takes threads
         widening = max(1, 12 * self._source.schedule.width / self._processor.receiver.link.shape.subcarriers)
         size = int(np.clip(frames / widening, 1, _SLOTS_A_BATCH))
-        fitting = int(frames * threads / (size * widening)) if threads > 1 else 1
+        fitting = int(_MORE_MEMORY * frames * threads / (size * widening)) if threads > 1 else 1
         return size, int(np.clip(fitting, 1, self._processor.threads))
 
     def _trial(self, slots: list[Slot]) -> float:

@@ -76,7 +76,7 @@ class Output:
             if not self.frames:
                 self._begin(arrays)
             for name, growing in self._arrays.items():
-                growing.store.write(arrays[name].tobytes())
+                growing.store.write(np.ascontiguousarray(arrays[name]).data)
             if self._table:
                 self._write_rows(rows_of(arrays))
         self.frames += (frames := len(next(iter(arrays.values()))))
