@@ -11,7 +11,14 @@ from speed import simulating, training
 
 PARTS = {
     "decoder": ("decoding/forward", "decoding/adjoint"),
-    "detectors": ("detectors/kernels", "kernels/qam", "kernels/frontend", "kernels/mix", "coloured_noise"),
+    "detectors": (
+        "detectors/kernels",
+        "kernels/filters",
+        "kernels/qam",
+        "kernels/frontend",
+        "kernels/mix",
+        "coloured_noise",
+    ),
     "refiners": ("refiners/", "kernels/taped", "vectors/eigen"),
     "transmitter and channel": ("philox", "codes/kernels", "transmit", "channels/"),
 }

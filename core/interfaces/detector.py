@@ -1,6 +1,5 @@
 """MIMO detectors."""
 
-import enum
 import inspect
 from abc import abstractmethod
 from typing import Any, ClassVar
@@ -9,7 +8,7 @@ from pydantic import Field, model_validator
 
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.grid import blank_grid, blank_prior
-from duidd.core.interfaces.observation import Observation, observe, with_grid
+from duidd.core.interfaces.observation import Observation, observe
 from duidd.core.interfaces.step import Params, Step
 from duidd.core.support.frameworks import ops
 from duidd.core.support.lazy import Tensor
@@ -32,14 +31,6 @@ class DetectorWords(Options):
         return self
 
 
-class Route(enum.Enum):
-    """How the kernel engine runs a detector's definition."""
-
-    HELPERS = "on the helpers' kernels"
-    TRACED = "traced onto the kernels"
-    FRAMEWORK = "in its framework"
-
-
 class Detector(Step):
     """From an observation and prior LLRs to extrinsic LLRs. An LLR is log P(1)/P(0).
 
@@ -51,8 +42,6 @@ class Detector(Step):
     kind = "detector"
     oracle: ClassVar[bool] = False
     uses_pilots: ClassVar[bool] = False
-    _route = Route.HELPERS  # until the kernel engine finds that its definition needs a slower one
-    _off_the_kernels: ClassVar[str] = "it is outside the fast subset"  # why, once that is found
 
     @property
     def extrinsic(self) -> bool:
@@ -73,7 +62,7 @@ class Detector(Step):
 
     def _rehearse(self, params: Params) -> None:
         grid, state = blank_grid(self.link), None
-        seen = with_grid(observe(grid.y, grid.first_estimate.h, ops.ones([1, 1, 1])), grid)
+        seen = observe(grid.y, grid.first_estimate.h, ops.ones([1, 1, 1]))._replace(received=grid)
         for _ in range(1 + (keeps_state(self) and self.place.has_prior)):
             _, state = detect_with_state(self, seen, blank_prior(self.link), params, state)
 

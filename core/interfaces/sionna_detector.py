@@ -7,7 +7,7 @@ from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
-from duidd.core.interfaces.detector import Detector, Route
+from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.step import Parameter, Params
 from duidd.core.support.frameworks import ops
@@ -24,7 +24,6 @@ class SionnaDetector(Detector):
 
     framework = sionna_framework()
     jit = False
-    _route = Route.FRAMEWORK
     searched_by_default = False
     returns_posterior = False  # True if the output includes the prior, as Sionna's maximum likelihood does
 

@@ -1,4 +1,4 @@
-"""Public helpers serve whatever they are given: tensors of either framework, or the kernels' stand-ins."""
+"""Public helpers serve whatever they are given: tensors of either framework, or the tracer's symbols."""
 
 import functools
 from collections.abc import Callable
@@ -15,9 +15,11 @@ def overridable(helper: Callable[Arguments, Result]) -> Callable[Arguments, Resu
 
     @functools.wraps(helper)
     def call(*arguments: Arguments.args, **named: Arguments.kwargs) -> Result:
-        if takeover := getattr(arguments[0], "run_helper", None) if arguments else None:
-            return takeover(helper.__name__, *arguments, **named)
-        with written_in("torch" if any(map(is_torch, (*arguments, *named.values()))) else "tensorflow"):
+        given = *arguments, *named.values()
+        for argument in given:
+            if takeover := getattr(type(argument), "run_helper", None):
+                return takeover(helper, *arguments, **named)
+        with written_in("torch" if any(map(is_torch, given)) else "tensorflow"):
             return helper(*arguments, **named)
 
     return call

@@ -4,9 +4,9 @@ import timeit
 from dataclasses import replace
 
 from duidd.core.air.samples import Samples
+from duidd.core.engines.kernels import routes
 from duidd.core.engines.kernels.engine import KernelEngine
 from duidd.core.graph.receiver import Receiver
-from duidd.core.interfaces.detector import Detector, Route
 from duidd.core.patterns.syntax import Word
 from duidd.core.support.frameworks import NAMES
 from duidd.core.support.progress import notices_muted
@@ -36,7 +36,7 @@ def speed(subject: Subject) -> str:
     ratio = _seconds(peer.receiver(link), samples) / _seconds(receiver, samples)
     measured = f"a receiver with it has {ratio:.2g} times the speed of one with {_PEER}"
     for step in receiver.steps:
-        if isinstance(step, Detector) and step._route is Route.FRAMEWORK:
+        if step in routes.untraced:
             framework = NAMES[step.framework]
-            return f"{measured}; it runs in {framework} and not on the kernels: {step._off_the_kernels}"
+            return f"{measured}; it runs in {framework} and not on the kernels: {routes.untraced[step]}"
     return f"{measured}; it runs on the kernels"

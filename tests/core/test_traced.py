@@ -1,5 +1,9 @@
 """Detectors that are traced onto the kernels, against TensorFlow running the same definition."""
 
+import contextlib
+import random
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +14,10 @@ import duidd
 from duidd import core
 from duidd.api.common import Context
 from duidd.core import tf
-from duidd.core.engines.kernels import bridge
+from duidd.core.compiler.chain import Chain
+from duidd.core.compiler.formula import NotTraceableError
+from duidd.core.compiler.tracing import Inputs, Traced, trace
+from duidd.core.engines.kernels import bridge, routes
 from duidd.core.support.errors import DuiddError
 
 CLOSE = 1e-4, 1e-2, 5e-2
@@ -85,9 +92,9 @@ def rearrangements(x, z, w):
 @pytest.mark.slow
 @pytest.mark.parametrize("shift", [activations, arithmetic, choices, complex_numbers, rearrangements])
 def test_every_traced_operation_has_tensorflows_value_and_gradient(shift, bridged):
-    detector = shifted_by(shift)
+    shifted_by(shift)
     found = engines_differ(bench(subcarriers=13), "shifted ldpc:1 shifted ldpc:1")
-    assert not bridged, detector._off_the_kernels
+    assert not bridged, list(routes.untraced.values())
     assert np.less(found, CLOSE).all(), found
 
 
@@ -115,23 +122,136 @@ def straight_through(x):
     return tf.round(x), lambda gradient: gradient
 
 
+def way_of(change, base=core.Detector):
+    """The trace of LMMSE and then `change(block, llr, w)` on 4 × 24 elements, or why it has none."""
+
+    class Changed(base):
+        name = "changed"
+
+        def parameters(self):
+            return {"w": core.Parameter(np.zeros(24))}
+
+        def detect(self, observation, prior, params):
+            estimate = core.matvec(observation.lmmse_filter, observation.matched)
+            return change(self, core.demap(estimate, observation.lmmse_precision, 2), params["w"])
+
+        def cost(self):
+            return core.Cost()
+
+    link = core.LinkShape(antennas=2, users=2, bits_per_symbol=2, subcarriers=24, data_symbols=4)
+    block = Changed(core.Options(), link, core.Place(None))
+    before = dict(vars(block))
+    try:
+        return trace(block, Inputs((1, 24), None), {"w": np.zeros(24, np.float32)})
+    except NotTraceableError as error:
+        return str(error)
+    finally:
+        assert vars(block) == before
+
+
+def tapered_at_the_first_call(block, x, w):
+    vars(block).setdefault("taper", np.linspace(1, 0.25, x.shape[2], dtype="f")[:, None, None])
+    return x * block.taper
+
+
+def flat(x, function):
+    return tf.reshape(function(tf.reshape(x, [-1, 2])), tf.shape(x))
+
+
+DIFFERENTLY, COMBINES = "treats resource elements differently", "combines different resource elements"
+NOT_LOCAL = [
+    (DIFFERENTLY, lambda _, x, w: x * tf.gather([1.0, 0.25], tf.range(x.shape[2]) // 12)[:, None, None]),
+    (DIFFERENTLY, lambda _, x, w: x * np.float32([1] * 23 + [1 + 1e-7])[:, None, None]),
+    (DIFFERENTLY, lambda _, x, w: x * (1 + w[:, None, None])),  # though all of w is zero
+    (
+        DIFFERENTLY,
+        lambda _, x, w: x + tf.cast(tf.range(x.shape[0]) > 8, tf.float32)[:, None, None, None, None],
+    ),
+    (DIFFERENTLY, tapered_at_the_first_call),
+    (COMBINES, lambda _, x, w: tf.concat([x[:, :2], 0.25 * x[:, 2:]], 1)),
+    (COMBINES, lambda _, x, w: x + 1e-9 * tf.roll(x, 2, axis=2)),
+    (COMBINES, lambda _, x, w: x + w[0] * x[:, :, ::-1]),
+    (COMBINES, lambda _, x, w: x - tf.reduce_mean(x, 0)),
+    (COMBINES, lambda _, x, w: x / tf.reduce_max(x)),
+    (COMBINES, lambda _, x, w: tf.gather(x, [0, 1, 3, 2], axis=1)),
+    (COMBINES, lambda _, x, w: tf.nn.softmax(x, 2)),
+    (COMBINES, lambda _, x, w: tf.einsum("ftsub,sr->ftrub", x, tf.eye(24))),
+    (COMBINES, lambda _, x, w: flat(x, lambda rows: tf.roll(rows, 1, 0))),
+    (COMBINES, lambda _, x, w: tf.reshape(tf.transpose(x, [1, 0, 2, 3, 4]), [4, -1])[0, 0] + x),
+    ("regroups", lambda _, x, w: tf.reshape(tf.transpose(x, [0, 2, 1, 3, 4]), x.shape)),
+    ("does not give what its definition gives", lambda _, x, w: x * (1 + w[0] * x.shape[0])),
+    ("Random", lambda _, x, w: tf.nn.dropout(x, 0.1)),
+    ("gradient of its own", lambda _, x, w: straight_through(x)),
+    ("Erf is not traced", lambda _, x, w: tf.math.erf(x)),
+]
+LOCAL = [
+    lambda _, x, w: x / x.shape[2] + tf.ones([24, 1, 1]),
+    lambda _, x, w: x + tf.tensordot(tf.zeros([*x.shape, 24]) + w, w, 1),
+    lambda _, x, w: flat(x, lambda rows: rows[:, ::-1] @ tf.reshape(w[:4], [2, 2])),
+    lambda _, x, w: tf.concat([x[..., :0], tf.slice(x, [0] * 5, [-1, 4, -1, -1, 2])], -1),
+    lambda _, x, w: tf.transpose(tf.transpose(x, [4, 2, 0, 3, 1])[::-1], [2, 4, 1, 3, 0]),
+    lambda _, x, w: x * tf.broadcast_to(w[:2], x.shape) + tf.ones_like(x) * tf.fill(tf.shape(x), w[3]),
+    lambda _, x, w: 2 * x if isinstance(x, tf.Tensor) else x,
+]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "shift",
-    [
-        pytest.param(lambda x, z, w: tf.reduce_mean(x, 1, keepdims=True), id="mean over symbols"),
-        pytest.param(lambda x, z, w: tf.reverse(x, [2]), id="another subcarrier"),
-        pytest.param(lambda x, z, w: x * tf.range(float(x.shape[2]))[:, None, None], id="its place"),
-        pytest.param(lambda x, z, w: x / x.shape[2], id="the grid's size"),
-        pytest.param(lambda x, z, w: x + tf.ones([12, 1, 1]), id="the whole grid"),
-        pytest.param(lambda x, z, w: straight_through(x), id="own gradient"),
-        pytest.param(lambda x, z, w: tf.math.erf(x), id="unknown operation"),
-    ],
-)
-def test_what_is_not_the_same_on_each_element_stays_in_tensorflow(shift, bridged):
-    shifted_by(shift)
+def test_a_program_is_made_just_where_all_elements_are_treated_alike_and_apart():
+    found = [(reason, way_of(change)) for reason, change in NOT_LOCAL]
+    assert not [(place, way) for place, (reason, way) in enumerate(found) if reason not in str(way)]
+    assert not [way for way in map(way_of, LOCAL) if not isinstance(way, Traced)]
+
+
+@pytest.mark.slow
+def test_what_is_not_traced_runs_in_tensorflow(bridged):
+    shifted_by(lambda x, z, w: tf.concat([x[:, :2], 0.25 * x[:, 2:]], 1))
     assert np.less(engines_differ(bench(), "shifted ldpc:1"), CLOSE).all()
     assert bridged
+
+
+@pytest.mark.slow
+def test_a_torch_definition_is_a_chain_only_if_it_keeps_to_the_helpers():
+    torch = pytest.importorskip("torch")
+
+    def doubled_under_another_name(block, x, w):
+        alias = x
+        alias *= 2
+        return x
+
+    def forgiving(block, x, w):
+        with contextlib.suppress(Exception):
+            x = x.clamp(-5, 5)
+        return x
+
+    changes = doubled_under_another_name, lambda _, x, w: x * np.float32(2)
+    in_place, plain = (way_of(change, core.TorchDetector) for change in changes)
+    assert isinstance(plain, Chain)
+    assert in_place == plain
+    for change in (
+        forgiving,
+        lambda _, x, w: x * random.random(),
+        lambda _, x, w: x * torch.rand(()),
+        lambda _, x, w: torch.ones(2) * x,
+        lambda _, x, w: torch.as_tensor(x),
+        lambda _, x, w: torch.cat([x]),
+        lambda _, x, w: torch.nn.Dropout()(x),
+        lambda _, x, w: np.tanh(x),
+        lambda _, x, w: -x if torch.is_tensor(x) else x,
+        lambda _, x, w: x * w,
+        lambda _, x, w: x**2,
+    ):
+        assert isinstance(way_of(change, core.TorchDetector), str)
+
+
+@pytest.mark.slow
+def test_a_plugin_of_helpers_alone_imports_no_framework():
+    plugin = ROOT / "examples" / "duidd-plain-pic" / "duidd_plain_pic.py"
+    program = (
+        "import sys, duidd\n"
+        f"duidd.train({SMALL}, 'lmmse ldpc:1 plain_pic ldpc:1', steps=1, plugins=[{str(plugin)!r}])\n"
+        "assert not {'tensorflow', 'torch'} & sys.modules.keys()"
+    )
+    subprocess.run([sys.executable, "-c", program], check=True)
 
 
 @pytest.mark.parametrize("function", [tf.exp, tf.nn.relu, tf.tanh, lambda x: tf.minimum(x, 1.0)])

@@ -95,7 +95,7 @@ class DetectorWay(NamedTuple):
             llr, state = routes.detect(block, tape, seen, _planes(prior, seen), params, state)
             return checked(block, llr), state
 
-        return cls(by_definition, None, keeps_state(block))
+        return cls(by_definition, routes.rows_kernel(block), keeps_state(block))
 
 
 class KernelPlan(Plan):

@@ -1,60 +1,76 @@
-"""The ways to run a detector that has no kernel of its own, from the quickest to the slowest."""
+"""A detector that has no kernel of its own is traced onto the kernels, or else runs in its framework.
 
+That is decided once for equal blocks and one shape of their inputs.
+"""
+
+import functools
+import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from duidd.core.engines.kernels import bridge
+from duidd.core.compiler.chain import Chain
+from duidd.core.compiler.formula import NotTraceableError
+from duidd.core.compiler.ports import Part
+from duidd.core.compiler.tracing import Inputs, Traced, chain_of, trace
+from duidd.core.engines.kernels import bridge, traced
 from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.patchwork import map_state
 from duidd.core.engines.kernels.tape import Tape
-from duidd.core.engines.kernels.traced import detector as traced
-from duidd.core.engines.kernels.traced.formula import NotTraceableError
-from duidd.core.interfaces.block import kernel_of
-from duidd.core.interfaces.detector import Detector, Route
+from duidd.core.engines.tensorflow import definitions
+from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.step import Params
 from duidd.core.support.frameworks import NAMES
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import PACKAGE
 
+untraced = weakref.WeakKeyDictionary[Detector, str]()  # those that have run in their framework, and why
+_announced = weakref.WeakSet[type]()
+
 
 def prepare(block: Detector, seen: KernelObservation) -> None:
     """Work on all active frames that every turn and stage should find done."""
-    if block._route is Route.FRAMEWORK and not kernel_of(block, "detect"):
+    if block in untraced:
         seen.natural(block)
+
+
+def rows_kernel(block: Detector) -> Callable[..., np.ndarray] | None:
+    """As a kernel `detect_rows`, if users take turns and the detector's chain can work out one alone."""
+    if block.place.turns == 1:
+        return None
+    try:
+        chain = chain_of(block)
+    except NotTraceableError:
+        return None
+    last = chain.closing_filter()
+    return None if last is None else functools.partial(traced.run_rows, chain.steps[: last + 1])
 
 
 def detect(
     block: Detector, tape: Tape, seen: KernelObservation, prior: np.ndarray, params: Params, state: Any
 ) -> tuple[np.ndarray, Any]:
-    """The LLRs' planes and the new state. A route that fails is not tried again for this block."""
-    if block._route is Route.HELPERS:
-        try:
-            by_helpers = kernel_of(block, "_helpers")
-            assert by_helpers
-            return by_helpers(tape, seen, prior, params), None
-        except NotTraceableError as error:
-            if block.framework == "tensorflow":
-                block._route = Route.TRACED
-            else:
-                _leave_the_kernels(block, str(error))
-    if block._route is Route.TRACED:
-        try:
-            if not block.jit:
-                raise NotTraceableError("it sets `jit = False`")
-            if block.uses_pilots:
-                raise NotTraceableError("it sets `uses_pilots = True`")
-            return traced.detect(block, tape, seen, prior, params, state)
-        except NotTraceableError as error:
-            _leave_the_kernels(block, str(error))
-    inputs = seen.natural(block), seen.batch.grid(block), prior, state
-    return bridge.call(tape, block, bridge.detect, params, *inputs)
+    """The LLRs' planes and the new state."""
+    inputs = Inputs(seen.grid, map_state(Part.of, state))
+    way = definitions.kept(block, repr(inputs), lambda: _decide(block, inputs, params))
+    if isinstance(way, Chain):
+        return traced.run_chain(way, tape, seen, prior, params), None
+    if isinstance(way, Traced):
+        return traced.run_program(way, block, tape, seen, prior, params, state)
+    untraced[block] = way
+    given = seen.natural(block), seen.batch.grid(block), prior, state
+    return bridge.call(tape, block, bridge.detect, params, *given)
 
 
-def _leave_the_kernels(block: Detector, reason: str) -> None:
-    """A plugin's author is told once. The manual says which built-in detectors run in TensorFlow."""
-    kind = type(block)
-    if "_off_the_kernels" not in vars(kind) and not kind.__module__.startswith(f"{PACKAGE}."):
-        framework = NAMES[block.framework]
-        log.info("'%s' runs in %s and not on the kernels, which is slower: %s", block.name, framework, reason)
-    kind._off_the_kernels = reason
-    block._route = Route.FRAMEWORK
+def _decide(block: Detector, inputs: Inputs, params: Params) -> Chain | Traced | str:
+    """The trace, or why there is none. A plugin's author is told once; the manual covers built-ins."""
+    try:
+        return trace(block, inputs, params)
+    except NotTraceableError as error:
+        if type(block) not in _announced and not type(block).__module__.startswith(f"{PACKAGE}."):
+            _announced.add(type(block))
+            framework = NAMES[block.framework]
+            log.info(
+                "'%s' runs in %s and not on the kernels, which is slower: %s", block.name, framework, error
+            )
+        return str(error)

@@ -6,6 +6,7 @@ from duidd.core import Params
 from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.attach import stands_in_for
 from duidd.core.engines.kernels.beliefs import Beliefs
+from duidd.core.engines.kernels.filters import fixed_filter, mmse, precision, rows
 from duidd.core.engines.kernels.mix import ONE
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.patchwork import Patchwork
@@ -14,15 +15,7 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.vectors import arrays
 from duidd.plugins.detectors.block_pic import BlockPic
 from duidd.plugins.detectors.ep import ExpectationPropagation
-from duidd.plugins.detectors.kernels import (
-    ep_sites,
-    fixed_filter,
-    helpers,  # noqa: F401  (importing it attaches the kernel)
-    mmse,
-    precision,
-    rows,
-    tree_search,
-)
+from duidd.plugins.detectors.kernels import ep_sites, tree_search
 from duidd.plugins.detectors.lmmse import Lmmse
 from duidd.plugins.detectors.loco_pic import LocoPic
 from duidd.plugins.detectors.mf_pic import MfPic
@@ -120,23 +113,27 @@ def tree(block: Tree, tape: Tape, seen: KernelObservation, prior: Prior, params:
     return tree_search.detect(block, tape, seen, seen.blank_prior() if prior is None else prior)
 
 
+def _moments(beliefs: Beliefs) -> tuple[np.ndarray, np.ndarray]:
+    return beliefs.mean, beliefs.variance
+
+
 @stands_in_for(Lmmse, "detect_rows")
 def lmmse_rows(block: Lmmse, seen: KernelObservation, _: Beliefs, wanted: Rows, params: Params) -> np.ndarray:
-    return rows.by_fixed_filter(seen, Beliefs(seen).of(Patchwork()), wanted, 1.0, None)
+    return rows.by_fixed_filter(seen, _moments(Beliefs(seen).of(Patchwork())), wanted, 1.0, None)
 
 
 @stands_in_for(MmsePic, "detect_rows")
 def mmse_rows(
     block: MmsePic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
 ) -> np.ndarray:
-    return rows.by_mmse(seen, beliefs, wanted, 1)
+    return rows.by_mmse(seen, _moments(beliefs), wanted, 1)
 
 
 @stands_in_for(BlockPic, "detect_rows")
 def block_rows(
     block: BlockPic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
 ) -> np.ndarray:
-    return rows.by_mmse(seen, beliefs, wanted, block.link.coherence)
+    return rows.by_mmse(seen, _moments(beliefs), wanted, block.link.coherence)
 
 
 @stands_in_for(LocoPic, "detect_rows")
@@ -144,7 +141,7 @@ def loco_rows(
     block: LocoPic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
 ) -> np.ndarray:
     return rows.by_fixed_filter(
-        seen, beliefs, wanted, float(params["zeta"]), 1.0 if block.place.stage > 1 else None
+        seen, _moments(beliefs), wanted, float(params["zeta"]), 1.0 if block.place.stage > 1 else None
     )
 
 
@@ -152,4 +149,4 @@ def loco_rows(
 def mf_rows(
     block: MfPic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
 ) -> np.ndarray:
-    return rows.by_fixed_filter(seen, beliefs, wanted, None, float(params.get("kappa", 1)))
+    return rows.by_fixed_filter(seen, _moments(beliefs), wanted, None, float(params.get("kappa", 1)))

@@ -1,12 +1,14 @@
 """Detecting one user of a frame, for users in turn. `rows` [row, 2] has each one's frame and user.
 
-These kernels only simulate. Training takes the same rows from the kernels for all users.
+`moments` are all users' means and variances. These kernels only simulate. Training takes the same rows from
+the kernels for all users.
 """
 
 import numpy as np
 
 from duidd.core.engines.kernels import layout, qam
-from duidd.core.engines.kernels.beliefs import Beliefs
+from duidd.core.engines.kernels.filters.fixed_filter import Group, own_gain
+from duidd.core.engines.kernels.filters.precision import leakage_into
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.maths.filters import LEAST_ERROR, LEAST_GAIN
@@ -24,8 +26,6 @@ from duidd.core.vectors.simd import conj, load, maximum, real, store
 from duidd.core.vectors.small_matrix import row_times
 from duidd.core.vectors.vector_math import Vector
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.detectors.kernels.fixed_filter import Group, own_gain
-from duidd.plugins.detectors.kernels.precision import leakage_into
 
 
 @helper
@@ -119,15 +119,15 @@ def _fixed(
                 store(outputs[1], (row, 0, r), own / (load(noise, (f, c)) + kappa * leakage / own))
 
 
-def _inputs_and_outputs(seen: KernelObservation, beliefs: Beliefs, rows: np.ndarray) -> tuple[Group, Group]:
+def _inputs_and_outputs(seen: KernelObservation, moments: Group, rows: np.ndarray) -> tuple[Group, Group]:
     width = seen.matched.shape[-1]
-    given = seen.gram, seen.noise, seen.matched, beliefs.mean, beliefs.variance
+    given = seen.gram, seen.noise, seen.matched, *moments
     return given, (arrays.empty(len(rows), 1, 2, width), arrays.empty(len(rows), 1, width))
 
 
-def by_mmse(seen: KernelObservation, beliefs: Beliefs, rows: np.ndarray, symbols: int) -> np.ndarray:
+def by_mmse(seen: KernelObservation, moments: Group, rows: np.ndarray, symbols: int) -> np.ndarray:
     """`symbols` share a filter, from their mean variances."""
-    (given, outputs), link, users = _inputs_and_outputs(seen, beliefs, rows), seen.link, seen.link.users
+    (given, outputs), link, users = _inputs_and_outputs(seen, moments, rows), seen.link, seen.link.users
     means, order = arrays.empty(users, layout.period_width(link.subcarriers)), np.empty(users, np.int64)
     scratch = arrays.empty(1, users, users, 2, LANES), arrays.empty(1, users, 2, LANES), means, order
     _mmse(sides(users), given, seen.period, (symbols, link.subcarriers), rows, outputs, scratch)
@@ -135,10 +135,10 @@ def by_mmse(seen: KernelObservation, beliefs: Beliefs, rows: np.ndarray, symbols
 
 
 def by_fixed_filter(
-    seen: KernelObservation, beliefs: Beliefs, rows: np.ndarray, zeta: float | None, kappa: float | None
+    seen: KernelObservation, moments: Group, rows: np.ndarray, zeta: float | None, kappa: float | None
 ) -> np.ndarray:
     """With no `zeta` the first filter is not used. With no `kappa` its precision is."""
-    (given, outputs), nothing = _inputs_and_outputs(seen, beliefs, rows), np.zeros((0, 0, 0), np.float32)
+    (given, outputs), nothing = _inputs_and_outputs(seen, moments, rows), np.zeros((0, 0, 0), np.float32)
     inverse, gain = (seen.gram[:0], nothing) if zeta is None else seen.lmmse
     first = inverse, gain, np.ascontiguousarray(seen.lmmse_precision) if kappa is None else nothing
     _fixed(given, first, seen.period, zeta or 0.0, kappa or 0.0, rows, outputs)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from duidd.core.engines.kernels.filters.fixed_filter import Group, own_gain
 from duidd.core.engines.kernels.frontend import add_gain_gradient, gradient_room
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Arrays, Tape
@@ -11,7 +12,6 @@ from duidd.core.vectors.compiler import inline, kernel
 from duidd.core.vectors.simd import load, maximum, splat, store, total, where
 from duidd.core.vectors.vector_math import Vector, add_to, dot
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.detectors.kernels.fixed_filter import Group, own_gain
 
 
 @kernel

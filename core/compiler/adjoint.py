@@ -1,9 +1,9 @@
 """Reverse-mode differentiation of a formula, which gives more of that formula."""
 
-from duidd.core.engines.kernels.traced.formula import LEAVES, Formula, Op, Real
-from duidd.core.engines.kernels.traced.functions import less, select, sign
+from duidd.core.compiler.formula import LEAVES, Formula, Op, Real
+from duidd.core.compiler.functions import less, select, sign
 
-_FLAT = (Op.LESS, Op.EQUAL, Op.FLOOR, Op.ROUND, Op.STOP)
+_FLAT = (Op.LESS, Op.EQUAL, Op.FLOOR, Op.ROUND)
 
 
 def _shares(op: Op, operands: list[Real], result: Real, gradient: Real) -> list[tuple[int, Real] | None]:
@@ -29,6 +29,10 @@ def _shares(op: Op, operands: list[Real], result: Real, gradient: Real) -> list[
             return [(1, gradient * result)]
         case Op.LOG:
             return [(1, gradient / x)]
+        case Op.TANH:
+            return [(1, gradient * (1 - result * result))]
+        case Op.WITH_SLOPES:
+            return [None, *(share for slope in operands[2::2] for share in ((1, gradient * slope), None))]
     raise AssertionError(op)
 
 
@@ -37,7 +41,7 @@ def gradients(formula: Formula, seeded: list[tuple[int, Real]]) -> dict[int, Rea
     found: dict[int, Real] = {}
     for number, seed in seeded:
         found[number] = found.get(number, formula.zero) + seed
-    for number in reversed(formula.needed_for(list(found))):
+    for number in range(max(found, default=0), -1, -1):
         op, arguments = formula.nodes[number]
         if number not in found or op in LEAVES:
             continue

@@ -3,53 +3,43 @@
 Each instruction works on several vectors, which hides the time that it takes to choose the operation.
 """
 
-import enum
 from collections.abc import Mapping
-from typing import NamedTuple
 
 import numpy as np
 
-from duidd.core.engines.kernels.traced.formula import Op
-from duidd.core.engines.kernels.traced.program import Program
+from duidd.core.compiler.formula import Op
+from duidd.core.compiler.ports import Planes, Port
+from duidd.core.compiler.program import Program
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import inline, kernel
-from duidd.core.vectors.simd import absolute, first_lanes, floor, load, rint, splat, sqrt, store, where
+from duidd.core.vectors.simd import absolute, first_lanes, flip, floor, load, rint, splat, sqrt, store, where
 from duidd.core.vectors.vector_math import Vector, add_to, exp, log
 from duidd.core.vectors.vector_types import LANES
 
 _WIDTH = 64  # resource elements in a register
 _VECTORS = _WIDTH // LANES
 _LEAST_NORMAL = float(np.finfo(np.float32).tiny)
-_EXP_RANGE = 87.0
-
-
-class Port(enum.IntEnum):
-    """The arrays that a program may read (sources) and add to (sinks)."""
-
-    Y = 0
-    H = 1
-    GRAM = 2
-    MATCHED = 3
-    NOISE = 4
-    N0 = 5
-    PRIOR = 6
-    STATE = 7
-    LLR = 8
-    NEW_STATE = 9
-    PARAMETERS = 10  # only as a sink, for their gradient
-
-
-class Planes(NamedTuple):
-    """`values` are [frame, …, place], and repeat along the elements with `period`, as in `layout.py`."""
-
-    values: np.ndarray
-    period: int
+_EXP_RANGE = 87.0  # of `exp`; float32's reaches a little further
+_TANH_SERIES = 0.3  # below this the exponential would lose digits
+_TANH_FLAT = 10.0
 
 
 @inline
 def _any_exp(x: Vector) -> Vector:
+    """As in TensorFlow, a result below the normal numbers is zero."""
+    near = absolute(x) <= _EXP_RANGE
+    root = exp(where(near, x, x * 0.5))
+    y = where(near, root, root * root)
     beyond = where(x < 0, 0, x * np.inf)  # a NaN stays one
-    return where(absolute(x) <= _EXP_RANGE, exp(x), beyond)
+    return where(absolute(x) <= 2 * _EXP_RANGE, where(y < _LEAST_NORMAL, 0, y), beyond)
+
+
+@inline
+def _tanh(x: Vector) -> Vector:
+    size, q = absolute(x), x * x
+    series = x * (1 + q * (-1 / 3 + q * (2 / 15 + q * (-17 / 315 + q * (62 / 2835)))))
+    large = where(size < _TANH_FLAT, 1 - 2 / (exp(2 * size) + 1), 1)
+    return where(size >= _TANH_SERIES, flip(large, x), series)
 
 
 @inline
@@ -80,6 +70,8 @@ def _rare(op: int, x: Vector, y: Vector, z: Vector) -> Vector:
         return _any_exp(x)
     if op == Op.LOG:
         return _any_log(x)
+    if op == Op.TANH:
+        return _tanh(x)
     return floor(x) if op == Op.FLOOR else rint(x)
 
 

@@ -1,4 +1,4 @@
-"""A formula as instructions for the machine."""
+"""A formula as straight-line code on numbered cells, for whatever will run or translate it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duidd.core.engines.kernels.traced.formula import Formula, Node, Op
+from duidd.core.compiler.formula import Formula, Node, Op
 
 Output = tuple[int, int, int]  # a node, and the sink and row that it is added to
 
@@ -31,20 +31,27 @@ class Program(NamedTuple):
         return set(self.instructions[self.instructions[:, 0] == Op.INPUT, 2].tolist())
 
 
-def _without_stops(formula: Formula, number: int) -> int:
-    while formula.nodes[number].op is Op.STOP:
-        (number,) = formula.nodes[number].arguments
+def _plain(formula: Formula, number: int) -> int:
+    """The node that has its value. A program has no use for slopes."""
+    while formula.nodes[number].op is Op.WITH_SLOPES:
+        number = formula.nodes[number].arguments[0]
     return number
 
 
-def _fused(formula: Formula, results: list[int]) -> dict[int, Node]:
-    """The nodes that `results` need. A product that only one sum uses becomes part of that sum."""
-    nodes = {}
-    for number in formula.needed_for(results):
-        node = formula.nodes[number]
-        if node.op is not Op.STOP:
-            operands = tuple(_without_stops(formula, each) for each in node.operands)
+def _needed(formula: Formula, results: list[int]) -> dict[int, Node]:
+    """The nodes that `results` depend on, in an order in which they can be computed."""
+    wanted, nodes = set(results), {}
+    for number in range(max(results, default=0), -1, -1):
+        if number in wanted:
+            node = formula.nodes[number]
+            operands = tuple(_plain(formula, each) for each in node.operands)
             nodes[number] = Node(node.op, operands or node.arguments)
+            wanted.update(operands)
+    return dict(reversed(nodes.items()))
+
+
+def _fused(nodes: dict[int, Node], results: list[int]) -> dict[int, Node]:
+    """A product that only one sum uses becomes part of that sum."""
     uses = Counter([*results, *(operand for node in nodes.values() for operand in node.operands)])
     for number, (op, operands) in list(nodes.items()):
         orders = {Op.ADD: [operands, operands[::-1]], Op.SUBTRACT: [operands]}.get(op, [])
@@ -105,9 +112,9 @@ def assemble(formula: Formula, outputs: Sequence[Output], parameters: int) -> Pr
     """The program that computes `outputs`, with cells for so many parameters."""
     places = defaultdict(list)
     for number, sink, row in outputs:
-        places[_without_stops(formula, number)].append((sink, row))
+        places[_plain(formula, number)].append((sink, row))
     results = [number for number, wanted in places.items() for _ in wanted]
-    nodes = _fused(formula, results)
+    nodes = _fused(_needed(formula, results), results)
     assembler = _Assembler(nodes, results, parameters)
     for number in nodes:
         assembler.compute(number)

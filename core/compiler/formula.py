@@ -1,20 +1,25 @@
 """The arithmetic of one resource element, as a graph of operations on real numbers."""
 
 import enum
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 MOST_NODES = 50_000  # beyond this TensorFlow's matrix products are as quick
-EVERYWHERE = -1  # the bits of all elements
+TOO_LARGE = f"by then it has over {MOST_NODES:,} operations for each resource element"
 
 
 class NotTraceableError(Exception):
-    """The definition must stay in TensorFlow. The text says why."""
+    """The definition must stay in its framework. The text says why."""
 
 
 class Op(enum.IntEnum):
-    """A comparison gives 1 or 0. `STOP` passes a value but no gradient."""
+    """A comparison gives 1 or 0.
+
+    `WITH_SLOPES` has a value, and then pairs of an argument and the value's slope in it. It gives that value,
+    whose gradient goes to those arguments alone.
+    """
 
     ADD = enum.auto()
     SUBTRACT = enum.auto()
@@ -29,9 +34,10 @@ class Op(enum.IntEnum):
     SQRT = enum.auto()
     EXP = enum.auto()
     LOG = enum.auto()
+    TANH = enum.auto()
     FLOOR = enum.auto()
     ROUND = enum.auto()
-    STOP = enum.auto()
+    WITH_SLOPES = enum.auto()
     # Leaves: a value, a place among the parameters, and a source with its row.
     CONSTANT = enum.auto()
     PARAMETER = enum.auto()
@@ -74,22 +80,16 @@ class Formula:
             self.nodes.append(Node(op, arguments))
         return found
 
-    def leaf(self, op: Op, *arguments: Any, elements: int = EVERYWHERE) -> "Real":
-        return Real(self, self.number(op, *arguments), elements)
+    def leaf(self, op: Op, *arguments: Any) -> "Real":
+        return Real(self, self.number(op, *arguments))
 
     def constant(self, value: Any) -> "Real":
         return self.leaf(Op.CONSTANT, float(np.float32(value)))
 
     def apply(self, op: Op, *operands: Any) -> "Real":
         """`operands` are `Real`s or plain numbers."""
-        elements, numbers = EVERYWHERE, []
-        for operand in operands:
-            operand = operand if type(operand) is Real else self.constant(operand)
-            elements &= operand.elements
-            numbers.append(operand.node)
-        if not elements:
-            raise NotTraceableError("it combines different resource elements")
-        return Real(self, self._simplified(op, numbers), elements)
+        numbers = [(each if type(each) is Real else self.constant(each)).node for each in operands]
+        return Real(self, self._simplified(op, numbers))
 
     def _simplified(self, op: Op, operands: list[int]) -> int:
         zero, one = self.zero.node, self.one.node  # the two lowest numbers
@@ -107,26 +107,13 @@ class Formula:
             return zero
         return self.number(op, *operands)
 
-    def needed_for(self, results: list[int]) -> list[int]:
-        """The nodes that `results` depend on, in an order in which they can be computed."""
-        needed = set(results)
-        for number in range(max(results, default=0), -1, -1):
-            if number in needed:
-                needed.update(self.nodes[number].operands)
-        return sorted(needed)
 
-
+@dataclass(slots=True)
 class Real:
-    """A node, as the entry of a tensor.
+    """A node, as the entry of a tensor."""
 
-    Attributes:
-        elements: A bit for each resource element of the traced grid that this entry belongs to.
-    """
-
-    __slots__ = ("elements", "formula", "node")
-
-    def __init__(self, formula: Formula, node: int, elements: int = EVERYWHERE) -> None:
-        self.formula, self.node, self.elements = formula, node, elements
+    formula: Formula
+    node: int
 
     def apply(self, op: Op, *others: Any) -> "Real":
         return self.formula.apply(op, self, *others)
@@ -150,7 +137,7 @@ class Real:
         return self.formula.apply(Op.DIVIDE, other, self)
 
     def __neg__(self) -> "Real":
-        return 0 - self
+        return self * -1  # 0 − x would lose the sign of a zero
 
     def conjugate(self) -> "Real":
         return self
@@ -158,13 +145,12 @@ class Real:
     __radd__, __rmul__ = __add__, __mul__
 
 
+@dataclass(slots=True)
 class Complex:
     """The entry of a complex tensor."""
 
-    __slots__ = ("imag", "real")
-
-    def __init__(self, real: Real, imag: Real) -> None:
-        self.real, self.imag = real, imag
+    real: Real
+    imag: Real
 
     def __add__(self, other: "Complex") -> "Complex":
         return Complex(self.real + other.real, self.imag + other.imag)
@@ -175,12 +161,6 @@ class Complex:
     def __mul__(self, other: "Complex") -> "Complex":
         real = self.real * other.real - self.imag * other.imag
         return Complex(real, self.real * other.imag + self.imag * other.real)
-
-    def __truediv__(self, other: "Complex") -> "Complex":
-        if other.imag.node == other.imag.formula.zero.node:
-            return Complex(self.real / other.real, self.imag / other.real)
-        product, power = self * other.conjugate(), other.power()
-        return Complex(product.real / power, product.imag / power)
 
     def __neg__(self) -> "Complex":
         return Complex(-self.real, -self.imag)
