@@ -7,12 +7,10 @@ from typing import Unpack
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.numbers import numbers_as_typed
-from duidd.core.support.progress import log
 from duidd.studies.comparison.outputs import Outputs
-from duidd.studies.comparison.side_by_side import Comparison, choose_benches, compare_receivers, tracked
+from duidd.studies.comparison.side_by_side import Comparison, compare_receivers
 from duidd.studies.setup.scenarios import ScenarioLike
-from duidd.studies.simulation.bounds import require_simulated
-from duidd.studies.simulation.simulator import Simulator
+from duidd.studies.simulation.measurement import Measurement
 
 
 @numbers_as_typed
@@ -48,16 +46,5 @@ def compare(
     if not named:
         raise InputError("give at least one pattern, run, study or weights file")
     outputs = Outputs(context.workspace, "compare", "bler", csv, latex)
-    benches, warnings = choose_benches(named, scenario, context.bench)
-    simulators = []
-    for bench, (_, weights) in zip(benches, named, strict=True):
-        if bounds:
-            require_simulated(bench)
-        receiver = bench.receiver(weights.pattern)
-        values = weights.values_for(receiver)
-        simulators.append(Simulator(bench, receiver, values, seed, early_exit=early_exit, stored=True))
-    for warning in warnings:
-        log.warning("%s", warning)
-    labels = [label for label, _ in named]
-    result = compare_receivers(labels, simulators, target_bler, stopping, warnings, outputs, bounds)
-    return tracked(result, simulators, context.tracker)
+    how = Measurement(target_bler, stopping, seed, early_exit)
+    return compare_receivers(named, scenario, context.bench, how, bounds, outputs, context.tracker)

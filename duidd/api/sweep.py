@@ -2,19 +2,16 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Unpack
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.numbers import numbers_as_typed
-from duidd.core.support.files.text import fold
-from duidd.core.support.progress import log
 from duidd.studies.comparison.outputs import Outputs
-from duidd.studies.comparison.sweep import ALIASES, Effort, Sweep, measure_sweep, plan_sweep, report_sweep
+from duidd.studies.comparison.sweep import Sweep, measure_sweep, plan_sweep, report_sweep
 from duidd.studies.comparison.sweep_axes import Over, listed, read_axes
-from duidd.studies.setup.bench import Bench
-from duidd.studies.setup.cluster import connect
-from duidd.studies.setup.scenarios import ScenarioLike, load_scenario
+from duidd.studies.setup.scenarios import ScenarioLike
+from duidd.studies.simulation.measurement import Measurement
 
 
 @numbers_as_typed
@@ -24,7 +21,6 @@ def sweep(
     *,
     over: Over,
     weights: str | Path | Sequence[str | Path] | None = None,
-    patterns: Sequence[str] | None = None,
     target_bler: float = 0.01,
     precision: float = 0.15,
     frames: int | None = None,
@@ -40,21 +36,10 @@ def sweep(
     context, axes = Context(common), read_axes(over)
     stopping = stopping_rule(target_bler, frames, precision, None, usual_precision=0.15)
     check_seed(seed)
-    named = [
-        *map(context.untrained, listed(pattern) + listed(patterns)),
-        *map(context.labelled, listed(weights)),
-    ]
+    named = [*map(context.untrained, listed(pattern)), *map(context.labelled, listed(weights))]
     if not named:
         raise InputError("give a pattern (--pattern) or weights (--weights)")
-    swept = {ALIASES.get(key, key) for key in axes}
-    for key in (key for key in context.overrides if fold(key) in swept):
-        log.warning("'%s' is swept, so its override has no effect", key)
-    overrides = {key: value for key, value in context.overrides.items() if fold(key) not in swept}
-
-    def bench_with(changes: dict[str, Any]) -> Bench:
-        return context.bench(load_scenario(scenario, overrides | changes))
-
     outputs = Outputs(context.workspace, "sweep", "sweep", csv, latex)
-    plan, effort = plan_sweep(axes, named, bench_with), Effort(target_bler, stopping, seed, early_exit)
-    rows = measure_sweep(plan, named, effort, lambda bench, steps: connect(bench, workers, scheduler, steps))
+    plan = plan_sweep(scenario, context.overrides, axes, named, context.bench)
+    rows = measure_sweep(plan, Measurement(target_bler, stopping, seed, early_exit), workers, scheduler)
     return report_sweep(rows, axes, len(named), target_bler, outputs)

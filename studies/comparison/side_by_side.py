@@ -3,31 +3,36 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from duidd.core.graph.parameters import same_values
-from duidd.core.graph.weights import Weights, as_lists
+from duidd.core.graph.weights import as_lists
 from duidd.core.patterns.syntax import short_form
 from duidd.core.scenario.scenario import differences
 from duidd.core.support.errors import InputError
+from duidd.core.support.progress import log
+from duidd.studies.comparison.labels import Labelled, with_readable_labels
 from duidd.studies.comparison.outputs import Outputs
 from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Cell, Table
-from duidd.studies.reports.views import Shown, performance_table, plus_minus, threshold_header
+from duidd.studies.reports.views import Shown, performance_table, plus_minus, record_of, threshold_header
 from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.scenarios import DEFAULT_SCENARIO, ScenarioLike
-from duidd.studies.simulation.bounds import measure_bounds
+from duidd.studies.simulation.bounds import measure_bounds, require_simulated
 from duidd.studies.simulation.cautions import early_exit_caution
-from duidd.studies.simulation.crossing import Estimate, figures
-from duidd.studies.simulation.results import Performance, gain, performance
-from duidd.studies.simulation.simulator import Simulator, Stopping
-from duidd.studies.simulation.threshold import trace_curve
+from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.measurement import Measurement
+from duidd.studies.simulation.results import Performance, gain
+from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.tracking.runs import Tracker
 
-Labelled = tuple[str, Weights]
+_DATA_COLUMNS = (
+    *("label", "pattern", "ebno_at_target", "ebno_low", "ebno_high", "gain_db", "gain_low", "gain_high"),
+    *("detector_mults", "decoder_iterations", "operations", "latency_iterations", "snr_at_target"),
+)
 
 
 @dataclass(frozen=True)
@@ -66,25 +71,6 @@ class Comparison(Shown):
     def _table(self) -> Table:
         return performance_table(self.receivers, self.target_bler, against=0)
 
-    def _data_table(self) -> Table:
-        gain_keys = ["gain_db", "gain_low", "gain_high"]
-        costs = ["detector_mults", "decoder_iterations", "operations", "latency_iterations"]
-        records = [
-            vars(each) | dict(zip(gain_keys, figures(gained), strict=True))
-            for each, gained in zip(self.receivers, self.gains, strict=True)
-        ]
-        keys = [
-            "label",
-            "pattern",
-            "ebno_at_target",
-            "ebno_low",
-            "ebno_high",
-            *gain_keys,
-            *costs,
-            "snr_at_target",
-        ]
-        return Table.of(records, keys)
-
     def _paper_table(self) -> Table:
         rows: list[list[Cell]] = []
         for each, gained in zip(self.receivers, self.gains, strict=True):
@@ -94,22 +80,29 @@ class Comparison(Shown):
         return Table(["Receiver", threshold, "Gain (dB)", "Mults.", "Iter.", "Latency"], rows)
 
 
-def choose_benches(
+def _choose_benches(
     named: Sequence[Labelled], scenario: ScenarioLike | None, bench_for: Callable[[ScenarioLike], Bench]
 ) -> tuple[list[Bench], list[str]]:
     """Each receiver's bench, on `scenario` or else on its own; and warnings about that choice."""
-    recorded = [weights.origin.get("scenario") for _, weights in named]
-    fallback = next((each for each in recorded if isinstance(each, dict)), DEFAULT_SCENARIO)
+    recorded = [weights.origin for _, weights in named if isinstance(weights.origin.get("scenario"), dict)]
     benches, warnings = list[Bench](), []
-    for (label, weights), own in zip(named, recorded, strict=True):
-        joins_the_others = not weights.parameters and any(recorded)  # as a plain pattern should
-        if not (scenario or isinstance(own, dict) or joins_the_others):
+    for label, weights in named:
+        has_own = weights.origin in recorded
+        joins_the_others = recorded and not weights.parameters  # as a plain pattern should
+        if not (scenario or has_own or joins_the_others):
             warnings.append(
                 f"{label} records no scenario, so that of the others or {DEFAULT_SCENARIO} is used"
             )
         with weights.naming_missing_plugins():
-            benches.append(bench_for(scenario or (own if isinstance(own, dict) else fallback)))
-        if changed := differences(benches[0].scenario.describe(), benches[-1].scenario.describe()):
+            if scenario or not recorded:
+                bench = bench_for(scenario or DEFAULT_SCENARIO)
+            else:
+                origin = weights.origin if has_own else recorded[0]
+                bench = bench_for(origin["scenario"])
+                name = str(origin.get("scenario_name", bench.scenario.name))
+                bench = replace(bench, scenario=replace(bench.scenario, name=name))
+        benches.append(bench)
+        if changed := differences(benches[0].scenario.describe(), bench.scenario.describe()):
             warnings.append(f"the scenarios of {named[0][0]} and {label} differ ({'; '.join(changed)})")
     if len({bench.link.axis.name for bench in benches}) > 1:
         raise InputError("a 5G uplink and the paper's link cannot share a plot; choose one with --scenario")
@@ -117,54 +110,68 @@ def choose_benches(
 
 
 def compare_receivers(
-    labels: Sequence[str],
-    simulators: Sequence[Simulator],
-    target_bler: float,
-    stopping: Stopping,
-    warnings: list[str],
-    outputs: Outputs,
+    named: Sequence[Labelled],
+    scenario: ScenarioLike | None,
+    bench_for: Callable[[ScenarioLike], Bench],
+    how: Measurement,
     with_bounds: bool,
+    outputs: Outputs,
+    tracker: Tracker,
 ) -> Comparison:
-    """Measure each, and write the tables and the plot."""
+    """Measure each, write the tables and the plot, and log them."""
+    named = with_readable_labels(named)
+    benches, warnings = _choose_benches(named, scenario, bench_for)
+    simulators = []
+    for bench, (_, weights) in zip(benches, named, strict=True):
+        if with_bounds:
+            require_simulated(bench)
+        receiver = bench.receiver(weights.pattern)
+        simulators.append(how.simulator(bench, receiver, weights.values_for(receiver)))
+    for warning in warnings:
+        log.warning("%s", warning)
+
     receivers: list[Performance] = []
-    for label, simulator in zip(labels, simulators, strict=True):
-        guess = (receivers[-1].level if receivers else None) or 0
-        threshold, points = trace_curve(
-            simulator.stratified(stopping, target_bler), target_bler, stopping, guess
-        )
-        trained = not same_values(simulator.values, simulator.receiver.starting_values())
-        receivers.append(performance(label, simulator.receiver, trained, threshold, points))
-        if caution := early_exit_caution(simulator, points, target_bler):
-            warnings = [*warnings, caution]
+    for (label, _), simulator in zip(named, simulators, strict=True):
+        receivers.append(how.of(label, simulator, receivers[-1].level if receivers else 0, curve=True))
+        if caution := early_exit_caution(simulator, receivers[-1].points, how.target_bler):
+            warnings.append(caution)
     gains = [None] + [gain(each, receivers[0]) for each in receivers[1:]]
-    plot, csv, latex = outputs.paths()
-    result = Comparison(receivers, gains, _parameters(simulators), target_bler, warnings, plot, csv, latex)
+    result = Comparison(
+        receivers, gains, _parameters(simulators), how.target_bler, warnings, *outputs.paths()
+    )
     if with_bounds:
         best = result._best()
-        bounds = measure_bounds(simulators[receivers.index(best)], target_bler, stopping, best.level or 0)
-        result = replace(result, bounds=bounds)
-    figure = plots.bler_figure(
-        [*receivers, *result.bounds], "", target_bler, against=None if with_bounds else 0
-    )
-    outputs.write(result, figure, result._data_table(), result._paper_table())
-    return result
+        result = replace(result, bounds=measure_bounds(simulators[receivers.index(best)], how, best.level))
+
+    names = dict.fromkeys(bench.scenario.name for bench in benches)
+    curves, against = [*receivers, *result.bounds], None if with_bounds else 0
+    figure = plots.bler_figure(curves, " and ".join(names), how.target_bler, against)
+    data = Table.of(list(map(record_of, result._rows())), _DATA_COLUMNS)
+    outputs.write(result, figure, data, result._paper_table())
+    return replace(result, run_id=_track(result, simulators, tracker))
 
 
-def tracked(result: Comparison, simulators: Sequence[Simulator], tracker: Tracker) -> Comparison:
+def _track(result: Comparison, simulators: Sequence[Simulator], tracker: Tracker) -> str | None:
+    """MLflow's table folds the children away, so the parent says which receiver won and by how much."""
+    best, first = result._best(), result.receivers[0]
     with tracker.start("compare: " + ", ".join(each.label for each in result.receivers), "compare") as parent:
-        parent.settings({"target_bler": result.target_bler, "seed": simulators[0].seed})
-        parent.scenario(simulators[0].bench)
+        parent.settings({"seed": simulators[0].seed, "first_receiver": first.label})
+        parent.scenario(simulators[result.receivers.index(best)].bench)
+        parent.tag("state", "comparison")
+        parent.tag("best_pattern", short_form(best.pattern))
+        parent.performance(best, result.target_bler)
+        parent.gain("gain_over_first", max(filter(None, result.gains), key=attrgetter("value"), default=None))
         parent.files(*map(Path, (result.plot, result.csv, result.latex)))
         for found, gained, simulator in zip(result.receivers, result.gains, simulators, strict=True):
             with tracker.start(short_form(found.pattern), "compare", parent) as child:
                 child.tag("label", found.label)
                 child.receiver(simulator.bench, simulator.receiver)
                 child.settings({"seed": simulator.seed, "early_exit": simulator.early_exit})
-                child.settings({"first_receiver": result.receivers[0].label})
+                child.settings({"first_receiver": first.label})
                 child.weights(simulator.bench.weights(simulator.receiver, simulator.values))
                 child.performance(found, result.target_bler)
                 child.gain("gain_over_first", gained)
-    return replace(result, run_id=parent.id)
+    return parent.id
 
 
 def _parameters(simulators: Sequence[Simulator]) -> dict[str, list[list[float] | None]]:

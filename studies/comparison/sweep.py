@@ -1,28 +1,29 @@
 """Thresholds of some receivers, for every combination of the values of some scenario keys."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
+from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError, require_range
+from duidd.core.support.files.text import fold
 from duidd.core.support.progress import log
+from duidd.studies.comparison.labels import Labelled, with_readable_labels
 from duidd.studies.comparison.outputs import Outputs
-from duidd.studies.comparison.side_by_side import Labelled
 from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Cell, Table
 from duidd.studies.reports.views import Shown, plus_minus, threshold_header
 from duidd.studies.setup.bench import Bench
-from duidd.studies.setup.cluster import Workers
+from duidd.studies.setup.cluster import connect
+from duidd.studies.setup.scenarios import ScenarioLike, load_scenario
 from duidd.studies.simulation.cautions import early_exit_caution
-from duidd.studies.simulation.results import Performance, performance
-from duidd.studies.simulation.simulator import Simulator, Stopping
-from duidd.studies.simulation.threshold import find_threshold
+from duidd.studies.simulation.measurement import Measurement
+from duidd.studies.simulation.results import Performance
 
-ALIASES = {"modulation": "bits_per_symbol", "rate": "code.rate"}
+_ALIASES = {"modulation": "bits_per_symbol", "rate": "code.rate"}
 _MOST_SCENARIOS = 1000
 _FIGURES = ("ebno_at_target", "ebno_low", "ebno_high", "snr_at_target", "detector_mults", "operations")
 
@@ -43,47 +44,42 @@ class Sweep(Shown):
     latex: str
 
     def _table(self) -> Table:
-        rows: list[list[Cell]] = [
-            [
-                *map(str, row.values.values()),
-                row.label,
-                str(row.threshold or "not reached"),
-                row.detector_mults,
-            ]
-            for row in self.rows
-        ]
-        first = self.rows[0]
-        return Table(
-            [*first.values, "receiver", threshold_header(first.axis, self.target_bler), "mults"], rows
-        )
+        first, rows = self.rows[0], list[list[Cell]]()
+        for row in self.rows:
+            threshold = str(row.threshold or "not reached")
+            rows.append([*map(str, row.values.values()), row.label, threshold, row.detector_mults])
+        header = [*first.values, "receiver", threshold_header(first.axis, self.target_bler), "mults"]
+        return Table(header, rows)
 
 
 class Combination(NamedTuple):
     values: dict[str, Any]  # of the keys that are swept
     bench: Bench
-    receivers: list[tuple[Receiver, Values]]
-
-
-class Effort(NamedTuple):
-    """How each threshold is measured."""
-
-    target_bler: float
-    stopping: Stopping
-    seed: int
-    early_exit: bool
+    receivers: list[tuple[str, Receiver, Values]]  # each with its label
 
 
 def plan_sweep(
-    axes: Mapping[str, list[Any]], named: Sequence[Labelled], bench_with: Callable[[dict[str, Any]], Bench]
+    scenario: ScenarioLike,
+    overrides: Mapping[str, Any],
+    axes: Mapping[str, list[Any]],
+    named: Sequence[Labelled],
+    bench_for: Callable[[Scenario], Bench],
 ) -> list[Combination]:
     """Everything is built first, so that a mistake in the last combination comes out at once."""
+    swept = [_ALIASES.get(key, key) for key in axes]
+    for key in (key for key in overrides if fold(key) in swept):
+        log.warning("'%s' is swept, so its override has no effect", key)
+    overrides = {key: value for key, value in overrides.items() if fold(key) not in swept}
     products = list(itertools.islice(itertools.product(*axes.values()), _MOST_SCENARIOS + 1))
     require_range("the number of combinations", len(products), 1, _MOST_SCENARIOS)
     plan, seen = [], dict[str, dict[str, Any]]()
-    for values in (dict(zip(axes, each, strict=True)) for each in products):
+    for product in products:
+        values, receivers = dict(zip(axes, product, strict=True)), []
         try:
-            bench = bench_with({ALIASES.get(key, key): value for key, value in values.items()})
-            receivers = [(own := bench.receiver(each.pattern), each.values_for(own)) for _, each in named]
+            bench = bench_for(load_scenario(scenario, overrides | dict(zip(swept, product, strict=True))))
+            for label, weights in with_readable_labels(named):
+                receiver = bench.receiver(weights.pattern)
+                receivers.append((label, receiver, weights.values_for(receiver)))
         except InputError as error:
             raise InputError(f"with {_spelled(values)}: {error}") from None
         if (twin := seen.setdefault(repr(bench.scenario.describe()), values)) is not values:
@@ -93,30 +89,21 @@ def plan_sweep(
 
 
 def measure_sweep(
-    plan: list[Combination],
-    named: Sequence[Labelled],
-    effort: Effort,
-    connect: Callable[[Bench, Iterator[type]], AbstractContextManager[Workers | None]],
+    plan: list[Combination], how: Measurement, workers: int | None, scheduler: str | None
 ) -> list[SweepRow]:
     """It uses `plan` up, so that each combination's channels are freed."""
-    target_bler, stopping, seed, early_exit = effort
     rows: list[SweepRow] = []
     while plan:
         values, bench, receivers = plan.pop(0)
-        with connect(bench, (type(step) for receiver, _ in receivers for step in receiver.steps)) as workers:
-            for (label, weights), (receiver, own) in zip(named, receivers, strict=True):
-                simulator = Simulator(
-                    bench, receiver, own, seed, early_exit=early_exit, stored=True, workers=workers
-                )
-                simulator = simulator.stratified(stopping, target_bler)
-                guess = (rows[-1].level if rows else None) or 0
-                threshold, points = find_threshold(simulator, target_bler, stopping, guess)
-                measured = performance(label, receiver, bool(weights.parameters), threshold, points)
+        steps = (type(step) for _, receiver, _ in receivers for step in receiver.steps)
+        with connect(bench, workers, scheduler, steps) as pool:
+            for label, receiver, parameters in receivers:
+                simulator = how.simulator(bench, receiver, parameters, workers=pool)
+                measured = how.of(label, simulator, rows[-1].level if rows else 0)
                 rows.append(SweepRow(**vars(measured), values=values))
-                log.info(
-                    "%s: %s  %s", _spelled(values), f"{threshold} dB" if threshold else "not reached", label
-                )
-                early_exit_caution(simulator, points, target_bler)
+                outcome = f"{measured.threshold} dB" if measured.threshold else "not reached"
+                log.info("%s: %s  %s", _spelled(values), outcome, label)
+                early_exit_caution(simulator, measured.points, how.target_bler)
     return rows
 
 
@@ -144,13 +131,11 @@ def _paper_table(rows: Sequence[SweepRow], receivers: int) -> Table:
         *(key.replace("_", " ").replace(".", " ").capitalize() for key in rows[0].values),
         *(f"{row.label} (dB)" for row in groups[0]),
     ]
-    return Table(
-        header,
-        [
-            [*map(plots.tick, group[0].values.values()), *(plus_minus(row.threshold) for row in group)]
-            for group in groups
-        ],
-    )
+    cells = [
+        [*map(plots.tick, group[0].values.values()), *(plus_minus(row.threshold) for row in group)]
+        for group in groups
+    ]
+    return Table(header, cells)
 
 
 def _spelled(values: Mapping[str, Any]) -> str:

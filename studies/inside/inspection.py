@@ -46,6 +46,10 @@ class Histogram:
         return np.asarray(self.sums / np.maximum(self.counts.sum(axis=0), 1))
 
     @property
+    def ber(self) -> float:
+        return float((self.counts[0, _HALF:].sum() + self.counts[1, :_HALF].sum()) / self.counts.sum())
+
+    @property
     def information(self) -> float:
         """Between a bit and its LLR's bin. It does not take the LLRs at their word."""
         joint = self.counts / self.counts.sum()
@@ -56,7 +60,7 @@ class Histogram:
     @property
     def scale(self) -> float | None:
         """The factor on the LLRs that gives the least cross-entropy. None if no bit is wrong."""
-        if self.counts[0, _HALF:].sum() + self.counts[1, :_HALF].sum() == 0:
+        if not self.ber:
             return None
 
         def entropy(log_scale: float) -> float:
@@ -102,11 +106,7 @@ class _Tally:
         return _Tally(**{name: part + getattr(other, name) for name, part in vars(self).items()})
 
     def report(self, stage: Stage, level: float, supply: Supply | None) -> StageReport:
-        point, detected = (
-            summarize(level, self.counts, supply=supply) if stage.decoder else None,
-            self.detected,
-        )
-        wrong = detected.counts[0, _HALF:].sum() + detected.counts[1, :_HALF].sum()
+        point = summarize(level, self.counts, supply=supply) if stage.decoder else None
         named = (step for step in stage.steps if step not in (stage.scheduler, stage.exchange))
         return StageReport(
             stage.number,
@@ -116,11 +116,11 @@ class _Tally:
             self.counts.block_errors / self.counts.blocks if point else None,
             point.bler_low if point else None,
             point.bler_high if point else None,
-            detected.information,
+            self.detected.information,
             self.decoded.information,
-            detected.scale,
+            self.detected.scale,
             self.decoded.scale,
-            float(wrong / detected.counts.sum()),
+            self.detected.ber,
             *beliefs.in_db(self.mismatch),
         )
 

@@ -13,6 +13,7 @@ from duidd.core.link.axis import EBNO, SNR
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.studies.reports.tables import wrapped
+from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.results import Performance
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
@@ -20,6 +21,7 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKERS = "osD^vP<>X"
 SUFFIXES = (".png", ".pdf", ".svg", ".eps")
 COLUMN_INCHES, _PAGE_INCHES, _POINTS = 3.5, 7.16, 8  # as in a two-column journal
+_VAGUE_DB = 2.0  # an interval that reaches further than this runs off the panel
 _AXIS_NAMES = {EBNO: "$E_b/N_0$", SNR: "SNR"}
 
 
@@ -126,7 +128,10 @@ def _rendered(figure: Any, kind: str) -> bytes:
 
 
 def draw_curves(axes: Any, curves: Sequence[Performance], target: float, colours: Iterable[int]) -> list[Any]:
-    """Bands are 95% intervals, and an open triangle is the upper bound of a point with no errors."""
+    """Bands are 95% intervals, and an open triangle is the upper bound of a point with no errors.
+
+    The curves that cross the target set the range, since one that does not was followed over some 50 dB.
+    """
     handles = []
     for curve, index in zip(curves, colours, strict=True):
         shade = colour(index)
@@ -142,7 +147,11 @@ def draw_curves(axes: Any, curves: Sequence[Performance], target: float, colours
         axes.fill_between(ebno, *band, color=shade, alpha=0.15, linewidth=0)
         for point in (point for point in points if point.upper_bound):
             axes.plot(point.at, point.bler_high, "v", color=shade, markerfacecolor="none", markersize=4)
-    lowest = min((point.bler for curve in curves for point in curve.points), default=target)
+    framed = [point for curve in curves if curve.level is not None for point in curve.points]
+    if levels := [point.at for point in framed]:
+        margin = 0.05 * np.ptp(levels)
+        axes.set_xlim(min(levels) - margin, max(levels) + margin)
+    lowest = min(point.bler for point in framed or [point for curve in curves for point in curve.points])
     axes.axhline(target, color="0.4", linewidth=0.7, linestyle=":")
     axes.set(yscale="log", xlabel=f"{_AXIS_NAMES[curves[0].points[0].axis]} (dB)", ylabel="BLER")
     axes.set_ylim(min(lowest, target) / 2, min(axes.get_ylim()[1], 1.3))
@@ -161,25 +170,13 @@ def mark_gains(axes: Any, curves: Sequence[Performance], target: float, against:
     ]
     for row, (index, end) in enumerate(sorted(others, key=lambda pair: abs(pair[1] - start))):
         height, shade = target * (low / high) ** (0.05 + 0.075 * row), colour(index)
-        arrow = {
-            "arrowstyle": "<->",
-            "color": shade,
-            "linewidth": 0.8,
-            "shrinkA": 0,
-            "shrinkB": 0,
-            "mutation_scale": 6,
-        }
-        axes.annotate("", (start, height), (end, height), arrowprops=arrow)
+        arrow = {"arrowstyle": "<->", "shrinkA": 0, "shrinkB": 0, "mutation_scale": 6}
+        axes.annotate("", (start, height), (end, height), arrowprops=arrow | {"color": shade, "lw": 0.8})
         axes.vlines([start, end], height, target, color="0.4", linewidth=0.5, linestyle=":")
         box = {"boxstyle": "square,pad=0.1", "color": "white", "alpha": 0.6}
         text = {"color": shade, "fontsize": _POINTS - 1, "ha": "right", "va": "center", "bbox": box}
-        axes.annotate(
-            f"{abs(end - start):.2f} dB",
-            (min(start, end), height),
-            (-4, 0),
-            textcoords="offset points",
-            **text,
-        )
+        left_end = min(start, end), height
+        axes.annotate(f"{abs(end - start):.2f} dB", left_end, (-4, 0), textcoords="offset points", **text)
 
 
 def bler_figure(curves: Sequence[Performance], title: str, target: float, against: int | None = None) -> Any:
@@ -189,7 +186,8 @@ def bler_figure(curves: Sequence[Performance], title: str, target: float, agains
     if against is not None:
         mark_gains(axes, curves, target, against)
     set_title(axes, title)
-    add_legend(figure, handles, (curve.label for curve in curves))
+    missing = " (misses the target)" * any(curve.level is not None for curve in curves)
+    add_legend(figure, handles, (curve.label + missing * (curve.level is None) for curve in curves))
     return figure
 
 
@@ -207,7 +205,11 @@ def sweep_figure(
     if not numeric or len(values) <= 8:
         axes.set_xticks(places, [tick(value)[-16:] for value in values], parse_math=False)
     axes.set(xlabel=key.replace("_", " "), ylabel=threshold_label(target, curves[0][1][0].axis))
-    add_legend(figure, handles, (label for label, _ in curves))
+    labels = [label for label, _ in curves]
+    if any(row.level is None for _, rows in curves for row in rows):
+        handles.append(mark_above(axes, [], "0.4"))
+        labels.append("misses the target")
+    add_legend(figure, handles, labels)
     return figure
 
 
@@ -215,10 +217,28 @@ def plot_thresholds(
     axes: Any, costs: Sequence[float], curves: Sequence[Performance], index: int, **style: Any
 ) -> Any:
     """Thresholds with their intervals against `costs`. Returns the legend's handle."""
-    reached = [(cost, curve.threshold) for cost, curve in zip(costs, curves, strict=True) if curve.threshold]
-    return axes.errorbar(
-        [cost for cost, _ in reached],
-        [threshold.value for _, threshold in reached],
-        [[t.value - t.low for _, t in reached], [t.high - t.value for _, t in reached]],
-        **line(index) | {"capsize": 1.5} | style,
-    )
+    return plot_estimates(axes, costs, [curve.threshold for curve in curves], index, **style)
+
+
+def plot_estimates(
+    axes: Any, places: Sequence[float], estimates: Sequence[Estimate | None], index: int, **style: Any
+) -> Any:
+    """Points with their intervals. One that is None breaks the line, and is marked above the panel."""
+    from matplotlib.collections import LineCollection
+
+    pairs = list(zip(places, estimates, strict=True))
+    bars = [[(place, each.low), (place, each.high)] for place, each in pairs if each]
+    axes.add_collection(LineCollection(bars, colors=colour(index), linewidths=0.8), autolim=False)
+    for place, each in pairs:
+        if each:
+            ends = np.clip([each.low, each.high], each.value - _VAGUE_DB, each.value + _VAGUE_DB)
+            axes.update_datalim([(place, end) for end in ends])
+    mark_above(axes, [place for place, each in pairs if not each], colour(index), row=index % 4)
+    return axes.plot(places, [each.value if each else np.nan for each in estimates], **line(index) | style)[0]
+
+
+def mark_above(axes: Any, places: Sequence[float], shade: str, row: int = 0) -> Any:
+    """Triangles on the panel's upper edge, for what has no place on its scale."""
+    heights = np.full(len(places), 1 + 0.035 * row)
+    edge = {"transform": axes.get_xaxis_transform(), "clip_on": False, "in_layout": bool(places)}
+    return axes.plot(places, heights, "^", color=shade, markersize=4, **edge)[0]

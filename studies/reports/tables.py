@@ -61,8 +61,8 @@ class Table:
 
     @classmethod
     def of(cls, records: Sequence[Mapping[str, Any]], keys: Sequence[str]) -> "Table":
-        """For programs, with figures rounded to thousandths."""
-        rows = [[each[key] for key in keys] for each in records]
+        """For programs, with figures rounded to thousandths. A key that a record lacks stays empty."""
+        rows = [[each.get(key) for key in keys] for each in records]
         return cls(
             keys, [[round(cell, 3) if isinstance(cell, float) else cell for cell in row] for row in rows]
         )

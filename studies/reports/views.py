@@ -26,7 +26,7 @@ def inline_image(source: Any) -> str:
     return "data:image/png;base64," + base64.b64encode(content).decode()
 
 
-def _record(item: Any) -> dict[str, Any]:
+def record_of(item: Any) -> dict[str, Any]:
     """Its plain fields, with those of a dictionary or an estimate spread out."""
     record: dict[str, Any] = {}
     for name, value in (item if isinstance(item, dict) else vars(item)).items():
@@ -47,7 +47,7 @@ class Shown:
         return next((rows for rows in lists if dataclasses.is_dataclass(rows[0])), [self])
 
     def _table(self) -> Table:
-        records = list(map(_record, self._rows()))
+        records = list(map(record_of, self._rows()))
         return Table([key.replace("_", " ") for key in records[0]], [list(each.values()) for each in records])
 
     def _figure(self) -> Any:
@@ -58,7 +58,7 @@ class Shown:
         """A pandas data frame, with a row for each point, receiver or stage."""
         import pandas
 
-        return pandas.DataFrame(list(map(_record, self._rows())))
+        return pandas.DataFrame(list(map(record_of, self._rows())))
 
     def _repr_html_(self) -> str:
         figure = self._figure()
@@ -77,15 +77,17 @@ def threshold_header(axis: str, target: float) -> str:
     return f"{axis} at {100 * target:g}% BLER (dB)"
 
 
+def _name(receiver: Performance, number: int) -> str:
+    """Its label without its pattern, which has a column of its own."""
+    name = receiver.label.removesuffix(UNTRAINED_NOTE)
+    pattern = short_form(receiver.pattern)
+    return f"pattern {number}" if name == pattern else name.removesuffix(f": {pattern}")
+
+
 def performance_table(receivers: Sequence[Performance], target: float, against: int | None = None) -> Table:
     """`against` is the index of the receiver that gains are taken over."""
     columns: dict[str, Sequence[Cell]] = {
-        "receiver": [
-            f"pattern {number}"
-            if each.label == short_form(each.pattern)
-            else each.label.removesuffix(UNTRAINED_NOTE)
-            for number, each in enumerate(receivers, 1)
-        ],
+        "receiver": [_name(each, number) for number, each in enumerate(receivers, 1)],
         "pattern": [short_form(each.pattern) for each in receivers],
         threshold_header(receivers[0].axis, target): [
             str(each.threshold or "not reached") for each in receivers

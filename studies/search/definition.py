@@ -6,26 +6,22 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from duidd.core.interfaces.catalog import STEP_KINDS
 from duidd.core.patterns.pattern import StepSpec, defaults_of, resolve
 from duidd.core.patterns.syntax import read_words
+from duidd.core.scenario.reading import migrated
 from duidd.core.scenario.scenario import differences
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.text import require_format
-from duidd.core.support.provenance import PACKAGE, digest
+from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
+from duidd.studies.search import migration
 from duidd.studies.search.settings import DEFAULT_OBJECTIVES, Study
 from duidd.studies.search.space import named_words, offered_steps
 from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.scenarios import load_scenario
 
 FORMAT = 2
-_LISTS = {
-    "detector": "detectors",
-    "exchange": "exchanges",
-    "decoder": "decoders",
-    "refiner": "refiners",
-    "scheduler": "schedulers",
-}
 
 
 def _fingerprint(path: Path) -> str:
@@ -38,7 +34,7 @@ def _fingerprint(path: Path) -> str:
 
 def _spelled(steps: list[StepSpec]) -> dict[str, list[str]]:
     lists = {
-        key: sorted({str(step) for step in steps if step.block.kind == kind}) for kind, key in _LISTS.items()
+        f"{kind}s": sorted({str(step) for step in steps if step.block.kind == kind}) for kind in STEP_KINDS
     }
     return {key: texts for key, texts in lists.items() if texts}
 
@@ -85,12 +81,8 @@ class Definition:
 
     @property
     def _words(self) -> list[str]:
-        return sorted(
-            {
-                f"{word.name}:{word.iterations}{sorted(word.options.items())}"
-                for word in named_words(self.study)
-            }
-        )
+        words = named_words(self.study)
+        return sorted({f"{word.name}:{word.iterations}{sorted(word.options.items())}" for word in words})
 
     @property
     def name(self) -> str:
@@ -100,22 +92,17 @@ class Definition:
     def resumed(self, stored: dict[str, Any], name: str) -> "Definition":
         """With the space that the stored study began with. A real difference is refused."""
         require_format(stored.get("format"), FORMAT, f"the study '{name}'")
+        stored, asked = migration.definition(stored, self.steps, named_words(self.study))
         try:
-            defaults = stored.get("defaults", installed().first_release)
-            texts = [text for key in _LISTS.values() for text in stored["space"].get(key, ())]
-            begun = [resolve(read_words(text)[0], installed(), defaults) for text in texts]
-            then = {key: stored[key] for key in stored.keys() - {"format", "blocks", "defaults"}} | {
-                "space": stored["space"] | _spelled(begun)
-            }
-            then = _portable(then)
+            texts = [text for kind in STEP_KINDS for text in stored["space"].get(f"{kind}s", ())]
+            begun = [resolve(read_words(text)[0], installed(), stored["defaults"]) for text in texts]
+            then = {key: stored[key] for key in stored.keys() - {"format", "blocks", "defaults"}}
+            then = _portable(then | {"space": stored["space"] | _spelled(begun)})
         except InputError as error:
             raise InputError(f"the study '{name}' needs a plugin that it began with: {error}") from None
-        same_request = stored.get("blocks") == self._words
-        today = (
-            begun
-            if same_request
-            else [step for step in self.steps if not self._came_later(step, stored, begun)]
-        )
+        today = [step for step in self.steps if step in asked or step in begun]
+        if stored["blocks"] == self._words:  # the same request, whatever has been installed since
+            today = begun
         if changed := differences(then, _portable(Definition(self.bench, self.study, today).settings())):
             raise InputError(
                 f"the study '{name}' cannot resume, because these differ: "
@@ -123,25 +110,18 @@ class Definition:
             )
         return Definition(self.bench, self.study, begun)
 
-    def _came_later(self, step: StepSpec, stored: dict[str, Any], begun: list[StepSpec]) -> bool:
-        """Format 1 does not say what was asked for. What its release did not offer cannot have been."""
-        if "blocks" in stored or step in begun:
-            return False
-        first = installed().first_release.get(step.block.name)
-        if first is None or installed().origins[step.block].distribution != PACKAGE:
-            return all(word.name != step.block.name for word in named_words(self.study))
-        typed = {key for word in named_words(self.study) for key in word.options}
-        return not step.options.model_dump(exclude_defaults=True).keys() <= first.keys() | typed
-
 
 def _portable(settings: dict[str, Any]) -> dict[str, Any]:
     """Without the places of files, and with keys that were added since at their defaults."""
-    scenario = load_scenario(settings["scenario"]).describe(paths=False)
-    budget = {key: cap for key, cap in settings["budget"].items() if cap is not None}
+
+    def portable(scenario: dict[str, Any]) -> dict[str, Any]:
+        return load_scenario(migrated(scenario, installed())).describe(paths=False)
+
+    changes = {
+        "scenario": portable(settings["scenario"]),
+        "budget": {key: cap for key, cap in settings["budget"].items() if cap is not None},
+        "files": sorted(settings["files"].values()),
+    }
     if "others" in settings:
-        settings = settings | {
-            "others": {
-                key: load_scenario(each).describe(paths=False) for key, each in settings["others"].items()
-            }
-        }
-    return settings | {"scenario": scenario, "budget": budget, "files": sorted(settings["files"].values())}
+        changes["others"] = {key: portable(each) for key, each in settings["others"].items()}
+    return settings | changes

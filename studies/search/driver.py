@@ -3,12 +3,9 @@
 import math
 import time
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from typing import Any
 
-import numpy as np
-
-from duidd.core.link.axis import SNR
 from duidd.core.patterns.syntax import short_form
 from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import digest
@@ -19,27 +16,22 @@ from duidd.studies.search.evaluation import Outcome, Task
 from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.records import Trial, ranked, rivals, score
 from duidd.studies.search.sampler import PatternSampler
-from duidd.studies.search.settings import Study
-from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.cluster import Workers, run_all
-from duidd.studies.simulation.results import Performance, performance, read_performance
+from duidd.studies.simulation.results import Performance, read_performance
 from duidd.studies.tracking.runs import RANKING, Run, Tracker
 
 _MOST_ATTEMPTS = 4
 _FINALISTS = {"best": 3, "pareto": 10}
 
 
-@dataclass
 class Driver:
-    bench: Bench
-    study: Study
-    sampler: PatternSampler
-    ledger: Ledger
-    workers: Workers | None
-    tracker: Tracker
-    parent: Run
-    command: str
-    name: str
+    def __init__(
+        self, ledger: Ledger, workers: Workers | None, tracker: Tracker, parent: Run, command: str
+    ) -> None:
+        self.ledger, self.workers, self.tracker, self.parent = ledger, workers, tracker, parent
+        self.bench, self.study, self.command = ledger.definition.bench, ledger.definition.study, command
+        self.sampler = PatternSampler(ledger.space, self.study)
+        self._active: dict[str, Trial] = {}  # by pattern
 
     @property
     def trials(self) -> list[Trial]:
@@ -50,26 +42,22 @@ class Driver:
         if self.trials:
             log.info("resuming after %d finished trials", finished + len(self.ledger.stale))
         if stale := self.ledger.stale.values():
-            lost = sum(trial.state == "complete" and not trial.weights for trial in stale)
-            log.warning(
-                "%d trials are measured again: %s",
-                len(stale),
-                "their weights are not in this workspace, or their code or data has changed"
-                if lost
-                else "the code or the data that measured them has changed",
-            )
-        self._active: dict[str, Trial] = {}
+            reason = "the code, a library or the data that measured them has changed"
+            if any(trial.state == "complete" and not trial.weights for trial in stale):
+                reason = f"their weights are not in this workspace, or {reason}"
+            log.warning("%d trials are measured again: %s", len(stale), reason)
+        outcomes = run_all(self.bench, self.workers, evaluation.try_pattern, self._tasks(seeds), lost=_lost)
         try:
             with progress("trials", self.study.trials, finished) as advance:
-                for task, outcome in run_all(
-                    self.bench, self.workers, evaluation.try_pattern, self._tasks(seeds), lost=_lost
-                ):
+                for task, outcome in outcomes:
                     self._record(self._active[task.pattern], outcome)
                     del self._active[task.pattern]
                     advance(1)
         except BaseException:
             for trial in self._active.values():
-                Run(self.tracker, trial.run_id).end("KILLED")
+                run = Run(self.tracker, trial.run_id)
+                run.tag("state", "stopped")
+                run.end("KILLED")
                 if self.ledger.trials[trial.number].state == "running":
                     self.ledger.attempt(trial.number, -1)  # it was stopped; it did not crash
             raise
@@ -89,24 +77,18 @@ class Driver:
             if pattern is None:
                 log.info("all %d patterns within the budget have been tried", len(tried))
                 return
-            number, cost = (
-                max(self.ledger.trials, default=-1) + 1,
-                self.bench.cost(self.bench.receiver(pattern).pattern),
-            )
+            number = max(self.ledger.trials, default=-1) + 1
+            cost = self.bench.cost(self.bench.receiver(pattern).pattern)
             yield from self._start(Trial(number, pattern, "running", None, **asdict(cost)))
 
     def _start(self, trial: Trial) -> Iterator[Task]:
         receiver, earlier = self.bench.receiver(trial.pattern), self.ledger.stale.get(trial.number)
-        trial = self.ledger.begin(self.sampler.space.candidate(receiver.pattern), trial)
+        trial = self.ledger.begin(trial)
         if earlier:  # its run cannot change its parameters
             Run(self.tracker, earlier.run_id).tag("state", "superseded")
-        run = self.tracker.start(
-            f"trial {trial.number}: {short_form(trial.pattern)}",
-            "search",
-            self.parent,
-            None if earlier else trial.run_id,
-        )
-        run.tag("study", self.name)
+        name = f"trial {trial.number}: {short_form(trial.pattern)}"
+        run = self.tracker.start(name, "search", self.parent, resume=None if earlier else trial.run_id)
+        run.tag("study", self.ledger.study.study_name)
         trial = self.ledger.update(replace(trial, run_id=run.id))
         if self.ledger.attempt(trial.number) > _MOST_ATTEMPTS:
             self._record(trial, Outcome("failed", "the process died during this trial, again and again"))
@@ -134,62 +116,35 @@ class Driver:
         run.settings({"trial": trial.number, "target_bler": self.study.target_bler})
         if outcome.values is not None:
             earlier = self.ledger.weights(trial)
-            steps = (
-                outcome.trained.steps if outcome.trained else earlier.origin.get("steps", 0) if earlier else 0
-            )
+            steps = earlier.origin.get("steps", 0) if earlier else 0
+            origin = {"steps": outcome.trained.steps if outcome.trained else steps}
             weights = self.bench.weights(
-                receiver, outcome.values, steps=steps, **self.ledger.marks(trial.number)
+                receiver, outcome.values, **origin, **self.ledger.marks(trial.number)
             )
             weights.save(self.ledger.weights_path(trial.number))
             run.weights(weights, RANKING)
         if outcome.trained:
             run.losses(outcome.trained, RANKING)
-        look = outcome.look
-        measured = performance("", receiver, True, look.thresholds[0] if look else None, [])
-        measured = (
-            replace(measured, gain=look.gain, mean_operations=look.mean_operations) if look else measured
-        )
-        run.threshold(measured, RANKING)
+        shown = ""
+        if look := outcome.look:
+            run.threshold(look, RANKING)
+            trial = trial.ranked_by(look)
+            shown = f"{look.level:+.2f} dB" + (f", gain {look.gain_db:+.2f} dB" if look.gain else "")
         run.tag("state", outcome.state)
         run.tag("note", outcome.note)
         run.end("FAILED" if outcome.state == "failed" else "FINISHED")
-        figure = measured.level
-        self.ledger.update(
-            replace(
-                trial,
-                state=outcome.state,
-                ebno_at_target=measured.ebno_at_target,
-                snr_at_target=figure if measured.axis == SNR else None,
-                gain_db=measured.gain_db,
-                spread=(look.score.low, look.score.high, *np.round(look.score.influence, 6).tolist())
-                if look
-                else (),
-                mean_operations=measured.mean_operations,
-                seconds=outcome.seconds,
-                note=outcome.note,
-                run_id=run.id,
-            )
-        )
-        shown = "" if figure is None else f"{figure:+.2f} dB"
-        shown += "" if measured.gain_db is None else f", gain {measured.gain_db:+.2f} dB"
-        log.info(
-            "trial %d %s %s  %s%s",
-            trial.number,
-            outcome.state,
-            shown,
-            short_form(trial.pattern),
-            outcome.note and f"  ({outcome.note})",
-        )
+        trial = replace(trial, state=outcome.state, note=outcome.note, seconds=outcome.seconds, run_id=run.id)
+        self.ledger.update(trial)
+        note = outcome.note and f"  ({outcome.note})"
+        log.info("trial %d %s %s  %s%s", trial.number, trial.state, shown, short_form(trial.pattern), note)
 
     def _choose_finalists(self, left_out: Collection[str]) -> list[Trial]:
         usable = (trial for trial in self.trials if trial.weights and trial.pattern not in left_out)
         complete = ranked(trial for trial in usable if trial.state == "complete")
         count = self.study.finalists or _FINALISTS[self.study.mode]
-        return (
-            complete[:count]
-            if self.study.mode == "best"
-            else thinned_front(complete, count, self.study.objectives)
-        )
+        if self.study.mode == "best":
+            return complete[:count]
+        return thinned_front(complete, count, self.study.objectives)
 
     def conclude(self) -> list[Performance]:
         """The finalists' figures on fresh frames, best first.
@@ -227,19 +182,17 @@ class Driver:
             (measured, values, trained), trial = result, chosen[task.pattern]
             receiver = self.bench.receiver(task.pattern)
             measured = replace(measured, label=f"trial {trial.number}")
-            origin = {
+            origin = self._final_marks(trial) | {
                 "command": self.command,
                 "target_bler": self.study.target_bler,
-                "result": asdict(measured),
             }
-            weights = self.bench.weights(receiver, values, **self._final_marks(trial), **origin)
+            weights = self.bench.weights(receiver, values, **origin, result=asdict(measured))
             weights.save(self.ledger.weights_path(trial.number, final=True))
             run = Run(self.tracker, trial.run_id)
             if trained:
                 run.training(trained)
             run.weights(weights)
             run.performance(measured, self.study.target_bler)
-            run.threshold(measured, "final/")  # the names that earlier releases gave these figures
             log.info("finalist %s dB  %s", measured.threshold, short_form(task.pattern))
         return ranked(filter(None, map(self._final_result, chosen.values())))
 
@@ -259,12 +212,11 @@ class Driver:
 
     def _final_task(self, trial: Trial) -> Task:
         """Weights that have had their long training are only measured again."""
-        stored, baseline = self.ledger.weights(trial, final=True), self.ledger.baseline
+        stored = self.ledger.weights(trial, final=True)
         trained = stored is not None and stored.origin.get("steps") == self.study.final_steps
         donor = stored if trained else self.ledger.weights(trial)
-        return Task(
-            self.study, trial.pattern, donor, score(trial), (), trained, baseline.reported if baseline else ()
-        )
+        baseline = self.ledger.baseline.reported if self.ledger.baseline else ()
+        return Task(self.study, trial.pattern, donor, score(trial), (), trained, baseline)
 
 
 def _lost(error: Exception) -> Outcome:

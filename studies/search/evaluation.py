@@ -8,22 +8,23 @@ from typing import Any
 
 from duidd.core.graph.parameters import Values, same_values
 from duidd.core.graph.weights import Weights
-from duidd.core.interfaces.randomness import Purpose
 from duidd.core.patterns.pattern import parse_pattern
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.progress import notices_muted
 from duidd.registry.discovery import installed
 from duidd.studies.search.baseline import aggregated
 from duidd.studies.search.borrowing import warm_start
+from duidd.studies.search.records import scored
 from duidd.studies.search.settings import Study
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
 from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.measurement import Measurement
 from duidd.studies.simulation.results import Performance, mean_operations, performance
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.statistics import Point
 from duidd.studies.simulation.threshold import find_threshold
-from duidd.studies.training.recipes import RECIPES, Recipe
+from duidd.studies.training.recipes import RECIPES
 from duidd.studies.training.trainer import Trained, Trainer
 
 # A trial is pruned once it lies this many dB behind a rival, and by more than the paired gap's deviation.
@@ -40,45 +41,20 @@ class Task:
     pattern: str
     donor: Weights | None  # what finished patterns lend; for a finalist, its own trial
     guess_db: float  # of its score
-    rivals: Sequence[
-        tuple[Estimate, float]
-    ] = ()  # each a score, and the mean operations from which it counts
+    rivals: Sequence[tuple[Estimate, float]] = ()  # scores, and the mean operations from which each counts
     trained: bool = False  # the donor is this very pattern after its training, which is only measured again
     baseline: Sequence[Estimate] = ()  # on each scenario, and on the frames of this task
     inherits: bool = False  # the donor has every value, from patterns much like this one
 
 
 @dataclass(frozen=True)
-class Look:
-    """What some frames of every scenario show."""
-
-    thresholds: list[Estimate]
-    points: list[Point]  # of the first scenario
-    gain: Estimate | None
-    mean_operations: float  # the largest
-
-    @property
-    def score(self) -> Estimate:
-        """In dB, and lower is better."""
-        if self.gain is None:
-            return self.thresholds[0]
-        return Estimate(
-            -self.gain.value, -self.gain.high, -self.gain.low, [-each for each in self.gain.influence]
-        )
-
-
-@dataclass(frozen=True)
 class Outcome:
     state: str
     note: str = ""
-    look: Look | None = None
+    look: Performance | None = None
     values: Values | None = None
     trained: Trained | None = None
     seconds: float = 0
-
-
-def recipe_for(steps: int) -> Recipe:
-    return replace(RECIPES["fast"], steps=steps)
 
 
 class _Contender:
@@ -93,54 +69,55 @@ class _Contender:
             donor = parse_pattern(task.donor.pattern, installed())
             self.borrowed = self.start | warm_start(self.receiver, self.start, donor, task.donor.parameters)
 
-    def simulators(self, values: Values, purpose: Purpose = Purpose.TUNE, **settings: Any) -> list[Simulator]:
+    def simulators(self, values: Values, how: Measurement | None = None, **settings: Any) -> list[Simulator]:
+        """On the frames that rank trials, unless `how` says otherwise. Only other counts are stored."""
+        settings["stored"], how = how is not None, how or self._task.study.ranking
         pairs = zip(self._bench.each, self._receivers, strict=True)
-        study = self._task.study
-        settings = {"early_exit": study.early_exit} | settings
-        stopping = Stopping.exactly(
-            study.ranking_frames if purpose == Purpose.TUNE else study.reporting_frames
-        )
-        return [
-            Simulator(*pair, values, study.seed, purpose, **settings).stratified(stopping, study.target_bler)
-            for pair in pairs
-        ]
+        return [how.simulator(*pair, values, **settings) for pair in pairs]
 
     def look(
-        self, simulators: list[Simulator], frames: int, last: Look | None, rough: bool = True
-    ) -> Look | None:
-        task, thresholds, curves = self._task, list[Estimate](), list[list[Point]]()
+        self, simulators: list[Simulator], frames: int, last: Performance | None, rough: bool = True
+    ) -> Performance | None:
+        """What so many frames of every scenario show, or None if one misses the target.
+
+        The threshold and the points are the first scenario's, and the mean operations are the largest.
+        """
+        task, stopping = self._task, Stopping.exactly(frames)
         guesses = [each.value + task.guess_db for each in task.baseline] or [task.guess_db]
-        for simulator, guess in zip(
-            simulators, [each.value for each in last.thresholds] if last else guesses, strict=True
-        ):
-            found, points = find_threshold(
-                simulator, task.study.target_bler, Stopping.exactly(frames), guess, rough
-            )
+        if last:
+            guesses = [each.value for each in last.thresholds.values()] or [scored(last).value]
+        thresholds, curves = list[Estimate](), list[list[Point]]()
+        for simulator, guess in zip(simulators, guesses, strict=True):
+            found, points = find_threshold(simulator, task.study.target_bler, stopping, guess, rough)
             if found is None:
                 return None
-            thresholds, curves = [*thresholds, found], [*curves, points]
-        gain = aggregated(task.baseline, thresholds, task.study.aggregate) if task.baseline else None
-        return Look(
-            thresholds,
-            curves[0],
-            gain,
-            max(mean_operations(*pair) or 0 for pair in zip(thresholds, curves, strict=True)),
+            thresholds.append(found)
+            curves.append(points)
+        first = performance(task.pattern, self._receivers[0], True, thresholds[0], curves[0])
+        if not task.baseline:
+            return first
+        return replace(
+            first,
+            gain=aggregated(task.baseline, thresholds, task.study.aggregate),
+            thresholds=dict(zip(_names(self._bench), thresholds, strict=True)),
+            mean_operations=max(mean_operations(*pair) or 0 for pair in zip(thresholds, curves, strict=True)),
         )
 
     def trainer(self, steps: int, values: Values) -> Trainer:
-        return Trainer(self._bench, self._receivers[0], recipe_for(steps), self._task.study.seed, values)
+        recipe = replace(RECIPES["fast"], steps=steps)
+        return Trainer(self._bench, self._receivers[0], recipe, self._task.study.seed, values)
 
 
-def _gaps(task: Task, look: Look) -> list[Estimate]:
+def _gaps(task: Task, look: Performance) -> list[Estimate]:
     """How far the look lies behind each rival that counts."""
-    return [look.score - other for other, least in task.rivals if least <= look.mean_operations]
+    return [scored(look) - other for other, least in task.rivals if least <= (look.mean_operations or 0)]
 
 
-def _verdict(task: Task, look: Look | None, margin_db: float, slack: float) -> str | None:
+def _verdict(task: Task, look: Performance | None, margin_db: float, slack: float) -> str | None:
     """Why a trial should stop here. `slack` is a factor on the budget of mean operations."""
     if look is None:
         return "never reaches the target"
-    if look.mean_operations > slack * (task.study.max_mean_operations or math.inf):
+    if (look.mean_operations or 0) > slack * (task.study.max_mean_operations or math.inf):
         return f"its mean operations, {look.mean_operations:,.0f}, are over the budget"
     behind = any(
         gap.value > min(max(margin_db, (gap.value - gap.low) / 2), margin_db + _MOST_DOUBT)
@@ -154,7 +131,7 @@ def _frames(study: Study, divisor: int) -> int:
 
 
 def _look_closer(
-    task: Task, contender: _Contender, simulators: list[Simulator], look: Look | None, behind: str
+    task: Task, contender: _Contender, simulators: list[Simulator], look: Performance | None, behind: str
 ) -> Outcome:
     """The second look and the last. `behind` is the note for a trial that falls behind."""
     for divisor, margin_db, slack in ((_SECOND_LOOK, _BEHIND_TRAINED, _SLACK), (1, math.inf, 1)):
@@ -180,7 +157,7 @@ def _rank(bench: Bench, task: Task) -> Outcome:
         # Borrowed values must earn their place, or drift passes from trial to trial. Without early exit,
         # those that spoil a codeword once it is found cannot pass.
         other = contender.look(contender.simulators(contender.borrowed, early_exit=False), frames, look)
-        if other and (look is None or other.score.value < look.score.value):
+        if other and (look is None or scored(other).value < scored(look).value):
             current, look = contender.simulators(values := contender.borrowed), other
             if study.max_mean_operations or study.mode == "pareto":  # they count with early exit
                 look = contender.look(current, frames, other)
@@ -201,14 +178,13 @@ def try_pattern(bench: Bench, task: Task) -> Outcome:
     try:
         outcome = _rank(bench, task)
     except Exception as error:  # a plugin's fault ends its trial, not the study
-        outcome = Outcome(
-            "failed", str(error) if isinstance(error, NumericalError) else f"{type(error).__name__}: {error}"
-        )
+        cause = "" if isinstance(error, NumericalError) else f"{type(error).__name__}: "
+        outcome = Outcome("failed", f"{cause}{error}")
     return replace(outcome, seconds=time.perf_counter() - start)
 
 
 def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values, Trained | None] | str:
-    """Longer training, then frames that no choice was based on. A failure comes back as its message."""
+    """Longer training, then frames that no trial has seen. A failure comes back as its message."""
     study, contender = task.study, _Contender(bench, task)
     values, trains = contender.borrowed, bool(study.final_steps and contender.start)
     trained = None
@@ -217,32 +193,23 @@ def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values, Trained
             trainer = contender.trainer(study.final_steps, values)
             trained = trainer.train(trainer.checkpoint_path())
             values = trained.values
-        simulators = contender.simulators(values, Purpose.EVALUATE, stored=True)
+        simulators = contender.simulators(values, study.reporting)
         look = contender.look(simulators, study.reporting_frames, None, rough=False)
         cautions = _cautions(simulators[0], look, study.target_bler) if look else []
     except Exception as error:
         return f"{type(error).__name__}: {error}"
     receiver = simulators[0].receiver
-    found = performance(
-        task.pattern, receiver, trains, look.thresholds[0] if look else None, look.points if look else []
-    )
-    found = replace(found, **asdict(bench.cost(receiver.pattern)), warnings=cautions)
-    if look and look.gain:
-        found = replace(
-            found,
-            gain=look.gain,
-            thresholds=dict(zip(_names(bench), look.thresholds, strict=True)),
-            mean_operations=look.mean_operations,
-        )
-    return found, values, trained
+    found = look or performance(task.pattern, receiver, trains, None, [])
+    cost = asdict(bench.cost(receiver.pattern))
+    return replace(found, **cost, trained=trains, warnings=cautions), values, trained
 
 
-def _cautions(simulator: Simulator, look: Look, target_bler: float) -> list[str]:
+def _cautions(simulator: Simulator, look: Performance, target_bler: float) -> list[str]:
     """The driver says them, since this may be a worker."""
     with notices_muted():
         found = (
             early_exit_caution(simulator, look.points, target_bler),
-            floor_caution(simulator, look.thresholds[0].value, target_bler),
+            floor_caution(simulator, look.level or 0, target_bler),
         )
     return [each for each in found if each]
 

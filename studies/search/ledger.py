@@ -1,6 +1,7 @@
 """The driver's view of the trials: Optuna holds their records, and the study's folder their weights."""
 
 import uuid
+import warnings
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -14,12 +15,12 @@ from duidd.core.patterns.pattern import defaults_of, parse_pattern
 from duidd.core.support.errors import InputError
 from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
+from duidd.studies.search import migration
 from duidd.studies.search.baseline import Baseline
 from duidd.studies.search.definition import Definition
 from duidd.studies.search.lease import Lease
 from duidd.studies.search.records import Trial, score
-from duidd.studies.search.sampler import PatternSampler
-from duidd.studies.search.space import Candidate
+from duidd.studies.search.space import Space
 
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
 
@@ -34,22 +35,16 @@ class Ledger:
     def __init__(
         self,
         study: optuna.Study,
-        sampler: PatternSampler,
         folder: Path,
-        asked: Definition,
+        definition: Definition,
         lease: Lease,
         baseline: Baseline | None,
     ) -> None:
-        self.study, self.folder, self.baseline = study, folder, baseline
-        self._sampler, self._bench, self._lease, self._objectives = (
-            sampler,
-            asked.bench,
-            lease,
-            asked.study.objectives,
-        )
+        self.study, self.folder, self.definition, self.baseline = study, folder, definition, baseline
+        self._bench, self._lease = definition.bench, lease
+        self.space = Space(definition.study, definition.bench, definition.steps)
         self.trials: dict[int, Trial] = {}
         self.stale: dict[int, Trial] = {}  # as they were; in `trials` they are running again
-        self.parameters: dict[int, dict[str, Any]] = {}  # Optuna's
         self._tokens: dict[int, str | None] = {}
         self._open: dict[int, optuna.Trial] = {}
         latest: dict[int, FrozenTrial] = {}
@@ -63,23 +58,17 @@ class Ledger:
         self._require_own_folder()
 
     def _load(self, number: int, frozen: FrozenTrial) -> None:
-        attributes, record = frozen.user_attrs, Trial(**frozen.user_attrs["record"])
-        pattern = parse_pattern(
-            record.pattern, installed(), attributes.get("defaults", installed().first_release)
-        )
-        receiver = Receiver(pattern, self._bench.link)
-        self.parameters[number], self._tokens[number] = frozen.params, attributes.get("token")
+        attributes = migration.trial(frozen.user_attrs)
+        record, self._tokens[number] = Trial(**attributes["record"]), attributes["token"]
+        pattern = parse_pattern(record.pattern, installed(), attributes["defaults"])
         record = self._located(replace(record, pattern=str(pattern), **asdict(self._bench.cost(pattern))))
+        has_lost_weights = record.state == "complete" and not record.weights
         if frozen.state == TrialState.RUNNING:
             self._open[number] = optuna.Trial(self.study, frozen._trial_id)
-            record = replace(record, state="running", ebno_at_target=None, snr_at_target=None)
-        elif attributes.get("stamp") != self._stamp(receiver) or (
-            record.state == "complete" and not record.weights
-        ):
-            self.stale[number], record = (
-                record,
-                replace(record, state="running", ebno_at_target=None, snr_at_target=None),
-            )
+        elif has_lost_weights or attributes["stamp"] != self._stamp(Receiver(pattern, self._bench.link)):
+            self.stale[number] = record
+        if number in self._open or number in self.stale:
+            record = record.reopened()
         self.trials[number] = record
 
     def _stamp(self, receiver: Receiver) -> str:
@@ -88,13 +77,10 @@ class Ledger:
         return digest([own, self.baseline.ranking]) if self.baseline else own
 
     def _require_own_folder(self) -> None:
+        own = self.study.user_attrs["id"]
+        patterns = {str(number): trial.pattern for number, trial in self.trials.items()}
         for path in self.folder.glob("trials/[0-9]*.json"):
-            stored, trial = Weights.load(path), self.trials.get(int(path.stem) if path.stem.isdigit() else -1)
-            if "study" in stored.origin:
-                ours = stored.origin["study"] == self.study.user_attrs["id"]
-            else:
-                ours = trial is not None and stored.restated(installed()).pattern == trial.pattern
-            if not ours:
+            if migration.study_of(Weights.load(path), patterns.get(path.stem), own) != own:
                 raise InputError(
                     f"{self.folder} holds the weights of another study of this name, which this storage "
                     "does not know; give the --storage that it began with, or a new --study name"
@@ -120,16 +106,18 @@ class Ledger:
         stored = self.weights(record)
         return replace(record, weights=stored.source if stored else None)
 
-    def begin(self, candidate: Candidate | None, record: Trial) -> Trial:
-        """Open an Optuna trial, unless `record` has one.
-
-        A stale trial keeps its weights until it has new ones.
-        """
+    def begin(self, record: Trial) -> Trial:
+        """Open an Optuna trial, unless `record` has one. A stale trial keeps its weights until it has new."""
         if record.number in self._open:
             return record
         self._lease.require()
-        self._open[record.number] = trial = self._sampler.ask(self.study, candidate)
-        self.parameters[record.number] = trial.params
+        candidate = self.space.candidate(self._bench.receiver(record.pattern).pattern)
+        chosen = self.space.parameters(candidate) if candidate else {}  # none for a pattern from outside
+        with warnings.catch_warnings(action="ignore"):  # that this sampler is experimental
+            fixed = {name: value for name, (value, _) in chosen.items()}
+            self.study.sampler = optuna.samplers.PartialFixedSampler(fixed, optuna.samplers.RandomSampler())
+        trial = self.study.ask({name: distribution for name, (_, distribution) in chosen.items()})
+        self._open[record.number] = trial
         if not record.weights:
             self._tokens[record.number] = uuid.uuid4().hex
         trial.set_user_attr("token", self._tokens[record.number])
@@ -148,7 +136,8 @@ class Ledger:
         trial.set_user_attr("record", asdict(replace(record, weights=None)))
         if record.state != "running":
             trial.set_user_attr("stamp", self._stamp(receiver))
-            costs = [getattr(record, key) for key in self._objectives][: len(self.study.directions) - 1]
+            objectives = self.definition.study.objectives[: len(self.study.directions) - 1]
+            costs = [getattr(record, key) for key in objectives]
             values = [score(record), *costs] if record.state == "complete" else None
             self.study.tell(self._open.pop(record.number), values, _STATES[record.state])
         self.trials[record.number] = record = self._located(record)

@@ -1,11 +1,13 @@
 """What a study remembers of a trial, and how trials compare."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+from duidd.core.link.axis import SNR
 from duidd.studies.search.settings import DEFAULT_OBJECTIVES
 from duidd.studies.simulation.crossing import Estimate
+from duidd.studies.simulation.results import Performance
 
 Costed = TypeVar("Costed", bound=Any)  # a `Trial` or a `Performance`
 
@@ -33,9 +35,7 @@ class Trial:
     mean_operations: float | None = None
     gain_db: float | None = None  # on the study's baseline, if it has one; then this is what ranks it
     spread: tuple[float, ...] = field(default=(), repr=False, metadata={"json": False})  # see `scored`
-    snr_at_target: float | None = (
-        None  # in place of `ebno_at_target`, on a link whose curves run along the SNR
-    )
+    snr_at_target: float | None = None  # what ranks it, on a link whose curves run along the SNR
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "spread", tuple(self.spread))
@@ -50,10 +50,35 @@ class Trial:
         low, high, *influence = self.spread or (score(self),) * 2
         return Estimate(score(self), low, high, influence)
 
+    def ranked_by(self, look: Performance) -> "Trial":
+        estimate = scored(look)
+        return replace(
+            self,
+            ebno_at_target=look.ebno_at_target,
+            snr_at_target=look.level if look.axis == SNR else None,
+            gain_db=look.gain_db,
+            spread=(estimate.low, estimate.high, *(round(each, 6) for each in estimate.influence)),
+            mean_operations=look.mean_operations,
+        )
+
+    def reopened(self) -> "Trial":
+        """To be measured again, so without its figures."""
+        figures: dict[str, Any] = dict.fromkeys(
+            ("ebno_at_target", "snr_at_target", "gain_db", "mean_operations")
+        )
+        return replace(self, state="running", spread=(), **figures)
+
 
 def score(item: Any) -> float:
     """In dB, and lower is better. The item must have reached the target."""
     return float(item.level if item.gain_db is None else -item.gain_db)
+
+
+def scored(measured: Performance) -> Estimate:
+    """Its `score` with the interval."""
+    estimate = -measured.gain if measured.gain else measured.threshold
+    assert estimate
+    return estimate
 
 
 def no_dearer(one: Any, other: Any, costs: Sequence[str]) -> bool:

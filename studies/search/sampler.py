@@ -1,4 +1,4 @@
-"""Choosing the next pattern: an Optuna sampler that proposes only what is new and within the budget."""
+"""Choosing the next pattern: only what is new and within the budget."""
 
 import functools
 import itertools
@@ -9,7 +9,6 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import optuna
 
 from duidd.core.patterns.pattern import parse_pattern
 from duidd.registry.discovery import installed
@@ -42,7 +41,7 @@ def _predict(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> tuple
         return model.predict(wanted, return_std=True)
 
 
-class PatternSampler(optuna.samplers.BaseSampler):
+class PatternSampler:
     """A Gaussian process over pattern features scores a pool of random patterns and neighbours of good ones.
 
     Optuna's own samplers draw each parameter apart, so most patterns would be repeats or over budget.
@@ -50,7 +49,6 @@ class PatternSampler(optuna.samplers.BaseSampler):
 
     def __init__(self, space: Space, study: Study) -> None:
         self.space, self._study = space, study
-        self._chosen: dict[str, tuple[Any, Any]] = {}
         remembered = functools.lru_cache(maxsize=20_000)
         self._drawn = remembered(lambda number: space.sample(random.Random(f"{study.seed} pool {number}")))
         self._text = remembered(lambda candidate: str(space.pattern(candidate)))
@@ -107,10 +105,7 @@ class PatternSampler(optuna.samplers.BaseSampler):
 
         measured = ranked(trials)
         best, worst = score(measured[0]), score(measured[-1])
-        known = [
-            *measured,
-            *(trial for trial in trials if trial.level is None and trial.state != "running"),
-        ]
+        known = measured + [trial for trial in trials if trial.level is None and trial.state != "running"]
         known = known[:: 1 + len(known) // _MODELLED_TRIALS]
 
         figures = np.array([worst + 1 if each.level is None else score(each) for each in known])
@@ -139,24 +134,3 @@ class PatternSampler(optuna.samplers.BaseSampler):
         budgets = Budgets([*measured, *costs], keys)
         gains = np.where(budgets.afford(costs), budgets.losses(measured) - hoped[:, None], -np.inf)
         return np.where(gains.max(axis=1) > 0, gains.clip(min=0).sum(axis=1), gains.max(axis=1))
-
-    def ask(self, study: optuna.Study, candidate: Candidate | None) -> optuna.Trial:
-        """A new trial with the candidate's parameters; a pattern from outside the space has none."""
-        self._chosen = self.space.parameters(candidate) if candidate else {}
-        return study.ask(
-            {
-                name: optuna.distributions.IntDistribution(choices[0], choices[-1])
-                if isinstance(choices, range)
-                else optuna.distributions.CategoricalDistribution(choices)
-                for name, (_, choices) in self._chosen.items()
-            }
-        )
-
-    def infer_relative_search_space(self, study: Any, trial: Any) -> dict[str, Any]:
-        return {}
-
-    def sample_relative(self, study: Any, trial: Any, search_space: Any) -> dict[str, Any]:
-        return {}
-
-    def sample_independent(self, study: Any, trial: Any, param_name: str, param_distribution: Any) -> Any:
-        return self._chosen[param_name][0]

@@ -1,6 +1,7 @@
 """A study's settings, and the TOML file that holds them."""
 
 import re
+import shlex
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -10,6 +11,7 @@ import pydantic
 from pydantic import Field
 
 from duidd.core.graph.costs import ReceiverCost
+from duidd.core.interfaces.randomness import Purpose
 from duidd.core.scenario.reading import scenario_keys
 from duidd.core.scenario.scenario import Scenario, flatten
 from duidd.core.support import limits
@@ -18,11 +20,15 @@ from duidd.core.support.files.text import fold, read_toml, require_format
 from duidd.core.support.options import Options, validate
 from duidd.registry.discovery import installed
 from duidd.studies.setup.scenarios import ScenarioLike, load_scenario, locate
+from duidd.studies.simulation.measurement import Measurement
+from duidd.studies.simulation.simulator import Stopping
+from duidd.studies.support.secrets import scrubbed
 
 FORMAT = 1
 _DEFAULT_ITERATIONS = 12
 DEFAULT_OBJECTIVES = ("detector_mults", "decoder_iterations")
 _COSTS = (*ReceiverCost.__dataclass_fields__, "mean_operations")
+_SHORT_COSTS = {"latency": "latency_iterations", "memory": "memory_bits"}
 
 
 class Study(Options):
@@ -40,9 +46,7 @@ class Study(Options):
     aggregate: Literal["worst", "mean"] = "worst"
     max_stages: int = Field(4, ge=1, le=16)
     blocks: str | None = Field(None, min_length=1)
-    min_iterations: int = Field(
-        1, ge=0, le=limits.STEP_ITERATIONS
-    )  # a stage; 0 allows detector after detector
+    min_iterations: int = Field(1, ge=0, le=limits.STEP_ITERATIONS)  # a stage; 0 lets detectors adjoin
     patterns: tuple[str, ...] = ()
     target_bler: float = Field(0.01, ge=1e-6, le=0.5)
     seed: int = Field(0, ge=0, le=limits.SEED)
@@ -65,10 +69,7 @@ class Study(Options):
     @classmethod
     def _costs(cls, value: Any) -> Any:
         words = re.split(r"[,\s]+", value.strip("[](), ")) if isinstance(value, str) else value
-        keys = [
-            {"latency": "latency_iterations", "memory": "memory_bits"}.get(fold(str(word)), fold(str(word)))
-            for word in words
-        ]
+        keys = [_SHORT_COSTS.get(key := fold(str(word)), key) for word in words]
         for key in (key for key in keys if key not in _COSTS):
             raise ValueError(unknown("cost", key, _COSTS))
         return list(dict.fromkeys(keys))
@@ -84,12 +85,9 @@ class Study(Options):
     @pydantic.field_validator("patterns", "baseline", mode="before")
     @classmethod
     def _listed(cls, value: Any) -> Any:
-        values = [value] if isinstance(value, str | Path) else value
-        return (
-            [str(each) if isinstance(each, Path) else each for each in values]
-            if isinstance(values, list | tuple)
-            else values
-        )
+        if isinstance(value, list | tuple):
+            return [str(each) if isinstance(each, Path) else each for each in value]
+        return [str(value)] if isinstance(value, str | Path) else value
 
     @property
     def counts_word_lengths(self) -> bool:
@@ -103,6 +101,16 @@ class Study(Options):
     @property
     def reporting_frames(self) -> int:
         return self.final_frames or round(300 / self.target_bler)
+
+    @property
+    def ranking(self) -> Measurement:
+        stopping = Stopping.exactly(self.ranking_frames)
+        return Measurement(self.target_bler, stopping, self.seed, self.early_exit, Purpose.TUNE)
+
+    @property
+    def reporting(self) -> Measurement:
+        stopping = Stopping.exactly(self.reporting_frames)
+        return Measurement(self.target_bler, stopping, self.seed, self.early_exit)
 
     @property
     def budget(self) -> "Budget":
@@ -163,15 +171,28 @@ def load_study(
         ]
         study = study.model_copy(update={"baseline": tuple(beside)})
     changes = {key: _beside(path, key, value) for key, value in flatten(changes).items()}
-    return [
-        *(load_scenario(each, changes | dict(overrides), path.parent) for each in scenarios),
-        *further,
-    ], study
+    own = [load_scenario(each, changes | dict(overrides), path.parent) for each in scenarios]
+    return [*own, *further], study
 
 
 def _beside(study_file: Path, key: str, value: Any) -> Any:
-    return (
-        study_file.parent / Path(str(value)).expanduser()
-        if key.endswith((".path", ".grants")) and isinstance(value, str)
-        else value
-    )
+    is_path = key.endswith((".path", ".grants")) and isinstance(value, str)
+    return study_file.parent / Path(value).expanduser() if is_path else value
+
+
+def as_command(
+    scenarios: Sequence[ScenarioLike], given: Mapping[str, Any], overrides: Mapping[str, Any]
+) -> str:
+    """The command line of a search with these arguments."""
+    words = ["duidd", "search", str(scenarios[0]), *(f"--also={each}" for each in scenarios[1:])]
+    words += [f"--set={key}={value}" for key, value in overrides.items()]
+    for key, value in given.items():
+        flag = {"patterns": "pattern", "plugins": "plugin"}.get(key, key.replace("_", "-"))
+        values = value if isinstance(value, list | tuple) else [value]
+        if key == "early_exit":
+            words += ["--no-early-exit"] * (value is False)
+        elif key in ("objectives", "blocks") and value:
+            words.append(f"--{flag}={(',' if key == 'objectives' else ' ').join(values)}")
+        else:
+            words += [f"--{flag}={each}" for each in values if each is not None]
+    return scrubbed(shlex.join(words))

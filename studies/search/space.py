@@ -232,12 +232,8 @@ class Space:
         shares = [generator.gammavariate(2, 1) for _ in candidate.iterations]
         while True:
             extra = generator.choices(range(len(shares)), shares, k=spare)
-            grown = candidate._replace(
-                iterations=tuple(
-                    count + extra.count(stage) for stage, count in enumerate(candidate.iterations)
-                )
-            )
-            if self.fits(grown):
+            counts = (count + extra.count(stage) for stage, count in enumerate(candidate.iterations))
+            if self.fits(grown := candidate._replace(iterations=tuple(counts))):
                 return grown
             spare -= 1 + spare // 8
 
@@ -246,11 +242,8 @@ class Space:
         front_ends, _, counts = candidate
         stages = range(len(counts))
         for gains, loses in itertools.permutations([None, *stages], 2):
-            yield candidate._replace(
-                iterations=tuple(
-                    count + (stage == gains) - (stage == loses) for stage, count in enumerate(counts)
-                )
-            )
+            moved = (count + (stage == gains) - (stage == loses) for stage, count in enumerate(counts))
+            yield candidate._replace(iterations=tuple(moved))
         for total in (sum(counts), self._most_iterations):
             yield candidate._replace(iterations=tuple((total + stage) // len(counts) for stage in stages))
         for decoder in range(len(self.decoders)):
@@ -280,9 +273,8 @@ class Space:
         while level:
             for lean in level:
                 stages, spare = len(lean.iterations), self._most_iterations - sum(lean.iterations)
-                for extra in itertools.combinations_with_replacement(
-                    range(stages + 1), spare
-                ):  # the last is unused
+                # A spare iteration goes to one of the stages, or to none.
+                for extra in itertools.combinations_with_replacement(range(stages + 1), spare):
                     counts = tuple(count + extra.count(stage) for stage, count in enumerate(lean.iterations))
                     if self.fits(grown := lean._replace(iterations=counts)):
                         yield grown
@@ -293,20 +285,22 @@ class Space:
             level = list(filter(self.fits, longer))
 
     def parameters(self, candidate: Candidate) -> dict[str, tuple[Any, Any]]:
-        """Optuna's view of a candidate: each value with its choices, or with its range."""
-        decoders = list(map(str, self.decoders))
-        view: dict[str, tuple[Any, Any]] = {
-            "stages": (len(candidate.iterations), range(1, self.budget.stages + 1)),
-            "decoder": (decoders[candidate.decoder], decoders),
+        """Optuna's view of a candidate: each value with its distribution."""
+        from optuna.distributions import CategoricalDistribution, IntDistribution
+
+        def chosen(choices: Sequence[Any], index: int) -> tuple[str, Any]:
+            return _spelled(choices[index]), CategoricalDistribution(list(map(_spelled, choices)))
+
+        view = {
+            "stages": (len(candidate.iterations), IntDistribution(1, self.budget.stages)),
+            "decoder": chosen(self.decoders, candidate.decoder),
         }
-        for stage, (front_end, count) in enumerate(
-            zip(candidate.front_ends, candidate.iterations, strict=True), 1
-        ):
-            view[f"stage{stage}.iterations"] = count, range(self._most_iterations + 1)
+        for stage, front_end in enumerate(candidate.front_ends, 1):
+            count = candidate.iterations[stage - 1]
+            view[f"stage{stage}.iterations"] = count, IntDistribution(0, self._most_iterations)
             for kind, index in front_end._asdict().items():
-                names = list(map(_spelled, self._lists[kind]))
-                if names != ["none"] and (stage, kind) != (1, "exchange"):
-                    view[f"stage{stage}.{kind}"] = names[index], names
+                if any(self._lists[kind]) and (stage, kind) != (1, "exchange"):
+                    view[f"stage{stage}.{kind}"] = chosen(self._lists[kind], index)
         return view
 
     def candidate(self, pattern: Pattern) -> Candidate | None:
@@ -321,14 +315,12 @@ class Space:
 
         with contextlib.suppress(ValueError):
             last = cast(StepSpec, pattern.stages[-1].decoder)
+            decoders = [replace(step, iterations=None) for step in self.decoders]
             candidate = Candidate(
                 tuple(map(front_end, pattern.stages)),
-                [replace(step, iterations=None) for step in self.decoders].index(
-                    replace(last, iterations=None)
-                ),
+                decoders.index(replace(last, iterations=None)),
                 tuple((stage.decoder.iterations or 1) if stage.decoder else 0 for stage in pattern.stages),
             )
-            return (
-                candidate if str(self.pattern(candidate)) == str(pattern) and self.fits(candidate) else None
-            )
+            if str(self.pattern(candidate)) == str(pattern) and self.fits(candidate):
+                return candidate
         return None

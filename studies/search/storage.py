@@ -16,8 +16,6 @@ from duidd.studies.search.baseline import Baseline
 from duidd.studies.search.definition import Definition
 from duidd.studies.search.lease import Lease
 from duidd.studies.search.ledger import Ledger
-from duidd.studies.search.sampler import PatternSampler
-from duidd.studies.search.space import Space
 from duidd.studies.support.secrets import note_secrets, scrubbed
 from duidd.studies.support.workspace import sqlite_path, sqlite_url
 
@@ -57,8 +55,8 @@ def study_name(asked: Definition, storage: str | None) -> str:
 @contextlib.contextmanager
 def open_study(
     name: str, folder: Path, storage: str | None, asked: Definition, baseline: Baseline | None
-) -> Iterator[tuple[Definition, PatternSampler, Ledger]]:
-    """Create or resume. The definition that is yielded has the space that the study began with."""
+) -> Iterator[Ledger]:
+    """Create or resume. The ledger's definition has the space that the study began with."""
     with contextlib.ExitStack() as stack:
         try:
             stack.enter_context(filelock.FileLock(folder / ".lock", timeout=0))
@@ -77,9 +75,6 @@ def open_study(
             log.info("the study keeps the space that it began with, without %s", ", ".join(newer))
         if "id" not in study.user_attrs:
             study.set_user_attr("id", uuid.uuid4().hex)
-        study.sampler = sampler = PatternSampler(
-            Space(asked.study, asked.bench, definition.steps), asked.study
-        )
-        ledger = Ledger(study, sampler, folder, asked, lease, baseline)
+        ledger = Ledger(study, folder, definition, lease, baseline)
         study.set_user_attr("duidd", definition.stored())
-        yield definition, sampler, ledger
+        yield ledger

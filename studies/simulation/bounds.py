@@ -9,9 +9,9 @@ from duidd.core.support.progress import log
 from duidd.registry.discovery import installed
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation import outage
-from duidd.studies.simulation.results import Performance, performance, threshold_fields
-from duidd.studies.simulation.simulator import Simulator, Stopping
-from duidd.studies.simulation.threshold import trace_curve
+from duidd.studies.simulation.measurement import Measurement
+from duidd.studies.simulation.results import Performance, threshold_fields
+from duidd.studies.simulation.simulator import Simulator
 
 _BEST_LDPC = "ldpc:{}[schedule=layered,rule=sumproduct]"
 _OUTAGE_ERRORS, _MOST_OUTAGE_FRAMES = 400, 40_000
@@ -22,37 +22,29 @@ def require_simulated(bench: Bench) -> None:
         raise InputError("bounds need the true channel, which a recording does not have")
 
 
-def measure_bounds(
-    simulator: Simulator, target_bler: float, stopping: Stopping, guess_db: float
-) -> list[Performance]:
-    """On the frames of `simulator`: its own receiver with perfect CSI, a long tree search, the genie, and
-    outage.
-    """
+def measure_bounds(simulator: Simulator, how: Measurement, guess_db: float | None) -> list[Performance]:
+    """The simulator's own receiver with perfect CSI, a long tree search, the genie, and outage."""
     scenario, receiver = simulator.bench.scenario, simulator.receiver
     perfect = make_scenario(scenario.name, {"csi": "perfect"}, Path(), {}, installed()).csi
     told = replace(scenario, csi=perfect, settings=scenario.settings.model_copy(update={"noise": "known"}))
     bench = replace(simulator.bench, scenario=told, others=())
     decoder = _BEST_LDPC if bench.link.code.graph else str(receiver.pattern.stages[-1].decoder)
-    yardsticks = (
-        {"the same with perfect CSI": receiver.on(bench.link, simulator.values)}
-        if receiver.link.estimated
-        else {}
-    )
-    for label, pattern in (
-        ("long tree search", f"serial (tree {decoder.format(8)})*8"),
-        ("genie", f"genie {decoder.format(48)}"),
-    ):
-        yardsticks[label] = (other := bench.receiver(pattern)), other.starting_values()
+    tree = bench.receiver(f"serial (tree {decoder.format(8)})*8")
+    genie = bench.receiver(f"genie {decoder.format(48)}")
+    untrained = {"long tree search": tree, "genie": genie}
+    yardsticks = {label: (each, each.starting_values()) for label, each in untrained.items()}
+    if receiver.link.estimated:
+        yardsticks = {"the same with perfect CSI": receiver.on(bench.link, simulator.values)} | yardsticks
     found = []
-    for label, (other, values) in yardsticks.items():
+    for label, yardstick in yardsticks.items():
         log.info("simulating a bound: %s", label)
-        own = replace(simulator, bench=bench, receiver=other, values=values).stratified(stopping, target_bler)
-        found.append(performance(label, other, False, *trace_curve(own, target_bler, stopping, guess_db)))
+        measured = how.of(label, how.simulator(bench, *yardstick), guess_db, curve=True)
+        found.append(replace(measured, trained=False))
     if len(bench.link.payloads) > outage.MOST_USERS:
         log.info("the outage probability is left out, since it takes at most %d users", outage.MOST_USERS)
         return found
-    frames = min(round(_OUTAGE_ERRORS / target_bler), _MOST_OUTAGE_FRAMES, stopping.max_frames)
-    threshold, points = outage.Outage(bench.link, frames, simulator.seed).curve(target_bler)
+    frames = min(round(_OUTAGE_ERRORS / how.target_bler), _MOST_OUTAGE_FRAMES, how.stopping.max_frames)
+    threshold, points = outage.Outage(bench.link, frames, how.seed).curve(how.target_bler)
     nothing = Performance(
         "outage", "", False, None, None, None, 0, 0, 0, 0, points, axis=bench.link.axis.name
     )

@@ -33,11 +33,12 @@ class Estimate:
         def reach(one: float, two: float) -> float:
             return math.sqrt(max(one**2 + two**2 - 2 * together * one * two, 0))
 
-        below, above = (
-            reach(self.value - self.low, other.high - other.value),
-            reach(self.high - self.value, other.value - other.low),
-        )
+        below = reach(self.value - self.low, other.high - other.value)
+        above = reach(self.high - self.value, other.value - other.low)
         return Estimate(value, value - below, value + above, blend([(1, self), (-1, other)]))
+
+    def __neg__(self) -> "Estimate":
+        return Estimate(-self.value, -self.high, -self.low, [-each for each in self.influence])
 
     def __str__(self) -> str:
         return f"{self.value:+.2f} [{self.low:+.2f}, {self.high:+.2f}]"

@@ -4,7 +4,7 @@ import re
 from urllib.parse import unquote
 
 _USER = re.compile(r"(?<=://)\S*@")
-_QUERY = re.compile(r"(?<=[?&;])(?!viewState)(\w*(?:pass|pwd|token|secret|key)\w*=)([^&;\s]+)", re.IGNORECASE)
+_QUERY = re.compile(r"(?<=[?&;])(\w*(?:pass|pwd|token|secret|key)\w*=)([^&;\s]+)", re.IGNORECASE)
 _known: set[str] = set()
 
 

@@ -298,18 +298,15 @@ class Run:
         self.metrics({0: _prefixed(prefix, {key: getattr(measured, key) for key in _THRESHOLD_KEYS})})
 
     def performance(self, measured: Performance, target_bler: float) -> None:
-        """A result, from frames that no choice was based on.
-
-        The curve's step is its level in hundredths of a dB, since steps are integers.
-        """
+        """The threshold, the costs and the curve, whose step is in hundredths of a dB: steps are integers."""
         self.settings({"target_bler": target_bler})
         self.threshold(measured)
         self.metrics({0: {each.name: getattr(measured, each.name, None) for each in fields(ReceiverCost)}})
         curve = {}
         for point in measured.points:
-            keys = ["ebno_db", "snr_db", "bler_high"] + (
-                [] if point.upper_bound else ["bler", "bler_low", "ber"]
-            )
+            keys = ["ebno_db", "snr_db", "bler_high"]
+            if not point.upper_bound:
+                keys += ["bler", "bler_low", "ber"]
             curve[round(100 * point.at)] = {f"curve/{key}": getattr(point, key) for key in keys}
         self.metrics(curve)
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import json
 import logging
 import os
 import re
@@ -20,13 +19,6 @@ EXPERIMENT = "duidd"
 DATABASE = "mlflow.db"
 _KIND = {"mlflow.experimentKind": "custom_model_development"}  # or the UI opens on its language-model views
 _IMPATIENCE = {"MAX_RETRIES": "0", "TIMEOUT": "20", "BACKOFF_FACTOR": "0"}  # the defaults wait for minutes
-_COLUMNS = (
-    *(
-        f"metrics.`{key}`"
-        for key in ("ebno_at_target", "snr_at_target", "detector_mults", "latency_iterations")
-    ),
-    *("params.`target_bler`", "tags.`state`", "tags.`scenario`", "tags.`study`"),
-)
 
 
 @dataclass(frozen=True)
@@ -48,7 +40,7 @@ def _client(uri: str) -> Any:
     return mlflow.MlflowClient(uri)
 
 
-def local_store(path: Path) -> str:
+def _local_store(path: Path) -> str:
     """The URI of a database file, which is first built aside so that a kill cannot leave half."""
     import filelock
 
@@ -88,7 +80,7 @@ def open_store(place: str, artifacts: Path) -> Store:
     if re.fullmatch(r"[\w.-]+:\d+/?", place):
         place = f"http://{place}"
     if place != "databricks" and (path := sqlite_path(place, DATABASE)):
-        place, artifacts = local_store(path), path.with_name("artifacts")
+        place, artifacts = _local_store(path), path.with_name("artifacts")
     client = _client(place)
     # Restoring a deleted experiment would also bring back runs that were deleted one by one.
     for name in itertools.chain([EXPERIMENT], (f"{EXPERIMENT}-{number}" for number in itertools.count(2))):
@@ -100,14 +92,3 @@ def open_store(place: str, artifacts: Path) -> Store:
         if (experiment := client.get_experiment_by_name(name)).lifecycle_stage != "deleted":
             break
     return Store(client, experiment.experiment_id)
-
-
-def runs_page(workspace: Path) -> str:
-    """The UI's address of the workspace's runs, in a view that shows the threshold and the costs first."""
-    store = open_store(str(workspace / DATABASE), workspace / "artifacts")
-    view = {"selectedColumns": list(_COLUMNS)}
-    store.client.set_experiment_tag(
-        store.experiment_id, f"mlflow.sharedViewState.{EXPERIMENT}", json.dumps(view)
-    )
-    query = f"workflowType=machine_learning&viewStateShareKey={EXPERIMENT}"
-    return f"#/experiments/{store.experiment_id}/runs?{query}"

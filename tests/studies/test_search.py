@@ -225,7 +225,7 @@ def test_values_are_borrowed_from_the_nearest_pattern_that_has_them():
 def test_a_pattern_that_inherits_its_weights_is_trained_only_if_it_leads(lead_db, inherits, trains):
     setup, pattern = bench(), "lmmse ldpc:4[rule=normalized]"
     study, donor = Study(steps=0, frames=6000, target_bler=0.1), Weights(pattern, {})
-    own = try_pattern(setup, Task(study, pattern, donor, 0.0)).look.score
+    own = try_pattern(setup, Task(study, pattern, donor, 0.0)).look.threshold
     rival = replace(own, value=own.value + lead_db, low=own.low + lead_db, high=own.high + lead_db)
     task = Task(study.model_copy(update={"steps": 3}), pattern, donor, 0.0, [(rival, 0)], inherits=inherits)
     outcome = try_pattern(setup, task)

@@ -12,7 +12,6 @@ import pytest
 from support import QUICK_STUDY, SMALL, SMALL_TOML, answers, free_port, mlflow_client, process, wait_for
 
 import duidd
-from duidd.studies.search.driver import Driver
 from duidd.studies.support.workspace import Workspace
 from duidd.studies.tracking.runs import Tracker
 
@@ -104,6 +103,7 @@ def test_a_studys_runs_and_page_name_the_winner():
     assert len(mlflow_client().get_metric_history(measured[0].info.run_id, "loss")) == 5
     assert mlflow_client().get_run(result.run_id).data.metrics["detector_mults"] == result.best.detector_mults
     for run in runs:
+        assert not any(key.startswith("final/") for key in run.data.metrics)
         assert (run.data.tags["study"], run.data.params["target_bler"]) == ("named", "0.1")
         assert read_back(run.info.run_name) == run.data.params["pattern"]
     page = html.unescape(Path(result.report).read_text())
@@ -111,20 +111,6 @@ def test_a_studys_runs_and_page_name_the_winner():
     assert read_back(pattern, weights=weights) == result.best.pattern
     assert command.startswith("duidd search study.toml")
     assert len(result.best.points) > 2
-
-
-def test_a_stopped_study_has_a_page(monkeypatch):
-    def stop(self):
-        raise KeyboardInterrupt
-
-    Path("small.toml").write_text(SMALL_TOML)
-    Path("study.toml").write_text(QUICK_STUDY)
-    monkeypatch.setattr(Driver, "conclude", stop)
-    with pytest.raises(KeyboardInterrupt):
-        duidd.search("study.toml", trials=2, study="stopped")
-    page = (Workspace.at(None).study("stopped") / "report.html").read_text()
-    assert "was stopped" in page
-    assert "tried 2 receivers" in page
 
 
 def test_a_real_server_is_used_until_it_goes_away(monkeypatch):

@@ -1,52 +1,52 @@
 """Which choices of a search mattered."""
 
 import warnings
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import optuna
+from optuna.distributions import CategoricalDistribution, IntDistribution
 
-from duidd.studies.search.ledger import Ledger
-from duidd.studies.search.records import ranked, score
+from duidd.core.patterns.pattern import parse_pattern
+from duidd.registry.discovery import installed
+from duidd.studies.search.records import Trial, ranked, score
 
 
-def importance_of_choices(ledger: Ledger) -> dict[str, float]:
-    """Optuna's fANOVA over the choices that varied and that all measured trials have, pruned or not."""
-    scratch, rows = optuna.create_study(), []
-    for trial in ranked(ledger.trials.values()):
-        if params := ledger.parameters[trial.number]:
-            described = {
-                "stages": trial.stages,
-                "decoder iterations": trial.decoder_iterations,
-                "decoder": params["decoder"],
-            }
-            described |= {
-                "first detector": params["stage1.detector"],
-                "last detector": params[f"stage{trial.stages}.detector"],
-            }
-            described |= {
-                "first stage's iterations": params["stage1.iterations"],
-                "last exchange": params.get(f"stage{trial.stages}.exchange", "none"),
-            }
-            for kind in ("scheduler", "refiner"):
-                if f"stage1.{kind}" in params:
-                    used = [params[f"stage{stage + 1}.{kind}"] != "none" for stage in range(trial.stages)]
-                    described[f"stages with a {kind}"] = sum(used)
-            rows.append((described, score(trial)))
+def _choices(trial: Trial) -> dict[str, Any]:
+    stages = parse_pattern(trial.pattern, installed()).stages
+    first, last = stages[0], stages[-1]
+    return {
+        "stages": trial.stages,
+        "decoder iterations": trial.decoder_iterations,
+        "decoder": str(last.decoder and replace(last.decoder, iterations=None)),
+        "first detector": str(first.detector),
+        "last detector": str(last.detector),
+        "first stage's iterations": (first.decoder.iterations or 1) if first.decoder else 0,
+        "last exchange": str(last.exchange),
+        "stages with a scheduler": sum(bool(stage.scheduler) for stage in stages),
+        "stages with a refiner": sum(bool(stage.refiners) for stage in stages),
+    }
+
+
+def importance_of_choices(trials: Sequence[Trial]) -> dict[str, float]:
+    """Optuna's fANOVA over the choices that varied among the measured trials, pruned or not."""
+    rows = [(_choices(trial), score(trial)) for trial in ranked(trials)]
     if len({figure for _, figure in rows}) < 3:
         return {}
-    choices = {key: values for key in rows[0][0] if len(values := sorted({row[key] for row, _ in rows})) > 1}
-    if not choices:
+    varied: dict[str, Any] = {}
+    for key in rows[0][0]:
+        if len(values := sorted({row[key] for row, _ in rows})) > 1:
+            is_name = isinstance(values[0], str)
+            varied[key] = (
+                CategoricalDistribution(values) if is_name else IntDistribution(values[0], values[-1])
+            )
+    if not varied:
         return {}
-    distributions: dict[str, Any] = {
-        key: optuna.distributions.CategoricalDistribution(values)
-        if isinstance(values[0], str)
-        else optuna.distributions.IntDistribution(values[0], values[-1])
-        for key, values in choices.items()
-    }
+    scratch = optuna.create_study()
     for row, figure in rows:
-        varied = {key: row[key] for key in choices}
-        scratch.add_trial(optuna.trial.create_trial(params=varied, distributions=distributions, value=figure))
+        params = {key: row[key] for key in varied}
+        scratch.add_trial(optuna.trial.create_trial(params=params, distributions=varied, value=figure))
     with warnings.catch_warnings(action="ignore"):
-        return optuna.importance.get_param_importances(
-            scratch, evaluator=optuna.importance.FanovaImportanceEvaluator(seed=0)
-        )
+        evaluator = optuna.importance.FanovaImportanceEvaluator(seed=0)
+        return optuna.importance.get_param_importances(scratch, evaluator=evaluator)
