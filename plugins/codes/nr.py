@@ -77,16 +77,27 @@ def _construct(k: int, n: int, bits_per_symbol: int, base_graph: int) -> tuple[T
     graph = TannerGraph(
         rows, info_columns + len(rows), sent, np.arange(k), z, -checks % z, np.arange(k, first_parity)
     )
+    steps = _parity_steps(base_graph, z, shift_set, len(rows))
+    return graph, XorProgram(graph.info.astype(np.uint32), *steps, sent.astype(np.uint32))
 
-    # All parity columns but the first cancel in the sum of the core rows. Then each row gives one more.
+
+@functools.lru_cache(maxsize=64)
+def _parity_steps(base_graph: int, z: int, shift_set: int, count: int) -> tuple[np.ndarray, ...]:
+    """The encoder's `targets`, `ends` and `sources` for `count` rows, which many sizes of block share.
+
+    All parity columns but the first cancel in the sum of the core rows. Then each row gives one more.
+    """
+    rows = nr_tables.base_rows(base_graph, z, shift_set)[:count]
     counts = collections.Counter(entry for row in rows[: nr_tables.CORE_ROWS] for entry in row)
-    known, targets, sources = set(range(info_columns)), [], []
-    for row in [[entry for entry, count in counts.items() if count % 2], *rows]:
+    known, targets, sources = set(range(nr_tables.INFO_COLUMNS[base_graph])), [], []
+    for row in [[entry for entry, times in counts.items() if times % 2], *rows]:
         columns, shifts = np.array(row).T
         new = np.array([column not in known for column in columns])
         if new.any():
             variables = columns * z + (np.arange(z)[:, None] + shifts) % z
-            targets += list(variables[:, new].reshape(z))
-            sources += list(variables[:, ~new])
+            targets.append(variables[:, new].reshape(z))
+            sources.append(variables[:, ~new])
             known |= set(columns)
-    return graph, XorProgram.of(graph, targets, sources)
+    ends = np.append(0, np.repeat([each.shape[1] for each in sources], z).cumsum())
+    tables = np.concatenate(targets), ends, np.concatenate(sources, axis=None)
+    return tuple(table.astype(np.uint32) for table in tables)
