@@ -13,9 +13,12 @@ import tempfile
 RECEIVER = ["rayleigh-8x4", "--pattern=lmmse ldpc:6 mmse_pic ldpc:6"]
 COMMANDS = {"simulate": ["--ebno=-1", "--frames=100"], "train": ["--steps=4"]}
 STOCK_COMPILER = """
+import sys, types
 from numba.core.compiler import Compiler
-from duidd.core.vectors import pipelines
-pipelines.KernelCompiler = pipelines.HelperCompiler = Compiler
+stock = types.SimpleNamespace(KernelCompiler=Compiler, HelperCompiler=Compiler)
+sys.modules["duidd.core.vectors.pipelines"] = stock
+from duidd.core.vectors import compiler
+assert compiler.HelperCompiler is Compiler
 """
 # A decoder that called its loops by name would compile at least all of these.
 EVERY_LOOP = """
