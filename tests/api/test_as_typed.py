@@ -14,8 +14,7 @@ from support import SMALL, TWO_STAGES, bench, counts, draw
 import duidd
 from duidd.core.engines.kernels.transmit import received
 from duidd.core.support.files.numbers import read_number
-from duidd.studies.setup import bench as benches
-from duidd.studies.support import named_arrays
+from duidd.studies.support import memory, named_arrays
 
 SIMULATE = "simulate", "small.toml", "--pattern=lmmse ldpc:2", "--ebno=2", "--frames=4", "--fresh", "--json"
 
@@ -90,7 +89,7 @@ def test_an_output_has_the_format_of_its_name(cli, recording):
 
 
 def test_what_memory_cannot_hold(cli, monkeypatch, recording):
-    for module in (benches, named_arrays):
+    for module in (memory, named_arrays):
         monkeypatch.setattr(module, "memory_available", lambda: 10_000)
     assert "is cut to" in cli(*SIMULATE, "--batch=10000").err
     with pytest.raises(duidd.InputError, match="split the capture"):

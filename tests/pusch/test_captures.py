@@ -252,6 +252,19 @@ def test_a_block_that_decodes_is_present_however_little_its_pilots_show(changes,
     assert column("blocks.csv", "payload") == column(files.payloads, "payload")
 
 
+def test_blocks_that_fail_beside_strong_interferers_are_not_taken_for_leakage():
+    users = [{"n_rnti": 100 + port, "dmrs": {"dmrs_port_set": [port]}} for port in (0, 2)]
+    cell = CELL | {
+        "antennas": 8,
+        "interferers": [{"inr_db": 20}] * 2,
+        "pusch": CELL["pusch"] | {"users": users},
+    }
+    files = duidd.record(cell, out="site", slots=8, snr=5)
+    result = duidd.receive(cell, files.out, "lmmse ldpc:1", start_sample=0)
+    assert result.crc_failures > 8
+    assert result.absent == 0
+
+
 def test_a_silent_user_does_not_get_anothers_block_from_its_leakage():
     """Both have one RNTI and one CDM group, and the delay leaks one port into the other."""
     Path("log.csv").write_text("slot,dmrs.dmrs_port_set\n" + "".join(f"{n},0\n{n},1\n" for n in range(8)))

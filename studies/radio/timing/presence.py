@@ -19,6 +19,7 @@ from duidd.studies.radio.timing.slots import Allocation
 SURE = 10.0  # a surprise that noise gives once in 22,000 times
 _MOST_SURPRISE = 700.0
 _GHOST, _GHOST_IN_THE_GROUP = 10**-2.2, 10**-1.2  # of a stronger stream: what can leak into an empty port
+_DEVIATIONS = 3.0
 
 
 class Evidence(NamedTuple):
@@ -58,11 +59,14 @@ def weigh_pilots(dmrs: DmrsLayout, y_pilots: np.ndarray, offsets: np.ndarray | N
     surprise = -np.log((chances.min(axis=2) * tries).clip(np.exp(-_MOST_SURPRISE), 1))
 
     profile, widest = np.mean(np.abs(paths) ** 2, axis=3), inside[:, -1]  # [frame, stream, antenna, delay]
-    shares = (profile @ widest - profile[..., ~widest].mean(axis=3) * counts[-1]) / (delays * dmrs.value**2)
+    floor, scale = profile[..., ~widest].mean(axis=3), delays * dmrs.value**2
+    shares = (profile @ widest - floor * counts[-1]) / scale
     share, power = shares.mean(axis=2), np.mean(shares * received[:, None], axis=2)
     groups = np.array([port // 2 % dmrs.comb for port, _, _ in dmrs.streams])
     leaks = np.where(groups[:, None] == groups, _GHOST_IN_THE_GROUP, _GHOST)
-    is_no_ghost = share >= (share[:, None] * leaks).max(axis=2)
+    # Beside a strong interferer a share is known only roughly, and may even come out negative.
+    doubt = _DEVIATIONS * floor.mean(axis=2) * (counts[-1] / paths.shape[3]) ** 0.5 / scale
+    is_no_ghost = share + doubt >= (share[:, None] * leaks).max(axis=2)
     return Evidence(surprise * is_no_ghost, power, share, offsets)
 
 
