@@ -68,8 +68,9 @@ class Air:
 
         told = n0 if way.inr is None else (n0 * (1 + way.inr)).astype(np.float32)
         truth = Truth(h, n0, functools.partial(self.true_covariance, way, n0))
+        y_pilots, seeds = functools.cache(pilots), random(Use.NOISE)._seeds()
         return Samples(
-            self._shape, y, h, told, code_bits=code_bits, y_pilots=functools.cache(pilots), truth=truth
+            self._shape, y, h, told, code_bits=code_bits, y_pilots=y_pilots, truth=truth, seeds=seeds
         )
 
     def _on_data(self, channel: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """A batch of frames as it reaches a receiver. Axes marked `*` have length 1 where nothing changes."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -64,6 +65,7 @@ class Samples:
     noise_covariance: np.ndarray | None = None  # [frame, symbol*, band, antenna, antenna], if it is told
     offsets: np.ndarray | None = None  # that the receiver has found, if it looked; see `offsets.py`
     truth: Truth | None = None  # of a simulation
+    seeds: np.ndarray | None = None  # int64 [frame], of the random numbers that plugins draw
 
     @property
     def frames(self) -> int:
@@ -73,6 +75,12 @@ class Samples:
     def estimate(self) -> ChannelEstimate:
         exact = np.zeros((self.frames, 1, 1, self.link.users), np.float32)
         return ChannelEstimate(self.h, exact if self.err_var is None else self.err_var)
+
+    def frame_seeds(self) -> np.ndarray:
+        """A captured frame has no number, so its seed follows from its samples."""
+        if self.seeds is not None:
+            return self.seeds
+        return np.array([zlib.crc32(frame.tobytes()) for frame in np.asarray(self.y)], np.int64)
 
     def versions_of(self, user: int) -> np.ndarray:
         """[frame]: the user's place in its sequence of redundancy versions."""

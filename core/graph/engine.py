@@ -150,7 +150,7 @@ class Engine(ABC, Generic[Llrs]):
         return Refinement(ChannelEstimate(h, err_var), covariance)
 
     @abstractmethod
-    def priority(self, scheduler: Scheduler, prior: Llrs) -> Tensor:
+    def priority(self, scheduler: Bound[Scheduler], prior: Llrs) -> Tensor:
         """[frame, stream]."""
 
     @abstractmethod

@@ -15,14 +15,14 @@ import numpy as np
 
 from duidd.core.air.samples import Samples
 from duidd.core.graph.engine import Decodings, Engine, History, Plan
+from duidd.core.graph.mode import Mode
 from duidd.core.graph.observer import Observer
-from duidd.core.graph.parameters import ETA, AnyStep, Bound, Parameters
+from duidd.core.graph.parameters import ETA, Bound
 from duidd.core.graph.stages import Stage
 from duidd.core.graph.turns import Roster, Turn, nobody
 from duidd.core.graph.work import Work
 from duidd.core.interfaces.decoder import Goal
 from duidd.core.interfaces.exchange import Llrs, StageLLRs
-from duidd.core.interfaces.step import Params
 from duidd.core.link.link import Link
 from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import Tensor
@@ -36,15 +36,14 @@ class Pass(Generic[Llrs]):
     def __init__(
         self,
         link: Link,
-        parameters: Parameters,
-        values: Params,
+        mode: Mode,
         engine: Engine[Llrs],
         plan: Plan,
         samples: Samples,
         early_exit: bool,
         observer: Observer,
     ) -> None:
-        self._link, self._parameters, self._values = link, parameters, values
+        self._link, self._mode = link, mode
         self._engine, self._samples, self._observer = engine, samples, observer
         self._early_exit = early_exit
         self._roster = Roster(samples.frames, link.owners)
@@ -53,7 +52,7 @@ class Pass(Generic[Llrs]):
         self._inherited_states: Sequence[Any] = ()  # what this stage's decoders start from
         self.history: list[StageLLRs[Llrs]] = []
         self.work = Work(np.ones(samples.frames) if samples.weights is None else samples.weights, link.owners)
-        engine.begin(plan, samples, values.get(ETA))
+        engine.begin(plan, samples, mode.values.get(ETA))
         self._before_any_stage = StageLLRs(*[engine.zeros()] * 3)
 
     def run(self, stage: Stage) -> None:
@@ -69,7 +68,7 @@ class Pass(Generic[Llrs]):
 
     def _run_stage(self, stage: Stage) -> StageLLRs[Llrs]:
         earlier = self.history or [self._before_any_stage]
-        self._engine.focus(self._roster.everybody)
+        self._focus(self._roster.everybody)
         prior = self._opening_prior(stage)
         self._refine(stage, prior)
         self._sort(stage, prior)
@@ -78,7 +77,7 @@ class Pass(Generic[Llrs]):
         latest = earlier[-1]
         anyone_may_be_settled = self._early_exit and self._decodings[0].info is not None
         for turn in self._roster.turns(stage.group, stage.skips_settled and anyone_may_be_settled):
-            self._engine.focus(turn)
+            self._focus(turn)
             latest = self._run_turn(stage, turn, earlier, prior, latest)
             if stage.exchange and not turn.last:  # the next group cancels this one at once
                 prior = self._engine.merge(prior, self._prior_from(stage, [*earlier[:-1], latest]))
@@ -118,7 +117,7 @@ class Pass(Generic[Llrs]):
 
     def _prior_from(self, stage: Stage, history: History[Llrs]) -> Llrs:
         assert stage.exchange
-        prior = self._engine.prior(self._bound(stage.exchange), history)
+        prior = self._engine.prior(self._mode.bind(stage.exchange), history)
         if words := stage.fixed_point:
             prior = self._round(stage, prior, words.posterior_bits)
         return self._zero_on_pilots(self._observer.prior(self._engine, stage, prior))
@@ -139,12 +138,12 @@ class Pass(Generic[Llrs]):
 
     def _refine(self, stage: Stage, prior: Llrs) -> None:
         for refiner in stage.refiners:
-            self._engine.refine(self._bound(refiner), prior)
+            self._engine.refine(self._mode.bind(refiner), prior)
             self.work.on_frames(refiner, self._roster.active)
 
     def _sort(self, stage: Stage, prior: Llrs) -> None:
         if stage.scheduler and stage.sorts:
-            self._roster.sort(self._engine.priority(stage.scheduler, prior))
+            self._roster.sort(self._engine.priority(self._mode.bind(stage.scheduler), prior))
             self.work.on_frames(stage.scheduler, self._roster.active)
 
     def _detect(self, stage: Stage, turn: Turn, prior: Llrs) -> Llrs:
@@ -152,7 +151,7 @@ class Pass(Generic[Llrs]):
         assert detector
         told = self._genie_prior() if detector.oracle else prior
         state = self._detector_states.get(type(detector))
-        extrinsic, state = self._engine.detect(self._bound(detector), told, state, words.input_bits)
+        extrinsic, state = self._engine.detect(self._mode.bind(detector), told, state, words.input_bits)
         self._detector_states[type(detector)] = state
         (self.work.on_streams if stage.detects_by_rows else self.work.on_whole_turn)(detector, turn.chosen)
         if words.bits:
@@ -165,7 +164,7 @@ class Pass(Generic[Llrs]):
         if not stage.exchange:
             return extrinsic
         self.work.on_streams(stage.exchange, turn.chosen)
-        return self._engine.decoder_input(self._bound(stage.exchange), earlier, prior, extrinsic)
+        return self._engine.decoder_input(self._mode.bind(stage.exchange), earlier, prior, extrinsic)
 
     def _hand_over_decoder_states(self, stage: Stage) -> None:
         if stage.decoder:
@@ -176,7 +175,7 @@ class Pass(Generic[Llrs]):
     def _decode(self, stage: Stage, turn: Turn, llr: Llrs, posterior: Llrs) -> Llrs:
         """`posterior`, with that of the turn's users renewed. The decoders of all maps share parameters."""
         assert stage.decoder
-        params, goal = self._bound(stage.decoder).params, self._goal(stage, turn)
+        params, goal = self._mode.bind(stage.decoder).params, self._goal(stage, turn)
         for number, (block_map, decoder) in enumerate(zip(self._link.maps, stage.decoders, strict=True)):
             chosen = turn.chosen & self._link.served_by[number]
             if nobody(chosen):
@@ -203,7 +202,8 @@ class Pass(Generic[Llrs]):
     def _round(self, stage: Stage, llr: Llrs, bits: int) -> Llrs:
         """To the step of the stage's fixed-point decoder."""
         assert stage.decoder
-        return self._engine.quantise(llr, bits, self._bound(stage.decoder).params["step"])
+        return self._engine.quantise(llr, bits, self._mode.bind(stage.decoder).params["step"])
 
-    def _bound(self, step: AnyStep) -> Bound[AnyStep]:
-        return self._parameters.bind(step, self._values)
+    def _focus(self, turn: Turn) -> None:
+        self._engine.focus(turn)
+        self._mode.turn = turn.number

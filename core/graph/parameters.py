@@ -9,10 +9,11 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from duidd.core.graph.held import held_by
+from duidd.core.graph.held import Buffer, held_by
+from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.step import Parameter, Params, Step
 from duidd.core.support.errors import DuiddError, InputError
-from duidd.core.support.provenance import PACKAGE, digest
+from duidd.core.support.provenance import digest
 from duidd.core.support.seeding import seeded
 
 Values = dict[str, np.ndarray]  # float32 arrays by full name
@@ -53,7 +54,7 @@ class Parameters(Mapping[str, Parameter]):
 
     def __init__(self, roles: Mapping[Step, tuple[int, str]], estimated: bool) -> None:
         """`roles` has each step's stage, and its word in that stage. An `estimated` channel brings η."""
-        self._roles = roles
+        self.roles = roles
         self._declared = {ETA: ETA_PARAMETER} if estimated else {}
         self.names: dict[Step, dict[str, str]] = {step: {} for step in roles}  # full names, by a step's own
         for step, name, full_name, parameter in self._declarations(seed=0):
@@ -66,10 +67,9 @@ class Parameters(Mapping[str, Parameter]):
 
     def _declarations(self, seed: int) -> Iterator[tuple[Step, str, str, Parameter]]:
         """Each step's parameters, with the name that it gives them and their full name."""
-        for step, (stage, role) in self._roles.items():
+        for step, (stage, role) in self.roles.items():
             held = held_by(step, seed)
-            is_foreign = not step.__module__.startswith(f"{PACKAGE}.")  # it may draw from a global generator
-            with seeded(seed + stage) if is_foreign else contextlib.nullcontext():
+            with seeded(seed + stage) if is_plugin(step) else contextlib.nullcontext():
                 declared = {**(held.parameters() if held else {}), **step.parameters()}
             for name, parameter in declared.items():
                 shared = parameter.shared or step.shares_parameters
@@ -87,7 +87,11 @@ class Parameters(Mapping[str, Parameter]):
 
     @functools.cached_property
     def count(self) -> int:
-        return sum(value.size for value in self.starting_values().values())
+        return sum(value.size for name, value in self.starting_values().items() if name not in self.buffers)
+
+    @functools.cached_property
+    def buffers(self) -> list[str]:
+        return [name for name, parameter in self._declared.items() if isinstance(parameter, Buffer)]
 
     def starting_values(self, seed: int = 0) -> Values:
         declared = dict(self._declared)

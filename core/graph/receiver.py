@@ -10,12 +10,13 @@ from duidd.core.air.samples import Samples
 from duidd.core.graph.costs import Bill, ReceiverCost
 from duidd.core.graph.engine import Engine, Plan
 from duidd.core.graph.loop import Pass
+from duidd.core.graph.mode import Mode
 from duidd.core.graph.observer import Observer
 from duidd.core.graph.parameters import Parameters, Values
 from duidd.core.graph.stages import build_stages
 from duidd.core.graph.work import Work
 from duidd.core.interfaces.loss import Loss
-from duidd.core.interfaces.step import Params
+from duidd.core.interfaces.step import Params, Step
 from duidd.core.link.link import Link
 from duidd.core.patterns.pattern import Pattern
 from duidd.core.support.errors import InputError
@@ -31,6 +32,7 @@ class Reception:
     infos: list[Tensor]  # [frame, user, k] at the end, after those of earlier decoders if they were asked for
     work: Work
     extrinsic: Callable[[], np.ndarray]  # gives each user's last detector's LLRs, [frame, stream, n]
+    buffers: Params  # those that the steps in training have renewed
 
     @property
     def info(self) -> Tensor:
@@ -91,19 +93,22 @@ class Receiver:
         early_exit: bool = False,
         observer: Observer | None = None,
         all_stages: bool = False,
+        training: Collection[Step] = (),
     ) -> Reception:
         """One pass. With `early_exit`, a frame leaves once its decoders have succeeded, and so may a user.
 
-        With `all_stages`, the result has the information LLRs of every stage that decodes.
+        With `all_stages`, the result has the information LLRs of every stage that decodes. The steps in
+        `training` have dropout on, and their batch normalisation learns.
         """
+        mode = Mode(self.parameters, values, samples, training)
         plan, observer = self.plan_for(engine), observer or Observer()
-        run = Pass(self.link, self.parameters, values, engine, plan, samples, early_exit, observer)
+        run = Pass(self.link, mode, engine, plan, samples, early_exit, observer)
         infos = []
         for stage in self.stages:
             run.run(stage)
             if stage.last or (all_stages and stage.decoder):
                 infos.append(run.info())
-        return Reception(infos, run.work, lambda: engine.read(run.history[-1].extrinsic))
+        return Reception(infos, run.work, lambda: engine.read(run.history[-1].extrinsic), mode.buffers)
 
     def loss_and_gradient(
         self,
@@ -114,11 +119,22 @@ class Receiver:
         frozen: Collection[str] = (),
         all_stages: bool = False,
     ) -> tuple[float, Values]:
-        """The mean loss over the users, and its gradient for every parameter that is not `frozen`."""
+        """A step of training: the mean loss over the users, and what becomes of all that is not `frozen`.
+
+        That is a parameter's gradient, and a buffer's change. A wholly frozen step runs as in measuring.
+        """
         assert samples.info_bits is not None
+        names, learnt = self.parameters.names, dict[str, Tensor]()
+        training = [step for step in self.steps if not names[step] or set(names[step].values()) - {*frozen}]
 
         def info_llrs(trained: Params) -> list[Tensor]:
-            return self.run(engine, samples, {**values, **trained}, all_stages=all_stages).infos
+            found = self.run(engine, samples, {**values, **trained}, all_stages=all_stages, training=training)
+            learnt.update(found.buffers)
+            return found.infos
 
-        trainable = {name: value for name, value in values.items() if name not in frozen}
-        return engine.differentiate(info_llrs, trainable, loss, samples.info_bits)
+        buffers = [name for name in self.parameters.buffers if name not in frozen]
+        trainable = {name: value for name, value in values.items() if name not in (*frozen, *buffers)}
+        mean, gradient = engine.differentiate(info_llrs, trainable, loss, samples.info_bits)
+        return mean, gradient | {
+            name: np.asarray(learnt.get(name, values[name])) - values[name] for name in buffers
+        }

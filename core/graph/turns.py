@@ -33,6 +33,7 @@ class Turn(NamedTuple):
     apart: bool = False  # each is a row of its own; otherwise all users of a frame are chosen, or none
     members: Tensor | None = None  # [frame, group]: whose turn it is, settled or not; None is everybody's
     last: bool = True  # of its stage
+    number: int = 0  # from 1 among groups, whichever of them were skipped
 
 
 class Roster:
@@ -64,7 +65,7 @@ class Roster:
             stop = min(start + group, self._users)
             chosen = (self._ranks >= start) & (self._ranks < stop) & ~self.settled
             if not nobody(chosen):
-                yield Turn(chosen, True, self._order[:, start:stop], last=stop == self._users)
+                yield Turn(chosen, True, self._order[:, start:stop], stop == self._users, 1 + start // group)
 
     def settle(self, decoded: Mask, succeeded: Mask | None) -> None:
         """The users that were just `decoded` are settled if they have `succeeded`, and otherwise not."""

@@ -9,6 +9,7 @@ from typing import Any, ClassVar, TypeVar
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.support import options as settings
 from duidd.core.support.frameworks import Framework
+from duidd.core.support.provenance import PACKAGE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -34,6 +35,11 @@ class Block(ABC):
     def example_options(cls, folder: Path) -> dict[str, Any]:
         """Options for `duidd plugins check`, if the defaults will not do. Files may go in `folder`."""
         return {}
+
+
+def is_plugin(block: Block) -> bool:
+    """Whether it is not built in. Only then may it hold networks, or draw from a global generator."""
+    return not type(block).__module__.startswith(f"{PACKAGE}.")
 
 
 @functools.cache

@@ -44,10 +44,6 @@ class Observation(NamedTuple):
         return self.received
 
 
-def with_grid(observation: Observation, grid: Grid) -> Observation:
-    return observation._replace(received=grid)
-
-
 def band_of_subcarriers(bands: int, subcarriers: int) -> np.ndarray:
     """Each subcarrier's band of a noise covariance."""
     return np.arange(subcarriers) * bands // subcarriers

@@ -1,6 +1,7 @@
 """Random numbers that belong to a frame, not to the order in which frames are computed."""
 
 import math
+import zlib
 from enum import IntEnum
 
 import numpy as np
@@ -35,6 +36,10 @@ class FrameRandom:
     def _next(self) -> tuple[int, int, np.ndarray]:
         self._stream += 1
         return self._seed, self._stream, self._numbers
+
+    def _seeds(self) -> np.ndarray:
+        """int64 [frame], for generators that are not ours."""
+        return zlib.crc32(f"{self._seed} {self._stream}".encode()) + self._numbers.astype(np.int64)
 
     def _words(self, count: int) -> np.ndarray:
         words = np.empty((self.frames, -(-count // (4 * philox.GROUP)), 4, philox.GROUP), np.uint32)

@@ -60,7 +60,7 @@ class Place:
 class Step(Block):
     """A block with a place in a pattern, trainable parameters and a cost.
 
-    Keras layers and `tf.Variable`s among its attributes are parameters too.
+    The variables of Keras layers and torch modules among its attributes are parameters too.
     """
 
     default_iterations: ClassVar[int | None] = None  # None: the step takes no `:N`
@@ -70,6 +70,7 @@ class Step(Block):
     searched_by_default: ClassVar[bool] = True  # False: only where a study names it
     mixes_modulations: ClassVar[bool] = False  # a detector or refiner that heeds `link.modulation`
     shares_parameters: bool = False  # all of them, with every step of this plugin in a pattern
+    training: bool = False  # while its definition runs: whether that is for a step of training
 
     def __init__(self, options: Any, link: LinkShape, place: Place) -> None:
         super().__init__(options, link)

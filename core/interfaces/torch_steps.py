@@ -1,8 +1,7 @@
 """Detectors and refiners whose definitions are PyTorch.
 
-They run on the CPU, in evaluation mode. Modules and `nn.Parameter`s among a step's attributes are trained,
-saved and loaded as its parameters. A parameter with `requires_grad=False`, and a buffer, stay as they are
-made.
+They run on the CPU. Modules and `nn.Parameter`s among a step's attributes are trained, saved and loaded as
+its parameters, and so are the modules' buffers. Modules are in training mode only while they are trained.
 """
 
 from typing import Any

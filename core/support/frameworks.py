@@ -19,22 +19,6 @@ FRAMEWORKS: tuple[Framework, ...] = ("tensorflow", "torch")
 NAMES = {"tensorflow": "TensorFlow", "torch": "PyTorch"}
 current = contextvars.ContextVar[Framework]("framework", default="tensorflow")
 
-runs = 0  # how often a framework has run among the kernels
-_forbidden = False
-
-
-def forbid_running() -> None:
-    """For a forked process, in which a framework would wait for threads that are gone."""
-    global _forbidden
-    _forbidden = True
-
-
-def note_run() -> None:
-    global runs
-    if _forbidden:
-        raise RuntimeError("no framework may run in this process")
-    runs += 1
-
 
 def import_torch() -> Any:
     try:

@@ -1,6 +1,7 @@
 """Making what a plugin draws at random, such as a Keras layer's weights, follow from a seed."""
 
 import contextlib
+import pickle
 import random
 import sys
 import threading
@@ -11,6 +12,12 @@ import numpy as np
 from duidd.core.support.lazy import tf
 
 _lock = threading.RLock()
+
+
+def generator_states() -> bytes:
+    """Of Python, NumPy and PyTorch. Two are equal if nothing was drawn between them."""
+    states = random.getstate(), np.random.get_state(), sys.modules["torch"].get_rng_state().numpy()
+    return pickle.dumps(states)
 
 
 @contextlib.contextmanager

@@ -1,6 +1,6 @@
 """The TensorFlow functions that `frameworks.ops` is used for, in PyTorch."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,7 +11,7 @@ float32, complex64 = torch.float32, torch.complex64
 abs, complex, cos, floor, sigmoid, sign, sin, square = (
     getattr(torch, name) for name in ("abs", "complex", "cos", "floor", "sigmoid", "sign", "sin", "square")
 )
-broadcast_to, clip_by_value, is_tensor, ones = torch.broadcast_to, torch.clamp, torch.is_tensor, torch.ones
+broadcast_to, clip_by_value, is_tensor = torch.broadcast_to, torch.clamp, torch.is_tensor
 range, reshape, stack, transpose = torch.arange, torch.reshape, torch.stack, torch.permute
 stop_gradient, zeros_like = torch.detach, torch.zeros_like
 
@@ -24,6 +24,10 @@ def constant(values: Any, dtype: Any = None) -> torch.Tensor:
 
 def zeros(shape: Sequence[int], dtype: Any = float32) -> torch.Tensor:
     return torch.zeros(tuple(shape), dtype=dtype)
+
+
+def ones(shape: Any) -> torch.Tensor:
+    return torch.ones(shape, dtype=float32)
 
 
 def eye(size: int, batch_shape: Sequence[int] = (), dtype: Any = float32) -> torch.Tensor:
@@ -71,25 +75,6 @@ def matmul(left: torch.Tensor, right: torch.Tensor, adjoint_a: bool = False) -> 
     return (left.mH if adjoint_a else left) @ right
 
 
-def _flatten(nest: Any) -> list[Any]:
-    if isinstance(nest, Mapping):
-        return _flatten([nest[key] for key in sorted(nest)])
-    return [leaf for part in nest for leaf in _flatten(part)] if isinstance(nest, tuple | list) else [nest]
-
-
-def _map_structure(function: Callable[..., Any], first: Any, *others: Any) -> Any:
-    """It visits the leaves in the order of `_flatten`."""
-    if isinstance(first, Mapping):
-        return {
-            key: _map_structure(function, *(each[key] for each in (first, *others))) for key in sorted(first)
-        }
-    if not isinstance(first, tuple | list):
-        return function(first, *others)
-    parts = [_map_structure(function, *each) for each in zip(first, *others, strict=True)]
-    return getattr(first, "_make", type(first))(parts)
-
-
-nest = SimpleNamespace(flatten=_flatten, map_structure=_map_structure)
 nn = SimpleNamespace(softmax=lambda values: torch.softmax(values, -1))
 math = SimpleNamespace(
     real=torch.real,

@@ -150,7 +150,7 @@ def gradients(subject: Subject) -> str | None:
             "would be neither trained nor saved; make a real one, or its Keras layer, an attribute of the "
             "step in __init__ (inside a layer, by add_weight), or else set trainable=False"
         )
-    for name in dict.fromkeys(name for trial in steps for name in trial.params):
+    for name in dict.fromkeys(name for trial in steps for name in trial.params if name not in trial.buffers):
         if not any(np.any(each.get(name, 0)) for each, _ in found):
             raise Breach(
                 f"the parameter '{name}' gets no gradient; "

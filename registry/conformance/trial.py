@@ -9,7 +9,9 @@ from duidd.core.air.samples import Samples
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
 from duidd.core.engines.tensorflow.engine import grid_of, observation_of
+from duidd.core.engines.tensorflow.plugin_calls import in_mode
 from duidd.core.engines.tensorflow.selection import Selection
+from duidd.core.graph.held import held_by
 from duidd.core.graph.parameters import Bound
 from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.detector import keeps_state
@@ -17,6 +19,7 @@ from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.interfaces.grid import Refinement
 from duidd.core.link.link import Link
 from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.nests import leaves, map_present
 from duidd.registry.conformance.subject import Subject, nudged
 
 
@@ -33,37 +36,41 @@ class Trial:
     def __init__(self, bound: Bound[Any], earlier: "Trial | None", link: Link) -> None:
         self.step, self.earlier, self._link = bound.block, earlier, link
         self.params = {name: tf.constant(value) for name, value in bound.params.items()}
+        self.buffers = getattr(held_by(self.step), "buffers", ())
 
     def run(self, samples: Samples, llr: Tensor) -> tuple[Any, Any]:
         """The step's result and its state."""
-        step, params, llr = self.step, self.params, tf.convert_to_tensor(llr, tf.float32)
+        step, llr = self.step, tf.convert_to_tensor(llr, tf.float32)
         has_state = keeps_state(step) if step.kind == "detector" else step.place.has_state
         state = self.earlier.run(samples, llr)[1] if self.earlier and has_state else None
         if step.kind == "decoder":
             return self._decode(samples, llr, state)
         if step.kind == "exchange":
             history = (StageLLRs(0.4 * llr, 0.5 * llr, 2 * llr),) * (step.place.stage - 1)
-            prior = definitions.exchange(step, params, history)
-            return tf.concat([prior, definitions.exchange(step, params, history, prior, llr)], -1), None
-        grid = grid_of(samples)._replace(
-            y_pilots=definitions.map_present(tf.constant, samples.pilots_for(step))
-        )
+            prior = self._call(definitions.exchange, history)
+            return tf.concat([prior, self._call(definitions.exchange, history, prior, llr)], -1), None
+        grid = grid_of(samples)._replace(y_pilots=map_present(tf.constant, samples.pilots_for(step)))
         prior = 0 * llr if step.place.stage == 1 and not getattr(step, "oracle", False) else llr
         if step.kind == "refiner":
-            return definitions.refine(step, params, grid, Refinement(grid.first_estimate), prior), None
+            return self._call(definitions.refine, grid, Refinement(grid.first_estimate), prior), None
         seen = (
             observation_of(grid, grid.first_estimate),
             grid if grid.y_pilots is not None else type(grid)(grid.n0),
         )
         if step.kind == "scheduler":
-            return definitions.priority(step, params, *seen, prior), None
-        return definitions.detect(step, params, *seen, prior, state)
+            return self._call(definitions.priority, *seen, prior), None
+        return self._call(definitions.detect, *seen, prior, state)
+
+    def _call(self, definition: Any, *batched: Any) -> Any:
+        """All frames get the same random numbers, so that they differ only by their inputs."""
+        seeds = tf.zeros(len(leaves(batched)[0]), tf.int64)
+        return in_mode(definition, False)(self.step, self.params, seeds, *batched)[0]
 
     def _decode(self, samples: Samples, llr: Tensor, state: Any) -> tuple[Tensor, Any]:
         """The first map's code blocks; the other streams pass through."""
         everybody = Turn(np.ones((samples.frames, len(self._link.payloads)), bool))
         blocks = code_blocks_of(self._link.maps[0], samples, Selection(everybody, self._link.owners))
-        decoded, _ = definitions.decode(self.step, self.params, *blocks.inputs(llr, state))
+        decoded, _ = self._call(definitions.decode, *blocks.inputs(llr, state))
         return blocks.into_streams(llr, decoded.posterior), decoded.state
 
     def __call__(self, samples: Samples, llr: Tensor) -> np.ndarray:
@@ -89,7 +96,7 @@ class Trial:
 
 
 def _flat(nest: Any) -> Tensor:
-    tensors = [tf.cast(each, tf.complex64) for each in tf.nest.flatten(nest) if each is not None]
+    tensors = [tf.cast(each, tf.complex64) for each in leaves(nest)]
     joined = tf.concat([tf.reshape(each, [each.shape[0], math.prod(each.shape[1:])]) for each in tensors], 1)
     return tf.concat([tf.math.real(joined), tf.math.imag(joined)], 1)
 

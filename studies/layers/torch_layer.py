@@ -1,6 +1,6 @@
 """The PyTorch module that `duidd.layer` gives. It runs on the kernels, whose tape gives its gradients."""
 
-from dataclasses import replace
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,10 @@ from duidd.core.engines.kernels.engine import KernelEngine
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow.engine import TensorFlowEngine
 from duidd.core.graph.parameters import Values
+from duidd.core.interfaces.step import Params, Step
 from duidd.core.support.frameworks import written_in
 from duidd.core.support.lazy import tf
+from duidd.core.support.nests import map_present
 from duidd.studies.layers.wiring import Inputs, Wiring
 from duidd.studies.support.threads import spans, thread_map
 
@@ -26,29 +28,36 @@ class _Pass:
     the TensorFlow definitions.
     """
 
-    def __init__(self, wiring: Wiring, inputs: Inputs, values: Values, wanted: set[str]) -> None:
+    def __init__(
+        self, wiring: Wiring, inputs: Inputs, values: Values, wanted: set[str], training: Collection[Step]
+    ) -> None:
         self._wiring, self._inputs, self._values, self._wanted = wiring, inputs, values, wanted
+        self._training, self._link, frames = training, wiring.bench.link.shape, len(inputs["y"])
         self._on_tape = bool(wanted) and wanted <= values.keys() and not wiring.early_exit
         size, self._threads = wiring.bench.batching(wiring.receiver, training=True)
+        # Batch normalisation needs all frames at once, and the kernels would drop those that exit early.
+        learns = bool(training and wiring.receiver.parameters.buffers)
+        self._engine = TensorFlowEngine if learns and wiring.early_exit else KernelEngine
         self._shards = [
-            slice(span.start, span.stop) for span in spans(0, len(inputs["y"]), min(size, _SHARD))
+            slice(s.start, s.stop) for s in spans(0, frames, frames if learns else min(size, _SHARD))
         ]
         self._recorded: dict[int, tuple[Tape, np.ndarray]] = {}  # by a shard's first frame
+        self.buffers: Params = {}  # as the pass leaves them
 
     def _receive(self, rows: slice) -> np.ndarray:
-        samples = self._wiring.samples({name: each[rows] for name, each in self._inputs.items()})
-        symbols, subcarriers = np.maximum(samples.h.shape[1:3], samples.estimate.err_var.shape[1:3]).tolist()
-        grid = symbols, samples.link.subcarriers if symbols > 1 else subcarriers
-        samples = replace(
-            samples, h=np.broadcast_to(samples.h, (samples.frames, *grid, *samples.h.shape[3:]))
-        )
-        engine = KernelEngine(samples.link)
+        inputs = {name: each[rows] for name, each in self._inputs.items()}
+        h = inputs["h"]
+        symbols, subcarriers = np.maximum(h.shape[1:3], inputs.get("err_var", h).shape[1:3]).tolist()
+        grid = symbols, self._link.subcarriers if symbols > 1 else subcarriers
+        inputs["h"] = np.broadcast_to(h, (len(h), *grid, *h.shape[3:]))
+        engine: Any = self._engine(self._link)
         if self._on_tape:
             engine.tape = Tape([value for name, value in self._values.items() if name in self._wanted])
-        info = self._wiring.receiver.run(engine, samples, self._values, self._wiring.early_exit).info
+        reception = self._wiring.receive(engine, inputs, self._values, self._training)
+        self.buffers = reception.buffers
         if self._on_tape:
-            self._recorded[rows.start] = engine.tape, info
-        return np.asarray(info)
+            self._recorded[rows.start] = engine.tape, reception.info
+        return np.asarray(reception.info)
 
     def info(self) -> np.ndarray:
         return np.concatenate(list(thread_map(self._receive, self._shards, self._threads)))
@@ -69,16 +78,12 @@ class _Pass:
         return {name: np.sum(part, axis=0) for name, part in zip(names, parts, strict=True)}
 
     def _by_tensorflow(self, d_info: np.ndarray) -> Values:
-        wiring = self._wiring
-        inputs, values = (
-            {name: tf.constant(each) for name, each in table.items()}
-            for table in (self._inputs, self._values)
-        )
+        inputs, values = map_present(tf.constant, (self._inputs, self._values))
         sources = {name: each for name, each in (inputs | values).items() if name in self._wanted}
         with tf.GradientTape() as tape:
             tape.watch(sources)
-            engine = TensorFlowEngine(wiring.bench.link.shape, jit=False)
-            info = wiring.receiver.run(engine, wiring.samples(inputs), values, wiring.early_exit).info
+            engine = TensorFlowEngine(self._link, jit=False)
+            info = self._wiring.receive(engine, inputs, values, self._training).info
         found = tape.gradient(info, sources, tf.constant(d_info), unconnected_gradients="zero")
         return {name: np.asarray(tf.convert_to_tensor(each)) for name, each in found.items()}
 
@@ -102,7 +107,7 @@ class _Differentiable(torch.autograd.Function):
 
 
 class ReceiverModule(torch.nn.Module):
-    """Its `parameters()` are the receiver's, and `by_name` has them as a weights file names them.
+    """Its parameters and buffers are the receiver's, and `by_name` has them as a weights file names them.
 
     It computes on the CPU, and gives its result on the device of `y`. Each call first clips the parameters
     to their bounds.
@@ -112,14 +117,18 @@ class ReceiverModule(torch.nn.Module):
         super().__init__()
         self._wiring, self._names = wiring, list(values)
         for name, value in values.items():
-            self.register_parameter(_without_dots(name), torch.nn.Parameter(torch.tensor(value)))
+            if name in wiring.receiver.parameters.buffers:
+                self.register_buffer(_without_dots(name), torch.tensor(value))
+            else:
+                parameter = torch.nn.Parameter(torch.tensor(value), requires_grad=not wiring.is_frozen(name))
+                self.register_parameter(_without_dots(name), parameter)
 
     @property
     def by_name(self) -> dict[str, torch.Tensor]:
         return {name: getattr(self, _without_dots(name)) for name in self._names}
 
-    def __call__(self, *given: Any, **named: Any) -> Any:
-        return super().__call__(*self._wiring.in_order(given), **named)
+    def __call__(self, y: Any, h: Any, *others: Any, **named: Any) -> Any:
+        return super().__call__(y, h, **self._wiring.by_name(others), **named)
 
     @torch.compiler.disable
     def forward(self, y: Any, h: Any, n0: Any, err_var: Any = None, y_pilots: Any = None) -> torch.Tensor:
@@ -134,8 +143,13 @@ class ReceiverModule(torch.nn.Module):
         tensors = inputs | parameters
         wanted = {name for name, each in tensors.items() if each.requires_grad and torch.is_grad_enabled()}
         arrays = {name: each.numpy(force=True) for name, each in inputs.items()}
-        run = _Pass(wiring, arrays, self._values(), wanted)
+        if wiring.needs_seeds:
+            arrays["seeds"] = torch.randint(2**31, [len(y)], device="cpu").numpy()
+        steps = wiring.receiver.steps if self.training else ()
+        run = _Pass(wiring, arrays, self._values(), wanted, steps)
         info = _Differentiable.apply(run, list(tensors), *tensors.values())
+        for name, value in run.buffers.items():
+            parameters[name].copy_(torch.tensor(np.asarray(value)))
         with written_in("torch"):
             return wiring.payload_llrs(info).to(device)
 

@@ -1,13 +1,20 @@
 """What the layers of both frameworks do before and after the receiver. It is differentiable in either."""
 
+from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 from duidd.core.air.samples import Samples
+from duidd.core.graph.engine import Engine
 from duidd.core.graph.parameters import ETA_PARAMETER, Values
-from duidd.core.graph.receiver import Receiver
+from duidd.core.graph.receiver import Receiver, Reception
+from duidd.core.graph.weights import Weights
+from duidd.core.interfaces.block import is_plugin
+from duidd.core.interfaces.step import Params, Step
 from duidd.core.link.link import Link
 from duidd.core.link.uplink import PuschLink
 from duidd.core.maths.linalg import scale
@@ -16,10 +23,12 @@ from duidd.core.support.files import atomic
 from duidd.core.support.files.formats import output_format
 from duidd.core.support.frameworks import ops
 from duidd.core.support.lazy import Tensor
+from duidd.registry.discovery import BY_CALL, installed, register
 from duidd.studies.layers.sionna_layout import SionnaLayout
 from duidd.studies.setup.bench import Bench
+from duidd.studies.setup.scenarios import load_scenario
 
-Inputs = dict[str, Tensor]  # y, h and n0, and where given err_var and y_pilots
+Inputs = dict[str, Tensor]  # y, h and n0, and where given err_var, y_pilots and seeds
 
 
 class Wiring:
@@ -30,13 +39,36 @@ class Wiring:
     ) -> None:
         self.bench, self.receiver, self.early_exit, self._sionna = bench, receiver, early_exit, sionna
         self._pilots, self._payloads = bench.link.estimator.pilots, _payload_places(bench.link)
+        self.needs_seeds = any(map(is_plugin, receiver.steps))  # built-in blocks draw no random numbers
 
     def __deepcopy__(self, copies: Any) -> "Wiring":
         return self
 
-    def in_order(self, given: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Sionna's detectors take `(y, h_hat, err_var, no)`, and so does a layer with its layout."""
-        return (*given[:2], given[3], given[2]) if self._sionna and len(given) == 4 else given
+    def __reduce__(self) -> Any:
+        """What it was made from. A plugin file goes by its path, and a class that was registered by value."""
+        plugins: dict[tuple[str, str], Path | bytes] = {}
+        for block in map(type, [*self.bench.link_blocks, *self.receiver.steps]):
+            origin = installed().origins[block]
+            if origin.files or origin.distribution == BY_CALL:
+                plugins[block.kind, block.name] = (
+                    origin.files[0] if origin.files else cloudpickle.dumps(block)
+                )
+        means = self.bench.workspace, self.bench.engine, self.bench.threads
+        return _unpickled, (
+            plugins,
+            self.bench.weights(self.receiver, {}),
+            means,
+            self._sionna,
+            self.early_exit,
+        )
+
+    def by_name(self, given: tuple[Any, ...]) -> dict[str, Any]:
+        """The arguments after y and h. Sionna's detectors take `(y, h_hat, err_var, no)`, and so do we."""
+        names = ("err_var", "n0") if self._sionna and len(given) == 2 else ("n0", "err_var", "y_pilots")
+        return dict(zip(names[: len(given)], given, strict=True))
+
+    def is_frozen(self, name: str) -> bool:
+        return self.receiver.parameters.get(name, ETA_PARAMETER).frozen
 
     def bounds(self, name: str) -> tuple[float, float]:
         parameter = self.receiver.parameters.get(name, ETA_PARAMETER)
@@ -96,12 +128,13 @@ class Wiring:
 
         return {name: scaled(each) for name, each in inputs.items()}
 
-    def samples(self, inputs: Inputs) -> Samples:
-        arrays, pilots = (
-            {name: each for name, each in inputs.items() if name != "y_pilots"},
-            inputs.get("y_pilots"),
-        )
-        return Samples(self.bench.link.shape, **arrays, y_pilots=None if pilots is None else lambda: pilots)
+    def receive(
+        self, engine: Engine, inputs: Inputs, values: Params, training: Collection[Step]
+    ) -> Reception:
+        arrays = dict(inputs)
+        pilots = arrays.pop("y_pilots", None)
+        samples = Samples(engine.link, **arrays, y_pilots=None if pilots is None else lambda: pilots)
+        return self.receiver.run(engine, samples, values, self.early_exit, training=training)
 
     def payload_llrs(self, info: Tensor) -> Tensor:
         """Without the CRCs, and zero past the end of a shorter payload."""
@@ -117,6 +150,19 @@ class Wiring:
             raise NumericalError(f"{name} is NaN or infinite, so the receiver is not saved")
         within = {name: np.clip(value, *self.bounds(name)) for name, value in values.items()}
         self.bench.weights(self.receiver, within).save(path)
+
+
+def _unpickled(plugins: dict[tuple[str, str], Any], weights: Weights, means: Any, *settings: Any) -> Wiring:
+    for (kind, name), source in plugins.items():
+        if installed().matching(name, (kind,)):
+            continue
+        if isinstance(source, Path):
+            installed().load_file(source)
+        else:
+            register(cloudpickle.loads(source))
+    scenario = replace(load_scenario(weights.origin["scenario"]), name=weights.origin["scenario_name"])
+    bench = Bench(scenario, *means)
+    return Wiring(bench, bench.receiver(weights.restated(installed()).pattern), *settings)
 
 
 def _payload_places(link: Link) -> np.ndarray | None:

@@ -41,7 +41,8 @@ def batching(receiver: Receiver, engine: Batching, threads: int, training: bool)
     if not engine.threads:
         return max(1, min(engine.most_frames, ALL_BATCHES_BYTES // size)), 1
     if training:  # gradients round by batch, so the threads have no say
-        frames = min(BATCH_BYTES // size, engine.shard)
+        is_whole = receiver.parameters.buffers  # batch normalisation is defined on the whole batch
+        frames = min(BATCH_BYTES // size, engine.most_frames if is_whole else engine.shard)
     else:
         share = max(ALL_BATCHES_BYTES // threads, BATCH_BYTES // 2)
         frames = min(share // size, max(2 * BATCH_BYTES // size, _FEW_FRAMES), engine.most_frames)

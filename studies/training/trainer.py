@@ -173,7 +173,11 @@ class Trainer:
                 except NumericalError:
                     self._measure(self._first, *batch)  # if this fails too, a block is at fault
                     return False
-                state.descend(gradient, recipe.rate_at(state.step), self._layout.low, self._layout.high)
+                learnt = gradient * self._layout.is_buffer  # the buffers' change, which Adam must not see
+                state.descend(
+                    gradient - learnt, recipe.rate_at(state.step), self._layout.low, self._layout.high
+                )
+                state.vector += learnt
                 losses.append(loss)
                 if state.step % max(1, recipe.steps // _RECORDS) == 0 or state.step == recipe.steps:
                     state.record(float(np.mean(losses)))

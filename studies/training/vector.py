@@ -1,10 +1,11 @@
-"""The parameters that are trained, as one vector."""
+"""The parameters that are trained and the buffers, as one vector."""
 
 from collections.abc import Collection, Iterable, Mapping
 from fnmatch import fnmatchcase
 
 import numpy as np
 
+from duidd.core.graph.held import Buffer
 from duidd.core.graph.parameters import Values
 from duidd.core.interfaces.step import Parameter
 from duidd.core.support.errors import InputError, unknown
@@ -40,12 +41,15 @@ def frozen_names(
 
 class Layout:
     def __init__(self, parameters: Mapping[str, Parameter], start: Values, frozen: Collection[str]) -> None:
-        self.start, self.frozen = start, [name for name in start if name in frozen or parameters[name].frozen]
+        buffers = {name for name in start if isinstance(parameters[name], Buffer)}
+        fixed = {name for name in start if parameters[name].frozen} - buffers
+        self.start, self.frozen = start, [name for name in start if name in frozen or name in fixed]
         self.names = [name for name in start if name not in self.frozen]
-        if not self.names:
+        if buffers.issuperset(self.names):
             raise InputError(_ALL_FROZEN)
         sizes = [start[name].size for name in self.names]
         self._ends = np.cumsum(sizes).tolist()
+        self.is_buffer = np.repeat([name in buffers for name in self.names], sizes)
         self.low = np.repeat([parameters[name].low for name in self.names], sizes)
         self.high = np.repeat([parameters[name].high for name in self.names], sizes)
 

@@ -12,7 +12,8 @@ from duidd.core.engines.kernels.decoding import embedded
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.engines.pytorch import calls
 from duidd.core.engines.tensorflow import definitions
-from duidd.core.engines.tensorflow.definitions import map_present
+from duidd.core.engines.tensorflow.plugin_calls import call_definition
+from duidd.core.graph.mode import PluginParams
 from duidd.core.interfaces import observation
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Goal
@@ -21,8 +22,9 @@ from duidd.core.interfaces.message_passing import on_kernels
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
-from duidd.core.support.frameworks import note_run, ops, written_in
+from duidd.core.support.frameworks import ops
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
+from duidd.core.support.nests import leaves, map_present
 from duidd.core.vectors import arrays
 
 # Batches shrink as frames leave. Definitions always get this many, so each compiles once.
@@ -85,7 +87,7 @@ def priority(block: Any, params: Params, seen: Observation, grid: Grid, prior: T
 
 
 def exchange(block: Any, params: Params, *llrs: Any) -> Any:
-    natural = tf.nest.map_structure(lambda planes: _natural(planes, block.link), llrs)
+    natural = map_present(lambda planes: _natural(planes, block.link), llrs)
     return _planes(definitions.exchange(block, params, *natural), block.link)
 
 
@@ -105,19 +107,15 @@ def _on_planes(definition: Callable[..., Any]) -> Callable[..., Any]:
     return decode
 
 
-def _arrays(nest: Any) -> list[Any]:
-    return [leaf for leaf in ops.nest.flatten(nest) if leaf is not None]
-
-
 @functools.cache
 def _adjoint(function: Callable[..., Any], wanted: tuple[int, ...]) -> Callable[..., Any]:
     """`wanted` are the places, among all arrays of the inputs, of those that need a gradient."""
 
     def adjoint(block: Block, inputs: Any, seeds: list[Tensor | None]) -> Any:
-        sources = [_arrays(inputs)[place] for place in wanted]
+        sources = [leaves(inputs)[place] for place in wanted]
         with tf.GradientTape() as tape:
             tape.watch(sources)
-            outputs = _arrays(function(block, *inputs))
+            outputs = leaves(function(block, *inputs))
         used = [pair for pair in zip(outputs, seeds, strict=True) if pair[1] is not None]
         targets, given = map(list, zip(*used, strict=True))
         gradients = tape.gradient(targets, sources, output_gradients=given, unconnected_gradients="zero")
@@ -126,49 +124,36 @@ def _adjoint(function: Callable[..., Any], wanted: tuple[int, ...]) -> Callable[
     return adjoint
 
 
-class _InTensorFlow:
-    """It compiles for each shape, so all its slices have one size."""
-
-    fills_up = True
-
-    def __init__(self, block: Block, function: Callable[..., Any]) -> None:
-        require_usable_tensorflow()
-        self._block, self._function, link = block, function, block.link
-        self.frames = max(
-            1, min(_FRAMES, _SLICE_VALUES // (link.resource_elements * link.users * link.antennas))
-        )
-
-    def forward(self, *inputs: Any) -> Any:
-        compiled = definitions.compiled(self._block, self._function, _compiling.get())
-        return compiled(*map_present(tf.constant, inputs))
-
-    def adjoint(self, wanted: tuple[int, ...], inputs: Any, seeds: Any) -> Any:
-        compiled = definitions.compiled(self._block, _adjoint(self._function, wanted), _compiling.get())
-        return compiled(*map_present(tf.constant, (inputs, seeds)))
+def _forward(block: Block, function: Callable[..., Any], *inputs: Any) -> Any:
+    if block.framework == "torch":
+        return calls.forward(block, function, *inputs)
+    require_usable_tensorflow()
+    return definitions.compiled(block, function, _compiling.get())(*map_present(tf.constant, inputs))
 
 
-class _InTorch:
-    """It runs operation by operation, so its slices are small enough to stay in the cache."""
-
-    fills_up = False
-
-    def __init__(self, block: Block, function: Callable[..., Any]) -> None:
-        self.frames = max(1, _TORCH_ELEMENTS // block.link.resource_elements)
-        self.forward = functools.partial(calls.forward, block, function)
-        self.adjoint = functools.partial(calls.adjoint, block, function)
-
-
-def _runner(block: Block, function: Callable[..., Any]) -> _InTensorFlow | _InTorch:
-    note_run()
-    return (_InTorch if block.framework == "torch" else _InTensorFlow)(block, function)
+def _backward(block: Block, function: Callable[..., Any], wanted: tuple[int, ...], *given: Any) -> Any:
+    if block.framework == "torch":
+        return calls.adjoint(block, function, wanted, *given)
+    return _forward(block, _adjoint(function, wanted), *given)
 
 
 class _Slices:
-    """A batch in a runner's slices. The last may be filled up, with its final frame or with zeros."""
+    """A batch in the slices that a block's framework takes, or else `whole`.
 
-    def __init__(self, runner: _InTensorFlow | _InTorch, batched: Any) -> None:
-        self._frames = len(_arrays(batched)[0]) if batched else None  # None: it takes parameters alone
-        self._size, self._fills_up = runner.frames, runner.fills_up
+    TensorFlow compiles for each shape, so its slices have one size, and the last is filled up with its final
+    frame or with zeros. PyTorch runs operation by operation, so its slices are small enough for the cache.
+    """
+
+    def __init__(self, block: Block, batched: Any, whole: bool) -> None:
+        self._frames = None if whole else len(leaves(batched)[0])
+        self._fills_up, link = block.framework == "tensorflow", block.link
+        values = link.resource_elements * link.users * link.antennas
+        size = (
+            min(_FRAMES, _SLICE_VALUES // values)
+            if self._fills_up
+            else _TORCH_ELEMENTS // link.resource_elements
+        )
+        self._size = max(1, size)
 
     def split(self, nest: Any, filling: Literal["edge", "constant"] = "edge") -> Iterator[Any]:
         if self._frames is None:
@@ -191,41 +176,46 @@ class _Slices:
 
 def call(tape: Tape, block: Block, function: Callable[..., Any], params: Params, *batched: Any) -> Any:
     """`function(block, params, *batched)`. Every array in `batched` and in the result has frames first."""
-    with written_in(block.framework):
-        runner = _runner(block, function)
-        slices = _Slices(runner, batched)
-        result = map_present(
-            slices.join, *(runner.forward(dict(params), *part) for part in slices.split(batched))
-        )
-    record(tape, block, function, params, batched, result)
-    return result
+    whole = not batched or (isinstance(params, PluginParams) and params.learns_buffers)
+
+    def run(definition: Callable[..., Any], values: Params, *inputs: Any) -> Any:
+        slices = _Slices(block, inputs, whole)
+        parts = (_forward(block, definition, values, *part) for part in slices.split(inputs))
+        result = map_present(slices.join, *parts)
+        record(tape, block, definition, values, inputs, result, whole)
+        return result
+
+    return call_definition(run, function, params, *batched)
 
 
 def record(
-    tape: Tape, block: Block, function: Callable[..., Any], params: Params, batched: Any, result: Any
+    tape: Tape,
+    block: Block,
+    function: Callable[..., Any],
+    params: Params,
+    batched: Any,
+    result: Any,
+    whole: bool = False,
 ) -> None:
     """Put on the tape that `result` is what `call` would give."""
     if not tape.recording:
         return
-    with written_in(block.framework):
-        leaves, outputs = _arrays((dict(params), batched)), _arrays(result)
-    wanted = tuple(place for place, leaf in enumerate(leaves) if tape.moves(leaf) and leaf.dtype.kind in "fc")
+    inputs, outputs = leaves((params, batched)), leaves(result)
+    wanted = tuple(place for place, leaf in enumerate(inputs) if tape.moves(leaf) and leaf.dtype.kind in "fc")
 
-    @written_in(block.framework)
     def pullback(*gradients: np.ndarray | None) -> Arrays:
-        runner = _runner(block, function)
-        slices = _Slices(runner, batched)
+        slices = _Slices(block, batched, whole)
         seeds = [
             None if gradient is None else np.asarray(gradient, output.dtype)
             for gradient, output in zip(gradients, outputs, strict=True)
         ]
         pairs = zip(slices.split(batched), slices.split(seeds, "constant"), strict=True)
         parts = zip(
-            *(runner.adjoint(wanted, (dict(params), *part), seed) for part, seed in pairs), strict=True
+            *(_backward(block, function, wanted, (params, *part), seed) for part, seed in pairs), strict=True
         )
         return [
             np.sum(part, axis=0) if place < len(params) else slices.join(*part)
             for place, part in zip(wanted, parts, strict=True)
         ]
 
-    tape.record([leaves[place] for place in wanted], outputs, pullback)
+    tape.record([inputs[place] for place in wanted], outputs, pullback)

@@ -18,6 +18,7 @@ from duidd.core.engines.kernels.checks import checked
 from duidd.core.engines.kernels.patchwork import Patchwork, Rows, map_state
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.graph.engine import DecoderCall, Decodings
+from duidd.core.graph.mode import on_rows
 from duidd.core.graph.parameters import Bound
 from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.decoder import Decoder, Effort, Goal
@@ -43,8 +44,8 @@ class CodeBlocks:
         so_far: Decodings,
     ) -> DecoderCall[Patchwork]:
         """As `Engine.decode`, with the decoder's `way` to run and the planes of `rows`."""
-        inherited = map_state(self._take, state)
-        result = way(self._tape, self._to_blocks(llr), inherited, decoder.params, self._goal(goal))
+        inherited, (_, params) = map_state(self._take, state), on_rows(decoder, self.rows)
+        result = way(self._tape, self._to_blocks(llr), inherited, params, self._goal(goal))
         kept = self.rows if result.kept is None else self.rows[result.kept]
         if result.decoded.posterior is not None:
             posterior |= Patchwork.of(kept, self._to_streams(result.decoded.posterior))

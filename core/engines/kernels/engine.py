@@ -19,6 +19,7 @@ from duidd.core.engines.kernels.plan import KernelPlan, way_of
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.graph.engine import DecoderCall, Decodings, Engine, History, not_finite, on_elements
+from duidd.core.graph.mode import on_rows
 from duidd.core.graph.parameters import Bound, Values
 from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.block import Block
@@ -116,7 +117,7 @@ class KernelEngine(Engine[Patchwork]):
     # Blocks
 
     def refine(self, refiner: Bound[Refiner], prior: Patchwork) -> None:
-        (block, params), seen = refiner, self._observation
+        (block, params), seen = on_rows(refiner, self._active_rows), self._observation
         estimate, covariance = self._plan.ways[block, "refine"](
             self.tape, seen, self._take_prior(prior), params
         )
@@ -141,12 +142,12 @@ class KernelEngine(Engine[Patchwork]):
         )
         return Refinement(ChannelEstimate(h, err_var), covariance)
 
-    def priority(self, scheduler: Scheduler, prior: Patchwork) -> np.ndarray:
-        seen = self._observation
-        found = self._plan.ways[scheduler, "priority"](seen, functools.partial(self._take, prior))
+    def priority(self, scheduler: Bound[Scheduler], prior: Patchwork) -> np.ndarray:
+        block, seen = scheduler.block, self._observation
+        found = self._plan.ways[block, "priority"](seen, functools.partial(self._take, prior))
         priority = np.zeros(self._all_rows.shape, np.float32)
         priority[seen.batch.frames] = found
-        return checked(scheduler, priority)
+        return checked(block, priority)
 
     def prior(self, exchange: Bound[Exchange], history: History[Patchwork]) -> Patchwork:
         return self._exchange(exchange, "prior", history)
@@ -162,7 +163,8 @@ class KernelEngine(Engine[Patchwork]):
         def on_demand(llrs: Sequence[Patchwork]) -> list[Callable[[], np.ndarray]]:
             return [functools.partial(self._take, each) for each in llrs]
 
-        (block, params), earlier = exchange, [StageLLRs(*on_demand(stage)) for stage in history]
+        block, params = on_rows(exchange, self._rows)
+        earlier = [StageLLRs(*on_demand(stage)) for stage in history]
         mixed = self._plan.ways[block, method](self.tape, earlier, *on_demand(llrs), params)
         return Patchwork.of(self._rows, self._checked_in_training(block, mixed))
 
@@ -188,6 +190,7 @@ class KernelEngine(Engine[Patchwork]):
                 seen, rows = seen.keep(needed), rows[needed]
 
         given = map_state(lambda part: part.take(self.tape, seen.batch.frames), state)
+        _, params = on_rows(detector, rows)
         llr, found = way.frames(self.tape, seen, self._take_prior(prior, rows), params, given)
         found = map_state(functools.partial(Patchwork.of, seen.batch.frames), found)
         state = found if rows is self._active_rows else map_state(operator.or_, state, found)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.engines.kernels.tape import Arrays, Tape
-from duidd.core.engines.tensorflow.definitions import map_present
+from duidd.core.support.nests import map_present
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
 

@@ -3,14 +3,15 @@
 import functools
 import math
 import threading
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 from duidd.core.engines.tensorflow.foreign import in_either_framework
 from duidd.core.graph import held
 from duidd.core.graph.held import acting
-from duidd.core.interfaces.block import Block
+from duidd.core.interfaces.block import Block, is_plugin
 from duidd.core.interfaces.decoder import Decoded, Decoder, Effort, Goal, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, detect_with_state
 from duidd.core.interfaces.exchange import Exchange
@@ -26,18 +27,15 @@ from duidd.core.interfaces.step import Params
 from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.frameworks import dtype_name, has_shape, ops
 from duidd.core.support.lazy import Tensor, native_stderr_muted, tf
+from duidd.core.support.nests import leaves
 from duidd.core.support.progress import log
+from duidd.core.support.provenance import files_digest
 
 Made = TypeVar("Made")
+DRAWS = "draws"  # a collection of a graph that draws random numbers
 _TO_THE_END = Goal()
-_KEPT = 128  # compiled functions; a long search must not grow without bound
-_compiled: OrderedDict[Any, Any] = OrderedDict()
+_KEPT = 24  # blocks whose traces outlive their receivers; a long search must not grow without bound
 _lock = threading.RLock()
-
-
-def map_present(function: Callable[..., Any], *nests: Any) -> Any:
-    """`tf.nest.map_structure` that leaves None as it is."""
-    return ops.nest.map_structure(lambda *leaves: None if leaves[0] is None else function(*leaves), *nests)
 
 
 def _wrong(block: Block, found: Any, needed: str) -> DuiddError:
@@ -75,8 +73,8 @@ def detect(
     with acting(block, params) as actor:
         llr, state = detect_with_state(actor, observation, told, params, state)
     llr = _require_shape(block, llr, told.shape, "frame, symbol, subcarrier, user, bit")
-    for part in ops.nest.flatten(state):
-        if part is not None and not (ops.is_tensor(part) and part.shape[:1] == prior.shape[:1]):
+    for part in leaves(state):
+        if not (ops.is_tensor(part) and part.shape[:1] == prior.shape[:1]):
             raise _wrong(block, part, "a state of tensors whose first axis is the frame")
     return ops.reshape(ops.transpose(llr, [0, 3, 1, 2, 4]), prior.shape), state
 
@@ -150,7 +148,8 @@ def _require_covariance(block: Refiner, covariance: Any, frames: int) -> None:
 
 
 def priority(block: Scheduler, params: Params, observation: Observation, grid: Grid, prior: Tensor) -> Tensor:
-    found = block.priority(observation._replace(received=grid), _on_grid(prior, block.link))
+    with acting(block, params) as actor:
+        found = actor.priority(observation._replace(received=grid), _on_grid(prior, block.link))
     return _require_shape(block, found, prior.shape[:2], "frame, user")
 
 
@@ -171,8 +170,7 @@ def decode(
         explaining_missing_graph(type(block), block.place.code),
     ):
         (posterior, info, state), effort = actor._decode_for(goal, apart, llr, state, params)
-    parts = [part for part in tf.nest.flatten(state) if part is not None]
-    if block.place.turns > 1 and any(part.shape[:2] != llr.shape[:2] for part in parts):
+    if block.place.turns > 1 and any(part.shape[:2] != llr.shape[:2] for part in leaves(state)):
         raise InputError(f"to decode users in turn, '{block.name}' must keep its state as [frame, user, …]")
     posterior = _require_shape(block, posterior, llr.shape, "frame, user, n")
     info = _require_shape(block, info, (*llr.shape[:2], block.place.code.k), "frame, user, k")
@@ -219,6 +217,9 @@ class _Compiled:
         if self._proven:
             return self._function(*inputs)
         with _lock:
+            graph = self._function.get_concrete_function(*inputs).graph
+            if graph.get_collection(DRAWS):  # XLA draws other numbers from the same seed
+                self._function = self._trace()
             try:
                 with native_stderr_muted():  # XLA announces its first compilation
                     result = self._function(*inputs)
@@ -227,7 +228,7 @@ class _Compiled:
                 self._function = self._trace()
                 result = self._function(*inputs)
             self._proven = True
-            if self._function.get_concrete_function(*inputs).trainable_variables:
+            if graph.trainable_variables:
                 log.warning(
                     "'%s' uses variables that are not its attributes, so they are neither trained nor saved",
                     self._block.name,
@@ -235,23 +236,34 @@ class _Compiled:
             return result
 
 
+def _identity(block: Block) -> Hashable:
+    """Equal for blocks that compute the same, even on links that were built apart."""
+    link, place = replace(block.link, cache_dir=Path()), getattr(block, "place", None)
+    if place and not is_plugin(place.code):  # another code's graph need not follow from its options
+        place = replace(place, code=_identity(place.code))
+    return type(block), block.options.model_dump_json(), files_digest(block.input_files()), link, place
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def _derived_from(identity: Hashable) -> dict[Hashable, Any]:
+    return {}
+
+
 def forget(block: type[Block]) -> None:
-    """Drop what was traced from a class that has since changed."""
-    with _lock:
-        held.forget()
-        for key in [key for key in _compiled if key[0] is block]:
-            del _compiled[key]
+    """Drop what was traced, since this class has changed."""
+    held.forget()
+    _derived_from.cache_clear()
 
 
 def kept(block: Block, purpose: Hashable, make: Callable[[], Made]) -> Made:
-    """What `make` derives from a block's definition. It is made once for equal blocks of all patterns."""
-    key = type(block), block.options.model_dump_json(), block.link, getattr(block, "place", None), purpose
+    """What `make` derives from a block's definition. It is made once for equal blocks of all receivers."""
     with _lock:
-        found = _compiled.pop(key, None) or make()
-        _compiled[key] = found
-        if len(_compiled) > _KEPT:
-            _compiled.popitem(last=False)
-        return found
+        if "_derived" not in vars(block):
+            vars(block)["_derived"] = _derived_from(_identity(block))
+        derived: dict[Hashable, Made] = vars(block)["_derived"]
+        if purpose not in derived:
+            derived[purpose] = make()
+        return derived[purpose]
 
 
 def compiled(block: Block, function: Callable[..., Any], jit: bool = True) -> Callable[..., Any]:

@@ -10,7 +10,7 @@ from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels.transmit import received
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
-from duidd.core.engines.tensorflow.definitions import map_present
+from duidd.core.engines.tensorflow.plugin_calls import call_definition
 from duidd.core.engines.tensorflow.selection import Selection, as_known
 from duidd.core.graph.engine import Batching, DecoderCall, Decodings, Engine, History, Plan, not_finite
 from duidd.core.graph.parameters import Bound, Values
@@ -30,6 +30,7 @@ from duidd.core.maths.filters import TINY
 from duidd.core.maths.fixed_point import converted, in_steps
 from duidd.core.maths.linalg import abs2
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
+from duidd.core.support.nests import map_present
 
 
 def observation_of(
@@ -66,8 +67,12 @@ class TensorFlowEngine(Engine[Tensor]):
         self.jit = jit  # off for training: XLA compiles a gradient for longer than a short training runs
 
     def _call(self, block: Block, params: Params, function: Callable[..., Any], *inputs: Any) -> Any:
-        tensors = {name: tf.convert_to_tensor(value) for name, value in params.items()}
-        result = definitions.compiled(block, function, jit=self.jit)(tensors, *inputs)
+        def run(definition: Callable[..., Any], *given: Any) -> Any:
+            return definitions.compiled(block, definition, self.jit)(
+                *map_present(tf.convert_to_tensor, given)
+            )
+
+        result = call_definition(run, function, params, *inputs)
         for output in tf.nest.flatten(result)[:2] if tf.executing_eagerly() else ():
             if output is not None and not np.isfinite(output).all():
                 raise not_finite(block)
@@ -143,9 +148,9 @@ class TensorFlowEngine(Engine[Tensor]):
     def beliefs(self) -> Refinement:
         return map_present(np.asarray, self._beliefs)
 
-    def priority(self, scheduler: Scheduler, prior: Tensor) -> Tensor:
+    def priority(self, scheduler: Bound[Scheduler], prior: Tensor) -> Tensor:
         inputs = map_present(tf.stop_gradient, (self._observation(), Grid(self._grid.n0), prior))
-        return as_known(self._call(scheduler, {}, definitions.priority, *inputs))
+        return as_known(self._call(*scheduler, definitions.priority, *inputs))
 
     def prior(self, exchange: Bound[Exchange], history: History[Tensor]) -> Tensor:
         return self._exchange(exchange, tuple(history))

@@ -10,6 +10,7 @@ from duidd.core.engines.pytorch import calls
 from duidd.core.interfaces.block import Block
 from duidd.core.support import frameworks
 from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.nests import leaves, map_present, refilled
 
 
 def in_either_framework(definition: calls.Definition) -> calls.Definition:
@@ -19,18 +20,9 @@ def in_either_framework(definition: calls.Definition) -> calls.Definition:
     def call(block: Block, *inputs: Any) -> Any:
         if block.framework == frameworks.current.get():
             return definition(block, *inputs)
-        return _from_tensorflow(block, definition, inputs)
+        return _from_tensorflow(block, definition, map_present(tf.convert_to_tensor, inputs))
 
     return call
-
-
-def _leaves(nest: Any) -> list[Any]:
-    return [leaf for leaf in tf.nest.flatten(nest) if leaf is not None]
-
-
-def _refilled(nest: Any, leaves: Any) -> Any:
-    remaining = iter(leaves)
-    return tf.nest.map_structure(lambda leaf: None if leaf is None else next(remaining), nest)
 
 
 def _harmless(tensor: Tensor) -> np.ndarray:
@@ -47,20 +39,21 @@ def _operation(function: Callable[..., Any], tensors: list[Tensor], like: list[A
 
 
 def _from_tensorflow(block: Block, definition: calls.Definition, inputs: Any) -> Any:
-    given = list(map(tf.convert_to_tensor, _leaves(inputs)))
+    given = leaves(inputs)
     wanted = [place for place, each in enumerate(given) if each.dtype.is_floating or each.dtype.is_complex]
 
     def forward(*arrays: np.ndarray) -> Any:
-        return calls.forward(block, definition, *_refilled(inputs, arrays))
+        return calls.forward(block, definition, *refilled(inputs, arrays))
 
-    def backward(*arrays: np.ndarray) -> list[np.ndarray]:
-        return calls.adjoint(block, definition, wanted, _refilled(inputs, arrays), arrays[len(given) :])
+    def backward(*arrays: np.ndarray) -> Any:
+        own, seeds = arrays[: len(given)], arrays[len(given) :]
+        return calls.adjoint(block, definition, wanted, refilled(inputs, own), seeds)
 
-    example = forward(*(np.asarray(each) if tf.executing_eagerly() else _harmless(each) for each in given))
+    example = forward(*map(np.asarray if tf.executing_eagerly() else _harmless, given))
 
     @tf.custom_gradient
     def differentiable(*tensors: Tensor) -> Any:
-        outputs = _operation(lambda *arrays: _leaves(forward(*arrays)), list(tensors), _leaves(example))
+        outputs = _operation(lambda *arrays: leaves(forward(*arrays)), list(tensors), leaves(example))
 
         def pullback(*seeds: Tensor) -> list[Tensor | None]:
             dense = [
@@ -72,4 +65,4 @@ def _from_tensorflow(block: Block, definition: calls.Definition, inputs: Any) ->
 
         return outputs, pullback
 
-    return _refilled(example, tf.nest.flatten(differentiable(*given)))
+    return refilled(example, tf.nest.flatten(differentiable(*given)))

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.engines.tensorflow.definitions import map_present
 from duidd.core.graph.turns import Turn, is_known
 from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.nests import map_present
 
 
 def as_known(values: Tensor) -> Any:
