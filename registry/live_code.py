@@ -110,7 +110,6 @@ class _Walk:
         members = {name: item for name, item in vars(block).items() if name not in _BOOKKEEPING}
         members.pop("__annotations__", None)
         members.pop("__slotnames__", None)  # left by pickling
-        members.pop("_off_the_kernels", None)  # left by the kernel engine
         return self.describe([block.__bases__, dict(sorted(members.items()))])
 
     def _function(self, function: FunctionType) -> Any:

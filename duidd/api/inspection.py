@@ -14,6 +14,11 @@ from duidd.studies.simulation.grid import levels
 from duidd.studies.simulation.simulator import Simulator
 
 
+def _level(simulator: Simulator, ebno: float | None, snr: float | None) -> float | None:
+    given = levels(simulator.axis, ebno, snr)
+    return given[0] if given else None
+
+
 @numbers_as_typed
 def inspect(
     scenario: ScenarioLike,
@@ -33,7 +38,7 @@ def inspect(
     require_range("frames", frames, 1, limits.FRAMES)
     bench = context.bench(scenario)
     simulator = Simulator(bench, *context.receiver(bench, pattern, weights), seed)
-    (level,) = levels(bench.link.axis, ebno, snr) or [None]
+    level = _level(simulator, ebno, snr)
     return inspect_receiver(simulator, level, frames, early_exit)
 
 
@@ -57,5 +62,5 @@ def export(
     require_range("frames", frames, 1, 100)
     bench = context.bench(scenario)
     simulator = Simulator(bench, *context.receiver(bench, pattern, weights), seed)
-    (level,) = levels(bench.link.axis, ebno, snr) or [None]
+    level = _level(simulator, ebno, snr)
     return write_export(simulator, folder, level, frames, early_exit)

@@ -13,6 +13,7 @@ from duidd.studies.jobs.train import Training, train_receiver
 from duidd.studies.paper.receivers import BASELINE
 from duidd.studies.setup.scenarios import DEFAULT_SCENARIO, ScenarioLike
 from duidd.studies.simulation.grid import levels, parse_range
+from duidd.studies.simulation.measurement import Measurement
 from duidd.studies.tracking.runs import WEIGHTS
 from duidd.studies.training.recipes import choose_recipe
 from duidd.studies.training.trainer import Trainer
@@ -86,5 +87,5 @@ def run(
     bench = context.bench(scenario)
     trainer = Trainer(bench, bench.receiver(pattern), choose_recipe(recipe, steps), seed)
     return train_and_compare(
-        trainer, context.tracker, stopping, target_bler, genie=genie, early_exit=early_exit
+        trainer, Measurement(target_bler, stopping, seed, early_exit), context.tracker, genie
     )

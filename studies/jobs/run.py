@@ -15,9 +15,9 @@ from duidd.studies.reports.views import UNTRAINED_NOTE, Shown, performance_table
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
 from duidd.studies.simulation.crossing import Estimate
-from duidd.studies.simulation.results import Performance, gain, performance
-from duidd.studies.simulation.simulator import Simulator, Stopping
-from duidd.studies.simulation.threshold import trace_curve
+from duidd.studies.simulation.measurement import Measurement
+from duidd.studies.simulation.results import Performance, gain
+from duidd.studies.simulation.simulator import Simulator
 from duidd.studies.tracking.runs import WEIGHTS, Run, Tracker
 from duidd.studies.training.trainer import Trainer
 
@@ -37,32 +37,26 @@ class RunResult(Shown):
         return performance_table(self.receivers, self.target_bler, against=1)
 
 
-def train_and_compare(
-    trainer: Trainer,
-    tracker: Tracker,
-    stopping: Stopping,
-    target_bler: float,
-    *,
-    genie: bool,
-    early_exit: bool,
-) -> RunResult:
+def train_and_compare(trainer: Trainer, measurement: Measurement, tracker: Tracker, genie: bool) -> RunResult:
     """The weights, the results and their plot go to a new folder of the workspace."""
-    bench, receiver, seed = trainer.bench, trainer.receiver, trainer.seed
+    bench, receiver, seed, target_bler = (
+        trainer.bench,
+        trainer.receiver,
+        trainer.seed,
+        measurement.target_bler,
+    )
     others = {"untrained" + UNTRAINED_NOTE: receiver, **_yardsticks(bench, receiver, genie)}
     folder, curves = bench.workspace.planned_folder("run"), list[Performance]()
     bench.link.prepare()
 
     def measure(label: str, receiver: Receiver, values: Values, tracked: Run) -> Simulator:
-        simulator = Simulator(bench, receiver, values, seed, early_exit=early_exit, stored=True)
         log.info("simulating: %s", label)
-        guess = (curves[-1].level if curves else None) or 0
-        threshold, points = trace_curve(
-            simulator.stratified(stopping, target_bler), target_bler, stopping, guess
-        )
-        curves.append(performance(label, simulator.receiver, not curves, threshold, points))
-        tracked.settings({"seed": seed, "target_bler": target_bler, **asdict(stopping)})
+        simulator = measurement.simulator(bench, receiver, values)
+        found = measurement.of(label, simulator, curves[-1].level if curves else None, curve=True)
+        curves.append(replace(found, trained=not curves))
+        tracked.settings({"seed": seed, **asdict(measurement.stopping)})
         tracked.performance(curves[-1], target_bler)
-        early_exit_caution(simulator, points, target_bler)
+        early_exit_caution(simulator, found.points, target_bler)
         return simulator
 
     with tracker.start(short_form(str(receiver.pattern)), "run") as parent:
@@ -92,10 +86,8 @@ def train_and_compare(
 
 def _yardsticks(bench: Bench, receiver: Receiver, genie: bool) -> dict[str, Receiver]:
     """One stage with all of the receiver's iterations. A code without a Tanner graph keeps its decoder."""
-    iterations, last = (
-        max(1, min(receiver.cost().decoder_iterations, 1000)),
-        receiver.pattern.stages[-1].decoder,
-    )
+    iterations = max(1, min(receiver.cost().decoder_iterations, 1000))
+    last = receiver.pattern.stages[-1].decoder
     assert last is not None
     own_decoder = replace(last, iterations=last.iterations and iterations)
     patterns = {"LMMSE": f"lmmse ldpc:{iterations}" if bench.link.code.graph else f"lmmse {own_decoder}"}

@@ -49,11 +49,12 @@ class Receivers(Shown):
 
 def _entry(name: str, weights: Weights) -> ShippedReceiver:
     origin = weights.origin
-    stated = origin["result"] | origin | {"name": name, "scenario": origin["scenario_name"]}
+    stated = origin["result"] | origin | {"name": name, "pattern": weights.pattern}
+    stated["scenario"] = origin["scenario_name"]
     if "pusch" not in origin["scenario"]:
         stated["snr_at_target"] = None
     known = {each.name for each in fields(ShippedReceiver)} & stated.keys()
-    return ShippedReceiver(**{key: stated[key] for key in known} | {"pattern": weights.pattern})
+    return ShippedReceiver(**{key: stated[key] for key in known})
 
 
 def list_shipped() -> Receivers:
