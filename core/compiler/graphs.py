@@ -58,9 +58,9 @@ def evaluate(
         except NotTraceableError as error:
             raise refusal(block, op.traceback, error) from error
         known |= {tensor.name: values for tensor, values in zip(op.outputs, results, strict=True)}
-    return [_rows(formula, known[tensor.name], grid) for tensor in graph.outputs]
+    return [_rows(formula, known[tensor.name]) for tensor in graph.outputs]
 
 
-def _rows(formula: Formula, result: Local, grid: tuple[int, ...]) -> list[int]:
-    entries = operations.entries(formula, locality.on_grid(result, grid).entries)
+def _rows(formula: Formula, result: Local) -> list[int]:
+    entries = operations.entries(formula, locality.on_grid(result).entries)
     return [part.node for z in entries.flat for part in ((z.real, z.imag) if type(z) is Complex else (z,))]

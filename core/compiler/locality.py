@@ -56,8 +56,8 @@ class Local(NamedTuple):
 
 def _one_repeat(entries: np.ndarray, axis: int, repeats: int) -> np.ndarray:
     split = entries.reshape(*entries.shape[:axis], repeats, -1, *entries.shape[axis + 1 :])
-    first, *others = np.moveaxis(split, axis, 0)
-    if entries.strides[axis] and not all(np.array_equal(first, other) for other in others):
+    first = split[(slice(None),) * axis + (0,)]
+    if entries.strides[axis] and not np.all(split == np.expand_dims(first, axis)):
         raise NotTraceableError("it treats resource elements differently")
     return first
 
@@ -96,11 +96,11 @@ def placed(entries: np.ndarray, spans: Iterable[Span], shape: Sequence[int]) -> 
     return Local(entries, tuple(() if own == whole else next(remaining) for own, whole in pairs))
 
 
-def on_grid(tensor: Local, grid: Sequence[int]) -> Local:
-    """A tensor [frame, symbol, subcarrier, …] in which each element has its own place."""
-    elements = Local.leading(np.zeros((1, 1, 1)), grid)
+def on_grid(tensor: Local) -> Local:
+    """A tensor [frame, symbol*, subcarrier*, …] in which each element has its own place."""
+    elements = Local.leading(np.zeros((1, 1, 1)), tensor.shape[:3])
     (entries, _), _ = aligned([tensor, elements], [range(len(tensor.spans)), range(3)])
-    return Local.leading(entries, grid)
+    return Local(entries, elements.spans + tensor.spans[3:])
 
 
 def reshaped(tensor: Local, shape: Sequence[int]) -> Local:

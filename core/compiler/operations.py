@@ -295,10 +295,11 @@ def evaluate(formula: Formula, op: Any, inputs: list[Local], grid: Shape) -> lis
     outputs = _outputs(formula, op, inputs)
     if len(formula.nodes) > MOST_NODES:
         raise NotTraceableError(TOO_LARGE)
+    grids = set(itertools.product(grid[:1], (1, grid[1]), (1, grid[2])))
     for place, tensor in enumerate(outputs):
         # What is only repeated over the grid, as a first state of zeros is, need not be held whole.
-        if tensor.shape[:3] == grid and op.outputs[place].dtype.name in _DTYPES:
+        if tensor.shape[:3] in grids and op.outputs[place].dtype.name in _DTYPES:
             with contextlib.suppress(NotTraceableError):
-                values, spans = locality.on_grid(tensor, grid)
+                values, spans = locality.on_grid(tensor)
                 outputs[place] = Local(entries(formula, values), spans)
     return outputs

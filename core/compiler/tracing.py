@@ -206,12 +206,10 @@ def chain_of(block: Detector) -> Chain:
     """It holds for all inputs. A `NotTraceableError` says where the helpers fall short."""
     if keeps_state(block):
         raise NotTraceableError("it keeps a state")
-    if (held := held_by(block)) and held.parameters():
+    twin = _anew(block)
+    if (held := held_by(twin)) and held.parameters():
         raise NotTraceableError("it holds layers or variables")
-    twin, shapes = (
-        _anew(block),
-        {name: np.shape(each._example()) for name, each in block.parameters().items()},
-    )
+    shapes = {name: np.shape(each._example()) for name, each in twin.parameters().items()}
     first, second = (recognise(twin, calls.record(twin, shapes), shapes) for _ in range(2))
     if first != second:
         raise NotTraceableError("it changes from call to call")

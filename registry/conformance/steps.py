@@ -27,6 +27,8 @@ from duidd.registry.conformance.subject import (
 )
 from duidd.registry.conformance.trial import Trial, beliefs, trials
 
+_CROWD = 24  # frames; more than an engine gives a definition at once
+
 
 def shapes(subject: Subject) -> None:
     for link, frames in ((subject.link(), 1), (subject.link(csi="ls", antennas=5), 3)):
@@ -83,18 +85,16 @@ def extrinsic(subject: Subject) -> str | None:
 
 
 def independence(subject: Subject) -> None:
+    """A frame alone, and as the last of many."""
     link = subject.link()
-    samples = draw(link, 3.0)
-    mixed = joined([draw(link, 3.0, frames=1), draw(link, 12.0, first_frame=100, frames=samples.frames - 1)])
-    llr = beliefs(samples, 2)
+    alone, others = draw(link, 3.0, frames=1), draw(link, 12.0, first_frame=100, frames=_CROWD)
+    llr = beliefs(alone, 2)
+    among_others = joined([others, alone]), np.concatenate([-3 * beliefs(others, 2), llr])
     for trial in trials(subject, link):
-        if (
-            relative_error(trial(mixed, np.concatenate([llr[:1], -3 * llr[1:]]))[0], trial(samples, llr)[0])
-            > 1e-5
-        ):
+        if relative_error(trial(*among_others)[-1], trial(alone, llr)[0]) > 1e-5:
             raise Breach(
-                "a frame's output changes with the other frames; give every reduction an axis, "
-                "and never axis 0"
+                "a frame's output changes with the other frames, their number or its place among them; "
+                "give every reduction an axis, and never axis 0"
             )
 
 

@@ -26,6 +26,7 @@ from duidd.core.support.errors import InputError
 
 FRAMES = 4
 _LINK = {"antennas": 4, "users": 2, "subcarriers": 12, "data_symbols": 4}
+_WIDER = {"subcarriers": 37, "data_symbols": 7}  # several resource blocks, and no whole number of vectors
 _UPLINK = {
     "antennas": 4,
     "pusch": {"n_size_bwp": 1, "users": [{"dmrs": {"dmrs_port_set": [port]}} for port in (0, 2)]},
@@ -50,6 +51,7 @@ _PATTERNS = {
 }
 # Equal LLRs, as from a detector that clips, tie in min-sum, whose gradient is then a matter of choice.
 _SMOOTH_DECODER = "ldpc:2[rule=sumproduct]"
+_MOST_GAP = {"loss": 1e-4, "gradient": 1e-2, "LLRs": 1e-4}  # between the engines, relative
 
 
 class Breach(Exception):
@@ -180,6 +182,15 @@ def nudged(receiver: Receiver) -> Values:
     return values
 
 
+def _gap_in_llrs(subject: Subject, link: Link) -> float:
+    receiver, samples = subject.receiver(link), draw(link, 0.0)
+    kernels, meant = (
+        receiver.run(ENGINES[name](link.shape), samples, nudged(receiver)).info
+        for name in ("kernels", "tensorflow")
+    )
+    return relative_error(kernels, meant)
+
+
 def engines_agree(subject: Subject) -> str:
     """In a whole receiver, as a graph and, where there is one, as a kernel."""
     link = subject.link()
@@ -198,16 +209,17 @@ def engines_agree(subject: Subject) -> str:
                 ) from None
             flat = np.concatenate(list(gradient.values()), axis=None)
             found[name] = np.array(value), flat, receiver.run(engine, samples, values).info
+        gaps = dict(zip(_MOST_GAP, map(relative_error, found["kernels"], found["tensorflow"]), strict=True))
+        if subject.block.kind == "detector" and not subject.overrides:
+            gaps["LLRs"] = np.maximum(gaps["LLRs"], _gap_in_llrs(subject, subject.link(**_WIDER)))
     mend = (
         "change the kernel or its adjoint to match the definition"
         if uses_kernel(subject.block)
         else "the same definition gave two results: look for values that it keeps between calls, random "
         "numbers, or a choice between equal values that rounding decides"
     )
-    for what, most, one, other in zip(
-        ("loss", "gradient", "LLRs"), (1e-4, 1e-2, 1e-4), found["kernels"], found["tensorflow"], strict=True
-    ):
-        if not (gap := relative_error(one, other)) <= most:
+    for what, most in _MOST_GAP.items():
+        if not (gap := gaps[what]) <= most:
             raise Breach(f"the engines differ in the {what} by {gap:.1e}, where {most:g} is allowed; {mend}")
     return (
         "kernel against definition"

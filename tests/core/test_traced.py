@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT, SMALL, SMALL_TOML, bench, draw, engines_differ
+from support import ROOT, SMALL, SMALL_TOML, bench, draw, engines_differ, relative_error
 
 import duidd
 from duidd import core
@@ -18,7 +18,13 @@ from duidd.core.compiler.chain import Chain
 from duidd.core.compiler.formula import NotTraceableError
 from duidd.core.compiler.tracing import Inputs, Traced, trace
 from duidd.core.engines.kernels import bridge, routes
+from duidd.core.graph.receiver import Receiver
+from duidd.core.patterns.syntax import Word
 from duidd.core.support.errors import DuiddError
+from duidd.plugins.detectors.lmmse import Lmmse
+from duidd.registry.conformance import steps
+from duidd.registry.conformance.subject import Breach, Subject, nudged
+from duidd.registry.discovery import installed
 
 CLOSE = 1e-4, 1e-2, 5e-2
 MOVING = {"name": "tdl", "speed": 50, "positions": 20}
@@ -235,12 +241,29 @@ def test_a_torch_definition_is_a_chain_only_if_it_keeps_to_the_helpers():
         lambda _, x, w: torch.as_tensor(x),
         lambda _, x, w: torch.cat([x]),
         lambda _, x, w: torch.nn.Dropout()(x),
-        lambda _, x, w: np.tanh(x),
+        lambda _, x, w: np.asarray(x),
         lambda _, x, w: -x if torch.is_tensor(x) else x,
         lambda _, x, w: x * w,
         lambda _, x, w: x**2,
     ):
         assert isinstance(way_of(change, core.TorchDetector), str)
+
+
+def test_a_chain_that_ends_in_an_mmse_filter_detects_single_users(monkeypatch):
+    plugin = ROOT / "examples" / "duidd-plain-pic" / "duidd_plain_pic.py"
+    setup = Context({"plugins": [plugin]}).bench(SMALL)
+
+    def llrs():
+        receiver = setup.receiver("serial (plain_pic ldpc:1)*2")
+        return (
+            Receiver(receiver.pattern, setup.link).run(setup.new_engine(), draw(setup), nudged(receiver)).info
+        )
+
+    with monkeypatch.context() as patch:
+        patch.delattr(routes, "detect")
+        by_rows = llrs()
+    monkeypatch.setattr(routes, "rows_kernel", lambda block: None)
+    assert relative_error(by_rows, llrs()) < 1e-4
 
 
 @pytest.mark.slow
@@ -262,6 +285,25 @@ def test_a_nan_is_not_lost_on_the_way(function, bridged):
     with pytest.raises(DuiddError, match="shifted"):
         receiver.run(setup.new_engine(), draw(setup), receiver.starting_values())
     assert not bridged
+
+
+@pytest.mark.slow
+def test_the_check_finds_faults_that_begin_at_a_late_frame_or_subcarrier(tmp_path):
+    class Late(Lmmse):
+        name = "late"
+
+        def detect(self, observation, prior, params):
+            frame, _, subcarrier = np.indices(prior.shape[:3])[..., None, None]
+            return super().detect(observation, prior, params) * np.where(
+                (frame > 11) | (subcarrier > 23), np.float32(0.5), 1
+            )
+
+    duidd.register(Late)
+    core.stands_in_for(Late, "detect")(Lmmse.detect_kernel)
+    subject = Subject(Late, Word("late", None, {}, 0), {}, installed(), tmp_path)
+    for check, words in ((steps.independence, "its place among them"), (steps.engines_agree, "in the LLRs")):
+        with pytest.raises(Breach, match=words):
+            check(subject)
 
 
 def test_a_detector_that_leaves_the_kernels_is_told_at_which_line(cli):
