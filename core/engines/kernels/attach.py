@@ -5,7 +5,7 @@
 | `detect` | a `KernelObservation`, the prior or None, the parameters | extrinsic LLRs |
 | `detect_rows` | no tape: a `KernelObservation`, `Beliefs`, the rows, the parameters | their LLRs |
 | `refine` | as `detect` | a `KernelEstimate`, a covariance or None |
-| `priority` | no tape: a `KernelObservation`, and a function that gives the prior | [frame, stream] |
+| `priority` | no tape: a `KernelObservation`, a function that gives the prior, params | [frame, stream] |
 | `prior`, `decoder_input` | as the definition, with functions that give the LLRs | LLRs |
 | `decode` | LLRs, the state or None, the parameters, a `Goal` | a `KernelDecoded` |
 | `loss` | as the definition, with the bits as bytes | each user's loss |

@@ -143,8 +143,8 @@ class KernelEngine(Engine[Patchwork]):
         return Refinement(ChannelEstimate(h, err_var), covariance)
 
     def priority(self, scheduler: Bound[Scheduler], prior: Patchwork) -> np.ndarray:
-        block, seen = scheduler.block, self._observation
-        found = self._plan.ways[block, "priority"](seen, functools.partial(self._take, prior))
+        (block, params), seen = on_rows(scheduler, self._active_rows), self._observation
+        found = self._plan.ways[block, "priority"](seen, functools.partial(self._take, prior), params)
         priority = np.zeros(self._all_rows.shape, np.float32)
         priority[seen.batch.frames] = found
         return checked(block, priority)

@@ -42,9 +42,11 @@ def _refine(block: Any, tape: Tape, seen: KernelObservation, prior: Prior, param
     return KernelEstimate.of(tape, estimate), covariance
 
 
-def _priority(block: Any, seen: KernelObservation, prior: Callable[[], np.ndarray]) -> np.ndarray:
+def _priority(
+    block: Any, seen: KernelObservation, prior: Callable[[], np.ndarray], params: Params
+) -> np.ndarray:
     inputs = seen.natural(block), seen.batch.grid(block), prior()
-    return np.asarray(bridge.call(Tape(), block, bridge.priority, {}, *inputs))
+    return np.asarray(bridge.call(Tape(), block, bridge.priority, params, *inputs))
 
 
 def _exchange(block: Any, tape: Tape, history: Sequence[StageLLRs[Any]], *others: Any) -> np.ndarray:

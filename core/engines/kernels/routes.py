@@ -19,11 +19,12 @@ from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.patchwork import map_state
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow import definitions
+from duidd.core.graph.mode import in_training
+from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.step import Params
 from duidd.core.support.frameworks import NAMES
 from duidd.core.support.progress import log
-from duidd.core.support.provenance import PACKAGE
 
 untraced = weakref.WeakKeyDictionary[Detector, str]()  # those that have run in their framework, and why
 _announced = weakref.WeakSet[type]()
@@ -52,7 +53,10 @@ def detect(
 ) -> tuple[np.ndarray, Any]:
     """The LLRs' planes and the new state."""
     inputs = Inputs(seen.grid, map_state(Part.of, state))
-    way = definitions.kept(block, repr(inputs), lambda: _decide(block, inputs, params))
+    if in_training(params):
+        way: Chain | Traced | str = "its network is being trained"
+    else:
+        way = definitions.kept(block, repr(inputs), lambda: _decide(block, inputs, params))
     if isinstance(way, Chain):
         return traced.run_chain(way, tape, seen, prior, params), None
     if isinstance(way, Traced):
@@ -67,7 +71,7 @@ def _decide(block: Detector, inputs: Inputs, params: Params) -> Chain | Traced |
     try:
         return trace(block, inputs, params)
     except NotTraceableError as error:
-        if type(block) not in _announced and not type(block).__module__.startswith(f"{PACKAGE}."):
+        if type(block) not in _announced and is_plugin(block):
             _announced.add(type(block))
             framework = NAMES[block.framework]
             log.info(
