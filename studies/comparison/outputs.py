@@ -29,8 +29,9 @@ class Outputs:
             if given:
                 atomic.require_writable(path)
 
-    def paths(self) -> list[str]:
-        return [str(self._plot), *map(str, self._tables)]
+    def paths(self) -> tuple[str, str, str]:
+        csv, latex = self._tables
+        return str(self._plot), str(csv), str(latex)
 
     def write(self, result: Any, figure: Any, data: Table, paper: Table) -> None:
         """`data` is the table for programs, and `paper` the one for readers."""
