@@ -45,7 +45,12 @@ def _needed(graph: Any) -> list[Any]:
 
 
 def evaluate(
-    formula: Formula, block: Detector, graph: Any, inputs: Mapping[str, Local], grid: tuple[int, ...]
+    formula: Formula,
+    block: Detector,
+    graph: Any,
+    inputs: Mapping[str, Local],
+    outputs: list[Any],
+    grid: tuple[int, ...],
 ) -> list[list[int]]:
     """The nodes of each output [frame, symbol, subcarrier, …], as rows. `inputs` are by name."""
     captured = ((outer, inner) for outer, inner in graph.captures if inner.dtype != tf.resource)
@@ -58,7 +63,7 @@ def evaluate(
         except NotTraceableError as error:
             raise refusal(block, op.traceback, error) from error
         known |= {tensor.name: values for tensor, values in zip(op.outputs, results, strict=True)}
-    return [_rows(formula, known[tensor.name]) for tensor in graph.outputs]
+    return [_rows(formula, known[tensor.name]) for tensor in outputs]
 
 
 def _rows(formula: Formula, result: Local) -> list[int]:

@@ -20,6 +20,8 @@ from duidd.core.interfaces.step import Params
 from duidd.core.maths.filters import mmse_filter
 from duidd.core.maths.linalg import scale
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
+from duidd.core.support.nests import leaves, map_present, refilled
+from duidd.core.support.seeding import generator_states, seeded
 from duidd.core.vectors import arrays
 
 # Frames of the traced graph, and of the trial. They differ, so that a result that follows their number shows.
@@ -83,17 +85,6 @@ class Traced:
         return Machine(assemble(formula, outputs, self._parameters), self._parameters)
 
 
-def present(nest: Any) -> list[Any]:
-    """The leaves of a state that are not None."""
-    return [leaf for leaf in tf.nest.flatten(nest) if leaf is not None]
-
-
-def packed(state: Any, tensors: list[Any]) -> Any:
-    """The inverse of `present`: `tensors` in the places of the leaves of `state`."""
-    remaining = iter(tensors)
-    return tf.nest.map_structure(lambda leaf: None if leaf is None else next(remaining), state)
-
-
 def joined(params: Params) -> np.ndarray:
     """All parameters' entries, as a program numbers them."""
     return np.concatenate([np.empty(0), *map(np.ravel, params.values())], dtype=np.float32)
@@ -106,14 +97,18 @@ def _anew(block: Detector) -> Detector:
 
 def _definition(block: Detector, inputs: Inputs, sources: dict[Port, list[Tensor]], params: Params) -> Any:
     """The LLRs and the new state. The sources are not whitened, so that is the first step."""
+    from duidd.core.support.keras_mode import keras_mode
+
     (y,), (h,), (gram,), (matched,), (noise,), (n0,), (prior,), state = map(sources.get, sorted(sources))
     precision = 1 / noise[..., None]
     whitening, gram = tf.sqrt(precision), scale(gram, precision[..., None])
     h = scale(tf.linalg.matrix_transpose(h), whitening[..., None])
     white = scale(y, whitening), h, gram, scale(matched, precision)
     seen = Observation(*white, *mmse_filter(gram, tf.ones(block.link.users)), received=Grid(n0[:, 0, 0]))
-    with acting(_anew(block), params) as actor:
-        return detect_with_state(actor, seen, prior, params, packed(inputs.state, state))
+    # As in measuring. Keras's seeds are drawn, so that a layer which uses one has no program.
+    mode = keras_mode(False, lambda: tf.random.uniform([2], maxval=2**30, dtype=tf.int32))
+    with seeded(0), mode, acting(_anew(block), params) as actor:
+        return detect_with_state(actor, seen, prior, params, refilled(inputs.state, state))
 
 
 def _examples(block: Detector, inputs: Inputs) -> dict[Port, list[np.ndarray]]:
@@ -135,13 +130,13 @@ def _examples(block: Detector, inputs: Inputs) -> dict[Port, list[np.ndarray]]:
         Port.NOISE: [n0 + normal(*inputs.channel, dtype="float32") ** 2],
         Port.N0: [n0],
         Port.PRIOR: [2 * normal(*grid, link.users, link.bits_per_symbol, dtype="float32")],
-        Port.STATE: [abs(normal(*part.shape)).astype(part.dtype) for part in present(inputs.state)],
+        Port.STATE: [abs(normal(*part.shape)).astype(part.dtype) for part in leaves(inputs.state)],
     }
 
 
 def _require_on_grid(block: Detector, state: Any) -> None:
     grid = block.link.data_symbols, block.link.subcarriers
-    if any(part.shape[:2] != grid or part.dtype not in ("float32", "complex64") for part in present(state)):
+    if any(part.shape[:2] != grid or part.dtype not in ("float32", "complex64") for part in leaves(state)):
         raise NotTraceableError("its state is not float32 or complex64 [frame, symbol, subcarrier, …]")
 
 
@@ -159,15 +154,15 @@ def _program(
     )
     graph = function.get_concrete_function(*specs).graph
     (llr, state), (prior,) = graph.structured_outputs, specs[0][Port.PRIOR]
-    if not all(map(tf.is_tensor, [llr, *present(state)])) or llr.shape != prior.shape:
+    if not all(map(tf.is_tensor, [llr, *leaves(state)])) or llr.shape != prior.shape:
         raise NotTraceableError("its results are not tensors of known shapes")
-    if llr.dtype != tf.float32 or any(each.shape[:1] != [_FRAMES] for each in present(state)):
+    if llr.dtype != tf.float32 or any(each.shape[:1] != [_FRAMES] for each in leaves(state)):
         raise NotTraceableError("its results are not float32 LLRs and a state with the frame first")
-    state = packed(state, list(map(Part.of, present(state))))
+    outputs, state = [llr, *leaves(state)], map_present(Part.of, state)
     _require_on_grid(block, state)
 
     formula, shapes = Formula(), {name: np.shape(each) for name, each in params.items()}
-    leaves = [
+    entries = [
         *(
             tensor
             for port in sorted(sources)
@@ -175,8 +170,8 @@ def _program(
         ),
         *graphs.parameter_entries(formula, shapes).values(),
     ]
-    known = {tensor.name: leaf for tensor, leaf in zip(graph.inputs, leaves, strict=False)}
-    llrs, *states = graphs.evaluate(formula, block, graph, known, tuple(prior.shape[:3]))
+    known = {tensor.name: leaf for tensor, leaf in zip(graph.inputs, entries, strict=False)}
+    llrs, *states = graphs.evaluate(formula, block, graph, known, outputs, tuple(prior.shape[:3]))
     results = {Port.LLR: llrs, Port.NEW_STATE: [node for nodes in states for node in nodes]}
     return Traced(formula, results, state, sum(map(math.prod, shapes.values())))
 
@@ -189,7 +184,7 @@ def _require_agreement(
     params = {
         name: np.float32(each + random.uniform(0.01, 0.05, np.shape(each))) for name, each in params.items()
     }
-    meant = present(_definition(block, inputs, *tf.nest.map_structure(tf.constant, (sources, params))))
+    meant = leaves(_definition(block, inputs, *tf.nest.map_structure(tf.constant, (sources, params))))
     planes = {port: Planes(to_planes(each, grid), math.prod(grid)) for port, each in sources.items() if each}
     expected = to_planes(list(map(np.asarray, meant)), grid)[..., : math.prod(grid)]
     found = np.concatenate(traced.forward(joined(params), planes), axis=1)
@@ -210,10 +205,16 @@ def chain_of(block: Detector) -> Chain:
     if (held := held_by(twin)) and held.parameters():
         raise NotTraceableError("it holds layers or variables")
     shapes = {name: np.shape(each._example()) for name, each in twin.parameters().items()}
-    first, second = (recognise(twin, calls.record(twin, shapes), shapes) for _ in range(2))
-    if first != second:
+    chains = []
+    for _ in range(2):
+        with seeded(0):  # in a graph, what Python draws is a constant; in PyTorch it is drawn for each frame
+            before = block.framework == "torch" and generator_states()
+            chains.append(recognise(twin, calls.record(twin, shapes), shapes))
+            if before and generator_states() != before:
+                raise NotTraceableError("it draws random numbers")
+    if chains[0] != chains[1]:
         raise NotTraceableError("it changes from call to call")
-    return first
+    return chains[0]
 
 
 def trace(block: Detector, inputs: Inputs, params: Params) -> Chain | Traced:

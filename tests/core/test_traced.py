@@ -187,6 +187,7 @@ NOT_LOCAL = [
     ("regroups", lambda _, x, w: tf.reshape(tf.transpose(x, [0, 2, 1, 3, 4]), x.shape)),
     ("does not give what its definition gives", lambda _, x, w: x * (1 + w[0] * x.shape[0])),
     ("Random", lambda _, x, w: tf.nn.dropout(x, 0.1)),
+    ("Random", lambda _, x, w: x * tf.keras.random.normal([2])),
     ("gradient of its own", lambda _, x, w: straight_through(x)),
     ("Erf is not traced", lambda _, x, w: tf.math.erf(x)),
 ]
@@ -235,7 +236,7 @@ def test_a_torch_definition_is_a_chain_only_if_it_keeps_to_the_helpers():
     assert in_place == plain
     for change in (
         forgiving,
-        lambda _, x, w: x * random.random(),
+        lambda _, x, w: 2 * x if random.random() < 1e-3 else x,
         lambda _, x, w: x * torch.rand(()),
         lambda _, x, w: torch.ones(2) * x,
         lambda _, x, w: torch.as_tensor(x),

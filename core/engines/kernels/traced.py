@@ -9,7 +9,7 @@ import numpy as np
 
 from duidd.core.compiler.chain import Chain, Step
 from duidd.core.compiler.ports import Part, Planes, Port, from_planes, to_planes
-from duidd.core.compiler.tracing import Traced, joined, packed, present
+from duidd.core.compiler.tracing import Traced, joined
 from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.beliefs import Beliefs
 from duidd.core.engines.kernels.filters import fixed_filter, mmse, precision, rows
@@ -19,6 +19,7 @@ from duidd.core.engines.kernels.tape import Arrays, Tape, or_zeros
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.step import Params
+from duidd.core.support.nests import leaves, refilled
 from duidd.core.vectors import arrays
 from duidd.core.vectors.vector_types import LANES
 
@@ -85,20 +86,20 @@ def _as_source(tape: Tape, tensors: list[np.ndarray], seen: KernelObservation) -
 
 
 def _as_state(tape: Tape, planes: np.ndarray, state: Any) -> Any:
-    tensors = from_planes(planes, present(state))
+    tensors = from_planes(planes, leaves(state))
 
     def pullback(*gradients: np.ndarray | None) -> Arrays:
         whole = [or_zeros(d, own).astype(own.dtype) for d, own in zip(gradients, tensors, strict=True)]
         return [to_planes(whole, tensors[0].shape[1:3])]
 
     tape.record([planes], tensors, pullback)
-    return packed(state, tensors)
+    return refilled(state, tensors)
 
 
 def _source(port: Port, block: Detector, tape: Tape, seen: KernelObservation, state: Any) -> Planes:
     match port:
         case Port.STATE:
-            return _as_source(tape, present(state), seen)
+            return _as_source(tape, leaves(state), seen)
         case Port.Y | Port.H if seen.covariance is not None:
             y, h = seen.decorrelated(block)
             return _as_source(tape, [y if port is Port.Y else h], seen)
