@@ -90,7 +90,7 @@ def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> PortableBe
         portable.workspace = bench.workspace.root
         return portable
     needed = [path for origin in origins.values() for path in origin.files]
-    readers = [*link_blocks, *(each.link for each in bench.each)]
+    readers: list[Any] = [*link_blocks, *(each.link for each in bench.each)]
     for path in needed + [path for reader in readers for path in reader.input_files()]:
         if path.is_file() and path.stat().st_size <= _SHIPPED_BYTES:
             portable.files[path] = path.read_bytes()
