@@ -31,7 +31,7 @@ docs: $(VENV)/.has-docs links
 	$(BIN)/mkdocs build
 	@echo "open build/site/index.html"
 
-benchmark: $(VENV)/.has-run
+benchmark: $(VENV)/.has-test
 	$(BIN)/python benchmarks/speed.py
 
 benchmark-sionna2: $(PLAIN)/.has-plain
