@@ -18,7 +18,6 @@ from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.observation import Observation
 from duidd.core.support import frameworks
 
-_FIELDS = "y", "h", "gram", "matched", "lmmse_filter", "lmmse_precision"
 _GIVING_PAIRS = {"moments", "posterior", "axis_moments", "axis_posterior", "mmse_filter", "matched_filter"}
 
 
@@ -107,11 +106,12 @@ def refusal(block: Detector, stack: Iterable[Any], reason: object) -> NotTraceab
 
 def record(block: Detector, parameters: Iterable[str]) -> Call:
     """The call that gives the LLRs."""
-    observation = Observation(*map(_symbol, _FIELDS), received=_symbol("received"))
+    observation = Observation._make(map(_symbol, Observation._fields))
     params = {name: _Symbol(Call("parameter", (name,))) for name in parameters}
     try:
         with frameworks.written_in(block.framework):
             return _call_of(block.detect(observation, _symbol("prior"), params))
-    except (_Inspected, TypeError) as error:  # the latter is Python's word for an operator that is lacking
+    # A TypeError is an operator that symbols lack, and a SystemError is `_Inspected` out of compiled code.
+    except (_Inspected, TypeError, SystemError) as error:
         stack = traceback.extract_tb(error.__traceback__)
         raise refusal(block, stack, "it needs more than the helpers") from None

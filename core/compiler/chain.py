@@ -160,7 +160,8 @@ class _Recogniser:
                     return estimate
         operands = [self.value(each, call) for each in call.operands]
         name = "mul" if call.name == "scale" else call.name
-        match call.name, *(self.steps[each].kind for each in operands):
+        left, right = (self.steps[each].kind for each in operands)
+        match call.name, left, right:
             case "scale", "complex", "real":
                 return self._step("scale", "complex", *operands)
             case (
@@ -169,9 +170,7 @@ class _Recogniser:
                 | ("mul", "scalar", "complex")
             ):
                 return self._step(name, "complex", *operands)
-            case _, left, right if "complex" not in (left, right) and (
-                left == right or "scalar" in (left, right)
-            ):
+            case _ if "complex" not in (left, right) and (left == right or "scalar" in (left, right)):
                 return self._step(name, right if left == "scalar" else left, *operands)
         return None
 

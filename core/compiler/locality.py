@@ -116,7 +116,7 @@ def reshaped(tensor: Local, shape: Sequence[int]) -> Local:
             factors.append(own)
     spans, sizes = [], []
     for size in shape:
-        span: Span = ()
+        span = ()
         while size > 1 and isinstance(axis := factors[0], GridAxis) and size % axis.size == 0:
             span, size, factors = (*span, axis), size // axis.size, factors[1:]
         if size != 1:

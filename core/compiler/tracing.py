@@ -99,7 +99,9 @@ def _definition(block: Detector, inputs: Inputs, sources: dict[Port, list[Tensor
     """The LLRs and the new state. The sources are not whitened, so that is the first step."""
     from duidd.core.support.keras_mode import keras_mode
 
-    (y,), (h,), (gram,), (matched,), (noise,), (n0,), (prior,), state = map(sources.get, sorted(sources))
+    (y,), (h,), (gram,), (matched,), (noise,), (n0,), (prior,), state = (
+        sources[port] for port in sorted(sources)
+    )
     precision = 1 / noise[..., None]
     whitening, gram = tf.sqrt(precision), scale(gram, precision[..., None])
     h = scale(tf.linalg.matrix_transpose(h), whitening[..., None])

@@ -35,8 +35,8 @@ def speed(subject: Subject) -> str:
     receiver, samples = subject.receiver(link), draw(link, 3.0, frames=_FRAMES)
     ratio = _seconds(peer.receiver(link), samples) / _seconds(receiver, samples)
     measured = f"a receiver with it has {ratio:.2g} times the speed of one with {_PEER}"
-    for step in receiver.steps:
-        if step in routes.untraced:
+    for step in (stage.detector for stage in receiver.stages):
+        if step and step in routes.untraced:
             framework = NAMES[step.framework]
             return f"{measured}; it runs in {framework} and not on the kernels: {routes.untraced[step]}"
     return f"{measured}; it runs on the kernels"

@@ -198,6 +198,7 @@ LOCAL = [
     lambda _, x, w: tf.concat([x[..., :0], tf.slice(x, [0] * 5, [-1, 4, -1, -1, 2])], -1),
     lambda _, x, w: tf.transpose(tf.transpose(x, [4, 2, 0, 3, 1])[::-1], [2, 4, 1, 3, 0]),
     lambda _, x, w: x * tf.broadcast_to(w[:2], x.shape) + tf.ones_like(x) * tf.fill(tf.shape(x), w[3]),
+    lambda _, x, w: tf.reduce_sum(tf.stack([x, x]), 0),
     lambda _, x, w: 2 * x if isinstance(x, tf.Tensor) else x,
 ]
 
