@@ -77,8 +77,8 @@ def _construct(k: int, n: int, bits_per_symbol: int, base_graph: int) -> tuple[T
     graph = TannerGraph(
         rows, info_columns + len(rows), sent, np.arange(k), z, -checks % z, np.arange(k, first_parity)
     )
-    steps = _parity_steps(base_graph, z, shift_set, len(rows))
-    return graph, XorProgram(graph.info.astype(np.uint32), *steps, sent.astype(np.uint32))
+    targets, ends, sources = _parity_steps(base_graph, z, shift_set, len(rows))
+    return graph, XorProgram(graph.info.astype(np.uint32), targets, ends, sources, sent.astype(np.uint32))
 
 
 @functools.lru_cache(maxsize=64)

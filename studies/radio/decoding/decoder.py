@@ -29,7 +29,7 @@ from duidd.studies.radio.timing.source import SlotSource
 from duidd.studies.support.threads import one_blas_thread, thread_map
 
 _SLOTS_A_BATCH = 8  # a recording's clock is looked at once in each
-_MORE_MEMORY = 2  # than a simulation takes, since most slots leave before the stages that are reckoned with
+_MORE_MEMORY = 2  # than the memory model allows, which reckons with stages that most slots never reach
 
 
 class Block(NamedTuple):
@@ -85,7 +85,7 @@ class SlotDecoder:
 
     def _batching(self) -> tuple[int, int]:
         """Slots a batch, and threads. The first does not depend on the second, and so no result does."""
-        frames, threads = self._processor.batching(2)  # the fewest that tell whether the engine takes threads
+        frames, threads = self._processor.batching(2)  # an engine with threads of its own takes just one
         widening = max(1, 12 * self._source.schedule.width / self._processor.receiver.link.shape.subcarriers)
         size = int(np.clip(frames / widening, 1, _SLOTS_A_BATCH))
         fitting = int(_MORE_MEMORY * frames * threads / (size * widening)) if threads > 1 else 1
