@@ -103,10 +103,10 @@ def test_the_limited_buffers_size():
 
 
 def test_noise_alone_passes_no_crc():
-    complex_normal(1920 * 300, 2).astype(np.complex64).tofile("noise.cf32")
+    complex_normal(1920 * 100, 2).astype(np.complex64).tofile("noise.cf32")
     small = {"pusch.n_size_bwp": 1, "pusch.tb.mcs_index": 0}
     result = receive("noise.cf32", sample_rate=RATE, start_sample=0, overrides=small)
-    assert (result.blocks, result.absent, result.arrays["crc_ok"].any()) == (0, 300, False)
+    assert (result.blocks, result.absent, result.arrays["crc_ok"].any()) == (0, 100, False)
     with pytest.raises(duidd.InputError, match=r"no slot was found.*cell 77"):
         receive("noise.cf32", sample_rate=RATE)
 

@@ -13,7 +13,7 @@ from duidd.core.nr.sequences import gold
 from duidd.studies.radio.formats.waveforms import Conjugated, Waveform
 from duidd.studies.radio.grants.schedule import Schedule
 from duidd.studies.radio.timing import acquisition
-from duidd.studies.radio.timing.presence import evidence_of, is_convincing
+from duidd.studies.radio.timing.presence import evidence_of, is_convincing, total_surprise
 from duidd.studies.radio.timing.slots import Allocation, Slot, allocations_of, layout_as_sent
 from duidd.studies.radio.timing.timeline import Timeline, read_slots
 
@@ -110,13 +110,13 @@ class Doctor:
         samples /= np.abs(samples).max() + np.float32(1e-37)
         self._samples = samples - samples.mean(axis=1, keepdims=True)
 
-    def _matches(self, waveform: Waveform, timeline: Timeline) -> bool:
+    def _match(self, waveform: Waveform, timeline: Timeline) -> float:
+        """The surprise of the pilots at their likeliest place, or 0 if it does not convince."""
         (found,) = acquisition.search(
             waveform, acquisition.from_the_beginning(timeline), self._schedule, self._indices, 1
         )
-        return is_convincing(
-            evidence_of(allocations_of(read_slots(waveform, found, self._indices), self._schedule))
-        )
+        evidence = evidence_of(allocations_of(read_slots(waveform, found, self._indices), self._schedule))
+        return total_surprise(evidence) if is_convincing(evidence) else 0
 
     def _rates(self) -> Iterator[float]:
         """A prefix repeats samples one symbol later, and a DMRS on every other subcarrier half as late."""
@@ -172,24 +172,24 @@ class Doctor:
         return float(timeline.frequency_hz + shift * framing.spacing_hz)
 
     def cause(self) -> str | None:
-        """Another setting with which the pilots match, if there is one."""
+        """The other setting with which the pilots match best, if there is one."""
         timeline, framing = self._timeline, self._timeline.framing
         if not self._samples.any():
             return "its first samples are all zero"
-        if self._matches(Conjugated(self._waveform), timeline):
-            return _SWAPPED
-        own = self._symbols(self._by_prefixes(), framing.width)[..., self._schedule.subcarriers(self._user)]
-        if found := other_cell(own, self._user, framing.slots_a_frame):
-            return found
+        matches = {_SWAPPED: self._match(Conjugated(self._waveform), timeline)}
         for rate in self._rates():
             other = replace(framing, rate=rate)
-            fits = other.size >= 12 * framing.width and abs(rate / framing.rate - 1) > 1e-4
-            if fits and self._matches(self._waveform, replace(timeline, framing=other)):
-                return (
+            if other.size >= 12 * framing.width and abs(rate / framing.rate - 1) > 1e-4:
+                advice = (
                     f"it matches at a sample rate of {rate:,.0f} Hz (--sample-rate), or at a subcarrier "
                     f"spacing of {framing.spacing_hz * framing.rate / rate / 1e3:.4g} kHz"
                 )
-        return None
+                matches[advice] = self._match(self._waveform, replace(timeline, framing=other))
+        best = max(matches, key=matches.__getitem__) if any(matches.values()) else None
+        if best == _SWAPPED:
+            return best
+        own = self._symbols(self._by_prefixes(), framing.width)[..., self._schedule.subcarriers(self._user)]
+        return other_cell(own, self._user, framing.slots_a_frame) or best
 
 
 def tried(readings: Sequence[Timeline], user: User, start_is_stated: bool) -> str:
