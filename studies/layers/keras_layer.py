@@ -68,9 +68,18 @@ class ReceiverLayer(keras.layers.Layer):
             llr, *buffers = _eagerly(receive, inputs, values, 1 + len(self._buffers))
         else:
             llr, *buffers = receive(inputs, values)
-        for name, value in zip(self._buffers, buffers, strict=True) if steps else ():
-            self.parameters[name].assign(tf.ensure_shape(value, values[name].shape))
-        return tf.ensure_shape(llr, self.compute_output_spec(y).shape)
+        llr = tf.ensure_shape(llr, self.compute_output_spec(y).shape)
+        return self._learning(llr, buffers) if steps and buffers else llr
+
+    def _learning(self, llr: Tensor, buffers: list[Tensor]) -> Tensor:
+        """`llr`, whose backward pass stores the buffers. So a call that trains nothing changes nothing."""
+
+        def store(gradient: Tensor) -> Tensor:
+            for name, value in zip(self._buffers, buffers, strict=True):
+                self.parameters[name].assign(tf.ensure_shape(value, self.parameters[name].shape))
+            return gradient
+
+        return tf.custom_gradient(lambda given: (tf.identity(given), store))(llr)
 
     def _seeds(self, frames: Tensor) -> Inputs:
         if self._generator is None:

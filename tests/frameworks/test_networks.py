@@ -242,6 +242,13 @@ def test_the_keras_layer_learns_in_fit_and_not_in_predict():
     assert layer.parameters[mean].numpy() == pytest.approx(learnt, rel=1e-3, abs=1e-4)
     assert not layer.parameters["stage1.detector.fixed"].trainable
 
+    with tf.GradientTape() as tape:
+        llr = layer(y[:4], h[:4], n0[:4], training=True)
+    assert layer.parameters[mean].numpy() == pytest.approx(learnt, rel=1e-3, abs=1e-4)
+    tape.gradient(llr, layer.trainable_variables)
+    learnt = (learnt + mean_of_bits(plain[:4])) / 2
+    assert layer.parameters[mean].numpy() == pytest.approx(learnt, rel=1e-3, abs=1e-4)
+
     layer.save_receiver("fitted.json")
     capture = {"y": y, "h": h[:, 0].repeat(12, 1), "n0": n0}
     expected = duidd.receive(SMALL, capture, weights="fitted.json").arrays["info_llr"]
