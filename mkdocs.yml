@@ -35,4 +35,4 @@ nav:
   - Receivers: [patterns.md, plugins.md, fast-plugins.md, frameworks.md, fixed-point.md, costs.md]
   - Studies: [simulation.md, training.md, search.md, mlflow.md]
   - Evidence: [results.md, performance.md]
-  - Reference: [conventions.md, formats.md, commands.md, python.md, contributing.md]
+  - Reference: [conventions.md, formats.md, commands.md, python.md, contributing.md, changelog.md]

@@ -19,6 +19,7 @@ def from_the_root(name):
     return (
         text.replace("](docs/", "](")
         .replace("](CONTRIBUTING.md", "](contributing.md")
+        .replace("](CHANGELOG.md", "](changelog.md")
         .replace("[MIT](LICENSE)", "MIT")
     )
 
@@ -49,6 +50,7 @@ def on_files(files, config):
     pages = {
         "index.md": from_the_root("README.md"),
         "contributing.md": from_the_root("CONTRIBUTING.md"),
+        "changelog.md": from_the_root("CHANGELOG.md"),
         "commands.md": commands(),
         "python.md": python(),
     }
