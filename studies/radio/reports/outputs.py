@@ -4,8 +4,6 @@ Only a whole result replaces a file. The part that an interrupted run has decode
 """
 
 import contextlib
-import csv
-import io
 import math
 import tempfile
 import zipfile
@@ -32,16 +30,11 @@ def place_of_part(out: Path) -> Path:
     return target.with_name(f"{target.stem}.partial{out.suffix}") if target.is_file() else out
 
 
-class _Growing:
-    """An array that grows along its first axis, in memory or in a temporary file."""
+class _Spool:
+    """An array that grows along its first axis, in a temporary file."""
 
     def __init__(self, like: np.ndarray, store: IO[bytes]) -> None:
         self.dtype, self.row, self.store = like.dtype, like.shape[1:], store
-
-    def whole(self, frames: int) -> np.ndarray:
-        assert isinstance(self.store, io.BytesIO)
-        values = np.frombuffer(self.store.getbuffer(), self.dtype, frames * math.prod(self.row))
-        return values.reshape(frames, *self.row)
 
     def pieces(self, frames: int) -> Iterator[tuple[int, np.ndarray]]:
         """Each with its first frame."""
@@ -63,9 +56,11 @@ class Output:
         """`suffix` is the format of `out`; `name` and the `expected` frames are the input's."""
         self._out, self._suffix, self._name, self._expected = out, suffix, name, expected
         self._part = place_of_part(out) if out else Path(tempfile.gettempdir())
-        self._files, self._arrays, self.frames = contextlib.ExitStack(), dict[str, _Growing](), 0
+        self._files, self.frames = contextlib.ExitStack(), 0
+        self._batches: dict[str, list[np.ndarray]] = {}  # of the arrays that stay in memory
+        self._spools: dict[str, _Spool] = {}  # of all, if the payloads are too large for that
         self._table: IO[str] | None = None
-        self._is_large = self._is_finishing = False
+        self._is_finishing = False
 
     def __enter__(self) -> "Output":
         return self
@@ -75,8 +70,10 @@ class Output:
         with atomic.naming(self._part):
             if not self.frames:
                 self._begin(arrays)
-            for name, growing in self._arrays.items():
-                growing.store.write(np.ascontiguousarray(arrays[name]).data)
+            for name, batches in self._batches.items():
+                batches.append(arrays[name])
+            for name, spool in self._spools.items():
+                spool.store.write(arrays[name].tobytes())
             if self._table:
                 self._write_rows(rows_of(arrays))
         self.frames += (frames := len(next(iter(arrays.values()))))
@@ -85,33 +82,34 @@ class Output:
     def _begin(self, first: Mapping[str, np.ndarray]) -> None:
         sizes = {name: self._expected * array[0].nbytes for name, array in first.items()}
         payloads = {name: size for name, size in sizes.items() if ".payload" in name}
-        self._is_large = bool(self._out) and sum(payloads.values()) > _IN_MEMORY_BYTES
-        if self._is_large and self._suffix == ".mat":
+        is_large = bool(self._out) and sum(payloads.values()) > _IN_MEMORY_BYTES
+        if is_large and self._suffix == ".mat":
             gib = sum(payloads.values()) / 2**30
             raise InputError(f"{self._out}: the payloads take {gib:.1f} GiB; write them as .h5, .npz or .csv")
-        in_memory = {name: size for name, size in sizes.items() if not (self._is_large and name in payloads)}
-        require_memory(self._name, self._expected, sum(in_memory.values()))
-        for name, array in first.items():
-            if name in in_memory:
-                self._arrays[name] = _Growing(array, io.BytesIO())
-            elif self._suffix != ".csv":
-                spool = self._files.enter_context(tempfile.TemporaryFile(dir=self._part.resolve().parent))  # noqa: SIM115
-                self._arrays[name] = _Growing(array, spool)
+        in_memory = {name: size for name, size in sizes.items() if not (is_large and name in payloads)}
+        require_memory(self._name, self._expected, 2 * sum(in_memory.values()))
+        self._batches = {name: [] for name in in_memory}
+        if is_large and self._suffix != ".csv":
+            for name, array in first.items():
+                store = tempfile.TemporaryFile(dir=self._part.resolve().parent)  # noqa: SIM115
+                self._spools[name] = _Spool(array, self._files.enter_context(store))
         if self._suffix == ".csv":
             self._table = self._files.enter_context(self._part.open("w", encoding="utf-8", newline=""))
             self._write_rows([HEADER])
 
     def _write_rows(self, rows: Iterable[Iterable[Any]]) -> None:
-        """The file is whole after every batch."""
+        """The file is whole after every batch. No cell needs quotes, and `csv` is slow on long payloads."""
         assert self._table
-        csv.writer(self._table, lineterminator="\n").writerows(rows)
+        self._table.write("".join(",".join(map(str, row)) + "\n" for row in rows))
         self._table.flush()
 
     @property
     def arrays(self) -> dict[str, np.ndarray]:
         """What an array file holds; without the payloads if they are very large."""
-        kept = ((name, each) for name, each in self._arrays.items() if isinstance(each.store, io.BytesIO))
-        return {name: each.whole(self.frames) for name, each in kept}
+        for batches in self._batches.values():
+            if len(batches) > 1:
+                batches[:] = [np.concatenate(batches)]
+        return {name: batches[0][: self.frames] for name, batches in self._batches.items()}
 
     def finish(self) -> None:
         """All frames are there, so the result takes its place."""
@@ -136,14 +134,14 @@ class Output:
                 )
 
     def _write_arrays(self, path: Path) -> None:
-        if not self._is_large:
+        if not self._spools:
             write_arrays(path, self.arrays)
             return
         with atomic.replacing(path) as partial:
-            (_write_npz if self._suffix == ".npz" else _write_hdf5)(partial, self._arrays, self.frames)
+            (_write_npz if self._suffix == ".npz" else _write_hdf5)(partial, self._spools, self.frames)
 
 
-def _write_npz(path: Path, arrays: Mapping[str, _Growing], frames: int) -> None:
+def _write_npz(path: Path, arrays: Mapping[str, _Spool], frames: int) -> None:
     with zipfile.ZipFile(path, "w") as archive:
         for name, array in arrays.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -153,7 +151,7 @@ def _write_npz(path: Path, arrays: Mapping[str, _Growing], frames: int) -> None:
                     member.write(piece.tobytes())
 
 
-def _write_hdf5(path: Path, arrays: Mapping[str, _Growing], frames: int) -> None:
+def _write_hdf5(path: Path, arrays: Mapping[str, _Spool], frames: int) -> None:
     import h5py
 
     with h5py.File(path, "w") as tree:
