@@ -70,8 +70,10 @@ class HeldLayers(Held):
             return trained | {"frozen." * (name in trained) + name: each for name, each in others.items()}
         if isinstance(value, _IN_SCOPE):
             return {}
+        if isinstance(value, tf.Module):  # without its records for checkpoints
+            return {name: each for name, each in vars(value).items() if not name.startswith("_self_")}
         is_tensorflows = type(value).__module__.startswith("tensorflow.")
-        return {} if is_tensorflows and not isinstance(value, tf.Module | list | tuple | dict) else None
+        return {} if is_tensorflows and not isinstance(value, list | tuple | dict) else None
 
     def _changes(self, value: Any) -> bool:
         return self._is_variable(value) and not isinstance(value, keras.Variable)

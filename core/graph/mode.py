@@ -65,7 +65,7 @@ def on_rows(bound: Bound[AnyStep], rows: np.ndarray) -> Bound[AnyStep]:
     if not isinstance(params, PluginParams):
         return bound
     frames = rows[:, 0] // params._mode.samples.link.users
-    return Bound(block, PluginParams(params, params._mode, block, params.training, frames))
+    return Bound(block, PluginParams(params, params._mode, params._step, params.training, frames))
 
 
 def in_training(params: Params) -> bool:

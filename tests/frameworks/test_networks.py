@@ -11,6 +11,7 @@ import keras
 import numpy as np
 import pytest
 import torch
+from slots import scenario
 from support import SMALL, bench, draw, engines_differ, relative_error
 
 import duidd
@@ -270,3 +271,73 @@ def test_equal_blocks_of_other_receivers_share_their_traces():
 
     assert trace("ml ldpc:1") is trace("ml ldpc:2")
     assert trace("ml ldpc:1") is not trace("ml ldpc:1", code={"name": "nr", "rate": 0.6})
+
+
+class Shuffling(core.Scheduler):
+    name = "shuffling"
+
+    def priority(self, observation, prior):
+        return tf.random.uniform([prior.shape[0], self.link.users])
+
+
+class Dithering(core.Exchange):
+    """It is compiled, holds a module of loose variables, and draws from every stateful operation."""
+
+    name = "dithering"
+
+    def __init__(self, *given):
+        super().__init__(*given)
+        self.module, self.generator = tf.Module(), tf.random.Generator.from_seed(1)
+        self.module.gains = {"all": [tf.Variable(0.1)]}
+
+    def prior(self, history, params):
+        return history[-1].posterior - history[-1].decoder_input
+
+    def decoder_input(self, history, prior, extrinsic, params):
+        random, size = tf.random, [self.link.n]
+        whole = random.uniform(size, 0, 3, tf.int64) + random.categorical([[0.0, 0.0]], self.link.n)[0]
+        noise = random.truncated_normal(size) + random.gamma(size, 1.0) - random.poisson(size, 1.0)
+        noise += random.shuffle(self.generator.normal(size)) + tf.cast(whole, tf.float32)
+        return extrinsic + self.module.gains["all"][0] * noise
+
+
+class Dropping(core.Decoder):
+    name = "dropping"
+
+    def __init__(self, *given):
+        super().__init__(*given)
+        self.dropout = keras.layers.Dropout(0.1)
+
+    def decode(self, llr, state, params):
+        llr = self.dropout(llr) + 0.1 * tf.random.normal(llr.shape)
+        return core.Decoded(1.5 * llr, llr[..., : self.place.code.k])
+
+
+@pytest.mark.slow
+def test_the_engines_agree_on_every_kind_of_step_that_draws():
+    for block in (Shuffling, Dithering, Dropping):
+        duidd.register(block)
+    setup, pattern = bench(), "shuffling dithering mmse_pic dropping"
+    assert np.all(np.less(engines_differ(setup, pattern), (1e-4, 1e-3, 1e-2)))
+    receiver, samples = setup.receiver(pattern), draw(setup)
+    assert "stage1.exchange.module.gains.all.0" in receiver.parameters
+    compiled, plain = (
+        receiver.run(ENGINES["tensorflow"](samples.link, jit), samples, receiver.starting_values()).info
+        for jit in (True, False)
+    )
+    assert relative_error(compiled, plain) < 1e-4
+
+
+def test_a_decoder_draws_for_each_user_of_the_uplink():
+    duidd.register(Dropping)
+    assert engines_differ(bench(scenario("mixed")), "serial mmse_pic dropping")[0] < 1e-3
+
+
+def test_counts_do_not_depend_on_the_batch_as_frames_leave():
+    pattern = f"serial ({plugin('torch', lambda step, llr: llr + torch.randn(llr.shape))})*3"
+    small, large = (
+        duidd.simulate(SMALL, pattern, ebno=3, frames=60, batch=size, fresh=True).points[0]
+        for size in (7, 60)
+    )
+    assert small.bit_errors == large.bit_errors > 0
+    assert small.mean_iterations < 3
