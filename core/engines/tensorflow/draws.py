@@ -43,6 +43,7 @@ class Draws:
 
     def __init__(self, seed: Tensor) -> None:
         self.count, self._seed, self._graph = 0, seed, tf.compat.v1.get_default_graph()
+        self._eager = tf.executing_eagerly()
 
     @contextlib.contextmanager
     def seeded(self, training: bool) -> Iterator[None]:
@@ -71,15 +72,17 @@ class Draws:
         return tf.stack([self._seed, place])
 
     def _replace(self, kind: str, inputs: Any, attributes: Any, outputs: Any, *_: Any, **named: Any) -> Any:
-        if kind not in _STATELESS or not all(each.is_control_flow_graph for each in self._enclosing()):
+        if kind not in _STATELESS or tf.executing_eagerly() != self._eager:  # as when weights are made
+            return None
+        if not all(each.is_control_flow_graph for each in self._enclosing()):
             return None
         new = _STATELESS[kind](self._next_seed(), outputs[0], *inputs)
-        return None if tf.executing_eagerly() else [tf.ensure_shape(new, outputs[0].shape)]
+        return None if self._eager else [tf.ensure_shape(new, outputs[0].shape)]
 
     def any_out_of_reach(self) -> bool:
         """Whether a `tf.function` of the definition's own draws any. It is traced once, for all its calls."""
         calls = [op for op in self._graph.get_operations() if op.type == "StatefulPartitionedCall"]
-        if tf.executing_eagerly() or not calls:
+        if self._eager or not calls:
             return False
         names = {call.get_attr("f").name for call in calls}
         called = [

@@ -82,6 +82,7 @@ def _in_tensorflow(
         with seeded(0), draws.seeded(training):  # what NumPy draws is a constant, the same in every graph
             return once(inputs)
 
+    held_by(block)  # so that the drawing of its starting weights is not counted
     result, buffers = attempt(draws := Draws(tf.reduce_sum(seeds)), batched)
     if draws.any_out_of_reach():
         raise DuiddError(
