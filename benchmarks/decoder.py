@@ -3,7 +3,7 @@
 import time
 
 import duidd.api.common
-from duidd.core.engines.kernels import layout
+from duidd.core.air import layout
 from duidd.core.engines.kernels.attach import Goal
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.interfaces.randomness import Purpose

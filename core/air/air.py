@@ -8,13 +8,12 @@ import numpy as np
 
 from duidd.core.air.propagation import Propagation
 from duidd.core.air.samples import FROM_SOURCE_AXES, Samples, Transmission, Truth, on_grid
-from duidd.core.air.sounding import Sounding
+from duidd.core.air.transmit import sent_grid, through
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.maths import offsets
 from duidd.core.maths.qam import constellation
-from duidd.core.vectors.compiler import kernel
 
 
 class Use(IntEnum):
@@ -58,7 +57,7 @@ class Air:
             y = Transmission(code_bits, h, n0**0.5, random(Use.NOISE)._next())
 
             def pilots() -> np.ndarray:
-                return np.moveaxis(self._sounding.received(way.users, n0, random(Use.PILOT_NOISE)), 1, 3)
+                return np.moveaxis(self._pilots_alone(way.users, n0, random(Use.PILOT_NOISE)), 1, 3)
         else:
             grid = self._whole_grid(code_bits, way, n0, random)
             y = np.moveaxis(grid.take(self._pilots.data_symbols, axis=2), 1, 3)
@@ -94,9 +93,12 @@ class Air:
         relative = columns @ columns.conj().swapaxes(3, 4) + np.eye(self._shape.antennas, dtype=np.float32)
         return np.asarray(relative * n0[:, None, None, None, None])
 
-    @functools.cached_property
-    def _sounding(self) -> Sounding:
-        return Sounding(self._pilots)
+    def _pilots_alone(self, h: np.ndarray, n0: np.ndarray, random: FrameRandom) -> np.ndarray:
+        """[frame, antenna, pilot symbol, subcarrier]."""
+        sent = self._pilots.sent().transpose(2, 0, 1)
+        noise = random.complex_normal(self._shape.antennas, *sent.shape[1:])
+        on_pilots = h.take(self._pilots.pilot_symbols, axis=3) if h.shape[3] > 1 else h
+        return through(on_pilots, np.broadcast_to(sent, (len(h), *sent.shape)), noise, np.sqrt(n0))
 
     def _whole_grid(
         self, code_bits: np.ndarray, way: Propagation, n0: np.ndarray, random: Random
@@ -120,12 +122,9 @@ class Air:
         shape = self._shape
         own, theirs = (None, None) if way.offsets is None else np.split(way.offsets, [shape.users], axis=1)
         if way.interferers is not None:
-            _add_with_offsets(
-                way.interferers, self._interfering(way.interferers.shape[1], random), theirs, grid
-            )
-        grid *= np.sqrt(n0)[:, None, None, None]
-        _add_with_offsets(way.users, sent_grid(code_bits, shape), own, grid)
-        return grid
+            interfering = self._interfering(way.interferers.shape[1], random)
+            grid = _with_offsets(way.interferers, interfering, theirs, grid, np.ones_like(n0))
+        return _with_offsets(way.users, sent_grid(code_bits, shape), own, grid, np.sqrt(n0))
 
     def _interfering(self, count: int, random: FrameRandom) -> np.ndarray:
         """Random 16-QAM.
@@ -142,41 +141,14 @@ class Air:
         return np.asarray(sent)
 
 
-def _add_with_offsets(
-    channel: np.ndarray, sent: np.ndarray, own: np.ndarray | None, grid: np.ndarray
-) -> None:
+def _with_offsets(
+    channel: np.ndarray, sent: np.ndarray, own: np.ndarray | None, others: np.ndarray, amplitude: np.ndarray
+) -> np.ndarray:
+    """As `through`, for senders that have the offsets `own`."""
     if own is not None and own.any():
         sent = sent * offsets.rotation(own, np.arange(sent.shape[2]), sent.shape[3])[:, :, 0]
     if own is not None and own[..., 0].any():
-        grid += offsets.leaked(channel * sent[:, :, None], own)
-    else:
-        add_through(channel, sent, grid)
-
-
-def sent_grid(code_bits: np.ndarray, shape: LinkShape) -> np.ndarray:
-    """What each stream sends, pilots included: complex64 [frame, stream, symbol, subcarrier]."""
-    pilots, bits = PilotLayout.of(shape), shape.bits_per_symbol
-    by_symbol = code_bits.reshape(len(code_bits), shape.users, shape.data_symbols, shape.subcarriers, bits)
-    labels = sum(by_symbol[..., bit] << (bits - 1 - bit) for bit in range(bits))
-    points = constellation(np.broadcast_to(shape.modulation, shape.users).tolist())  # [stream, label]
-    data = points[np.arange(shape.users)[:, None, None], labels]
-    grid = np.zeros((len(code_bits), shape.users, shape.symbols, shape.subcarriers), np.complex64)
-    grid[:, :, pilots.data_symbols] = data * pilots.carries_data
-    grid[:, :, pilots.pilot_symbols] += pilots.sent().transpose(2, 0, 1)
-    return grid
-
-
-def add_through(channel: np.ndarray, sent: np.ndarray, grid: np.ndarray) -> None:
-    """grid += Σ channel·sent over the streams."""
-    whole = np.broadcast_to(channel, (*channel.shape[:4], grid.shape[3]))
-    _add_through(np.array(whole, order="C", copy=None), np.ascontiguousarray(sent), grid)
-
-
-@kernel
-def _add_through(channel: np.ndarray, sent: np.ndarray, grid: np.ndarray) -> None:
-    moves = int(channel.shape[3] > 1)
-    for f, b, t in np.ndindex(grid.shape[:3]):
-        for u in range(sent.shape[1]):
-            h, x, y = channel[f, u, b, t * moves], sent[f, u, t], grid[f, b, t]
-            for s in range(len(y)):
-                y[s] += h[s] * x[s]
+        return np.asarray(
+            others * amplitude[:, None, None, None] + offsets.leaked(channel * sent[:, :, None], own)
+        )
+    return through(channel, sent, others, amplitude)

@@ -30,7 +30,7 @@ class TannerGraph:
     def edge_count(self) -> int:
         return sum(len(row) * self.checks_in(index) for index, row in enumerate(self.rows))
 
-    @property
+    @functools.cached_property
     def base_edges(self) -> np.ndarray:
         """[edge, 3]: the row, the column and the shift of each edge of the base graph, row by row."""
         return np.array([(index, *entry) for index, row in enumerate(self.rows) for entry in row])

@@ -30,7 +30,7 @@ def _source_stamp(module: str) -> str:
         constants = {key: value for key, value in names.items() if isinstance(value, int | float)}
         found[name] = file_digest(Path(names.get("__file__") or "")), constants
         homes = (getattr(value, "__module__", getattr(value, "__name__", "")) for value in names.values())
-        waiting += [home for home in homes if re.search(r"\.(kernels|vectors)\.", str(home))]
+        waiting += [home for home in homes if re.search(r"\.(kernels|vectors|compiler)\.", str(home))]
     return digest(found)
 
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from duidd.core.air.samples import Samples
+from duidd.core.air.transmit import received
 from duidd.core.engines import ENGINES
 from duidd.core.engines.kernels import bridge
-from duidd.core.engines.kernels.transmit import received
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.block import Block, has_kernel

@@ -2,17 +2,17 @@
 
 from duidd.core.interfaces.block import Block
 from duidd.core.link.link import Link
-from duidd.core.support.provenance import OWN_CODE, digest, file_digest, files_digest
-from duidd.core.support.sionna_versions import sionna_stamp
+from duidd.core.support.provenance import OWN_CODE, digest, file_digest, files_digest, library_version
 from duidd.registry.discovery import installed
 
 
-def block_stamp(block: Block) -> list[str]:
-    """Its plugin's code, and the files that it reads."""
-    return [installed().origins[type(block)].code, files_digest(block.input_files())]
+def block_stamp(block: Block) -> list[str | None]:
+    """Its plugin's code, and the files that it reads. A torch plugin need not import torch itself."""
+    torch = library_version("torch") if block.framework == "torch" else None
+    return [installed().origins[type(block)].code, files_digest(block.input_files()), torch]
 
 
 def link_stamp(link: Link) -> str:
     """The code and the data from which its frames are drawn, this package's own included."""
     blocks = map(block_stamp, (link.code, *link.channels, link.estimator))
-    return digest([OWN_CODE, *blocks, *map(file_digest, link.input_files()), *sionna_stamp().items()])
+    return digest([OWN_CODE, *blocks, *map(file_digest, link.input_files())])

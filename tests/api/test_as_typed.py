@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import SMALL, TWO_STAGES, bench, counts, draw
 
 import duidd
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 from duidd.core.support.files.numbers import read_number
 from duidd.studies.support import memory, named_arrays
 

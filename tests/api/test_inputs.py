@@ -12,7 +12,7 @@ import scipy.io
 from support import SMALL, TWO_STAGES, bench, draw, relative_error
 
 import duidd
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 from duidd.studies.setup.scenarios import load_scenario
 
 WEIGHTS = {"format": 1, "pattern": TWO_STAGES, "parameters": {"stage2.exchange.beta": -0.5}}

@@ -10,7 +10,7 @@ from support import ROOT, SMALL, bench, draw, relative_error
 
 import duidd
 from duidd.core import tf
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 from duidd.core.support.sionna_versions import import_sionna
 
 pytestmark = pytest.mark.slow

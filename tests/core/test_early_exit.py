@@ -6,7 +6,7 @@ from slots import uplink
 from support import bench, draw
 
 import duidd
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 
 CROWDED = {"users": 4, "antennas": 4, "subcarriers": 24, "data_symbols": 8, "bits_per_symbol": 2}
 SHORT = CROWDED | {"subcarriers": 12, "data_symbols": 4}  # so that a vector holds many codewords

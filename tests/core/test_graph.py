@@ -6,7 +6,7 @@ from support import TWO_STAGES, bench, draw, flat, relative_error
 
 from duidd.core.engines.kernels import frontend
 from duidd.core.engines.kernels.observation import KernelObservation
-from duidd.core.engines.kernels.patchwork import Patchwork
+from duidd.core.engines.kernels.sparse_rows import SparseRows
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow.engine import grid_of, observation_of
 
@@ -33,19 +33,19 @@ def test_derived_work_is_done_once(monkeypatch):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_a_patchwork_reads_as_the_array_that_it_stands_for(seed):
-    generator, whole, patchwork = np.random.default_rng(seed), np.zeros((12, 5), np.float32), Patchwork()
+def test_sparse_rows_read_as_the_array_that_they_stand_for(seed):
+    generator, whole, sparse = np.random.default_rng(seed), np.zeros((12, 5), np.float32), SparseRows()
     for count in (8, 6, 4):
         words, values = (
             np.sort(generator.permutation(12)[:count]).reshape(-1, 2),
             generator.random((count // 2, 2, 5), "f"),
         )
-        whole[words], patchwork = values, patchwork | Patchwork.of(words, values)
+        whole[words], sparse = values, sparse | SparseRows.of(words, values)
     sources, wanted = (
-        [values for _, values in patchwork.parts],
+        [values for _, values in sparse.parts],
         np.sort(generator.permutation(12)[:9]).reshape(3, 3),
     )
-    found = patchwork.take(tape := Tape(sources), wanted)
+    found = sparse.take(tape := Tape(sources), wanted)
     assert np.array_equal(found, whole[wanted])
     gradients = dict(enumerate(tape.gradients((found, seed_values := generator.random(found.shape, "f")))))
     assert flat(gradients) @ flat(dict(enumerate(sources))) == pytest.approx(

@@ -10,7 +10,7 @@ from support import ROOT, SMALL, bench, counts, draw, relative_error
 
 import duidd
 from duidd.core import constellation
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 from duidd.registry.conformance.subject import nudged
 
 LAYERED = "[schedule=layered,rule=offset]"

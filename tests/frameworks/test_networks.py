@@ -17,8 +17,8 @@ from support import SMALL, bench, draw, engines_differ, relative_error
 import duidd
 from duidd import core
 from duidd.core import tf
+from duidd.core.air.transmit import received
 from duidd.core.engines import ENGINES
-from duidd.core.engines.kernels.transmit import received
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.interfaces.randomness import Purpose
 from duidd.plugins.losses.bce import BinaryCrossEntropy

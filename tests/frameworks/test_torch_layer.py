@@ -12,7 +12,7 @@ from support import SMALL, TWO_STAGES, bench, draw, relative_error
 
 import duidd
 from duidd.core import tf
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 
 SMOOTH = "ldpc:2[rule=sumproduct]"  # whose gradient has no ties
 CASES = {

@@ -7,8 +7,8 @@ from support import SMALL, bench, complex_normal, draw, engines_differ, relative
 
 import duidd
 from duidd import core
-from duidd.core.engines.kernels import layout
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air import layout
+from duidd.core.air.transmit import received
 from duidd.core.vectors.eigen import decompose
 
 LOOP = "(irc refine mmse_pic ldpc:3)*2 with ldpc[rule=sumproduct]"

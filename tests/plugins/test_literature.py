@@ -8,7 +8,7 @@ from scipy.special import softmax
 from support import ROOT, bench, draw, relative_error
 
 from duidd import core
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 from duidd.registry.conformance.subject import nudged
 from duidd.registry.conformance.trial import Trial, beliefs
 

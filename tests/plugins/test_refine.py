@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from support import TWO_STAGES, bench, draw, relative_error
 
-from duidd.core.engines.kernels import layout
+from duidd.core.air import layout
+from duidd.core.air.transmit import received
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
-from duidd.core.engines.kernels.transmit import received
 
 STILL = {"name": "tdl", "positions": 40, "delay_spread": 3e-7}
 CHANNELS = [

@@ -7,9 +7,8 @@ from slots import scenario, uplink
 from support import SMALL, bench, draw, relative_error
 
 import duidd
-from duidd.core.air.air import sent_grid
 from duidd.core.air.samples import Harq
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received, sent_grid
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.maths.offsets import in_hz_and_s
 from duidd.studies.setup.scenarios import load_scenario

@@ -8,7 +8,7 @@ from support import relative_error
 
 from duidd.core import bit_table, constellation
 from duidd.core.air.samples import Harq
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 from duidd.core.interfaces.randomness import Purpose
 from duidd.registry.conformance.subject import nudged
 from duidd.studies.simulation.harq import soft_buffers

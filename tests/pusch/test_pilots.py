@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import bench, draw
 
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 from duidd.core.frontend.noise_level import estimate_noise, is_identifiable
 from duidd.registry.conformance.subject import nudged
 

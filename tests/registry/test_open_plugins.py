@@ -21,8 +21,8 @@ from support import (
 import duidd
 from duidd import core
 from duidd.core import tf
+from duidd.core.air.transmit import received
 from duidd.core.engines.kernels import bridge
-from duidd.core.engines.kernels.transmit import received
 from duidd.registry.conformance import steps
 from duidd.studies.training.state import State
 

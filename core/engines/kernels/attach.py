@@ -3,7 +3,7 @@
 | method | the kernel takes, after the block and the tape | and gives |
 |---|---|---|
 | `detect` | a `KernelObservation`, the prior or None, the parameters | extrinsic LLRs |
-| `detect_rows` | no tape: a `KernelObservation`, `Beliefs`, the rows, the parameters | their LLRs |
+| `detect_rows` | no tape: a `KernelObservation`, `SoftSymbols`, the rows, the parameters | their LLRs |
 | `refine` | as `detect` | a `KernelEstimate`, a covariance or None |
 | `priority` | no tape: a `KernelObservation`, a function that gives the prior, params | [frame, stream] |
 | `prior`, `decoder_input` | as the definition, with functions that give the LLRs | LLRs |

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air import layout
 from duidd.core.air.samples import Samples
-from duidd.core.engines.kernels import layout
-from duidd.core.engines.kernels.transmit import received_planes
+from duidd.core.air.transmit import received_planes
 from duidd.core.interfaces.grid import ChannelEstimate, Grid
 from duidd.core.interfaces.step import Step
 

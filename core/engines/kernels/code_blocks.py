@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air import layout
 from duidd.core.air.block_map import BlockMap, RateMatchedMap, filled_up
 from duidd.core.air.samples import Samples
-from duidd.core.engines.kernels import layout
 from duidd.core.engines.kernels.attach import KernelDecoded
 from duidd.core.engines.kernels.checks import checked
-from duidd.core.engines.kernels.patchwork import Patchwork, Rows, map_state
+from duidd.core.engines.kernels.sparse_rows import Rows, SparseRows, map_state
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.graph.engine import DecoderCall, Decodings
 from duidd.core.graph.mode import on_rows
@@ -40,15 +40,15 @@ class CodeBlocks:
         llr: np.ndarray,
         state: Any,
         goal: Goal,
-        posterior: Patchwork,
+        posterior: SparseRows,
         so_far: Decodings,
-    ) -> DecoderCall[Patchwork]:
+    ) -> DecoderCall[SparseRows]:
         """As `Engine.decode`, with the decoder's `way` to run and the planes of `rows`."""
         inherited, (_, params) = map_state(self._take, state), on_rows(decoder, self.rows)
         result = way(self._tape, self._to_blocks(llr), inherited, params, self._goal(goal))
         kept = self.rows if result.kept is None else self.rows[result.kept]
         if result.decoded.posterior is not None:
-            posterior |= Patchwork.of(kept, self._to_streams(result.decoded.posterior))
+            posterior |= SparseRows.of(kept, self._to_streams(result.decoded.posterior))
         info = self._patch(self.rows, checked(decoder.block, result.decoded.info))
         with_state = kept if result.with_state is None else self.rows[result.with_state, None]
         state = map_state(functools.partial(self._patch, with_state), result.decoded.state)
@@ -64,11 +64,11 @@ class CodeBlocks:
     def _to_streams(self, blocks: np.ndarray) -> np.ndarray:
         return blocks
 
-    def _patch(self, rows: Rows, values: np.ndarray) -> Patchwork:
+    def _patch(self, rows: Rows, values: np.ndarray) -> SparseRows:
         """A decoder's state need not have an axis of code blocks, unless users take turns."""
-        return Patchwork.of(rows if values.shape[:2] == rows.shape else rows[:, 0], values)
+        return SparseRows.of(rows if values.shape[:2] == rows.shape else rows[:, 0], values)
 
-    def _take(self, values: Patchwork) -> np.ndarray:
+    def _take(self, values: SparseRows) -> np.ndarray:
         return values.take(self._tape, self.rows if values.parts[0][0].ndim == 2 else self.rows[:, 0])
 
     def _for_all_frames(self, effort: Effort) -> tuple[np.ndarray, np.ndarray | None]:
@@ -121,8 +121,8 @@ class RateMatchedBlocks(CodeBlocks):
         self._tape.record([blocks], [streams], lambda gradient: [self._scattered(gradient)])
         return streams
 
-    def _patch(self, rows: Rows, values: np.ndarray) -> Patchwork:
-        return Patchwork.of(rows[:, 0], values)
+    def _patch(self, rows: Rows, values: np.ndarray) -> SparseRows:
+        return SparseRows.of(rows[:, 0], values)
 
     def _for_all_frames(self, effort: Effort) -> tuple[np.ndarray, np.ndarray | None]:
         iterations = np.zeros((len(self._turn.chosen), self._code_link.users), np.int64)

@@ -8,7 +8,7 @@ import copy
 
 import numpy as np
 
-from duidd.core.engines.kernels import layout
+from duidd.core.air import layout
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.interfaces.observation import NOISE_FLOOR, band_of_subcarriers
 from duidd.core.maths.filters import TINY

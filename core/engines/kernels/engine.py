@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air import layout
 from duidd.core.air.block_map import BlockMap
 from duidd.core.air.samples import Samples
-from duidd.core.engines.kernels import layout, rounding, routes
-from duidd.core.engines.kernels.beliefs import Beliefs
+from duidd.core.engines.kernels import rounding, routes
 from duidd.core.engines.kernels.checks import checked
 from duidd.core.engines.kernels.code_blocks import CodeBlocks, RateMatchedBlocks, info_of_users
 from duidd.core.engines.kernels.observation import KernelObservation
-from duidd.core.engines.kernels.patchwork import Patchwork, Rows, map_state
 from duidd.core.engines.kernels.plan import KernelPlan, way_of
+from duidd.core.engines.kernels.soft_symbols import SoftSymbols
+from duidd.core.engines.kernels.sparse_rows import Rows, SparseRows, map_state
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.graph.engine import DecoderCall, Decodings, Engine, History, not_finite, on_elements
@@ -35,7 +36,7 @@ from duidd.core.interfaces.step import Params
 from duidd.core.vectors import arrays
 
 
-class KernelEngine(Engine[Patchwork]):
+class KernelEngine(Engine[SparseRows]):
     """LLRs are bit planes, and a step computes only the rows of the users that are chosen."""
 
     Plan = KernelPlan
@@ -56,7 +57,7 @@ class KernelEngine(Engine[Patchwork]):
         if turn.apart:
             self._chosen_rows = self._all_rows[turn.chosen.take(self._plan.owners, axis=1)][:, None]
         else:
-            self._beliefs: Beliefs | None = None  # they last through the turns of one stage
+            self._soft_symbols: SoftSymbols | None = None  # they last through the turns of one stage
         with_all_users = turn.members is None and self._plan.with_all_users
         self._rows = self._active_rows if with_all_users else self._chosen_rows  # that steps compute
 
@@ -67,7 +68,7 @@ class KernelEngine(Engine[Patchwork]):
 
     # LLRs
 
-    def _take(self, llr: Patchwork, rows: Rows | None = None) -> np.ndarray:
+    def _take(self, llr: SparseRows, rows: Rows | None = None) -> np.ndarray:
         """The planes of `rows`, by default those of the turn."""
         rows = self._rows if rows is None else rows
         if llr.parts:
@@ -76,47 +77,47 @@ class KernelEngine(Engine[Patchwork]):
             *rows.shape, self.link.bits_per_symbol, arrays.padded(self.link.resource_elements)
         )
 
-    def _take_prior(self, prior: Patchwork, rows: Rows | None = None) -> np.ndarray | None:
+    def _take_prior(self, prior: SparseRows, rows: Rows | None = None) -> np.ndarray | None:
         """Kernels have a quicker way where nothing is known yet."""
         return self._take(prior, rows) if prior.parts else None
 
-    def zeros(self) -> Patchwork:
-        return Patchwork()
+    def zeros(self) -> SparseRows:
+        return SparseRows()
 
-    def load(self, llr: np.ndarray) -> Patchwork:
+    def load(self, llr: np.ndarray) -> SparseRows:
         planes = layout.llr_planes(llr[self._observation.batch.frames], self.link)
-        return Patchwork.of(self._active_rows, planes)
+        return SparseRows.of(self._active_rows, planes)
 
-    def read(self, llr: Patchwork) -> np.ndarray:
+    def read(self, llr: SparseRows) -> np.ndarray:
         return layout.natural_llr(self._take(llr, self._all_rows), self.link)
 
-    def merge(self, old: Patchwork, new: Patchwork) -> Patchwork:
+    def merge(self, old: SparseRows, new: SparseRows) -> SparseRows:
         return old if new is old else old | self._of_chosen(new)
 
-    def _of_chosen(self, values: Patchwork) -> Patchwork:
+    def _of_chosen(self, values: SparseRows) -> SparseRows:
         if self._rows is self._chosen_rows:
             return values
-        return Patchwork.of(self._chosen_rows, self._take(values, self._chosen_rows))
+        return SparseRows.of(self._chosen_rows, self._take(values, self._chosen_rows))
 
-    def masked(self, llr: Patchwork, kept: np.ndarray) -> Patchwork:
+    def masked(self, llr: SparseRows, kept: np.ndarray) -> SparseRows:
         factors = layout.llr_planes(kept[None], self.link)[0]
         streams = self.link.users
-        return Patchwork(
+        return SparseRows(
             tuple(
                 (rows, (Taped(self.tape, planes) * factors[rows % streams]).value)
                 for rows, planes in llr.parts
             )
         )
 
-    def quantise(self, llr: Patchwork, bits: int, step: np.ndarray) -> Patchwork:
-        return Patchwork.of(self._rows, rounding.quantise(self.tape, self._take(llr), bits, step))
+    def quantise(self, llr: SparseRows, bits: int, step: np.ndarray) -> SparseRows:
+        return SparseRows.of(self._rows, rounding.quantise(self.tape, self._take(llr), bits, step))
 
     def info(self, maps: Sequence[BlockMap], decodings: Sequence[Decodings]) -> np.ndarray:
         return info_of_users(self.tape, self._all_rows, maps, decodings)
 
     # Blocks
 
-    def refine(self, refiner: Bound[Refiner], prior: Patchwork) -> None:
+    def refine(self, refiner: Bound[Refiner], prior: SparseRows) -> None:
         (block, params), seen = on_rows(refiner, self._active_rows), self._observation
         estimate, covariance = self._plan.ways[block, "refine"](
             self.tape, seen, self._take_prior(prior), params
@@ -142,39 +143,43 @@ class KernelEngine(Engine[Patchwork]):
         )
         return Refinement(ChannelEstimate(h, err_var), covariance)
 
-    def priority(self, scheduler: Bound[Scheduler], prior: Patchwork) -> np.ndarray:
+    def priority(self, scheduler: Bound[Scheduler], prior: SparseRows) -> np.ndarray:
         (block, params), seen = on_rows(scheduler, self._active_rows), self._observation
         found = self._plan.ways[block, "priority"](seen, functools.partial(self._take, prior), params)
         priority = np.zeros(self._all_rows.shape, np.float32)
         priority[seen.batch.frames] = found
         return checked(block, priority)
 
-    def prior(self, exchange: Bound[Exchange], history: History[Patchwork]) -> Patchwork:
+    def prior(self, exchange: Bound[Exchange], history: History[SparseRows]) -> SparseRows:
         return self._exchange(exchange, "prior", history)
 
     def decoder_input(
-        self, exchange: Bound[Exchange], history: History[Patchwork], prior: Patchwork, extrinsic: Patchwork
-    ) -> Patchwork:
+        self,
+        exchange: Bound[Exchange],
+        history: History[SparseRows],
+        prior: SparseRows,
+        extrinsic: SparseRows,
+    ) -> SparseRows:
         return self._exchange(exchange, "decoder_input", history, prior, extrinsic)
 
     def _exchange(
-        self, exchange: Bound[Exchange], method: str, history: History[Patchwork], *llrs: Patchwork
-    ) -> Patchwork:
-        def on_demand(llrs: Sequence[Patchwork]) -> list[Callable[[], np.ndarray]]:
+        self, exchange: Bound[Exchange], method: str, history: History[SparseRows], *llrs: SparseRows
+    ) -> SparseRows:
+        def on_demand(llrs: Sequence[SparseRows]) -> list[Callable[[], np.ndarray]]:
             return [functools.partial(self._take, each) for each in llrs]
 
         block, params = on_rows(exchange, self._rows)
         earlier = [StageLLRs(*on_demand(stage)) for stage in history]
         mixed = self._plan.ways[block, method](self.tape, earlier, *on_demand(llrs), params)
-        return Patchwork.of(self._rows, self._checked_in_training(block, mixed))
+        return SparseRows.of(self._rows, self._checked_in_training(block, mixed))
 
     def _checked_in_training(self, block: Block, llr: np.ndarray) -> np.ndarray:
         """A kernel overflows only on huge weights. That is found at the decoder, but named in training."""
         return checked(block, llr) if self.tape.recording else llr
 
     def detect(
-        self, detector: Bound[Detector], prior: Patchwork, state: Any = None, input_bits: int | None = None
-    ) -> tuple[Patchwork, Any]:
+        self, detector: Bound[Detector], prior: SparseRows, state: Any = None, input_bits: int | None = None
+    ) -> tuple[SparseRows, Any]:
         (block, params), way = detector, self._plan.detectors[detector.block]
         seen, rows = self._observation.converted(input_bits), self._active_rows
         routes.prepare(block, seen)
@@ -182,9 +187,11 @@ class KernelEngine(Engine[Patchwork]):
             frames, streams = np.divmod(self._rows, self.link.users)
             places = seen.batch.frames.searchsorted(frames)  # among the active frames
             if way.rows:
-                self._beliefs = self._beliefs or Beliefs(self._observation)
-                llr = way.rows(seen, self._beliefs.of(prior), np.concatenate([places, streams], 1), params)
-                return Patchwork.of(self._rows, llr.reshape(*self._rows.shape, *llr.shape[2:])), None
+                self._soft_symbols = self._soft_symbols or SoftSymbols(self._observation)
+                llr = way.rows(
+                    seen, self._soft_symbols.of(prior), np.concatenate([places, streams], 1), params
+                )
+                return SparseRows.of(self._rows, llr.reshape(*self._rows.shape, *llr.shape[2:])), None
             needed = np.unique(places)
             if len(needed) < len(rows) and (state is not None or not way.keeps_state):
                 seen, rows = seen.keep(needed), rows[needed]
@@ -192,28 +199,28 @@ class KernelEngine(Engine[Patchwork]):
         given = map_state(lambda part: part.take(self.tape, seen.batch.frames), state)
         _, params = on_rows(detector, rows)
         llr, found = way.frames(self.tape, seen, self._take_prior(prior, rows), params, given)
-        found = map_state(functools.partial(Patchwork.of, seen.batch.frames), found)
+        found = map_state(functools.partial(SparseRows.of, seen.batch.frames), found)
         state = found if rows is self._active_rows else map_state(operator.or_, state, found)
-        of_frames = Patchwork.of(rows, self._checked_in_training(block, llr))
-        return Patchwork.of(self._rows, self._take(of_frames)), state
+        of_frames = SparseRows.of(rows, self._checked_in_training(block, llr))
+        return SparseRows.of(self._rows, self._take(of_frames)), state
 
     def decode(
         self,
         decoder: Bound[Decoder],
         block_map: BlockMap,
-        llr: Patchwork,
+        llr: SparseRows,
         state: Any,
         goal: Goal,
-        posterior: Patchwork,
+        posterior: SparseRows,
         decodings: Decodings,
-    ) -> DecoderCall[Patchwork]:
+    ) -> DecoderCall[SparseRows]:
         way, matching = self._plan.ways[decoder.block, "decode"], self._plan.matchings[block_map]
         blocks = CodeBlocks(self.tape, self._turn, self._chosen_rows)
         if matching:
             blocks = RateMatchedBlocks(self.tape, self._turn, self._samples, block_map, matching)
         elif decoder.block in self._plan.with_all_users and self._rows is not self._chosen_rows:
             blocks = CodeBlocks(self.tape, self._turn, self._rows)
-            call = blocks.decode(way, decoder, self._take(llr), state, goal, Patchwork(), Decodings())
+            call = blocks.decode(way, decoder, self._take(llr), state, goal, SparseRows(), Decodings())
             return call._replace(
                 posterior=self.merge(posterior, call.posterior),
                 decodings=Decodings(self.merge(decodings.info, call.decodings.info)),

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from duidd.core.engines.kernels import layout
+from duidd.core.air import layout
 from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.interfaces.grid import ChannelEstimate

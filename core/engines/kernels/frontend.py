@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from duidd.core.engines.kernels import layout
+from duidd.core.air import layout
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.maths.filters import LEAST_GAIN
 from duidd.core.vectors import arrays

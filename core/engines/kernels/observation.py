@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air import layout
 from duidd.core.air.samples import Samples
-from duidd.core.engines.kernels import bridge, coloured_noise, frontend, layout, qam, rounding
+from duidd.core.engines.kernels import bridge, coloured_noise, frontend, qam, rounding
 from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.coloured_noise import Precision
 from duidd.core.engines.kernels.estimate import KernelEstimate

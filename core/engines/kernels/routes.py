@@ -16,7 +16,7 @@ from duidd.core.compiler.ports import Part
 from duidd.core.compiler.tracing import Inputs, Traced, chain_of, trace
 from duidd.core.engines.kernels import bridge, traced
 from duidd.core.engines.kernels.observation import KernelObservation
-from duidd.core.engines.kernels.patchwork import map_state
+from duidd.core.engines.kernels.sparse_rows import map_state
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.graph.mode import in_training

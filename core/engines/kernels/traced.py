@@ -11,10 +11,10 @@ from duidd.core.compiler.chain import Chain, Step
 from duidd.core.compiler.ports import Part, Planes, Port, from_planes, to_planes
 from duidd.core.compiler.tracing import Traced, joined
 from duidd.core.engines.kernels import qam
-from duidd.core.engines.kernels.beliefs import Beliefs
 from duidd.core.engines.kernels.filters import fixed_filter, mmse, precision, rows
 from duidd.core.engines.kernels.mix import ONE
 from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.soft_symbols import SoftSymbols
 from duidd.core.engines.kernels.tape import Arrays, Tape, or_zeros
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.interfaces.detector import Detector
@@ -70,7 +70,7 @@ def run_chain(chain: Chain, tape: Tape, seen: KernelObservation, prior: np.ndarr
 
 
 def run_rows(
-    steps: Sequence[Step], seen: KernelObservation, beliefs: Beliefs, wanted: np.ndarray, params: Params
+    steps: Sequence[Step], seen: KernelObservation, beliefs: SoftSymbols, wanted: np.ndarray, params: Params
 ) -> np.ndarray:
     """The LLRs of single streams. `steps` are a chain's, up to its closing filter."""
     kernels = _kernels(Tape(), seen, None, params) | {"moments": lambda _: (beliefs.mean, beliefs.variance)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from duidd.core.air.block_map import BlockMap, filled_up
 from duidd.core.air.samples import Samples
-from duidd.core.engines.kernels.transmit import received
+from duidd.core.air.transmit import received
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
 from duidd.core.engines.tensorflow.plugin_calls import call_definition

@@ -5,11 +5,11 @@ import numpy as np
 from duidd.core import Params
 from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.attach import stands_in_for
-from duidd.core.engines.kernels.beliefs import Beliefs
 from duidd.core.engines.kernels.filters import fixed_filter, mmse, precision, rows
 from duidd.core.engines.kernels.mix import ONE
 from duidd.core.engines.kernels.observation import KernelObservation
-from duidd.core.engines.kernels.patchwork import Patchwork
+from duidd.core.engines.kernels.soft_symbols import SoftSymbols
+from duidd.core.engines.kernels.sparse_rows import SparseRows
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.vectors import arrays
@@ -113,40 +113,42 @@ def tree(block: Tree, tape: Tape, seen: KernelObservation, prior: Prior, params:
     return tree_search.detect(block, tape, seen, seen.blank_prior() if prior is None else prior)
 
 
-def _moments(beliefs: Beliefs) -> tuple[np.ndarray, np.ndarray]:
-    return beliefs.mean, beliefs.variance
+def _moments(symbols: SoftSymbols) -> tuple[np.ndarray, np.ndarray]:
+    return symbols.mean, symbols.variance
 
 
 @stands_in_for(Lmmse, "detect_rows")
-def lmmse_rows(block: Lmmse, seen: KernelObservation, _: Beliefs, wanted: Rows, params: Params) -> np.ndarray:
-    return rows.by_fixed_filter(seen, _moments(Beliefs(seen).of(Patchwork())), wanted, 1.0, None)
+def lmmse_rows(
+    block: Lmmse, seen: KernelObservation, _: SoftSymbols, wanted: Rows, params: Params
+) -> np.ndarray:
+    return rows.by_fixed_filter(seen, _moments(SoftSymbols(seen).of(SparseRows())), wanted, 1.0, None)
 
 
 @stands_in_for(MmsePic, "detect_rows")
 def mmse_rows(
-    block: MmsePic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
+    block: MmsePic, seen: KernelObservation, symbols: SoftSymbols, wanted: Rows, params: Params
 ) -> np.ndarray:
-    return rows.by_mmse(seen, _moments(beliefs), wanted, 1)
+    return rows.by_mmse(seen, _moments(symbols), wanted, 1)
 
 
 @stands_in_for(BlockPic, "detect_rows")
 def block_rows(
-    block: BlockPic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
+    block: BlockPic, seen: KernelObservation, symbols: SoftSymbols, wanted: Rows, params: Params
 ) -> np.ndarray:
-    return rows.by_mmse(seen, _moments(beliefs), wanted, block.link.coherence)
+    return rows.by_mmse(seen, _moments(symbols), wanted, block.link.coherence)
 
 
 @stands_in_for(LocoPic, "detect_rows")
 def loco_rows(
-    block: LocoPic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
+    block: LocoPic, seen: KernelObservation, symbols: SoftSymbols, wanted: Rows, params: Params
 ) -> np.ndarray:
     return rows.by_fixed_filter(
-        seen, _moments(beliefs), wanted, float(params["zeta"]), 1.0 if block.place.stage > 1 else None
+        seen, _moments(symbols), wanted, float(params["zeta"]), 1.0 if block.place.stage > 1 else None
     )
 
 
 @stands_in_for(MfPic, "detect_rows")
 def mf_rows(
-    block: MfPic, seen: KernelObservation, beliefs: Beliefs, wanted: Rows, params: Params
+    block: MfPic, seen: KernelObservation, symbols: SoftSymbols, wanted: Rows, params: Params
 ) -> np.ndarray:
-    return rows.by_fixed_filter(seen, _moments(beliefs), wanted, None, float(params.get("kappa", 1)))
+    return rows.by_fixed_filter(seen, _moments(symbols), wanted, None, float(params.get("kappa", 1)))

@@ -7,9 +7,10 @@ import functools
 
 import numpy as np
 
-from duidd.core.engines.kernels import frontend, layout
+from duidd.core.air import layout
+from duidd.core.air.transmit import propagate
+from duidd.core.engines.kernels import frontend
 from duidd.core.engines.kernels.taped import Taped
-from duidd.core.engines.kernels.transmit import propagate
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.maths.offsets import turns_of
 from duidd.core.vectors import arrays

@@ -3,12 +3,13 @@
 import numpy as np
 
 from duidd.core import Params
-from duidd.core.engines.kernels import layout, qam
+from duidd.core.air import layout
+from duidd.core.air.transmit import propagate
+from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.batch import rows_of
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
-from duidd.core.engines.kernels.transmit import propagate
 from duidd.core.maths.offsets import turns_of
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.engines.kernels import layout
+from duidd.core.air import layout
 from duidd.core.engines.kernels.attach import Goal
 from duidd.core.engines.kernels.decoding.decode import decode, fitted, plan_of, state_size
 from duidd.core.engines.kernels.mix import ONE

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from duidd.core.engines.kernels import layout, rounding
+from duidd.core.air import layout
+from duidd.core.engines.kernels import rounding
 from duidd.core.engines.kernels.attach import Goal, KernelDecoded
 from duidd.core.engines.kernels.decoding.decode import by_word, decode, on_edges, plan_of, run
 from duidd.core.engines.kernels.decoding.forward import decode_recorded

@@ -63,7 +63,7 @@ def place_of(plan: Plan, edge: int) -> int:
 
 
 def _runs(outside: np.ndarray, inside: np.ndarray, step: int) -> np.ndarray:
-    order = np.argsort(outside)
+    order = np.argsort(outside, kind="stable")  # which is quick on runs
     outside, inside = outside[order], inside[order]
     starts = np.flatnonzero(np.r_[True, (np.diff(outside) != 1) | (np.diff(inside) != step)])
     return np.stack([outside[starts], inside[starts], np.diff(np.r_[starts, len(order)])], 1).astype(
@@ -84,18 +84,23 @@ def plan_for(
     def place(variable: np.ndarray) -> np.ndarray:
         return variable // graph.lifting * stride + variable % graph.lifting * words
 
-    rows, places, spills = [], [], list[tuple[int, int]]()
-    edges = 0
-    for index, row in enumerate(graph.rows):
-        live = graph.checks_in(index) * words
-        columns, shifts = np.array(row).T
-        firsts = np.arange(0, live, lanes)[:, None]
-        starts = (firsts + shifts * words) % ring  # [vector, edge]
-        beyond = (starts + np.minimum(lanes, live - firsts) - ring).max(axis=0).clip(0)
-        rows.append((index, edges, len(row), live, len(spills)))
-        places.append((columns * stride + starts).ravel())
-        spills += list(zip(columns * stride, beyond, strict=True))
-        edges += starts.size
+    row_of, columns, shifts = graph.base_edges.T
+    degrees, live = (
+        np.bincount(row_of, minlength=len(graph.rows)),
+        np.array(list(map(graph.checks_in, range(len(graph.rows))))) * words,
+    )
+    firsts = np.arange(0, ring, lanes)[:, None]
+    starts, filled = (
+        (firsts + shifts * words) % ring,
+        np.minimum(lanes, live[row_of] - firsts),
+    )  # [vector, edge]
+    beyond = np.where(filled > 0, starts + filled - ring, 0).max(axis=0).clip(0)
+    vector, edge = np.nonzero(filled > 0)
+    places = (columns * stride + starts)[vector, edge][np.argsort(row_of[edge], kind="stable")]
+    sizes = degrees * -(-live // lanes)  # edge vectors in each row
+    rows = np.stack(
+        [np.arange(len(live)), sizes.cumsum() - sizes, degrees, live, degrees.cumsum() - degrees], 1
+    )
 
     blank = arrays.zeros(graph.columns * stride)
     blank[place(graph.known_zero)[:, None] + np.arange(words)] = FILLER_LLR
@@ -105,9 +110,9 @@ def plan_for(
         words,
         ring,
         stride,
-        np.array(rows, np.int64)[list(order)],
-        np.concatenate(places).astype(np.uint32),
-        np.array(spills, np.int64),
+        rows[list(order)],
+        places.astype(np.uint32),
+        np.stack([columns * stride, beyond], 1),
         _runs(in_planes, place(graph.sent), words),
         _runs(np.arange(len(graph.info)), place(graph.info), words),
         blank,

@@ -6,7 +6,8 @@ the kernels for all users.
 
 import numpy as np
 
-from duidd.core.engines.kernels import layout, qam
+from duidd.core.air import layout
+from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.filters.fixed_filter import Group, own_gain
 from duidd.core.engines.kernels.filters.precision import leakage_into
 from duidd.core.engines.kernels.observation import KernelObservation

@@ -43,18 +43,18 @@ def _as_bytes(rows: Rows, values: np.ndarray) -> tuple[Rows, np.ndarray]:
     return rows.ravel(), values.reshape(rows.size, -1).view(np.uint8)
 
 
-class Patchwork:
+class SparseRows:
     """Each part is some rows and their values. A later part covers an earlier one; the rest is zero."""
 
     def __init__(self, parts: tuple[tuple[Rows, np.ndarray], ...] = ()) -> None:
         self.parts = parts
 
     @classmethod
-    def of(cls, rows: Rows, values: np.ndarray) -> "Patchwork":
+    def of(cls, rows: Rows, values: np.ndarray) -> "SparseRows":
         return cls(((rows, values),))
 
-    def __or__(self, later: "Patchwork") -> "Patchwork":
-        return Patchwork(self.parts + later.parts)
+    def __or__(self, later: "SparseRows") -> "SparseRows":
+        return SparseRows(self.parts + later.parts)
 
     def take(self, tape: Tape, rows: Rows) -> np.ndarray:
         """The values of `rows`. A last part of just these is given as it is."""
@@ -89,6 +89,6 @@ def map_state(function: Callable[..., Any], state: Any, *others: Any) -> Any:
     """Over the arrays of a block's state. Only a definition's can be nested."""
     if state is None:
         return None
-    if isinstance(state, np.ndarray | Patchwork):
+    if isinstance(state, np.ndarray | SparseRows):
         return function(state, *others)
     return map_present(function, state, *others)

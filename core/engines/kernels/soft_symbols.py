@@ -4,19 +4,19 @@ import numpy as np
 
 from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.observation import KernelObservation
-from duidd.core.engines.kernels.patchwork import Patchwork, Rows
+from duidd.core.engines.kernels.sparse_rows import Rows, SparseRows
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.vectors import arrays
 
 
-class Beliefs:
+class SoftSymbols:
     """`mean` is [frame, user, 2, element] and `variance` [frame, user, element]. Both change in place."""
 
     def __init__(self, observation: KernelObservation) -> None:
         self._observation = observation
         self._absorbed: int | None = None  # parts of the prior
 
-    def of(self, prior: Patchwork) -> "Beliefs":
+    def of(self, prior: SparseRows) -> "SoftSymbols":
         """Within a stage, a prior only gains parts."""
         if self._absorbed is None:
             self._start(prior)
@@ -27,7 +27,7 @@ class Beliefs:
         self._absorbed = len(prior.parts)
         return self
 
-    def _start(self, prior: Patchwork) -> None:
+    def _start(self, prior: SparseRows) -> None:
         """From a first part that covers everybody, or else from knowing nothing."""
         frames, streams, _, width = self._observation.matched.shape
         if prior.parts and prior.parts[0][0].shape == (frames, streams):

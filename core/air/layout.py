@@ -47,6 +47,13 @@ def complex_planes(values: np.ndarray, width: int) -> np.ndarray:
     return planes.reshape(*values.shape[:-1], 2, width)
 
 
+def interleaved(planes: np.ndarray, period: int) -> np.ndarray:
+    """The inverse of `complex_planes`."""
+    values = np.empty((*planes.shape[:-2], period), np.complex64)
+    values.real, values.imag = planes[..., 0, :period], planes[..., 1, :period]
+    return values
+
+
 def llr_planes(llr: np.ndarray, link: LinkShape, dtype: type = np.float32) -> np.ndarray:
     """[frame, user, n] → bit planes."""
     shape = *llr.shape[:2], link.bits_per_symbol, padded(link.resource_elements)

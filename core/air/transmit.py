@@ -1,11 +1,12 @@
-"""Bits to symbols, and symbols through the channel."""
+"""The transmitter: bits to symbols, and symbols through the channel."""
 
 import functools
 
 import numpy as np
 
-from duidd.core.air.samples import Samples, Transmission
-from duidd.core.engines.kernels import layout
+from duidd.core.air import layout
+from duidd.core.air.samples import FROM_SOURCE_AXES, Samples, Transmission
+from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.maths import qam
 from duidd.core.vectors import arrays, philox
@@ -69,6 +70,37 @@ def propagate(
     """y ← h·symbols + deviation·y, in place."""
     _propagate(sides(symbols.shape[1]), symbols, h, period, deviation, y)
     return y
+
+
+def sent_grid(code_bits: np.ndarray, link: LinkShape) -> np.ndarray:
+    """What each stream sends, pilots included: complex64 [frame, stream, symbol, subcarrier]."""
+    pilots, planes = PilotLayout.of(link), modulate(code_bits, link)
+    data = layout.interleaved(planes, link.resource_elements).reshape(
+        *planes.shape[:2], link.data_symbols, -1
+    )
+    grid = np.zeros((len(code_bits), link.users, link.symbols, link.subcarriers), np.complex64)
+    grid[:, :, pilots.data_symbols] = data * pilots.carries_data
+    grid[:, :, pilots.pilot_symbols] += pilots.sent().transpose(2, 0, 1)
+    return grid
+
+
+def through(channel: np.ndarray, sent: np.ndarray, others: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
+    """Σ channel·sent + amplitude·others, as `propagate` for complex arrays.
+
+    Args:
+        channel: [frame, stream, antenna, symbol or 1, subcarrier or 1].
+        sent: [frame, stream, symbol, subcarrier].
+        others: What else arrives, [frame, antenna, symbol, subcarrier]. The result has its axes.
+        amplitude: [frame].
+    """
+    grid = others.shape[2:]
+    width = arrays.padded(grid[0] * grid[1])
+    symbols, y = (layout.complex_planes(each.reshape(*each.shape[:2], -1), width) for each in (sent, others))
+    if channel.shape[3] > 1:
+        channel = np.broadcast_to(channel, (*channel.shape[:3], *grid))
+    h = layout.channel_planes(channel.transpose(FROM_SOURCE_AXES))
+    propagate(symbols, h, channel.shape[3] * channel.shape[4], amplitude, y)
+    return layout.interleaved(y, grid[0] * grid[1]).reshape(others.shape)
 
 
 def received_planes(samples: Samples, believed: np.ndarray | None = None) -> np.ndarray:
