@@ -48,7 +48,7 @@ class HeldLayers(Held):
         """Most Keras layers take the flag and ignore it, so the graphs of both modes are compared."""
 
         def operations(training: bool) -> list[Any]:
-            found = []
+            found: list[Any] = []
 
             def rehearse() -> None:
                 values = {name: tf.zeros(each.shape) for name, each in self.variables.items()}

@@ -111,7 +111,9 @@ class HeldModules(Held):
     @contextlib.contextmanager
     def using(self, params: Params, call: Call) -> Iterator[Any]:
         copied = self._copier.copied.values()
-        stand_ins = {id(each): _stand_in(params[name], each) for name, each in self.variables.items()}
+        stand_ins: dict[int, Any] = {
+            id(each): _stand_in(params[name], each) for name, each in self.variables.items()
+        }
         for each in copied:
             if type(each) in _GENERATORS:  # seeded from a global one, which follows the frame
                 stand_ins[id(each)] = _GENERATORS[type(each)](random.getrandbits(31))

@@ -96,7 +96,7 @@ class Copier:
     def copy(self, stand_ins: dict[int, Any]) -> tuple[Any, dict[int, Any]]:
         """A copy of the step, and each object's copy. Both dictionaries go by the originals' ids."""
         step = copy.copy(self._step)
-        copies = self._shared | stand_ins | {id(self._step): step}
+        copies: dict[int, Any] = self._shared | stand_ins | {id(self._step): step}
         # `deepcopy` would share functions, and a lambda would then call the original network.
         functions = [each for each in self.copied.values() if isinstance(each, FunctionType)]
         for each in functions:

@@ -47,7 +47,7 @@ class Wiring:
     def __reduce__(self) -> Any:
         """What it was made from. A plugin file goes by its path, and a class that was registered by value."""
         plugins: dict[tuple[str, str], Path | bytes] = {}
-        for block in map(type, [*self.bench.link_blocks, *self.receiver.steps]):
+        for block in (type(each) for each in [*self.bench.link_blocks, *self.receiver.steps]):
             origin = installed().origins[block]
             if origin.files or origin.distribution == BY_CALL:
                 plugins[block.kind, block.name] = (

@@ -4,7 +4,7 @@ While the definition is traced, each random operation is replaced by its statele
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from tensorflow.python.framework import op_callbacks
@@ -16,7 +16,7 @@ _PLACES = 2**16 + 1  # more than a definition has random operations, or a loop o
 _random = tf.random
 
 # By an operation's type: a function of the seed, the operation's result and its inputs.
-_STATELESS: dict[str, Callable[..., Tensor]] = {
+_STATELESS: dict[str, Any] = {
     "RandomUniform": lambda seed, old, shape: _random.stateless_uniform(shape, seed, dtype=old.dtype),
     "RandomUniformInt": lambda seed, old, shape, *ends: _random.stateless_uniform(
         shape, seed, *ends, old.dtype

@@ -1,7 +1,7 @@
-"""A torch definition as one differentiable operation of a TensorFlow graph."""
+"""A torch definition, or any function of NumPy arrays, as one differentiable operation of a graph."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,36 +33,51 @@ def _harmless(tensor: Tensor) -> np.ndarray:
     return np.asarray(np.random.default_rng(0).uniform(0.5, 1, shape), dtype)
 
 
-def _operation(function: Callable[..., Any], tensors: list[Tensor], like: list[Any]) -> list[Tensor]:
-    results = tf.nest.flatten(tf.numpy_function(function, tensors, [each.dtype for each in like]))
-    return [tf.ensure_shape(result, each.shape) for result, each in zip(results, like, strict=True)]
+def as_operation(
+    forward: Callable[..., Any], adjoint: Callable[..., Any], given: list[Tensor], like: Sequence[Any]
+) -> list[Tensor]:
+    """`forward(arrays)`, whose results have the shapes and types of those that they are `like`.
 
+    `adjoint(arrays, seeds)` gives the gradients of those arrays that are not integers.
+    """
 
-def _from_tensorflow(block: Block, definition: calls.Definition, inputs: Any) -> Any:
-    given = leaves(inputs)
-    wanted = [place for place, each in enumerate(given) if each.dtype.is_floating or each.dtype.is_complex]
-
-    def forward(*arrays: np.ndarray) -> Any:
-        return calls.forward(block, definition, *refilled(inputs, arrays))
+    def outside(function: Callable[..., Any], tensors: Sequence[Tensor], like: Sequence[Any]) -> list[Tensor]:
+        results = tf.numpy_function(function, tensors, [each.dtype for each in like], stateful=False)
+        return [tf.ensure_shape(one, each.shape) for one, each in zip(leaves(results), like, strict=True)]
 
     def backward(*arrays: np.ndarray) -> Any:
-        own, seeds = arrays[: len(given)], arrays[len(given) :]
-        return calls.adjoint(block, definition, wanted, refilled(inputs, own), seeds)
-
-    example = forward(*map(np.asarray if tf.executing_eagerly() else _harmless, given))
+        return adjoint(arrays[: len(given)], arrays[len(given) :])
 
     @tf.custom_gradient
     def differentiable(*tensors: Tensor) -> Any:
-        outputs = _operation(lambda *arrays: leaves(forward(*arrays)), list(tensors), leaves(example))
+        outputs = outside(lambda *arrays: leaves(forward(arrays)), tensors, like)
 
         def pullback(*seeds: Tensor) -> list[Tensor | None]:
             dense = [
                 tf.zeros_like(output) if seed is None else seed
                 for seed, output in zip(seeds, outputs, strict=True)
             ]
-            found = iter(_operation(backward, [*tensors, *dense], [tensors[place] for place in wanted]))
-            return [next(found) if place in wanted else None for place in range(len(tensors))]
+            found = iter(outside(backward, [*tensors, *dense], list(filter(_is_inexact, tensors))))
+            return [next(found) if _is_inexact(each) else None for each in tensors]
 
         return outputs, pullback
 
-    return refilled(example, tf.nest.flatten(differentiable(*given)))
+    return leaves(differentiable(*given))
+
+
+def _is_inexact(tensor: Tensor) -> bool:
+    return bool(tensor.dtype.is_floating or tensor.dtype.is_complex)
+
+
+def _from_tensorflow(block: Block, definition: calls.Definition, inputs: Any) -> Any:
+    given = leaves(inputs)
+    wanted = [place for place, each in enumerate(given) if _is_inexact(each)]
+
+    def forward(arrays: Any) -> Any:
+        return calls.forward(block, definition, *refilled(inputs, arrays))
+
+    def adjoint(arrays: Any, seeds: Any) -> Any:
+        return calls.adjoint(block, definition, wanted, refilled(inputs, arrays), seeds)
+
+    example = forward(map(np.asarray if tf.executing_eagerly() else _harmless, given))
+    return refilled(example, as_operation(forward, adjoint, given, leaves(example)))

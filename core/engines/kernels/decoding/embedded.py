@@ -9,9 +9,11 @@ from duidd.core.engines.kernels.attach import Goal
 from duidd.core.engines.kernels.decoding.decode import decode, fitted, plan_of, state_size
 from duidd.core.engines.kernels.mix import ONE
 from duidd.core.engines.kernels.tape import Tape
+from duidd.core.engines.tensorflow.foreign import as_operation
 from duidd.core.interfaces.decoder import Decoded
 from duidd.core.interfaces.message_passing import MessagePassing
 from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.nests import leaves
 
 
 def pass_messages(block: MessagePassing, llr: Tensor, state: Tensor | None, table: Tensor) -> Decoded:
@@ -24,32 +26,16 @@ def pass_messages(block: MessagePassing, llr: Tensor, state: Tensor | None, tabl
         inherited = None if state is None else sources[2]
         return tape, decode(tape, block, sources[0], inherited, ONE, weights, Goal(), by_edge).decoded
 
-    def forward(*given: np.ndarray) -> Any:
+    def forward(given: tuple[np.ndarray, ...]) -> Any:
         posterior, info, messages = run(given, False)[1]
         return layout.natural_llr(posterior, link), info, messages
 
-    def backward(d_posterior: np.ndarray, d_info: np.ndarray, d_state: np.ndarray, *given: np.ndarray) -> Any:
-        tape, decoded = run(given, True)
+    def adjoint(given: tuple[np.ndarray, ...], gradients: tuple[np.ndarray, ...]) -> Any:
+        (tape, decoded), (d_posterior, d_info, d_state) = run(given, True), gradients
         seeds = layout.llr_planes(d_posterior, link), np.array(d_info), np.array(d_state)
         d_llr, *others = tape.gradients(*zip(decoded, seeds, strict=True))
         return layout.natural_llr(d_llr, link), *others
 
-    def outside(function: Any, inputs: list[Tensor], shapes: list[Any]) -> list[Tensor]:
-        results = tf.numpy_function(function, inputs, [tf.float32] * len(shapes), stateful=False)
-        return [tf.ensure_shape(result, shape) for result, shape in zip(results, shapes, strict=True)]
-
-    @tf.custom_gradient
-    def call(*inputs: Tensor) -> Any:
-        sizes = link.n, block.place.code.k, state_size(plan_of(block))
-        outputs = outside(forward, list(inputs), [(*llr.shape[:2], size) for size in sizes])
-
-        def gradient(*seeds: Tensor | None) -> list[Tensor]:
-            dense = [
-                tf.zeros_like(output) if seed is None else seed
-                for seed, output in zip(seeds, outputs, strict=True)
-            ]
-            return outside(backward, [*dense, *inputs], [each.shape for each in inputs])
-
-        return outputs, gradient
-
-    return Decoded(*call(llr, table, *([] if state is None else [state])))
+    sizes = link.n, block.place.code.k, state_size(plan_of(block))
+    like = [tf.TensorSpec([*llr.shape[:2], size]) for size in sizes]
+    return Decoded(*as_operation(forward, adjoint, leaves([llr, table, state]), like))
