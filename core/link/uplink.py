@@ -12,18 +12,22 @@ from duidd.core.air.block_map import RateMatchedMap, filled_up
 from duidd.core.air.channels import Sender
 from duidd.core.air.samples import Harq, Samples
 from duidd.core.interfaces.code import Code
-from duidd.core.interfaces.randomness import FrameRandom
+from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.link.axis import SNR, Axis
 from duidd.core.link.link import Link, encoded
 from duidd.core.maths.offsets import SYMBOL
+from duidd.core.nr.codeword import Codeword
 from duidd.core.nr.config import User
+from duidd.core.nr.dc import with_predicted_pilots
 from duidd.core.nr.dmrs import DmrsLayout
-from duidd.core.nr.mcs import MCS, block_size, limited_buffer_size
-from duidd.core.nr.sequences import gold
-from duidd.core.nr.transport import Payload, TransportBlock
+from duidd.core.nr.mcs import block_size, limited_buffer_size
+from duidd.core.nr.transport import Payload
 from duidd.core.scenario.scenario import Scenario
+from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
+
+_DRAWS_A_CODEWORD = 3  # at most: one for each part of its control information
 
 
 @functools.lru_cache(maxsize=64)
@@ -36,12 +40,13 @@ def mother_code(block: type[Code], graph: int, count: int, k: int, n: int) -> Co
 
 
 def payload_of(user: User) -> Payload:
-    tb, elements = user.tb, int(DmrsLayout.for_users([user]).carries_data.sum())
-    bits, rate = MCS[tb.mcs_table][tb.mcs_index]
+    """What a first transmission with these keys carries."""
+    tb, (bits, rate) = user.tb, user.mcs
     limit = tb.tbs_lbrm
     if tb.lbrm_layers:
         limit = limited_buffer_size(user.carrier.n_size_grid or user.prbs, tb.lbrm_layers, tb.mcs_table)
-    return Payload(block_size(elements // user.prbs, user.prbs, user.num_layers, bits, rate), rate, limit)
+    size = block_size(user.data_elements - tb.x_overhead, user.prbs, user.num_layers, bits, rate)
+    return Payload(size, rate, limit)
 
 
 class PuschLink(Link):
@@ -58,6 +63,8 @@ class PuschLink(Link):
     ) -> None:
         """A recording states its own `dmrs`, and for each user the payload that is being `resent`, if any."""
         assert scenario.pusch
+        if any(user.transform_precoding for user in scenario.pusch.users):
+            raise InputError("transform_precoding needs a waveform that spreads, and there is none")
         self._resent = resent or [None] * len(scenario.pusch.users)
         self.users = scenario.pusch.users
         self.transmissions = len(self.users[0].rv_sequence)
@@ -84,32 +91,30 @@ class PuschLink(Link):
         return list(senders.values())
 
     def _build_maps(self) -> Sequence[RateMatchedMap]:
-        self.blocks = list(map(self._transport_block, self.users, self._resent))
-        return list(map(self._map, range(len(self.users))))
+        build = functools.partial(mother_code, self.scenario.code.block)
+        self._codewords = [
+            Codeword(user, self.shape, resent or payload_of(user), build, whole=bool(resent))
+            for user, resent in zip(self.users, self._resent, strict=True)
+        ]
+        self.blocks = [each.block for each in self._codewords]
+        self._sending = [
+            RateMatchedMap(range(user, user + 1), streams, each.block.code, each.places, each.signs)
+            for user, (each, streams) in enumerate(zip(self._codewords, self._streams, strict=True))
+        ]
+        return list(map(self._as_heard, self.users, self._sending))
 
-    def _transport_block(self, user: User, resent: Payload | None) -> TransportBlock:
-        bits = MCS[user.tb.mcs_table][user.tb.mcs_index][0]
-        coded = int(self.shape.dmrs.carries_data.sum()) * user.num_layers * bits
-        build, payload = functools.partial(mother_code, self.scenario.code.block), resent or payload_of(user)
-        return TransportBlock(payload, coded, bits, user.num_layers, user.rv_sequence, build, bool(resent))
+    def _as_heard(self, user: User, sending: RateMatchedMap) -> RateMatchedMap:
+        """Bits on a DC subcarrier are sent, but erased. Under transform precoding no bit lies on just one."""
+        shape = self.shape
+        if user.transform_precoding or not shape.dmrs.erased:
+            return sending
+        heard = ~np.isin(np.arange(shape.n) // shape.bits_per_symbol % shape.subcarriers, shape.dmrs.erased)
+        return replace(sending, places=np.where(heard, sending.places, -1), signs=sending.signs * heard)
 
-    def _map(self, number: int) -> RateMatchedMap:
-        """Symbols go to the layers in turn, and then along the subcarriers."""
-        user, block, streams = self.users[number], self.blocks[number], self._streams[number]
-        shape, used = self.shape, np.flatnonzero(self.shape.dmrs.carries_data)
-
-        def on_layers(values: np.ndarray, elsewhere: int) -> np.ndarray:
-            values = values.reshape(len(used), len(streams), -1)
-            layers = np.full(
-                (len(streams), shape.resource_elements, shape.bits_per_symbol), elsewhere, values.dtype
-            )
-            layers[:, used, : values.shape[2]] = values.swapaxes(0, 1)
-            return layers.reshape(len(streams), -1)
-
-        n_id = user.carrier.n_cell_id if user.tb.n_id is None else user.tb.n_id
-        signs = 1 - 2 * gold(user.n_rnti * 2**15 + n_id, block.places.shape[1]).astype(np.float32)
-        places = np.stack([on_layers(each, -1) for each in block.places])
-        return RateMatchedMap(range(number, number + 1), streams, block.code, places, on_layers(signs, 0))
+    @functools.cached_property
+    def pilots_among_data(self) -> bool:
+        """Control information and erased elements count as pilots do: they hold no coded bit."""
+        return not self.carries_bit[:, :: self.shape.bits_per_symbol].all()
 
     @property
     def payloads(self) -> Sequence[int]:
@@ -132,17 +137,32 @@ class PuschLink(Link):
             ]
         ).T
 
+    def as_believed(self, samples: Samples) -> Samples:
+        if self.shape.dmrs.erased and self.estimated and samples.y_pilots:
+            by_antenna = with_predicted_pilots(self.shape.dmrs, np.moveaxis(samples.y_pilots(), 3, 1))
+            samples = replace(samples, y_pilots=lambda: np.moveaxis(by_antenna, 1, 3))
+        return super().as_believed(samples)
+
     def _encode(self, random: FrameRandom, harq: Harq | None) -> tuple[np.ndarray, np.ndarray]:
         payloads = [random.bits(size) for size in self.payloads]
-        return self.encode(payloads, harq.versions if harq else np.zeros((random.frames, len(payloads)), int))
+        if not harq:
+            return self.encode(payloads, np.zeros((random.frames, len(payloads)), int), random)
+        for _ in range(harq.attempt * _DRAWS_A_CODEWORD * len(payloads)):  # control information is not resent
+            random._next()
+        return self.encode(payloads, harq.versions, random)
 
-    def encode(self, payloads: Sequence[np.ndarray], versions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """From each user's [frame, bit], and its place in `rv_sequence`, [frame, user]."""
+    def encode(
+        self, payloads: Sequence[np.ndarray], versions: np.ndarray, random: FrameRandom | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """From each user's [frame, bit], and its place in `rv_sequence`, [frame, user].
+
+        Control information is drawn from `random`, or is the same in every call.
+        """
         infos, sent = [], []
-        for user, (payload, block, block_map) in enumerate(
-            zip(payloads, self.blocks, self.maps, strict=True)
-        ):
-            info = block.segment(payload)
+        random = random or FrameRandom(0, Purpose.EVALUATE, 0, len(versions))
+        for user, (payload, codeword) in enumerate(zip(payloads, self._codewords, strict=True)):
+            info = codeword.block.segment(payload)
             infos.append(info.reshape(len(info), 1, -1))
-            sent.append(block_map.sent(encoded(block.code, info), versions[:, user]))
+            sent.append(self._sending[user].sent(encoded(codeword.block.code, info), versions[:, user]))
+            codeword.add_control(sent[-1], random)
         return filled_up(infos), np.concatenate(sent, 1)

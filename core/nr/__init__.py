@@ -1,1 +1,1 @@
-"""The 5G NR uplink (PUSCH) with CP-OFDM, a file for each step of the standard."""
+"""The 5G NR uplink (PUSCH), a file for each step of the standard."""

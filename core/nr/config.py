@@ -1,7 +1,7 @@
 """A scenario's `[pusch]` table. Its keys are the attribute names of Sionna's `PUSCHConfig`."""
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -9,11 +9,14 @@ import pydantic
 from pydantic import Field
 
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
-from duidd.core.nr.mcs import MCS
+from duidd.core.nr.low_papr import GROUPS
+from duidd.core.nr.mcs import mcs_table
+from duidd.core.nr.tables import Carrier, Dmrs, Tb, Uci, on_or_off, reading, rrc_name
 from duidd.core.support.errors import InputError, shorten
-from duidd.core.support.files.numbers import read_list, read_number
+from duidd.core.support.files.numbers import read_number
 from duidd.core.support.files.text import fold, unique_keys
 from duidd.core.support.options import Options, validate
+from duidd.core.support.progress import log
 
 SPACINGS_KHZ = (15, 30, 60, 120, 240, 480, 960)
 _ALLOCATION = (
@@ -25,12 +28,11 @@ _ALLOCATION = (
     "rv_sequence",
     "harq_spacing_slots",
 )
-_MCS_TABLES = {"qam64": 1, "64qam": 1, "qam256": 2, "256qam": 2, "qam64lowse": 3, "64qamlowse": 3}
 _NOT_BUILT = {
     r"ptrs|pt_rs": "PT-RS",
-    r"uci|harq_ack|csi_?(part|\d)|beta_offset": "control information (UCI)",
-    r"hopping": "frequency hopping",
+    r"^(?!group|sequence).*hopping": "frequency hopping",
 }
+_FOR_PRECODING = (("dmrs", "group_hopping"), ("dmrs", "sequence_hopping"), ("tb", "pi2bpsk"))
 # The further DMRS symbols for `additional_position` 1, 2 and 3 (TS 38.211 tables 6.4.1.1.3-3 and -4), by
 # mapping type and DMRS length, and then by the longest duration to which they apply.
 _FURTHER: dict[tuple[str, int], dict[int, list[tuple[int, ...]]]] = {
@@ -64,96 +66,10 @@ def _start_and_count(value: Any) -> Any:
     return value
 
 
-def _reading(key: str, read: Callable[[Any], Any]) -> Any:
-    """A validator that has the key's value before it is read as a number."""
-    return pydantic.field_validator(key, mode="before")(read)
-
-
-def _rrc_name(form: str, **names: int) -> Callable[[Any], Any]:
-    """Reads the names that TS 38.331 gives to values. `form` has the value in its group."""
-
-    def read(value: Any) -> Any:
-        word = re.sub(r"[_\s]", "", fold(value)) if isinstance(value, str) else ""
-        found = re.fullmatch(form, word)
-        return found[1] if found else names.get(word, value)
-
-    return read
-
-
 def in_khz(value: Any) -> Any:
     """No spacing is 15,000 kHz, so such a number is in Hz."""
-    number = read_number(_rrc_name(r"(?:khz|scs)(\d+)(?:khz)?")(value), False, "kHz")
+    number = read_number(rrc_name(r"(?:khz|scs)(\d+)(?:khz)?")(value), False, "kHz")
     return number / 1e3 if number >= 15e3 else number
-
-
-def _first_is_1000(value: Any) -> Any:
-    """Logs and TS 38.104 number the ports from 1000."""
-    return [port - 1000 * (port >= 1000) for port in read_list(value, whole=True)]
-
-
-class Carrier(Options):
-    n_cell_id: int = Field(1, ge=0, le=1007)
-    slot_number: int = Field(0, ge=0)
-    frame_number: int = Field(0, ge=0, le=1023)
-    n_size_grid: int | None = Field(None, ge=1, le=275)
-    n_start_grid: int = Field(0, ge=0, le=2199)
-    subcarrier_spacing: int | None = None  # kHz; the scenario's `subcarrier_spacing_hz` holds it
-    cyclic_prefix: Literal["normal", "extended"] = "normal"
-
-
-class Dmrs(Options):
-    config_type: int = Field(1, ge=1, le=2)
-    type_a_position: int = Field(2, ge=2, le=3)
-    additional_position: int = Field(0, ge=0, le=3)
-    length: int = Field(1, ge=1, le=2)
-    num_cdm_groups_without_data: int = Field(2, ge=1, le=3)
-    dmrs_port_set: tuple[int, ...] = ()
-    n_id: tuple[int, ...] | None = None
-    n_scid: int = Field(0, ge=0, le=1)
-    symbols: tuple[int, ...] | None = None
-
-    _type = _reading("config_type", _rrc_name(r"type(\d)"))
-    _first = _reading("type_a_position", _rrc_name(r"pos(\d)"))
-    _further = _reading("additional_position", _rrc_name(r"pos(\d)"))
-    _length = _reading("length", _rrc_name(r"len(\d)", single=1, double=2))
-    _ports = _reading("dmrs_port_set", _first_is_1000)
-
-    @pydantic.model_validator(mode="after")
-    def _allowed(self) -> "Dmrs":
-        groups, used = self.config_type + 1, self.num_cdm_groups_without_data
-        if used > groups:
-            raise ValueError("num_cdm_groups_without_data = 3 needs config_type = 2")
-        if self.length == 2 and self.additional_position > 1:
-            raise ValueError("length = 2 allows additional_position 0 or 1")
-        ports = [port for port in range(2 * groups * self.length) if port // 2 % groups < used]
-        if len(set(self.dmrs_port_set) & set(ports)) < len(self.dmrs_port_set):
-            raise ValueError(
-                f"dmrs_port_set must hold different ports among {ports}, which this config_type, length "
-                "and num_cdm_groups_without_data allow"
-            )
-        if self.n_id and not (len(self.n_id) <= 2 and 0 <= min(self.n_id) <= max(self.n_id) < 2**16):
-            raise ValueError("n_id must be one or two numbers from 0 to 65,535")
-        return self
-
-
-class Tb(Options):
-    mcs_index: int = Field(14, ge=0)
-    mcs_table: int = Field(1, ge=1, le=3)
-    n_id: int | None = Field(None, ge=0, le=1023)
-    channel_type: Literal["PUSCH"] = "PUSCH"
-    lbrm_layers: int | None = Field(None, ge=1, le=4)  # limited-buffer rate matching, for so many layers
-    tbs_lbrm: int | None = Field(None, ge=24)  # or with TS 38.212's TBS_LBRM stated outright, in bits
-
-    _table = _reading("mcs_table", _rrc_name(r"table(\d)", **_MCS_TABLES))
-
-    @pydantic.model_validator(mode="after")
-    def _listed(self) -> "Tb":
-        last = len(MCS[self.mcs_table]) - 1
-        if self.mcs_index > last:
-            raise ValueError(f"mcs_index must be from 0 to {last} in mcs_table {self.mcs_table}")
-        if self.lbrm_layers and self.tbs_lbrm:
-            raise ValueError("give 'lbrm_layers' or 'tbs_lbrm', not both")
-        return self
 
 
 class User(Options):
@@ -173,13 +89,15 @@ class User(Options):
     tpmi: int = Field(0, ge=0, le=27)
     transform_precoding: bool = False
     power_db: float = Field(0, ge=-60, le=60)
+    dc_subcarrier: int | None = Field(None, ge=0, lt=12 * 275)  # from the carrier's first subcarrier
     dmrs: Dmrs = Dmrs()
     tb: Tb = Tb()
+    uci: Uci = Uci()
 
-    _mapping = _reading("mapping_type", _rrc_name(r"type([ab])"))
-    _symbols = _reading("symbol_allocation", _start_and_count)
-    _precoding = _reading("precoding", _rrc_name(r"(noncodebook)"))
-    _transform = _reading("transform_precoding", _rrc_name(r"(?!)", enabled=1, disabled=0))
+    _mapping = reading("mapping_type", rrc_name(r"type([ab])"))
+    _symbols = reading("symbol_allocation", _start_and_count)
+    _precoding = reading("precoding", rrc_name(r"(noncodebook)"))
+    _transform = reading("transform_precoding", on_or_off)
 
     @property
     def prbs(self) -> int:
@@ -194,8 +112,33 @@ class User(Options):
         return self.dmrs.dmrs_port_set or tuple(range(self.num_layers))
 
     @property
+    def mcs_rows(self) -> list[tuple[int, float]]:
+        """The bits a symbol and the code rate of each index of its MCS table."""
+        return mcs_table(self.tb.mcs_table, self.transform_precoding, self.tb.pi2bpsk)
+
+    @property
+    def mcs(self) -> tuple[int, float]:
+        """Its bits a symbol, of which π/2-BPSK has 1, and its code rate."""
+        return self.mcs_rows[self.tb.mcs_index]
+
+    @property
+    def data_elements(self) -> int:
+        """Of one resource block."""
+        reserved = 12 // (self.dmrs.config_type + 1) * self.dmrs.num_cdm_groups_without_data
+        return 12 * len(self.symbols) - reserved * len(self.dmrs_symbols)
+
+    @property
     def dmrs_id(self) -> int:
         return (self.dmrs.n_id * 2)[self.dmrs.n_scid] if self.dmrs.n_id else self.carrier.n_cell_id
+
+    @property
+    def dmrs_sequence(self) -> tuple[int, int | str]:
+        """Its identity; and `n_scid` for a Gold sequence, or what hops in a low-PAPR one."""
+        if not self.transform_precoding:
+            return self.dmrs_id, self.dmrs.n_scid
+        if self.dmrs.group_hopping or self.dmrs.sequence_hopping:
+            return self.dmrs_id, "group" if self.dmrs.group_hopping else "sequence"
+        return self.dmrs_id % GROUPS, "neither"
 
     @property
     def dmrs_symbols(self) -> tuple[int, ...]:
@@ -214,8 +157,6 @@ class User(Options):
 
     @pydantic.model_validator(mode="after")
     def _built(self) -> "User":
-        if self.transform_precoding:
-            raise ValueError("transform_precoding (DFT-s-OFDM) is not supported")
         if self.carrier.cyclic_prefix != "normal":
             raise ValueError("cyclic_prefix = extended is not supported")
         return self
@@ -246,8 +187,35 @@ class User(Options):
             raise ValueError(
                 f"the DMRS symbols {pilots} (dmrs.symbols) must be distinct, and within symbol_allocation"
             )
-        if len(pilots) == count and dmrs.num_cdm_groups_without_data > dmrs.config_type:
-            raise ValueError("symbol_allocation leaves no room for data")
+        if self.data_elements <= self.tb.x_overhead:
+            beyond = " beyond tb.x_overhead" * (self.tb.x_overhead > 0)
+            raise ValueError(f"symbol_allocation leaves no room for data{beyond}")
+        return self
+
+    @pydantic.model_validator(mode="after")
+    def _listed_mcs(self) -> "User":
+        if self.tb.mcs_index > (last := len(self.mcs_rows) - 1):
+            table = f"{self.tb.mcs_table}" + " with transform_precoding" * self.transform_precoding
+            raise ValueError(f"tb.mcs_index must be from 0 to {last} in mcs_table {table}")
+        return self
+
+    @pydantic.model_validator(mode="after")
+    def _precodable(self) -> "User":
+        """TS 38.211 §6.3.1.4 and §6.4.1.1, and TS 38.214 §6.2.2."""
+        if not self.transform_precoding:
+            return self
+        needs = {
+            "num_layers = 1": self.num_layers == 1,
+            f"an n_size_bwp of 2^a·3^b·5^c resource blocks, not {self.prbs}": 30**8 % self.prbs == 0,
+            "dmrs.config_type = 1": self.dmrs.config_type == 1,
+            "DMRS symbols without data: num_cdm_groups_without_data = 2": (
+                self.dmrs.num_cdm_groups_without_data == 2
+            ),
+            "dmrs.n_scid = 0": self.dmrs.n_scid == 0,
+            "a dmrs.n_id up to 1,007": self.dmrs_id <= 1007,
+        }
+        for need in (need for need, is_met in needs.items() if not is_met):
+            raise ValueError(f"transform_precoding needs {need}")
         return self
 
     @pydantic.model_validator(mode="after")
@@ -271,13 +239,18 @@ class Pusch:
     def describe(self) -> dict[str, Any]:
         """Each user has only what differs, so an override of a common key still reaches it."""
         own = [_without(each.model_dump(mode="json", exclude_none=True), self.common) for each in self.users]
-        return self.common | {"users": own}
+        # Stored scenarios leave these out at their defaults, and are compared with this.
+        unstated = {"uci": Uci().model_dump(), "dmrs": {}, "tb": {"x_overhead": 0}}
+        for table, key in _FOR_PRECODING:
+            unstated[table][key] = False
+        return _without(self.common, unstated) | {"users": own}
 
 
 def _without(table: dict[str, Any], common: dict[str, Any]) -> dict[str, Any]:
     kept = {key: value for key, value in table.items() if value != common.get(key)}
     return {
-        key: _without(value, common[key]) if isinstance(value, dict) else value for key, value in kept.items()
+        key: _without(value, common.get(key, {})) if isinstance(value, dict) else value
+        for key, value in kept.items()
     }
 
 
@@ -337,8 +310,7 @@ def require_shared_slot(user: User, others: Sequence[User], where: str) -> None:
                 f"{where}: users that share a slot must have the same DMRS {key.removeprefix('dmrs_')}"
             )
     for number, other in enumerate(others, 1):
-        same_sequence = (user.dmrs_id, user.dmrs.n_scid) == (other.dmrs_id, other.dmrs.n_scid)
-        if same_sequence and set(user.ports) & set(other.ports):
+        if user.dmrs_sequence == other.dmrs_sequence and set(user.ports) & set(other.ports):
             raise InputError(
                 f"{where}: user {number} has the same DMRS port; give each its own dmrs.dmrs_port_set"
             )
@@ -368,4 +340,7 @@ def make_pusch(common: Mapping[str, Any], own: list[dict[str, Any]], where: str)
         require_shared_slot(user, users[:-1], place)
     free = [{key: value for key, value in table.items() if key not in _ALLOCATION} for table in own]
     values = [user.model_dump(mode="json") for user in users]
+    for part, key in () if any(user.transform_precoding for user in users) else _FOR_PRECODING:
+        if any(each[part][key] for each in values):
+            log.warning("%s: pusch.%s.%s has an effect only with transform_precoding", where, part, key)
     return Pusch(_common(User().model_dump(mode="json"), list(zip(free, values, strict=True))), tuple(users))

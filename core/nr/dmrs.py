@@ -10,6 +10,7 @@ import numpy as np
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
 from duidd.core.nr.config import User
+from duidd.core.nr.low_papr import low_papr_dmrs
 from duidd.core.nr.sequences import gold
 
 
@@ -23,22 +24,26 @@ class DmrsLayout(PilotLayout):
     prbs: int
     allocation: range
     symbols: tuple[int, ...]
-    streams: tuple[tuple[int, int, int], ...]  # each one's port, n_id and n_scid
+    streams: tuple[tuple[int, int, int | str], ...]  # each one's port, and its `User.dmrs_sequence`
     slot: int
     origin: tuple[int, int]  # the first resource block, and the symbol, from which the sequence counts
     moving: bool = False
+    erased: tuple[int, ...] = ()  # the users' DC subcarriers, as far as they lie in the allocation
 
     spread = 2
 
     @classmethod
     def for_users(cls, users: Sequence[User]) -> "DmrsLayout":
         first, dmrs = users[0], users[0].dmrs
+        below = 12 * (first.n_start_bwp - first.carrier.n_start_grid)
+        dc = {user.dc_subcarrier - below for user in users if user.dc_subcarrier is not None}
         return cls(
             *(dmrs.config_type, dmrs.length, dmrs.num_cdm_groups_without_data),
             *(first.prbs, first.symbols, first.dmrs_symbols),
-            streams=tuple((port, user.dmrs_id, user.dmrs.n_scid) for user in users for port in user.ports),
+            streams=tuple((port, *user.dmrs_sequence) for user in users for port in user.ports),
             slot=first.carrier.slot_number,
             origin=(first.n_start_bwp, 0),
+            erased=tuple(sorted(each for each in dc if 0 <= each < 12 * first.prbs)),
         )
 
     def __post_init__(self) -> None:
@@ -74,17 +79,23 @@ class DmrsLayout(PilotLayout):
     @functools.cached_property
     def _sequences(self) -> np.ndarray:
         """[stream, pilot symbol, pilot], of unit size and with the cover codes."""
-        count, skipped = (12 // self.comb * prbs for prbs in (self.prbs, self.origin[0]))
+        count = 12 // self.comb * self.prbs
         values = np.empty((len(self.streams), len(self.symbols), count), np.complex64)
-        for stream, (port, n_id, n_scid) in enumerate(self.streams):
+        for stream, (port, n_id, kind) in enumerate(self.streams):
             for row, symbol in enumerate(self.symbols):
-                time = SLOT_SYMBOLS * self.slot + symbol - self.origin[1] + 1
-                signs = 1.0 - 2 * gold(
-                    2**17 * time * (2 * n_id + 1) + 2 * n_id + n_scid, 2 * (skipped + count)
-                )
-                flips = port * np.arange(count) + port // (2 * self.comb) * (row % self.length)
-                values[stream, row] = signs[2 * skipped :].view(complex) * (-1) ** flips / math.sqrt(2)
+                time, second = SLOT_SYMBOLS * self.slot + symbol - self.origin[1], row % self.length
+                if isinstance(kind, str):  # a double symbol hops as one
+                    sequence = low_papr_dmrs(count, n_id, kind, time - second)
+                else:
+                    sequence = self._gold_dmrs(count, n_id, kind, time)
+                flips = port * np.arange(count) + port // (2 * self.comb) * second
+                values[stream, row] = sequence * (-1) ** flips
         return values
+
+    def _gold_dmrs(self, count: int, n_id: int, n_scid: int, time: int) -> np.ndarray:
+        skipped = 12 // self.comb * self.origin[0]
+        bits = gold(2**17 * (time + 1) * (2 * n_id + 1) + 2 * n_id + n_scid, 2 * (skipped + count))
+        return np.asarray((1.0 - 2 * bits[2 * skipped :]).view(complex) / math.sqrt(2))
 
     def sent(self) -> np.ndarray:
         grid = np.zeros((len(self.streams), len(self.symbols), 12 * self.prbs), np.complex64)

@@ -1,5 +1,6 @@
 """Modulation, code rate and transport block size (TS 38.214 §6.1.4)."""
 
+import functools
 import math
 
 # The code rates times 1,024, by table and by bits a symbol, in the order of their indices.
@@ -21,9 +22,15 @@ _RATES: dict[int, dict[int, tuple[float, ...]]] = {
         6: (438, 466, 517, 567, 616, 666, 719, 772),
     },
 }
-MCS = {
-    table: [(bits, rate / 1024) for bits, rates in by_bits.items() for rate in rates]
-    for table, by_bits in _RATES.items()
+# What tables 6.1.4.1-1 and -2 have in place of the tables 1 and 3. Their first rows are π/2-BPSK.
+_PRECODED_RATES: dict[int, dict[int, tuple[float, ...]]] = {
+    1: {1: (240, 314), 2: _RATES[1][2][2:], 4: _RATES[1][4], 6: _RATES[1][6][1:]},
+    3: {
+        1: (60, 80, 100, 128, 156, 198),
+        2: _RATES[1][2],
+        4: (378, 434, 490, 553, 616, 658, 699, 772),
+        6: (567, 616, 666, 772),
+    },
 }
 _SMALL_SIZES = (
     *range(24, 193, 8), *range(208, 385, 16), *range(408, 577, 24), *range(608, 769, 32), 808, 848, 888, 928,
@@ -31,6 +38,17 @@ _SMALL_SIZES = (
     *range(2408, 2857, 64), 2976, 3104, 3240, 3368, 3496, 3624, 3752, 3824,
 )  # fmt: skip
 _MOST_ELEMENTS = 156  # of a resource block that count
+
+
+@functools.cache
+def mcs_table(table: int, precoded: bool = False, pi2bpsk: bool = False) -> list[tuple[int, float]]:
+    """Each index's bits a symbol and code rate. Without `pi2bpsk`, such rows are QPSK at half the rate."""
+    by_bits = (_RATES | _PRECODED_RATES if precoded else _RATES)[table]
+    rows = [(bits, rate / 1024) for bits, rates in by_bits.items() for rate in rates]
+    return [(2, rate / 2) if bits == 1 and not pi2bpsk else (bits, rate) for bits, rate in rows]
+
+
+MCS = {table: mcs_table(table) for table in _RATES}  # of CP-OFDM
 
 
 def block_size(elements: int, prbs: int, layers: int, bits: int, rate: float) -> int:

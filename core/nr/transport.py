@@ -1,4 +1,4 @@
-"""From a transport block to the bits of its layers (TS 38.212 §6.2, TS 38.211 §6.3.1.1 to §6.3.1.3)."""
+"""From a transport block to its code blocks and their rate matching (TS 38.212 §6.2.1 to §6.2.6)."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.interfaces.code import Code
-from duidd.core.nr.sequences import CRC16, CRC24A, CRC24B
+from duidd.core.nr.sequences import CRC16, CRC24A, CRC24B, Crc
 from duidd.core.support.errors import InputError
 
 _LONGEST = {1: 8448, 2: 3840}  # code block, by base graph
@@ -23,6 +23,33 @@ class Payload(NamedTuple):
     size: int  # in bits
     rate: float  # of the MCS table, which chooses the base graph
     limit: int | None = None  # TBS_LBRM, under limited-buffer rate matching
+
+
+class Segmentation(NamedTuple):
+    """A transport block's `count` code blocks, of `k` bits with their CRCs (§5.2.2)."""
+
+    crc: Crc  # of the transport block
+    graph: int
+    count: int  # type: ignore[assignment]
+    k: int
+    lifting: int
+
+    @classmethod
+    def of(cls, payload: Payload, build: BuildCode) -> "Segmentation":
+        size, rate = payload.size, payload.rate
+        crc = CRC24A if size > 3824 else CRC16
+        graph = 2 if size <= 292 or (size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
+        total = size + crc.size
+        count = 1 if total <= _LONGEST[graph] else math.ceil(total / (_LONGEST[graph] - CRC24B.size))
+        k = total // count + CRC24B.size * (count > 1)
+        tanner_graph = build(graph, count, k, k).graph
+        assert tanner_graph
+        return cls(crc, graph, count, k, tanner_graph.lifting)
+
+    @property
+    def bits_with_fillers(self) -> int:
+        """Σ K, over all code blocks."""
+        return self.count * _COLUMNS[self.graph][0] * self.lifting
 
 
 class TransportBlock:
@@ -42,17 +69,8 @@ class TransportBlock:
 
         The code has the `whole` buffer, or just what is sent.
         """
-        self.size, rate = payload.size, payload.rate
-        self._crc = CRC24A if self.size > 3824 else CRC16
-        graph = 2 if self.size <= 292 or (self.size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
-        total = self.size + self._crc.size
-        self.count = count = (
-            1 if total <= _LONGEST[graph] else math.ceil(total / (_LONGEST[graph] - CRC24B.size))
-        )
-        k = total // count + CRC24B.size * (count > 1)
-        tanner_graph = build(graph, count, k, k).graph
-        assert tanner_graph
-        z, (info_columns, columns) = tanner_graph.lifting, _COLUMNS[graph]
+        self._crc, graph, count, k, z = Segmentation.of(payload, build)
+        self.size, self.count, (info_columns, columns) = payload.size, count, _COLUMNS[graph]
 
         def without_fillers(place: int) -> int:
             return place - min(max(place + 2 * z - k, 0), info_columns * z - k)

@@ -14,7 +14,6 @@ from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.nr.config import Pusch
 from duidd.core.nr.dmrs import DmrsLayout
-from duidd.core.nr.mcs import MCS
 from duidd.core.support import limits
 from duidd.core.support.files.text import fold
 from duidd.core.support.options import FilePath, Options, Span
@@ -177,7 +176,7 @@ class Scenario:
         if not self.pusch:
             return shape
         dmrs = DmrsLayout.for_users(users := self.pusch.users)
-        bits = tuple(MCS[user.tb.mcs_table][user.tb.mcs_index][0] for user in users for _ in user.ports)
+        bits = tuple(max(user.mcs[0], 2) for user in users for _ in user.ports)  # π/2-BPSK rides on QPSK
         return replace(
             shape,
             users=len(bits),

@@ -23,6 +23,7 @@ from duidd.core.support.sionna_versions import import_sionna
 from duidd.plugins.codes.nr import NrLdpc
 
 VECTORS = REFERENCE / "pusch"
+PRECODED = {"pusch.transform_precoding": True, "pusch.n_size_bwp": 4}
 
 
 def coded(payload, length, bits, layers, rate, versions):
@@ -107,9 +108,21 @@ def test_mcs_tables_sizes_and_dmrs_places_against_sionna():
 @pytest.mark.parametrize(
     ("changes", "named"),
     [
-        ({"pusch.transform_precoding": "true"}, "transform_precoding"),
+        ({"pusch.transform_precoding": "true"}, r"2\^a·3\^b·5\^c resource blocks, not 132"),
+        (PRECODED | {"pusch.num_layers": 2, "pusch.dmrs.dmrs_port_set": "0,1"}, "needs num_layers = 1"),
+        (PRECODED | {"pusch.dmrs.config_type": 2}, "needs dmrs.config_type = 1"),
+        (PRECODED | {"pusch.dmrs.num_cdm_groups_without_data": 1}, "DMRS symbols without data"),
+        (PRECODED | {"pusch.dmrs.n_id": 1008}, "n_id up to 1,007"),
+        (PRECODED | {"pusch.tb.mcs_index": 28}, "0 to 27 in mcs_table 1 with transform_precoding"),
+        ({"pusch.dmrs.group_hopping": True, "pusch.dmrs.sequence_hopping": "enabled"}, "exclude each other"),
+        ({"pusch.frequency_hopping": True}, "frequency hopping"),
+        ({"pusch.tb.x_overhead": 5}, "0, 6, 12 or 18"),
+        ({"pusch.uci.csi2_bits": 9}, "needs csi1_bits"),
+        (
+            {"pusch.n_size_bwp": 1, "pusch.uci": {"ack_bits": 3, "csi1_bits": 500}},
+            "no room for its transport block",
+        ),
         ({"pusch.ptrs.density": 2}, "PT-RS"),
-        ({"pusch.uci": 1}, "control information"),
         ({"pusch.num_antenna_ports": 1, "pusch.num_layers": 2}, "fewer than num_layers"),
         ({"pusch.tb.mcs_table": 2, "pusch.tb.mcs_index": 28}, "mcs_index"),
         ({"pusch.dmrs.num_cdm_groups_without_data": 1}, "dmrs_port_set"),
