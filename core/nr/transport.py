@@ -23,6 +23,7 @@ class Payload(NamedTuple):
     size: int  # in bits
     rate: float  # of the MCS table, which chooses the base graph
     limit: int | None = None  # TBS_LBRM, under limited-buffer rate matching
+    graph: int | None = None  # a base graph in place of the standard's choice
 
 
 class Segmentation(NamedTuple):
@@ -38,7 +39,7 @@ class Segmentation(NamedTuple):
     def of(cls, payload: Payload, build: BuildCode) -> "Segmentation":
         size, rate = payload.size, payload.rate
         crc = CRC24A if size > 3824 else CRC16
-        graph = 2 if size <= 292 or (size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
+        graph = payload.graph or (2 if size <= 292 or (size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1)
         total = size + crc.size
         count = 1 if total <= _LONGEST[graph] else math.ceil(total / (_LONGEST[graph] - CRC24B.size))
         k = total // count + CRC24B.size * (count > 1)

@@ -133,7 +133,7 @@ def test_the_loop_decodes_around_control_bits_and_has_no_prior_on_them(engine):
     reception = receiver.run(instance, samples, receiver.starting_values(), False)
     assert not setup.link.bit_errors(reception.info, samples).any()
     assert not priors[1][:, ~setup.link.carries_bit].any()
-    assert np.mean(setup.link.carried(priors[1]) != 0) > 0.9
+    assert priors[1].any(axis=2).all()
     assert not setup.link.carries_bit.reshape(3, -1, 24, 4)[:, :, 7].any()
 
 
@@ -159,4 +159,5 @@ def test_pilots_on_the_dc_subcarrier_are_predicted(dmrs, dc):
     assert np.array_equal(np.delete(mended, dc - 24, 1), np.delete(clean, dc - 24, 1))
     assert not np.delete(mended, pilots, 0)[:, dc - 24].any()
     clean[link.pilots.data_symbols, dc - 24] *= ~link.pilots.carries_data[:, dc - 24]
-    assert np.abs(mended - clean)[pilots].max() < (0.1 if 24 < dc < 71 else 0.6)
+    at_the_edge = np.abs(clean[pilots]).max() / 2  # there it is extrapolated, by up to 6 subcarriers
+    assert np.abs(mended - clean)[pilots].max() < (0.1 if 24 < dc < 71 else at_the_edge)
