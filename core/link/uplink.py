@@ -65,7 +65,6 @@ class PuschLink(Link):
         assert scenario.pusch
         if any(user.transform_precoding for user in scenario.pusch.users):
             raise InputError("transform_precoding needs a waveform that spreads, and there is none")
-        self._resent = resent or [None] * len(scenario.pusch.users)
         self.users = scenario.pusch.users
         self.transmissions = len(self.users[0].rv_sequence)
         shape = scenario.shape(cache_dir)
@@ -75,6 +74,13 @@ class PuschLink(Link):
             shape = replace(shape, dmrs=dmrs, time_varying=dmrs.moving)
         elif any(user.precoding == "codebook" for user in self.users):
             log.info("a precoder is part of each layer's channel here, so 'tpmi' changes nothing")
+        build = functools.partial(mother_code, scenario.code.block)
+        self._codewords = [
+            Codeword(user, shape, earlier or payload_of(user), build, whole=bool(earlier))
+            for user, earlier in zip(self.users, resent or [None] * len(self.users), strict=True)
+        ]
+        if control := np.flatnonzero(np.any([each.reached for each in self._codewords], axis=0)).tobytes():
+            shape = replace(shape, dmrs=replace(shape.dmrs, control=control))
         layers = [user.num_layers for user in self.users]
         ends = np.cumsum(layers).tolist()
         self._streams = [range(end - count, end) for end, count in zip(ends, layers, strict=True)]
@@ -91,11 +97,6 @@ class PuschLink(Link):
         return list(senders.values())
 
     def _build_maps(self) -> Sequence[RateMatchedMap]:
-        build = functools.partial(mother_code, self.scenario.code.block)
-        self._codewords = [
-            Codeword(user, self.shape, resent or payload_of(user), build, whole=bool(resent))
-            for user, resent in zip(self.users, self._resent, strict=True)
-        ]
         self.blocks = [each.block for each in self._codewords]
         self._sending = [
             RateMatchedMap(range(user, user + 1), streams, each.block.code, each.places, each.signs)

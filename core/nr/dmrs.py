@@ -29,6 +29,7 @@ class DmrsLayout(PilotLayout):
     origin: tuple[int, int]  # the first resource block, and the symbol, from which the sequence counts
     moving: bool = False
     erased: tuple[int, ...] = ()  # the users' DC subcarriers, as far as they lie in the allocation
+    control: bytes = b""  # the indices of the data elements that any user's control information reaches
 
     spread = 2
 
@@ -65,6 +66,13 @@ class DmrsLayout(PilotLayout):
     def carries_data(self) -> np.ndarray:
         """[data symbol, subcarrier]."""
         return ~(np.isin(self.data_symbols, self.symbols)[:, None] & (self.groups < self.reserved))
+
+    @functools.cached_property
+    def decodable(self) -> np.ndarray:
+        """[data symbol, subcarrier]: where the decoders can come to know what every stream has sent."""
+        known = self.carries_data.copy()
+        known.flat[np.frombuffer(self.control, np.intp)] = known[:, self.erased] = False
+        return known
 
     def require_room(self) -> None:
         pass

@@ -95,6 +95,7 @@ def test_a_slot_worked_out_by_hand():
     expected[ack] = expected[csi] = False
     assert link.payloads == [672]
     assert np.array_equal(link.carries_bit, expected.repeat(4)[None])
+    assert np.array_equal(link.pilots.decodable, expected)
 
     samples = link.draw(0, Purpose.EVALUATE, 0, 16, 0.0)
     sent, sequence = samples.code_bits.reshape(16, 13, 24, 4), gold(2**15 + 1, 1248).reshape(13, 24, 4)
