@@ -19,7 +19,6 @@ from duidd.core.vectors.simd import imag, load, make_complex, real, splat, store
 from duidd.core.vectors.vector_math import Vector, store_some
 from duidd.core.vectors.vector_types import LANES
 
-
 _Sums = tuple[Vector, Vector, Vector, Vector]  # of real·real, imag·imag, real·imag and imag·real
 
 
