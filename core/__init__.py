@@ -14,7 +14,8 @@ from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.detector_work import DetectorWork
 from duidd.core.interfaces.estimator import Estimator
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
-from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement
+from duidd.core.interfaces.grid import Bussgang, ChannelEstimate, Distortion, Grid, Refinement
+from duidd.core.interfaces.impairment import Impairment
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.message_passing import MessagePassing, MessageWeights
 from duidd.core.interfaces.observation import Observation, noise_precision
@@ -25,9 +26,10 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.sionna_detector import SionnaDetector
 from duidd.core.interfaces.step import Parameter, Params, Place
 from duidd.core.interfaces.torch_steps import TorchDetector, TorchRefiner
+from duidd.core.interfaces.waveform import Waveform
 from duidd.core.maths.filters import matched_filter, mmse_filter
 from duidd.core.maths.fixed_point import FixedPoint
-from duidd.core.maths.linalg import abs2, diagonal, inverse, matvec, scale, solve
+from duidd.core.maths.linalg import abs2, dft, diagonal, inverse, matvec, scale, solve
 from duidd.core.maths.qam import (
     axis_demap,
     axis_moments,
@@ -40,11 +42,13 @@ from duidd.core.maths.qam import (
 )
 from duidd.core.maths.tanner import TannerGraph
 from duidd.core.support.errors import DuiddError, InputError, NumericalError
+from duidd.core.support.frameworks import ops
 from duidd.core.support.lazy import Tensor, tf
 from duidd.core.support.options import FilePath, Options, Span
 
 __all__ = [
     "Block",
+    "Bussgang",
     "ChannelEstimate",
     "ChannelSource",
     "Code",
@@ -53,6 +57,7 @@ __all__ = [
     "Decoder",
     "Detector",
     "DetectorWork",
+    "Distortion",
     "DuiddError",
     "Estimator",
     "Exchange",
@@ -60,6 +65,7 @@ __all__ = [
     "FixedPoint",
     "FrameRandom",
     "Grid",
+    "Impairment",
     "InputError",
     "LinkShape",
     "Loss",
@@ -81,6 +87,7 @@ __all__ = [
     "Tensor",
     "TorchDetector",
     "TorchRefiner",
+    "Waveform",
     "abs2",
     "axis_demap",
     "axis_moments",
@@ -88,6 +95,7 @@ __all__ = [
     "bit_table",
     "constellation",
     "demap",
+    "dft",
     "diagonal",
     "inverse",
     "matched_filter",
@@ -95,6 +103,7 @@ __all__ = [
     "mmse_filter",
     "moments",
     "noise_precision",
+    "ops",
     "posterior",
     "scale",
     "solve",

@@ -44,6 +44,7 @@ def duidd_blocks() -> list[type[Block]]:
     from duidd.plugins.losses import bce, logsumexp, wrong_bits
     from duidd.plugins.refiners import irc, refine
     from duidd.plugins.schedulers import parallel, serial
+    from duidd.plugins.waveforms import spread
 
     for kind in ("codes", "decoders", "detectors", "exchanges", "losses", "refiners", "schedulers"):
         importlib.import_module(f"{__name__}.{kind}.kernels.attached")
@@ -54,6 +55,7 @@ def duidd_blocks() -> list[type[Block]]:
         *(linear.Linear, extrinsic.Extrinsic, dense.Dense),
         *(ldpc.Ldpc, bcjr.Bcjr),
         *(nr.NrLdpc, alist.Alist, conv.Convolutional),
+        spread.Spread,
         *(rayleigh.Rayleigh, awgn.Awgn, file.ChannelFile, raytraced.RayTraced),
         *(tr38901.Umi, tr38901.Uma, tr38901.Rma, tr38901.Cdl, tr38901.Tdl),
         *(perfect.Perfect, linear_estimators.LeastSquares, linear_estimators.LmmseEstimator),

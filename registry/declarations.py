@@ -15,7 +15,7 @@ _ACTS_ON: dict[str, tuple[tuple[str, ...], str]] = {
     "search_iterations": (STEP_KINDS, _SEARCH),
     "searched_by_default": (STEP_KINDS, _SEARCH),
     "default_iterations": (STEP_KINDS, "only a step takes a count"),
-    "cost": ((*STEP_KINDS, "estimator"), "costs count the receiver's work alone"),
+    "cost": ((*STEP_KINDS, "estimator", "waveform", "impairment"), "costs count the receiver's work alone"),
     "uses_pilots": (
         ("detector", "refiner", "estimator"),
         "only detectors and refiners can ask for the pilots",
@@ -23,6 +23,9 @@ _ACTS_ON: dict[str, tuple[tuple[str, ...], str]] = {
     "time_varying": (("channel", "refiner"), "only a channel or a refiner can change within a frame"),
     "power_control": (("channel",), "it scales a channel"),
     "oracle": (("detector", "estimator"), "only a detector or an estimator can be a bound"),
+    "needs_symbols": (("detector",), "it says what a detector cannot do behind a linear waveform"),
+    "carries_pilots": (("waveform",), "only a waveform can put pilots on the data"),
+    "needs_pilot_symbols": (("estimator",), "a step says so by `uses_pilots`"),
     "succeeded": (("decoder",), "only a decoder ends a pass early"),
 }
 

@@ -6,14 +6,17 @@ from enum import IntEnum
 
 import numpy as np
 
+from duidd.core.air import layout
 from duidd.core.air.propagation import Propagation
 from duidd.core.air.samples import FROM_SOURCE_AXES, Samples, Transmission, Truth, on_grid
-from duidd.core.air.transmit import sent_grid, through
+from duidd.core.air.transmit import modulate, sent_grid, through
+from duidd.core.interfaces.impairment import checked
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.maths import offsets
 from duidd.core.maths.qam import constellation
+from duidd.core.vectors import arrays
 
 
 class Use(IntEnum):
@@ -22,7 +25,7 @@ class Use(IntEnum):
     BITS = 0
     CHANNEL = 1
     NOISE = 2
-    PILOT_NOISE = 3
+    PILOT_NOISE = 3  # or the impairments', where the whole grid has one noise
     LEVEL = 4
     LOT = 5
     CONDITIONS = 6  # offsets, and the powers of interferers
@@ -45,19 +48,19 @@ class Air:
     def __init__(self, shape: LinkShape, data_needed: bool) -> None:
         """`data_needed` says that the data's samples are read before an engine has them."""
         self._shape, self._pilots = shape, PilotLayout.of(shape)
-        self._apart = not (
-            data_needed or np.isin(self._pilots.pilot_symbols, self._pilots.data_symbols).any()
-        )
+        overlap = np.isin(self._pilots.pilot_symbols, self._pilots.data_symbols).any()
+        self._apart = not (data_needed or overlap or shape.impairments)
 
     def send(self, code_bits: np.ndarray, way: Propagation, n0: np.ndarray, random: Random) -> Samples:
         """The samples of a receiver that knows the users' channels, and the mean power of all else."""
         h = self.true_channel(way)
         y: np.ndarray | Transmission
         if self._apart and way.interferers is None and way.offsets is None:
-            y = Transmission(code_bits, h, n0**0.5, random(Use.NOISE)._next())
+            elements, sent = self._sent_apart(code_bits)
+            y = Transmission(elements, h, n0**0.5, random(Use.NOISE)._next())
 
             def pilots() -> np.ndarray:
-                return np.moveaxis(self._pilots_alone(way.users, n0, random(Use.PILOT_NOISE)), 1, 3)
+                return np.moveaxis(self._pilots_alone(way.users, sent, n0, random(Use.PILOT_NOISE)), 1, 3)
         else:
             grid = self._whole_grid(code_bits, way, n0, random)
             y = np.moveaxis(grid.take(self._pilots.data_symbols, axis=2), 1, 3)
@@ -93,19 +96,41 @@ class Air:
         relative = columns @ columns.conj().swapaxes(3, 4) + np.eye(self._shape.antennas, dtype=np.float32)
         return np.asarray(relative * n0[:, None, None, None, None])
 
-    def _pilots_alone(self, h: np.ndarray, n0: np.ndarray, random: FrameRandom) -> np.ndarray:
+    def _sent_apart(self, code_bits: np.ndarray) -> tuple[Callable[[], np.ndarray], np.ndarray]:
+        """`Transmission.elements`, and the pilots [frame or 1, stream, pilot symbol, subcarrier]."""
+        shape, pilots = self._shape, self._pilots
+        if not shape.waveforms:
+            return functools.partial(modulate, code_bits, shape), self._plain_pilots
+        grid = sent_grid(code_bits, shape)
+        data = grid.take(pilots.data_symbols, axis=2).reshape(*grid.shape[:2], -1)
+        planes = functools.partial(layout.complex_planes, data, arrays.padded(shape.resource_elements))
+        return planes, grid.take(pilots.pilot_symbols, axis=2)
+
+    @functools.cached_property
+    def _plain_pilots(self) -> np.ndarray:
+        return self._pilots.sent().transpose(2, 0, 1)[None]
+
+    def _pilots_alone(
+        self, h: np.ndarray, sent: np.ndarray, n0: np.ndarray, random: FrameRandom
+    ) -> np.ndarray:
         """[frame, antenna, pilot symbol, subcarrier]."""
-        sent = self._pilots.sent().transpose(2, 0, 1)
-        noise = random.complex_normal(self._shape.antennas, *sent.shape[1:])
+        noise = random.complex_normal(self._shape.antennas, *sent.shape[2:])
         on_pilots = h.take(self._pilots.pilot_symbols, axis=3) if h.shape[3] > 1 else h
-        return through(on_pilots, np.broadcast_to(sent, (len(h), *sent.shape)), noise, np.sqrt(n0))
+        return through(on_pilots, np.broadcast_to(sent, (len(h), *sent.shape[1:])), noise, np.sqrt(n0))
 
     def _whole_grid(
         self, code_bits: np.ndarray, way: Propagation, n0: np.ndarray, random: Random
     ) -> np.ndarray:
         shape = self._shape
         noise = random(Use.NOISE).complex_normal(shape.antennas, shape.symbols, shape.subcarriers)
-        return self._arriving(noise, code_bits, way, n0, random(Use.INTERFERENCE))
+        arriving = self._arriving(noise, code_bits, way, n0, random(Use.INTERFERENCE))
+        return self.impaired(arriving, random(Use.PILOT_NOISE))
+
+    def impaired(self, grid: np.ndarray, random: FrameRandom) -> np.ndarray:
+        """[frame, antenna, symbol, subcarrier] with its noise, behind the impairments."""
+        for block in self._shape.impairments:
+            grid = checked(block, block.apply(grid, random), grid)
+        return grid
 
     def without_noise(
         self, code_bits: np.ndarray, way: Propagation, n0: np.ndarray, random: FrameRandom

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.air.block_map import BlockMap
-from duidd.core.interfaces.grid import ChannelEstimate
+from duidd.core.interfaces.grid import Bussgang, ChannelEstimate, Distortion
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Step
 from duidd.core.support.errors import InputError
@@ -20,7 +20,7 @@ FROM_SOURCE_AXES = (0, 3, 4, 2, 1)
 class Transmission(NamedTuple):
     """y = h·x + noise, stated and not yet worked out, so that an engine can do that in its own layout."""
 
-    bits: np.ndarray  # uint8 [frame, stream, n]
+    elements: Callable[[], np.ndarray]  # gives x, as planes [frame, stream, 2, element]
     h: np.ndarray  # the true channel, with the axes of `Samples.h`
     deviation: np.ndarray  # of the noise, [frame]
     noise_key: tuple[int, int, np.ndarray]  # Philox's seed, stream and frames
@@ -66,6 +66,8 @@ class Samples:
     offsets: np.ndarray | None = None  # that the receiver has found, if it looked; see `offsets.py`
     truth: Truth | None = None  # of a simulation
     seeds: np.ndarray | None = None  # int64 [frame], of the random numbers that plugins draw
+    bussgang: Bussgang | None = None  # [frame, antenna], once the impairments' gain is out of the samples
+    has_gain: bool = False  # `h` includes the gain of the waveforms that distort
 
     @property
     def frames(self) -> int:
@@ -75,6 +77,12 @@ class Samples:
     def estimate(self) -> ChannelEstimate:
         exact = np.zeros((self.frames, 1, 1, self.link.users), np.float32)
         return ChannelEstimate(self.h, exact if self.err_var is None else self.err_var)
+
+    @property
+    def distortion(self) -> Distortion | None:
+        """The link's, before any refiner."""
+        measured = self.link.distortion
+        return measured and Distortion(np.tile(measured.noise, (self.frames, 1)))
 
     def frame_seeds(self) -> np.ndarray:
         """A captured frame has no number, so its seed follows from its samples."""

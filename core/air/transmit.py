@@ -6,7 +6,6 @@ import numpy as np
 
 from duidd.core.air import layout
 from duidd.core.air.samples import FROM_SOURCE_AXES, Samples, Transmission
-from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.maths import qam
 from duidd.core.vectors import arrays, philox
@@ -74,14 +73,9 @@ def propagate(
 
 def sent_grid(code_bits: np.ndarray, link: LinkShape) -> np.ndarray:
     """What each stream sends, pilots included: complex64 [frame, stream, symbol, subcarrier]."""
-    pilots, planes = PilotLayout.of(link), modulate(code_bits, link)
-    data = layout.interleaved(planes, link.resource_elements).reshape(
-        *planes.shape[:2], link.data_symbols, -1
-    )
-    grid = np.zeros((len(code_bits), link.users, link.symbols, link.subcarriers), np.complex64)
-    grid[:, :, pilots.data_symbols] = data * pilots.carries_data
-    grid[:, :, pilots.pilot_symbols] += pilots.sent().transpose(2, 0, 1)
-    return grid
+    symbols = layout.interleaved(modulate(code_bits, link), link.resource_elements)
+    grid = link.transmitter.grid_of(symbols.reshape(*code_bits.shape[:2], link.data_symbols, -1))
+    return link.transmitter.send(grid)
 
 
 def through(channel: np.ndarray, sent: np.ndarray, others: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
@@ -112,7 +106,7 @@ def received_planes(samples: Samples, believed: np.ndarray | None = None) -> np.
     h = believed if believed is not None and sent.h is samples.h else layout.channel_planes(sent.h)
     y, period = arrays.empty(samples.frames, link.antennas, 2, width), sent.h.shape[1] * sent.h.shape[2]
     philox.fill_normal(*sent.noise_key, y)
-    return propagate(modulate(sent.bits, link), h, period, sent.deviation, y)
+    return propagate(sent.elements(), h, period, sent.deviation, y)
 
 
 def received(samples: Samples) -> np.ndarray:

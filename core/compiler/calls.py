@@ -4,6 +4,7 @@ The definition is given symbols for its tensors. A symbol shows nothing of itsel
 class, so what is recorded holds for every grid and batch.
 """
 
+import contextvars
 import inspect
 import linecache
 import traceback
@@ -19,6 +20,8 @@ from duidd.core.interfaces.observation import Observation
 from duidd.core.support import frameworks
 
 _GIVING_PAIRS = {"moments", "posterior", "axis_moments", "axis_posterior", "mmse_filter", "matched_filter"}
+
+_helpers = contextvars.ContextVar[list[str]]("helpers")  # that the definition has called so far
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,7 @@ class _Symbol:
     def run_helper(helper: Callable[..., Any], *arguments: Any, **named: Any) -> Any:
         given = inspect.signature(helper).bind(*arguments, **named)
         given.apply_defaults()
+        _helpers.get([]).append(helper.__name__)
         result = _symbol(helper.__name__, *given.args)
         if helper.__name__ in _GIVING_PAIRS:
             return _symbol("first", result), _symbol("second", result)
@@ -104,13 +108,14 @@ def refusal(block: Detector, stack: Iterable[Any], reason: object) -> NotTraceab
     return NotTraceableError(f"line {number} of {Path(file).name} leaves the fast subset ({text}): {reason}")
 
 
-def record(block: Detector, parameters: Iterable[str]) -> Call:
-    """The call that gives the LLRs."""
+def record(block: Detector, parameters: Iterable[str]) -> tuple[Call, list[str]]:
+    """The call that gives the LLRs, and the names of all helpers in the order in which they were called."""
+    _helpers.set(helpers := list[str]())
     observation = Observation._make(map(_symbol, Observation._fields))
     params = {name: _Symbol(Call("parameter", (name,))) for name in parameters}
     try:
         with frameworks.written_in(block.framework):
-            return _call_of(block.detect(observation, _symbol("prior"), params))
+            return _call_of(block.detect(observation, _symbol("prior"), params)), helpers
     # A TypeError is an operator that symbols lack, and a SystemError is `_Inspected` out of compiled code.
     except (_Inspected, TypeError, SystemError) as error:
         stack = traceback.extract_tb(error.__traceback__)

@@ -8,6 +8,7 @@ import numpy as np
 
 from duidd.core.compiler import adjoint, calls, graphs
 from duidd.core.compiler.chain import Chain, recognise
+from duidd.core.compiler.elementwise import OnElements
 from duidd.core.compiler.formula import Formula, NotTraceableError, Op
 from duidd.core.compiler.machine import Machine
 from duidd.core.compiler.ports import Part, Planes, Port, to_planes
@@ -110,7 +111,12 @@ def _definition(block: Detector, inputs: Inputs, sources: dict[Port, list[Tensor
     # As in measuring. Keras's seeds are drawn, so that a layer which uses one has no program.
     mode = keras_mode(False, lambda: tf.random.uniform([2], maxval=2**30, dtype=tf.int32))
     with seeded(0), mode, acting(_anew(block), params) as actor:
-        return detect_with_state(actor, seen, prior, params, refilled(inputs.state, state))
+        state = refilled(inputs.state, state)
+        if not block.link.transmitter.linear:
+            return detect_with_state(actor, seen, prior, params, state)
+        cut = OnElements(block, prior)
+        llr, state = detect_with_state(actor, seen, cut.prior, params, state, cut)
+        return cut.estimates(llr), state
 
 
 def _examples(block: Detector, inputs: Inputs) -> dict[Port, list[np.ndarray]]:
@@ -124,6 +130,9 @@ def _examples(block: Detector, inputs: Inputs) -> dict[Port, list[np.ndarray]]:
 
     y, h = normal(*grid, link.antennas), normal(*inputs.channel, link.users, link.antennas)
     n0 = 1 + normal(1, 1, dtype="float32") ** 2
+    prior = 2 * normal(*grid, link.users, link.bits_per_symbol, dtype="float32")
+    if link.transmitter.linear:  # the moments that `OnElements` takes
+        prior = np.tanh(normal(*grid, link.users, 3, dtype="float32")) ** np.float32([1, 1, 2])
     return {
         Port.Y: [y],
         Port.H: [h],
@@ -131,7 +140,7 @@ def _examples(block: Detector, inputs: Inputs) -> dict[Port, list[np.ndarray]]:
         Port.MATCHED: [(h.conj() @ y[..., None])[..., 0]],
         Port.NOISE: [n0 + normal(*inputs.channel, dtype="float32") ** 2],
         Port.N0: [n0],
-        Port.PRIOR: [2 * normal(*grid, link.users, link.bits_per_symbol, dtype="float32")],
+        Port.PRIOR: [prior],
         Port.STATE: [abs(normal(*part.shape)).astype(part.dtype) for part in leaves(inputs.state)],
     }
 
@@ -211,11 +220,17 @@ def chain_of(block: Detector) -> Chain:
     for _ in range(2):
         with seeded(0):  # in a graph, what Python draws is a constant; in PyTorch it is drawn for each frame
             before = block.framework == "torch" and generator_states()
-            chains.append(recognise(twin, calls.record(twin, shapes), shapes))
+            llr, helpers = calls.record(twin, shapes)
+            chains.append(recognise(twin, llr, shapes))
             if before and generator_states() != before:
                 raise NotTraceableError("it draws random numbers")
     if chains[0] != chains[1]:
         raise NotTraceableError("it changes from call to call")
+    if block.link.transmitter.linear:  # `demap` then depends on `moments`, which no operand shows
+        steps = [step.name for step in chains[0].steps]
+        called, kept = ([name for name in each if name in ("moments", "demap")] for each in (helpers, steps))
+        if called != kept or called not in (["demap"], ["moments", "demap"]):
+            raise NotTraceableError("behind a waveform, it must call `moments` and then `demap`, each once")
     return chains[0]
 
 

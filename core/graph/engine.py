@@ -15,7 +15,7 @@ from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Decoder, Goal
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.exchange import Exchange, Llrs, StageLLRs
-from duidd.core.interfaces.grid import ChannelEstimate, Refinement
+from duidd.core.interfaces.grid import Beliefs, ChannelEstimate
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
@@ -135,19 +135,19 @@ class Engine(ABC, Generic[Llrs]):
 
     @abstractmethod
     def refine(self, refiner: Bound[Refiner], prior: Llrs) -> None:
-        """Let all later steps see the refiner's channel estimate and noise covariance."""
+        """Let all later steps see the refiner's results."""
 
     @abstractmethod
-    def beliefs(self) -> Refinement:
+    def beliefs(self) -> Beliefs:
         """The latest estimate and noise covariance, of the frames that were not dropped."""
 
-    def beliefs_at(self, symbols: np.ndarray, subcarriers: np.ndarray) -> Refinement:
+    def beliefs_at(self, symbols: np.ndarray, subcarriers: np.ndarray) -> Beliefs:
         """`beliefs` on some resource elements, which then have one axis in place of two."""
         (h, err_var), covariance = self.beliefs()
         h, err_var, covariance = (
             on_elements(each, symbols, subcarriers, self.link) for each in (h, err_var, covariance)
         )
-        return Refinement(ChannelEstimate(h, err_var), covariance)
+        return Beliefs(ChannelEstimate(h, err_var), covariance)
 
     @abstractmethod
     def priority(self, scheduler: Bound[Scheduler], prior: Llrs) -> Tensor:

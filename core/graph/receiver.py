@@ -100,6 +100,7 @@ class Receiver:
         With `all_stages`, the result has the information LLRs of every stage that decodes. The steps in
         `training` have dropout on, and their batch normalisation learns.
         """
+        samples = self.link.linearised(samples)
         mode = Mode(self.parameters, values, samples, training)
         plan, observer = self.plan_for(engine), observer or Observer()
         run = Pass(self.link, mode, engine, plan, samples, early_exit, observer)

@@ -127,7 +127,8 @@ class _Builder:
         return refiner
 
     def _after_refiners(self, place: Place) -> Place:
-        return replace(place, refined="channel" in self._estimated, coloured="noise" in self._estimated)
+        coloured = "noise" in self._estimated or bool(self._shape.impairment_choices)
+        return replace(place, refined="channel" in self._estimated, coloured=coloured)
 
     def _turns(self, scheduler: Scheduler | None) -> int:
         if scheduler is None:

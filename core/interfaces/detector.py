@@ -7,9 +7,11 @@ from typing import Any, ClassVar
 from pydantic import Field, model_validator
 
 from duidd.core.interfaces.cost import Cost
+from duidd.core.interfaces.elements import Elements, elements_for, refusal, seen_as
 from duidd.core.interfaces.grid import blank_grid, blank_prior
 from duidd.core.interfaces.observation import Observation, observe
-from duidd.core.interfaces.step import Params, Step
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.interfaces.step import Params, Place, Step
 from duidd.core.support.frameworks import ops
 from duidd.core.support.lazy import Tensor
 from duidd.core.support.options import Options
@@ -37,11 +39,19 @@ class Detector(Step):
     Attributes:
         oracle: Its prior is the transmitted bits, so it is a bound and is never searched.
         uses_pilots: It reads `observation.grid`.
+        needs_symbols: It weighs the constellation's points on each resource element, so a link with a linear
+            waveform refuses it at once. One that does not say so is refused when it first runs.
     """
 
     kind = "detector"
     oracle: ClassVar[bool] = False
     uses_pilots: ClassVar[bool] = False
+    needs_symbols: ClassVar[bool] = False
+
+    def __init__(self, options: Any, link: LinkShape, place: Place) -> None:
+        super().__init__(options, link, place)
+        if self.needs_symbols and link.transmitter.linear:
+            raise refusal(self, "it looks for one symbol on each resource element")
 
     @property
     def extrinsic(self) -> bool:
@@ -72,9 +82,17 @@ def keeps_state(detector: Any) -> bool:
 
 
 def detect_with_state(
-    detector: Any, observation: Observation, prior: Tensor, params: Params, state: Any
+    detector: Any,
+    observation: Observation,
+    prior: Tensor,
+    params: Params,
+    state: Any,
+    elements: Elements | None = None,
 ) -> Any:
-    if not keeps_state(detector):
-        return detector.detect(observation, prior, params), None
-    result = detector.detect(observation, prior, params, state=state)
-    return result if isinstance(result, tuple | list) and len(result) == 2 else (result, None)
+    """The tracer brings `elements` of its own."""
+    named = {"state": state} if keeps_state(detector) else {}
+    with seen_as(elements or elements_for(detector)) as through:
+        result = detector.detect(observation, prior, params, **named)
+    if through and not through.has_demapped:
+        raise through.refuse("its LLRs do not come from `demap`")
+    return result if named and isinstance(result, tuple | list) and len(result) == 2 else (result, None)

@@ -24,6 +24,7 @@ class Estimator(Block):
 
     kind = "estimator"
     oracle: ClassVar[bool] = False  # the receiver is told the true channel, and `estimate` is never called
+    needs_pilot_symbols: ClassVar[bool] = True  # False: it knows of a waveform that `carries_pilots`
 
     def __init__(self, options: Any, link: LinkShape, statistics: ChannelStatistics) -> None:
         super().__init__(options, link)
@@ -43,7 +44,7 @@ class Estimator(Block):
         """complex64 [frame, antenna, pilot symbol, subcarrier] and N0 [frame] →
 
         the channel [frame, user, antenna, data symbol or 1, subcarrier] and its error variance
-        [frame, user, subcarrier].
+        [frame, user, subcarrier]. Where a waveform carries the pilots, all symbols are pilot symbols.
         """
 
     def cost(self) -> Cost:

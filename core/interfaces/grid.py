@@ -20,6 +20,31 @@ class ChannelEstimate(NamedTuple):
     err_var: Tensor
 
 
+class Bussgang(NamedTuple):
+    """A nonlinear block as a receiver takes it: the result is gain·(input + uncorrelated noise).
+
+    Attributes:
+        gain: Complex.
+        noise: Its variance, in the units of the input. Both have one shape.
+    """
+
+    gain: Tensor
+    noise: Tensor
+
+
+class Distortion(NamedTuple):
+    """What the receiver believes of d in y = h·(x + d) + noise, where x has the mean power 1.
+
+    Attributes:
+        variance: float32 [frame, stream]. Later detectors count h·diag(variance)·hᴴ as noise.
+        mean: complex64 [frame, data symbol, subcarrier, stream], or None for zero. Later steps get the
+            samples without h·mean. Both go by the latest h.
+    """
+
+    variance: Tensor
+    mean: Tensor = None
+
+
 class Refinement(NamedTuple):
     """A refiner's result, if it has more to say than a channel estimate.
 
@@ -29,7 +54,18 @@ class Refinement(NamedTuple):
             complex64 [frame, symbol*, band, antenna, antenna]. Subcarrier s of S lies in the band
             ⌊s·bands/S⌋. It takes the place of N0, and later detectors are whitened by it. None keeps
             the last.
+        y: New samples in the place of `Grid.first_y`, with any distortion still in them. None keeps the last.
+        distortion: None keeps the last.
     """
+
+    estimate: ChannelEstimate
+    noise_covariance: Tensor | None = None
+    y: Tensor | None = None
+    distortion: Distortion | None = None
+
+
+class Beliefs(NamedTuple):
+    """The latest channel estimate, and the latest noise covariance or None."""
 
     estimate: ChannelEstimate
     noise_covariance: Tensor | None = None
@@ -39,8 +75,9 @@ class Grid(NamedTuple):
     """A frame before any whitening: y = h·x + noise.
 
     Attributes:
-        n0: The noise variance that the receiver was told, or has estimated from the pilots, [frame].
-        y: complex64 [frame, data symbol, subcarrier, antenna].
+        n0: The noise variance that the receiver was told, or has estimated from the pilots, [frame]. It
+            includes the mean of `bussgang.noise`.
+        y: The latest, without the distortion's mean: complex64 [frame, data symbol, subcarrier, antenna].
         first_estimate: The estimator's channel, before any refiner.
         y_pilots: complex64 [frame, pilot symbol, subcarrier, antenna]; None unless the step `uses_pilots`.
         pilots: What was sent, zero where a stream is silent: [pilot symbol, subcarrier, stream]; likewise.
@@ -48,6 +85,10 @@ class Grid(NamedTuple):
         rotation: For a refiner: the phases that each stream's frequency and timing offset put on its channel,
             complex64 [frame, symbol, subcarrier, stream] over all `link.symbols`. None where the receiver
             looks for no offsets. A channel is smooth only once it is divided by them.
+        distortion: For a refiner: the latest `Refinement`'s, else the link's, or None if it has none.
+        first_y, first_noise_covariance: For a refiner: as they were before any refiner.
+        bussgang: For a refiner: of the link's impairments, [frame, antenna], or None if it has none. All
+            samples have been divided by its gain.
     """
 
     n0: Tensor
@@ -57,6 +98,10 @@ class Grid(NamedTuple):
     pilots: Tensor = None
     noise_covariance: Tensor = None
     rotation: Tensor = None
+    distortion: Distortion | None = None
+    first_y: Tensor = None
+    first_noise_covariance: Tensor = None
+    bussgang: Bussgang | None = None
 
 
 def blank_grid(link: LinkShape) -> Grid:
@@ -68,7 +113,15 @@ def blank_grid(link: LinkShape) -> Grid:
     estimate = ChannelEstimate(zeros(*places, link.antennas, link.users), ops.zeros([*places, link.users]))
     count = len(PilotLayout.of(link).pilot_symbols)
     pilots = zeros(1, count, *rest), zeros(count, link.subcarriers, link.users)
-    return Grid(ops.ones(1), zeros(1, link.data_symbols, *rest), estimate, *pilots)
+    y = zeros(1, link.data_symbols, *rest)
+    grid = Grid(ops.ones(1), y, estimate, *pilots, first_y=y)
+    if link.transmitter.distorting:
+        grid = grid._replace(distortion=Distortion(ops.zeros([1, link.users])))
+    if link.impairments:
+        white = ops.eye(link.antennas, batch_shape=[1, 1, 1], dtype=ops.complex64)
+        ideal = Bussgang(1 + zeros(1, link.antennas), ops.zeros([1, link.antennas]))
+        grid = grid._replace(noise_covariance=white, first_noise_covariance=white, bussgang=ideal)
+    return grid
 
 
 def blank_prior(link: LinkShape) -> Tensor:

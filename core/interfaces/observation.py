@@ -74,6 +74,16 @@ def whitened(y: Tensor, h: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor, 
     return linalg.matvec(inverse_root, y), inverse_root @ h, mean_precision
 
 
+def with_distortion_whitened(
+    y: Tensor, h: Tensor, noise: Tensor, variance: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """So that white `noise` stands for itself plus a distortion of this `variance` [frame, stream]."""
+    if variance is None:
+        return y, h
+    weighed = linalg.scale(h, variance[:, None, None, None] / noise[..., None, None])
+    return whitened(y, h, weighed @ ops.linalg.adjoint(h) + ops.eye(h.shape[-2], dtype=h.dtype))[:2]
+
+
 def observe(y: Tensor, h: Tensor, noise: Tensor) -> Observation:
     """Whiten by `noise` [frame, symbol*, subcarrier*] and do the shared work."""
     whitening = ops.math.rsqrt(noise)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from duidd.core.interfaces.shape import LinkShape
+from duidd.core.maths.offsets import phasors
 from duidd.core.support.errors import InputError
 
 
@@ -30,7 +31,9 @@ class PilotLayout:
 
     @staticmethod
     def of(link: LinkShape) -> "PilotLayout":
-        return link.dmrs or PilotLayout(link)
+        if link.dmrs or not (link.waveform_choices or link.impairment_choices):
+            return link.dmrs or PilotLayout(link)
+        return _OnTheData(link) if link.carries_pilots else _LowPeaks(link)
 
     @property
     def carries_data(self) -> np.ndarray:
@@ -69,6 +72,46 @@ class PilotLayout:
         """[data symbol or 1, 2]: the two pilots' mean, or the line through them if the channel moves."""
         if not self._link.time_varying:
             return np.full((1, 2), 0.5, np.float32)
-        early, late = self.pilot_symbols[self.slots(user)]
+        early, late = self.pilot_symbols[self.slots(user)] + (self.length - 1) / 2
         share = (self.data_symbols - early) / (late - early)
         return np.stack([1 - share, share], -1).astype(np.float32)
+
+
+class _LowPeaks(PilotLayout):
+    """For a link with waveforms or impairments. Equal pilots are an impulse in time, which those would crush.
+
+    So the pilots' phases are a chirp (Chu, 1972). One or two users, who would leave two symbols silent and
+    the others at twice the data's power, share each pilot between both symbols of a pair. `separate` takes
+    all this back, so estimators meet the plain layout.
+    """
+
+    def __init__(self, link: LinkShape) -> None:
+        super().__init__(link)
+        self.length = 2 if link.users <= self.comb else 1
+        places = np.arange(link.subcarriers)
+        self._chirp = phasors(-(places**2) / (2 * self.comb * link.subcarriers))
+
+    def sent(self) -> np.ndarray:
+        values = super().sent() * self._chirp[:, None]
+        return values if self.length == 1 else values[::2].repeat(2, axis=0) * np.float32(0.5**0.5)
+
+    def separate(self, y_pilots: np.ndarray) -> np.ndarray:
+        plain = y_pilots * self._chirp.conj()
+        if self.length == 2:
+            early, late = plain[:, :, ::2], plain[:, :, 1::2]
+            early[:], late[:] = (early + late) * 0.5**0.5, (early - late) * 0.5**0.5
+        return plain
+
+    def separate_turned(self, y_pilots: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+        return self.separate(super().separate_turned(y_pilots, rotation))
+
+
+class _OnTheData(PilotLayout):
+    """A waveform sends the pilots, so every symbol is both a data symbol and a pilot symbol."""
+
+    def __init__(self, link: LinkShape) -> None:
+        self.comb, self.value, self._link = 1, 1.0, link
+        self.pilot_symbols = self.data_symbols = np.arange(link.symbols)
+
+    def sent(self) -> np.ndarray:
+        return np.zeros((self._link.symbols, self._link.subcarriers, self._link.users), np.complex64)

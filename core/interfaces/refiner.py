@@ -1,4 +1,4 @@
-"""Refiners, which estimate the channel again inside the loop."""
+"""Refiners, which estimate the channel, the noise or a distortion again inside the loop."""
 
 from abc import abstractmethod
 from typing import Any, ClassVar, Literal
@@ -12,18 +12,19 @@ from duidd.core.support.lazy import Tensor
 
 
 class Refiner(Step):
-    """A new channel estimate or noise covariance for all later steps. Several may stand before a detector.
+    """New beliefs or samples for all later steps. Several may stand before a detector.
 
     Attributes:
-        estimates: "channel" or "noise". A search offers it where the receiver does not know that, and
-            puts a refiner of the noise before one of the channel.
+        estimates: "impairment", "distortion", "noise" or "channel". A search offers it where the receiver
+            does not know that, and puts refiners in that order. One that suits only some links raises an
+            `InputError` in its constructor on the others, and is not offered there.
         uses_pilots: It reads `grid.y_pilots`. False lets it run on captures that have none.
         time_varying: Its result changes from symbol to symbol even where the channel does not.
         pilots: The link's pilot layout, with `pilot_symbols` and `data_symbols`.
     """
 
     kind = "refiner"
-    estimates: ClassVar[Literal["channel", "noise"]] = "channel"
+    estimates: ClassVar[Literal["impairment", "distortion", "noise", "channel"]] = "channel"
     uses_pilots: ClassVar[bool] = True
     time_varying: bool = False
 
@@ -35,7 +36,10 @@ class Refiner(Step):
     def refine(
         self, grid: Grid, estimate: ChannelEstimate, prior: Tensor, params: Params
     ) -> ChannelEstimate | Refinement:
-        """`estimate` is the latest. `prior` is [frame, symbol, subcarrier, stream, bit]; at first zero."""
+        """`estimate` is the latest. `prior` is [frame, symbol, subcarrier, stream, bit]; at first zero.
+
+        `moments(prior)` are those of the resource elements, behind any linear waveform.
+        """
 
     @abstractmethod
     def cost(self) -> Cost:

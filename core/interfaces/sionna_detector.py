@@ -24,6 +24,7 @@ class SionnaDetector(Detector):
 
     framework = sionna_framework()
     jit = False
+    needs_symbols = True
     searched_by_default = False
     returns_posterior = False  # True if the output includes the prior, as Sionna's maximum likelihood does
 

@@ -49,7 +49,7 @@ class Place:
     turns: int = 1  # how often the stage runs, once for each group of users
     discount: float = 1.0  # of a min-sum decoder's gradient through its checks, in each iteration
     refined: bool = False  # an earlier refiner has estimated the channel
-    coloured: bool = False  # an earlier refiner has estimated a noise covariance
+    coloured: bool = False  # there is a noise covariance, from an earlier refiner or the impairments
 
     @property
     def has_prior(self) -> bool:
@@ -80,6 +80,11 @@ class Step(Block):
                 f"the {self.kind} '{self.name}' needs one modulation for all users, and these have "
                 f"{sorted(set(link.stream_bits))} bits a symbol; give them MCSs of one modulation, or pass "
                 "link.modulation to its `moments` and `demap` and set `mixes_modulations = True`"
+            )
+        if getattr(self, "uses_pilots", False) and link.carries_pilots:
+            raise InputError(
+                f"the {self.kind} '{self.name}' uses the pilot symbols, and this link has none, since its "
+                "waveform carries the pilots; a step that does without them sets `uses_pilots = False`"
             )
 
     def parameters(self) -> Mapping[str, Parameter]:

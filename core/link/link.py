@@ -15,7 +15,7 @@ from duidd.core.air.channels import Later, Sender, require_channel_shape
 from duidd.core.air.propagation import Propagation, Surroundings
 from duidd.core.air.samples import FROM_SOURCE_AXES, Harq, Samples, on_grid
 from duidd.core.frontend import correlation, noise_level, offset_search
-from duidd.core.interfaces.block import kernel_of
+from duidd.core.interfaces.block import Block, kernel_of
 from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.estimator import ChannelStatistics, Estimator
@@ -23,6 +23,7 @@ from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.link.axis import Axis
+from duidd.core.link.impairments import ImpairmentModel
 from duidd.core.maths.offsets import rotation
 from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import NumericalError
@@ -60,10 +61,12 @@ class Link(ABC):
         self.scenario, self.gains = scenario, gains
         self._surroundings = around = Surroundings(scenario, shape, senders, gains)
         is_real_air = around.users_have_offsets or bool(scenario.interferers) or self._estimates_noise
-        self.finds_offsets = is_real_air and not scenario.csi.block.oracle  # type: ignore[attr-defined]
+        self.finds_offsets = is_real_air and not (scenario.csi.block.oracle or shape.carries_pilots)  # type: ignore[attr-defined]
         is_told_moving_covariance = around.interferers_move and scenario.csi.block.oracle  # type: ignore[attr-defined]
         self.shape = moving(shape) if around.users_move or is_told_moving_covariance else shape
         self.pilots = PilotLayout.of(self.shape)
+        self.blocks_on_air: list[Block] = [*self.shape.waveforms, *self.shape.impairments]
+        self.impairment_model = ImpairmentModel(self.shape.impairments)
         self.maps = self._build_maps()
         self.owners = owners_of(self.maps)  # each stream's user
         statistics = ChannelStatistics(self.frequency_covariance, self.covariances)
@@ -120,9 +123,13 @@ class Link(ABC):
     @property
     def unknowns(self) -> set[str]:
         """What a refiner may estimate here; see `Refiner.estimates`."""
-        if not self.estimated:
-            return set()
-        return {"channel", "noise"} if self.scenario.interferers or self._estimates_noise else {"channel"}
+        is_unknown = {
+            "impairment": self.shape.impairments,
+            "distortion": self.shape.transmitter.distorting,
+            "noise": self.estimated and (self.scenario.interferers or self._estimates_noise),
+            "channel": self.estimated,
+        }
+        return {what for what, holds in is_unknown.items() if holds}
 
     @property
     def _estimates_noise(self) -> bool:
@@ -235,10 +242,34 @@ class Link(ABC):
     def as_believed(self, samples: Samples) -> Samples:
         """With what the receiver estimates in place of the truth."""
         if not self.estimated and samples.truth and self.scenario.interferers:
-            return replace(samples, noise_covariance=samples.truth.covariance())
-        if self._estimates_noise:
+            samples = replace(samples, noise_covariance=samples.truth.covariance())
+        elif self._estimates_noise:
             samples = replace(samples, n0=self.noise_of(samples))
-        return self.with_estimate(samples) if self.estimated else samples
+        return self.with_estimate(samples) if self.estimated else self.linearised(samples)
+
+    def linearised(self, samples: Samples) -> Samples:
+        """With the waveforms and the impairments taken as gains and noise, unless they are already.
+
+        The channel is that of propagation, or if the link estimates it, what the pilots show of it.
+        """
+        samples, transmitter = self._unbiased(samples), self.shape.transmitter
+        if samples.has_gain or transmitter.bussgang is None:
+            return samples
+        gain, truth = transmitter.bussgang.gain, samples.truth
+        factor = gain / transmitter.on_pilots.gain if self.estimated else gain
+        return replace(
+            samples,
+            h=samples.h * factor,
+            err_var=None if samples.err_var is None else samples.err_var * np.abs(factor) ** 2,
+            truth=truth and truth._replace(h=truth.h * gain),
+            has_gain=True,
+        )
+
+    def _unbiased(self, samples: Samples) -> Samples:
+        if samples.bussgang is not None or not self.shape.impairments:
+            return samples
+        is_measured = self._estimates_noise and samples.noise_covariance is None
+        return self.impairment_model.unbiased(samples, is_measured)
 
     def noise_of(self, samples: Samples) -> np.ndarray:
         """N0 and the mean power of any interference, as the samples show it."""
@@ -247,16 +278,23 @@ class Link(ABC):
         return noise_level.estimate_noise(self.pilots, samples.y_pilots(), y).astype(np.float32)
 
     def with_estimate(self, samples: Samples) -> Samples:
-        """With the estimator's channel. Offsets are taken out of its pilots, and put back on its result."""
+        """With the estimator's channel, and `linearised`."""
+        return self.linearised(self._with_pilots_channel(self._unbiased(samples)))
+
+    def _with_pilots_channel(self, samples: Samples) -> Samples:
+        """Offsets are taken out of the estimator's pilots, and put back on its result."""
         assert samples.y_pilots
         y_pilots, shape, pilots = np.moveaxis(samples.y_pilots(), 3, 1), self.shape, self.pilots
+        n0 = samples.n0
+        if shape.transmitter.distorting and not self._estimates_noise:
+            n0 = n0 + shape.transmitter.on_pilots.share * np.mean(np.abs(y_pilots) ** 2, axis=(1, 2, 3))
         if not self.finds_offsets:
-            h, err_var = self._estimated(pilots.separate(y_pilots), samples.n0)
+            h, err_var = self._estimated(pilots.separate(y_pilots), n0)
             return replace(samples, h=on_grid(h.transpose(FROM_SOURCE_AXES), shape, err_var), err_var=err_var)
         y = np.moveaxis(samples.y, 3, 1) if isinstance(samples.y, np.ndarray) else None
         found = offset_search.find_offsets(pilots, y_pilots, y, shape.time_varying)
         on_pilots = rotation(found, pilots.pilot_symbols, shape.subcarriers)[:, :, 0]
-        h, err_var = self._estimated(pilots.separate_turned(y_pilots, on_pilots), samples.n0)
+        h, err_var = self._estimated(pilots.separate_turned(y_pilots, on_pilots), n0)
         h = h * rotation(
             found, pilots.data_symbols[: shape.data_symbols // shape.coherence], shape.subcarriers
         )

@@ -31,6 +31,15 @@ def abs2(values: Tensor) -> Tensor:
 
 
 @overridable
+def dft(values: Tensor, axis: int, inverse: bool = False) -> Tensor:
+    """The unitary discrete Fourier transform of complex `values` along an axis."""
+    order = list(range(len(values.shape)))
+    order[axis], order[-1] = order[-1], order[axis]
+    transformed = (ops.signal.ifft if inverse else ops.signal.fft)(ops.transpose(values, order))
+    return scale(ops.transpose(transformed, order), values.shape[axis] ** (0.5 if inverse else -0.5))
+
+
+@overridable
 def diagonal(matrix: Tensor) -> Tensor:
     """The real part of the diagonal of […, N, N]."""
     return ops.reduce_sum(ops.math.real(matrix) * ops.eye(matrix.shape[-1]), -1)

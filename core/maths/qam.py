@@ -5,7 +5,9 @@ bits is at s₀·(4 − s₁·(2 − s₂)) units. Where users differ, `bits_per
 that a user lacks come last and have LLRs of zero.
 """
 
+import contextvars
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +18,13 @@ from duidd.core.support.lazy import Tensor
 
 Bits = int | Sequence[int]
 CERTAIN_LLR = 40.0  # beyond this a bit's uncertainty is far below float32 resolution
+# While a step runs behind a linear waveform, its `interfaces.elements.Elements`.
+elements = contextvars.ContextVar[Any]("elements", default=None)
+
+
+def _require_single_symbols() -> None:
+    if through := elements.get():
+        raise through.refuse("it uses `posterior` or a helper for one axis, which are for single symbols")
 
 
 def unit(bits_per_symbol: Bits) -> np.ndarray:
@@ -57,6 +66,7 @@ def constellation(bits_per_symbol: Bits) -> np.ndarray:
 @overridable
 def axis_moments(llr: Tensor, bits_per_symbol: Bits | None = None) -> tuple[Tensor, Tensor]:
     """The LLRs of one axis […, bit] → its mean and variance […]."""
+    _require_single_symbols()
     mean, variance, bits = 0.0, 0.0, bits_per_symbol or 2 * llr.shape[-1]
     for full, bit in zip(reaches(bits)[::-1], ops.unstack(llr, axis=-1)[::-1], strict=True):
         bit = ops.clip_by_value(bit, -CERTAIN_LLR, CERTAIN_LLR)
@@ -68,7 +78,12 @@ def axis_moments(llr: Tensor, bits_per_symbol: Bits | None = None) -> tuple[Tens
 
 @overridable
 def moments(llr: Tensor, bits_per_symbol: Bits | None = None) -> tuple[Tensor, Tensor]:
-    """LLRs […, bit] → each symbol's complex mean and its variance […]."""
+    """LLRs […, bit] → each symbol's complex mean and its variance […].
+
+    In a detector or a refiner behind a linear waveform, they are those of the resource elements.
+    """
+    if through := elements.get():
+        return through.moments(llr, bits_per_symbol)
     (real, real_variance), (imag, imag_variance) = (
         axis_moments(llr[..., axis::2], bits_per_symbol) for axis in range(2)
     )
@@ -80,6 +95,7 @@ def axis_posterior(
     estimate: Tensor, precision: Tensor, prior: Tensor, bits_per_symbol: Bits | None = None
 ) -> tuple[Tensor, Tensor]:
     """The mean and variance […] of one axis, given the likelihood exp(−ρ·(z − a)²) and LLRs […, bit]."""
+    _require_single_symbols()
     levels = ops.constant(axis_levels(bits_per_symbol or 2 * prior.shape[-1]))
     labels = ops.constant(bit_table(prior.shape[-1]), ops.float32)
     belief = ops.nn.softmax(
@@ -106,6 +122,7 @@ def posterior(
 @overridable
 def axis_demap(estimate: Tensor, precision: Tensor, bits_per_symbol: Bits) -> Tensor:
     """`demap` for one real axis: […] → […, bit of the axis]."""
+    _require_single_symbols()
     return ops.stack(_axis_llrs(estimate, precision, bits_per_symbol), -1)
 
 
@@ -125,7 +142,11 @@ def demap(estimate: Tensor, precision: Tensor, bits_per_symbol: Bits) -> Tensor:
     """Complex estimates z […] of precision ρ → max-log LLRs […, bit]:
 
     ρ·(min over points a with the bit 0 of |z − a|² − the same with the bit 1).
+
+    In a detector behind a linear waveform, it takes the estimates of the resource elements.
     """
+    if through := elements.get():
+        return through.demap(estimate, precision, bits_per_symbol)
     real, imag = (
         _axis_llrs(part(estimate), precision, bits_per_symbol) for part in (ops.math.real, ops.math.imag)
     )

@@ -1,6 +1,7 @@
 """Refusing a scenario whose tables are each valid, but cannot be simulated together."""
 
 from pathlib import Path
+from typing import Any
 
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.maths.offsets import PREFIX
@@ -14,8 +15,23 @@ def require_possible(scenario: Scenario) -> None:
     where, shape = f"scenario {scenario.name}", scenario.shape(Path())
     _require_offsets(scenario, shape.subcarrier_spacing_hz, where)
     _require_interferers(scenario, shape, where)
+    if shape.carries_pilots:
+        _require_no_pilot_symbols(scenario, where)
     if scenario.pusch:
         _require_slot(scenario.pusch, shape, where)
+
+
+def _require_no_pilot_symbols(scenario: Scenario, where: str) -> None:
+    name = next(each.block.name for each in scenario.on_air if getattr(each.block, "carries_pilots", False))
+    estimator: Any = scenario.csi.block
+    in_need = {
+        "the 5G uplink always has its DMRS": scenario.pusch,
+        f"the estimator '{estimator.name}' needs them": estimator.needs_pilot_symbols
+        and not estimator.oracle,
+        "noise = estimated needs them": scenario.settings.noise == "estimated",
+    }
+    for reason in (reason for reason, holds in in_need.items() if holds):
+        raise InputError(f"{where}: the waveform '{name}' leaves the link no pilot symbols, but {reason}")
 
 
 def _require_offsets(scenario: Scenario, spacing: float, where: str) -> None:

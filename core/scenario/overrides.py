@@ -7,17 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from duidd.core.nr.config import merged
-from duidd.core.scenario.scenario import flatten
+from duidd.core.scenario.scenario import CHAINS, flatten
 from duidd.core.support.errors import InputError, shorten
 from duidd.core.support.files.text import fold, plain, unique_keys
 from duidd.core.support.options import Options
 from duidd.core.support.progress import log
 
 Table = dict[str, Any]
-_REPLACED_WHOLE = ("pusch", "interferers")
+_REPLACED_WHOLE = ("pusch", "interferers", *CHAINS)
+WHOLE = "whole list"  # the key of a change that replaces a user's waveform
 _SHORTHANDS = {  # a table that is given as one value, and the key that this value is for
     r"code|csi|(pusch\.users\.\d+\.|interferers\.(\d+\.)?)?channel": "name",
     r"recording": "path",
+    r"pusch\.users\.\d+\.waveform": WHOLE,
 }
 
 
@@ -28,10 +30,15 @@ def tables_and_changes(values: Mapping[str, Any], overrides: Mapping[str, Any]) 
     or reach every user, and a path in it is relative to the shell.
     """
     values, changes = unique_keys(values.items()), Table()
-    pairs = ((re.sub(r"^pusch\.(?=channel\b)", "", fold(key)), value) for key, value in overrides.items())
+    pairs = (
+        (re.sub(r"^pusch\.(?=(channel|waveform)\b)", "", fold(key)), value)
+        for key, value in overrides.items()
+    )
     for key, value in unique_keys(pairs).items():
         if key in _REPLACED_WHOLE:
             values[key] = value
+            if key == "waveform" and isinstance(values.get("pusch"), Mapping):  # its other spelling
+                values["pusch"] = {name: each for name, each in values["pusch"].items() if name != key}
             continue
         path = key.split(".")
         if not isinstance(value, Mapping):

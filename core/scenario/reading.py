@@ -7,6 +7,7 @@ from typing import Any
 
 from duidd.core.interfaces.catalog import Catalog
 from duidd.core.nr.config import Pusch, User, as_table, in_khz, make_pusch, merged
+from duidd.core.scenario.chains import read_chain
 from duidd.core.scenario.checks import require_possible
 from duidd.core.scenario.overrides import (
     Table,
@@ -16,6 +17,7 @@ from duidd.core.scenario.overrides import (
     with_paths_from_shell,
 )
 from duidd.core.scenario.scenario import (
+    CHAINS,
     FOLLOW_FROM_PUSCH,
     TABLES,
     AnyChannel,
@@ -53,6 +55,9 @@ def make_scenario(
     if recording and not pusch:
         raise InputError(f"{where}: [recording] needs a [pusch] table")
     interfering = interferer_tables(*take("interferers"))
+    chain = functools.partial(read_chain, where=where, folder=folder, catalog=catalog)
+    waveform, impairments = (chain(key, *take(key)) for key in CHAINS)
+    user_waveforms = _user_waveforms(users, waveform, chain)
     code, channel, csi = take("code"), take("channel"), take("csi")
     settings = _settings(given | changes, FOLLOW_FROM_PUSCH if pusch else (), where, catalog)
 
@@ -64,11 +69,12 @@ def make_scenario(
     owned = (_own_channel(table, own, common, for_users, choose) for table, own in users)
     user_channels = {user: choice for user, choice in enumerate(owned) if choice}
     if pusch and len(user_channels) == len(users):
-        others = [*user_channels.values(), *(each.channel for each in interferers)]
-        channel = common, _left_for_the_scenario(for_users, common, others, catalog)
+        in_use = [*user_channels.values(), *(each.channel for each in interferers)]
+        channel = common, _left_for_the_scenario(for_users, common, in_use, catalog)
 
     plugins = choose("code", *code), choose("channel", *channel), choose("csi", *csi)
-    scenario = Scenario(name, settings, *plugins, pusch, user_channels, tuple(interferers), recording)
+    others = user_channels, tuple(interferers), recording, waveform, user_waveforms, impairments
+    scenario = Scenario(name, settings, *plugins, pusch, *others)
     require_possible(scenario)
     return scenario
 
@@ -90,7 +96,7 @@ def scenario_keys(catalog: Catalog, prefix: str = "") -> Iterator[tuple[str, str
     yield from ((key, f"'{prefix}pusch.{key}'") for key in User.model_fields)
     yield from ((key, f"'{prefix}channel.{key}'") for key in AnyChannel.model_fields)
     yield "inr_db", f"'{prefix}interferers.inr_db'"
-    for key, (kind, _) in TABLES.items():
+    for key, kind in ({key: kind for key, (kind, _) in TABLES.items()} | CHAINS).items():
         blocks = [block for block in catalog if block.kind == kind]
         for option in {option for block in blocks for option in block.Options.model_fields}:
             owners = ", ".join(block.name for block in blocks if option in block.Options.model_fields)
@@ -98,7 +104,7 @@ def scenario_keys(catalog: Catalog, prefix: str = "") -> Iterator[tuple[str, str
 
 
 def _settings(values: Table, barred: tuple[str, ...], where: str, catalog: Catalog) -> Settings:
-    known = {*Settings.model_fields, "pusch", "interferers", "recording"}.difference(barred)
+    known = {*Settings.model_fields, "pusch", "interferers", "recording", *CHAINS}.difference(barred)
     elsewhere = (pair for pair in scenario_keys(catalog) if pair[0] not in barred)
     return validate(Settings, values, where, elsewhere=elsewhere, known=known)
 
@@ -141,6 +147,23 @@ def _own_channel(
     return choose("channel", given, common_changes | (own if isinstance(own, dict) else {"name": own}))
 
 
+def _user_waveforms(
+    users: list[tuple[Table, Table]], common: tuple[Choice, ...], chain: Callable[..., tuple[Choice, ...]]
+) -> dict[int, tuple[Choice, ...]]:
+    """Of those who have their own. One who only changes an option starts from the scenario's."""
+    stated = [each.describe(paths=True) for each in common]
+    found = {
+        user: chain("waveform", table.get("waveform", stated), changes.get("waveform", {}), user=user + 1)
+        for user, (table, changes) in enumerate(users)
+        if "waveform" in table | changes
+    }
+    if common and users and len(found) == len(users) and all("waveform" in table for table, _ in users):
+        log.warning(
+            "every user has a waveform of its own, so none has the scenario's '%s'", stated[0]["name"]
+        )
+    return found
+
+
 def _left_for_the_scenario(
     changes: Table, common: Table, own: list[Choice | None], catalog: Catalog
 ) -> Table:
@@ -159,23 +182,23 @@ def _left_for_the_scenario(
 def _uplink(
     slot: Any, slot_changes: Table, given: Table, changes: Table, where: str
 ) -> tuple[Pusch | None, list[tuple[Table, Table]]]:
-    """Also each user's table and the changes to it. The channel and the spacing move up into `given`."""
+    """Also each user's table and the changes to it. What all share moves up into `given`."""
     if slot is None and not slot_changes:
         return None, []
     for key in (key for key in given | flatten(changes) if key.partition(".")[0] in FOLLOW_FROM_PUSCH):
         raise InputError(f"{where}: '{key}' follows from [pusch], so leave it out")
     common, users = user_tables(as_table({} if slot is None else slot), slot_changes)
-    if "channel" in common:
-        if "channel" in given:
-            log.warning("%s has both 'channel' and 'pusch.channel'; the second counts", where)
-        given["channel"] = common.pop("channel")
+    for key in common.keys() & {"channel", "waveform"}:
+        if key in given:
+            log.warning("%s has both '%s' and 'pusch.%s'; the second counts", where, key, key)
+        given[key] = common.pop(key)
     carrier = common.get("carrier")
     if isinstance(carrier, dict) and (khz := carrier.pop("subcarrier_spacing", None)) is not None:
         stated = (given | changes).get("subcarrier_spacing_hz")
         given["subcarrier_spacing_hz"] = _spacing_hz(khz, stated, not isinstance(slot, Mapping | None), where)
     own = [merged(table, change) for table, change in users]
     for keys in own:
-        keys.pop("channel", None)
+        keys.pop("channel", None), keys.pop("waveform", None)
     return make_pusch(common, own, where), users
 
 

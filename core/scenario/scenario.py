@@ -19,6 +19,7 @@ from duidd.core.support.files.text import fold
 from duidd.core.support.options import FilePath, Options, Span
 
 TABLES = {"code": ("code", "nr"), "channel": ("channel", "rayleigh"), "csi": ("estimator", "perfect")}
+CHAINS = {"waveform": "waveform", "impairments": "impairment"}  # lists of plugins, and their kind
 FOLLOW_FROM_PUSCH = ("users", "bits_per_symbol", "subcarriers", "data_symbols", "code")
 _MODULATIONS = {"qpsk": 2} | {form.format(2**q): q for q in (2, 4, 6, 8) for form in ("{}qam", "qam{}")}
 
@@ -95,6 +96,10 @@ class Choice:
     options: Options
     common: AnyChannel = AnyChannel()  # noqa: RUF009  (it is frozen)
 
+    def __hash__(self) -> int:
+        """Options may hold lists."""
+        return hash(self.block)
+
     def build(self, *context: Any) -> Any:
         return self.block(self.options, *context)
 
@@ -162,6 +167,18 @@ class Scenario:
     user_channels: Mapping[int, Choice] = field(default_factory=dict)  # of its users, counting from 0
     interferers: tuple[Interferer, ...] = ()
     recording: Recording | None = None
+    waveform: tuple[Choice, ...] = ()
+    user_waveforms: Mapping[int, tuple[Choice, ...]] = field(default_factory=dict)  # as `user_channels`
+    impairments: tuple[Choice, ...] = ()
+
+    def waveform_of(self, user: int) -> tuple[Choice, ...]:
+        return self.user_waveforms.get(user, self.waveform)
+
+    @property
+    def on_air(self) -> list[Choice]:
+        """All waveforms and impairments that it names."""
+        own = (each for choices in self.user_waveforms.values() for each in choices)
+        return [*self.waveform, *own, *self.impairments]
 
     @property
     def channels(self) -> list[Choice]:
@@ -170,8 +187,13 @@ class Scenario:
         return [self.channel, *self.user_channels.values(), *own]
 
     def shape(self, cache_dir: Path) -> LinkShape:
+        layers = [len(user.ports) for user in self.pusch.users] if self.pusch else [1] * self.settings.users
+        waveforms = tuple(self.waveform_of(user) for user, count in enumerate(layers) for _ in range(count))
         shape = LinkShape(
-            **self.settings.model_dump(exclude={*TABLES, "training_ebno", "noise"}), cache_dir=cache_dir
+            **self.settings.model_dump(exclude={*TABLES, "training_ebno", "noise"}),
+            cache_dir=cache_dir,
+            waveform_choices=waveforms * any(waveforms),
+            impairment_choices=self.impairments,
         )
         if not self.pusch:
             return shape
@@ -194,8 +216,9 @@ class Scenario:
         }
         if self.settings.noise == "known":  # stored scenarios leave it out, and are compared with this
             del table["noise"]
-        if self.interferers:
-            table["interferers"] = [each.describe(paths) for each in self.interferers]
+        for key in ("interferers", *CHAINS):
+            if getattr(self, key):
+                table[key] = [each.describe(paths) for each in getattr(self, key)]
         if self.recording:
             table["recording"] = self.recording.describe(paths)
         if not self.pusch:
@@ -203,10 +226,12 @@ class Scenario:
         pusch = self.pusch.describe()
         for user, channel in self.user_channels.items():
             pusch["users"][user]["channel"] = channel.describe(paths)
+        for user, choices in self.user_waveforms.items():
+            pusch["users"][user]["waveform"] = [each.describe(paths) for each in choices]
         return {key: value for key, value in table.items() if key not in FOLLOW_FROM_PUSCH} | {"pusch": pusch}
 
     def files(self) -> list[Path]:
-        choices = (self.code, self.csi, *self.channels)
+        choices = (self.code, self.csi, *self.channels, *self.on_air)
         named = [value for choice in choices for _, value in choice.options if isinstance(value, Path)]
         return named + (
             [*self.recording.path, *filter(None, [self.recording.grants])] if self.recording else []
@@ -217,7 +242,7 @@ def flatten(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested tables as dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in table.items():
-        if key in ("users", "interferers") and isinstance(value, list) and value:
+        if key in ("users", "interferers", *CHAINS) and isinstance(value, list) and value:
             value = {str(number): each for number, each in enumerate(value, 1)}
         flat |= flatten(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {prefix + key: value}
     return flat

@@ -13,7 +13,13 @@ abs, complex, cos, floor, sigmoid, sign, sin, square = (
 )
 broadcast_to, clip_by_value, is_tensor = torch.broadcast_to, torch.clamp, torch.is_tensor
 range, reshape, stack, transpose = torch.arange, torch.reshape, torch.stack, torch.permute
-stop_gradient, zeros_like = torch.detach, torch.zeros_like
+concat, exp, sqrt, stop_gradient, zeros_like = (
+    torch.cat,
+    torch.exp,
+    torch.sqrt,
+    torch.detach,
+    torch.zeros_like,
+)
 
 
 def constant(values: Any, dtype: Any = None) -> torch.Tensor:
@@ -55,12 +61,12 @@ def pad(values: torch.Tensor, widths: Sequence[Sequence[int]]) -> torch.Tensor:
     return torch.nn.functional.pad(values, [width for pair in reversed(widths) for width in pair])
 
 
-def reduce_sum(values: torch.Tensor, axes: Any) -> torch.Tensor:
-    return values.sum(axes)
+def reduce_sum(values: torch.Tensor, axes: Any, keepdims: bool = False) -> torch.Tensor:
+    return values.sum(axes, keepdims)
 
 
-def reduce_mean(values: torch.Tensor, axes: Any) -> torch.Tensor:
-    return values.mean(axes)
+def reduce_mean(values: torch.Tensor, axes: Any, keepdims: bool = False) -> torch.Tensor:
+    return values.mean(axes, keepdims)
 
 
 def maximum(values: torch.Tensor, least: Any) -> torch.Tensor:
@@ -76,6 +82,7 @@ def matmul(left: torch.Tensor, right: torch.Tensor, adjoint_a: bool = False) -> 
 
 
 nn = SimpleNamespace(softmax=lambda values: torch.softmax(values, -1))
+signal = SimpleNamespace(fft=torch.fft.fft, ifft=torch.fft.ifft)
 math = SimpleNamespace(
     real=torch.real,
     imag=lambda values: values.imag if values.is_complex() else torch.zeros_like(values),

@@ -16,6 +16,7 @@ class ExpectationPropagation(Detector):
 
     name = "ep"
     mixes_modulations = True
+    needs_symbols = True
     default_iterations = 2
     search_iterations = (2, 3)
 

@@ -16,6 +16,7 @@ class Lama(core.Detector):
 
     name = "lama"
     mixes_modulations = True
+    needs_symbols = True
     default_iterations = 4
     search_iterations = (3, 5)
     searched_by_default = False

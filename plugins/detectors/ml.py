@@ -15,6 +15,7 @@ class MaximumLikelihood(Detector):
 
     name = "ml"
     mixes_modulations = True
+    needs_symbols = True
     searched_by_default = False
     jit = False
 

@@ -15,6 +15,7 @@ class Oamp(core.Detector):
 
     name = "oamp"
     mixes_modulations = True
+    needs_symbols = True
     default_iterations = 3
     search_iterations = (2, 3)
     searched_by_default = False

@@ -40,6 +40,7 @@ class Tree(core.Detector):
 
     name = "tree"
     mixes_modulations = True
+    needs_symbols = True
     searched_by_default = False
     extrinsic = False  # a bit's prior helps to choose the paths
     jit = False

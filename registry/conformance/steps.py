@@ -165,7 +165,7 @@ def estimates(subject: Subject) -> None:
     link = subject.link()
     samples, truth = draw(link, 25.0), draw(subject.link(csi="perfect"), 25.0).h
     for trial in trials(subject, link, starting=True):
-        (h, err_var), covariance = trial.run(samples, beliefs(samples, 12))[0]
+        (h, err_var), covariance, *_ = trial.run(samples, beliefs(samples, 12))[0]
         if covariance is not None and np.linalg.eigvalsh(covariance).min() < -1e-5 * np.abs(covariance).max():
             raise Breach(
                 "its noise covariance has a negative eigenvalue; build it as a sum of outer products"

@@ -23,6 +23,7 @@ from duidd.core.patterns.pattern import parse_pattern, resolve
 from duidd.core.patterns.syntax import Word
 from duidd.core.scenario.reading import make_scenario
 from duidd.core.support.errors import InputError
+from duidd.core.support.nests import map_present
 
 FRAMES = 4
 _LINK = {"antennas": 4, "users": 2, "subcarriers": 12, "data_symbols": 4}
@@ -164,6 +165,8 @@ def joined(batches: list[Samples]) -> Samples:
     return Samples(
         batches[0].link,
         **arrays,
+        bussgang=map_present(lambda *parts: np.concatenate(parts), *(each.bussgang for each in batches)),
+        has_gain=batches[0].has_gain,
         y_pilots=lambda: whole([each.y_pilots and each.y_pilots() for each in batches]),
     )
 

@@ -16,7 +16,7 @@ from duidd.core.graph.parameters import Bound
 from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.detector import keeps_state
 from duidd.core.interfaces.exchange import StageLLRs
-from duidd.core.interfaces.grid import Refinement
+from duidd.core.interfaces.grid import Beliefs
 from duidd.core.link.link import Link
 from duidd.core.support.lazy import Tensor, tf
 from duidd.core.support.nests import leaves, map_present
@@ -52,9 +52,11 @@ class Trial:
         grid = grid_of(samples)._replace(y_pilots=map_present(tf.constant, samples.pilots_for(step)))
         prior = 0 * llr if step.place.stage == 1 and not getattr(step, "oracle", False) else llr
         if step.kind == "refiner":
-            return self._call(definitions.refine, grid, Refinement(grid.first_estimate), prior), None
+            return self._call(
+                definitions.refine, grid, Beliefs(grid.first_estimate, grid.first_noise_covariance), prior
+            ), None
         seen = (
-            observation_of(grid, grid.first_estimate),
+            observation_of(grid, grid.first_estimate, None, grid.first_noise_covariance),
             grid if grid.y_pilots is not None else type(grid)(grid.n0),
         )
         if step.kind == "scheduler":

@@ -97,7 +97,11 @@ class Bench:
     @property
     def link_blocks(self) -> list[Block]:
         links = [bench.link for bench in self.each]
-        return [block for link in links for block in (link.code, *link.channels, link.estimator)]
+        return [
+            block
+            for link in links
+            for block in (link.code, *link.channels, link.estimator, *link.blocks_on_air)
+        ]
 
     def stamp(self, receiver: Receiver, others: Iterable[Block] = ()) -> str:
         """The code and the data behind any result of `receiver` here."""

@@ -14,5 +14,5 @@ def block_stamp(block: Block) -> list[str | None]:
 
 def link_stamp(link: Link) -> str:
     """The code and the data from which its frames are drawn, this package's own included."""
-    blocks = map(block_stamp, (link.code, *link.channels, link.estimator))
+    blocks = map(block_stamp, (link.code, *link.channels, link.estimator, *link.blocks_on_air))
     return digest([OWN_CODE, *blocks, *map(file_digest, link.input_files())])

@@ -10,8 +10,7 @@ import numpy as np
 from duidd.core.air import layout
 from duidd.core.air.samples import Samples
 from duidd.core.air.transmit import received_planes
-from duidd.core.interfaces.grid import ChannelEstimate, Grid
-from duidd.core.interfaces.step import Step
+from duidd.core.interfaces.grid import Bussgang, ChannelEstimate
 
 
 def rows_of(values: Any, rows: np.ndarray) -> Any:
@@ -26,6 +25,7 @@ class Batch:
     all_y: np.ndarray  # [frame, antenna, 2, element]
     all_h: np.ndarray  # the planes of `samples.h`
     _remembered: dict[Any, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # frames and values
+    new_y: np.ndarray | None = None  # of the active frames, if later steps are to get other samples
 
     @classmethod
     def of(cls, samples: Samples) -> "Batch":
@@ -33,7 +33,7 @@ class Batch:
         return cls(samples, np.arange(samples.frames), received_planes(samples, h), h)
 
     def keep(self, rows: np.ndarray) -> "Batch":
-        return replace(self, frames=self.frames[rows])
+        return replace(self, frames=self.frames[rows], new_y=rows_of(self.new_y, rows))
 
     def remembered(self, key: Any, make: Callable[[], np.ndarray]) -> np.ndarray:
         """Of an array [frame, …] that no stage or parameter changes, so that later stages only pick rows."""
@@ -43,12 +43,22 @@ class Batch:
         return np.asarray(rows_of(values, np.searchsorted(frames, self.frames)))
 
     @functools.cached_property
-    def y(self) -> np.ndarray:
+    def first_y(self) -> np.ndarray:
         return rows_of(self.all_y, self.frames)
 
-    @functools.cached_property
-    def natural_y(self) -> np.ndarray:
-        return layout.natural_complex(self.y, (self.samples.link.data_symbols, self.samples.link.subcarriers))
+    @property
+    def y(self) -> np.ndarray:
+        """As `Grid.y`."""
+        return self.first_y if self.new_y is None else self.new_y
+
+    @property
+    def first_covariance(self) -> np.ndarray | None:
+        return rows_of(self.samples.noise_covariance, self.frames)
+
+    @property
+    def bussgang(self) -> Bussgang | None:
+        found = self.samples.bussgang
+        return found and Bussgang(*(rows_of(part, self.frames) for part in found))
 
     @property
     def n0(self) -> np.ndarray:
@@ -61,10 +71,3 @@ class Batch:
     @property
     def first_estimate(self) -> ChannelEstimate:
         return ChannelEstimate(*(rows_of(part, self.frames) for part in self.samples.estimate))
-
-    def grid(self, block: Step) -> Grid:
-        """As much as `block` may read."""
-        pilots = rows_of(self.samples.pilots_for(block), self.frames)
-        if pilots is None and block.kind != "refiner":
-            return Grid(self.n0)
-        return Grid(self.n0, self.natural_y, self.first_estimate, pilots)

@@ -17,7 +17,7 @@ from duidd.core.graph.mode import PluginParams
 from duidd.core.interfaces import observation
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Goal
-from duidd.core.interfaces.grid import Grid, Refinement
+from duidd.core.interfaces.grid import Beliefs, Grid, Refinement
 from duidd.core.interfaces.message_passing import on_kernels
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.shape import LinkShape
@@ -56,18 +56,21 @@ def _planes(llr: Tensor, link: LinkShape) -> Tensor:
     return ops.pad(planes, [[0, 0]] * 3 + [[0, arrays.padded(elements) - elements]])
 
 
-def observe(
-    block: Block, params: Params, y: Tensor, h: Tensor, covariance: Tensor | None, noise: Tensor
-) -> Observation:
+def _white(
+    y: Tensor, h: Tensor, covariance: Tensor, distortion: Tensor, noise: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The covariance and the distortion's variance may each be None."""
     if covariance is not None:
         y, h, _ = observation.whitened(y, h, covariance)
-    return observation.observe(y, h, noise)
+    return observation.with_distortion_whitened(y, h, noise, distortion)
 
 
-def decorrelate(
-    block: Block, params: Params, y: Tensor, h: Tensor, covariance: Tensor
-) -> tuple[Tensor, Tensor]:
-    y, h, _ = observation.whitened(y, h, covariance)
+def observe(block: Block, params: Params, *given: Tensor) -> Observation:
+    return observation.observe(*_white(*given), given[-1])
+
+
+def decorrelate(block: Block, params: Params, *given: Tensor) -> tuple[Tensor, Tensor]:
+    y, h = _white(*given)
     return y, ops.linalg.matrix_transpose(ops.broadcast_to(h, [*y.shape, h.shape[-1]]))
 
 
@@ -77,7 +80,7 @@ def detect(block: Any, params: Params, seen: Observation, grid: Grid, prior: Ten
 
 
 def refine(
-    block: Any, params: Params, grid: Grid, beliefs: Refinement, prior: Tensor, offsets: Tensor | None
+    block: Any, params: Params, grid: Grid, beliefs: Beliefs, prior: Tensor, offsets: Tensor | None
 ) -> Refinement:
     return definitions.refine(block, params, grid, beliefs, _natural(prior, block.link), offsets)
 

@@ -11,6 +11,7 @@ from duidd.core.air import layout
 from duidd.core.air.block_map import BlockMap
 from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels import rounding, routes
+from duidd.core.engines.kernels.attach import KernelRefinement
 from duidd.core.engines.kernels.checks import checked
 from duidd.core.engines.kernels.code_blocks import CodeBlocks, RateMatchedBlocks, info_of_users
 from duidd.core.engines.kernels.observation import KernelObservation
@@ -27,7 +28,7 @@ from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Decoder, Goal
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
-from duidd.core.interfaces.grid import ChannelEstimate, Refinement
+from duidd.core.interfaces.grid import Beliefs, ChannelEstimate
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
@@ -78,8 +79,8 @@ class KernelEngine(Engine[SparseRows]):
         )
 
     def _take_prior(self, prior: SparseRows, rows: Rows | None = None) -> np.ndarray | None:
-        """Kernels have a quicker way where nothing is known yet."""
-        return self._take(prior, rows) if prior.parts else None
+        """Kernels have a quicker way where nothing is known yet of the elements."""
+        return self._take(prior, rows) if prior.parts or not self.link.transmitter.is_centred else None
 
     def zeros(self) -> SparseRows:
         return SparseRows()
@@ -119,17 +120,21 @@ class KernelEngine(Engine[SparseRows]):
 
     def refine(self, refiner: Bound[Refiner], prior: SparseRows) -> None:
         (block, params), seen = on_rows(refiner, self._active_rows), self._observation
-        estimate, covariance = self._plan.ways[block, "refine"](
-            self.tape, seen, self._take_prior(prior), params
+        way = self._plan.ways[block, "refine"]
+        result = KernelRefinement(*way(self.tape, seen, self._take_prior(prior), params))
+        small = (
+            result.estimate.err_var,
+            result.noise_covariance,
+            result.distortion and result.distortion.variance,
         )
-        if not all(part is None or np.isfinite(part.sum()) for part in (estimate.err_var, covariance)):
+        if not all(part is None or np.isfinite(part.sum()) for part in small):
             raise not_finite(block)
-        self._observation = seen.refined(estimate, covariance)
+        self._observation = seen.refined(result)
 
-    def beliefs(self) -> Refinement:
+    def beliefs(self) -> Beliefs:
         return self._observation.beliefs
 
-    def beliefs_at(self, symbols: np.ndarray, subcarriers: np.ndarray) -> Refinement:
+    def beliefs_at(self, symbols: np.ndarray, subcarriers: np.ndarray) -> Beliefs:
         """Only these elements are taken out of the planes."""
         seen = self._observation
         times, width = seen.estimate.grid
@@ -141,7 +146,7 @@ class KernelEngine(Engine[SparseRows]):
             on_elements(each, symbols, subcarriers, self.link)
             for each in (seen.estimate.err_var, seen.covariance)
         )
-        return Refinement(ChannelEstimate(h, err_var), covariance)
+        return Beliefs(ChannelEstimate(h, err_var), covariance)
 
     def priority(self, scheduler: Bound[Scheduler], prior: SparseRows) -> np.ndarray:
         (block, params), seen = on_rows(scheduler, self._active_rows), self._observation
@@ -183,6 +188,7 @@ class KernelEngine(Engine[SparseRows]):
         (block, params), way = detector, self._plan.detectors[detector.block]
         seen, rows = self._observation.converted(input_bits), self._active_rows
         routes.prepare(block, seen)
+        seen.moments_behind = []
         if self._rows is not rows and not self.tape.recording:
             frames, streams = np.divmod(self._rows, self.link.users)
             places = seen.batch.frames.searchsorted(frames)  # among the active frames

@@ -13,32 +13,32 @@ import numpy as np
 
 from duidd.core.air import layout
 from duidd.core.air.samples import Samples
-from duidd.core.engines.kernels import bridge, coloured_noise, frontend, qam, rounding
+from duidd.core.air.transmit import propagate
+from duidd.core.engines.kernels import bridge, coloured_noise, distortion, frontend, qam, rounding, waveforms
+from duidd.core.engines.kernels.attach import KernelRefinement
 from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.coloured_noise import Precision
 from duidd.core.engines.kernels.estimate import KernelEstimate
+from duidd.core.engines.kernels.planes import as_natural
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.interfaces.block import Block
-from duidd.core.interfaces.grid import ChannelEstimate, Refinement
+from duidd.core.interfaces.grid import Beliefs, ChannelEstimate, Distortion, Grid
 from duidd.core.interfaces.observation import NOISE_FLOOR, Observation, band_of_subcarriers
+from duidd.core.interfaces.step import Step
 from duidd.core.maths.filters import LEAST_ERROR, TINY
+from duidd.core.support.nests import map_present
 from duidd.core.vectors import arrays
 
 
 class KernelObservation:
     """Of the active frames, in the layout of `layout.py`. Every part is computed when it is first read."""
 
-    def __init__(
-        self,
-        tape: Tape,
-        batch: Batch,
-        estimate: KernelEstimate,
-        covariance: np.ndarray | None,
-        eta: np.ndarray | None,
-    ) -> None:
+    def __init__(self, tape: Tape, batch: Batch, latest: KernelRefinement, eta: np.ndarray | None) -> None:
         self.link, self.batch = batch.samples.link, batch
-        self.estimate, self.covariance = estimate, covariance
+        self.estimate, self.covariance, self._refined_y, self.distortion = latest
+        estimate, covariance = latest[:2]
+        self.moments_behind: list[waveforms.Pair] = []  # each linear waveform, since the last `moments`
         self._tape, self._eta = tape, eta
         self.grid = estimate.grid  # the symbols and subcarriers that differ
         if covariance is not None and covariance.shape[1:3] != (1, 1):
@@ -51,18 +51,54 @@ class KernelObservation:
     def first(cls, tape: Tape, samples: Samples, eta: np.ndarray | None) -> "KernelObservation":
         """Before any refiner."""
         batch = Batch.of(samples)
-        return cls(tape, batch, KernelEstimate.first(tape, batch), samples.noise_covariance, eta)
+        estimate = KernelEstimate.first(tape, batch)
+        return cls(
+            tape, batch, KernelRefinement(estimate, samples.noise_covariance, None, samples.distortion), eta
+        )
 
     @property
-    def beliefs(self) -> Refinement:
+    def beliefs(self) -> Beliefs:
         """As a definition sees them."""
-        return Refinement(self.estimate.natural, self.covariance)
+        return Beliefs(self.estimate.natural, self.covariance)
 
-    def refined(self, estimate: KernelEstimate, covariance: np.ndarray | None) -> "KernelObservation":
-        """With a refiner's result. With no `covariance` the last one stays, and so does its inverse."""
-        latest = self.covariance if covariance is None else covariance
-        refined = KernelObservation(self._tape, self.batch, estimate, latest, self._eta)
-        if covariance is None and "precision" in vars(self):
+    @functools.cached_property
+    def natural_y(self) -> np.ndarray:
+        return as_natural(self._tape, self.batch.y, self.link)
+
+    def grid_for(self, block: Step) -> Grid:
+        """As much as its definition may read."""
+        batch, natural = self.batch, functools.partial(as_natural, self._tape, link=self.link)
+        pilots = rows_of(batch.samples.pilots_for(block), batch.frames)
+        if pilots is None and block.kind != "refiner":
+            return Grid(batch.n0)
+        grid = Grid(batch.n0, self.natural_y, batch.first_estimate, pilots)
+        if block.kind != "refiner":
+            return grid
+        believed = self.distortion
+        return grid._replace(
+            distortion=believed and believed._replace(mean=map_present(natural, believed.mean)),
+            first_y=None if batch.new_y is None else natural(batch.first_y),
+            first_noise_covariance=batch.first_covariance,
+            bussgang=batch.bussgang,
+        )
+
+    def refined(self, result: KernelRefinement) -> "KernelObservation":
+        """With a refiner's result. What that leaves out stays, and so does the inverse of a covariance."""
+        earlier = self.estimate, self.covariance, self._refined_y, self.distortion
+        latest = KernelRefinement(
+            *(old if new is None else new for old, new in zip(earlier, result, strict=True))
+        )
+        estimate, _, y, believed = latest
+        if believed and believed.mean is not None:
+            h, period = estimate.planes_on(estimate.grid), estimate.grid[0] * estimate.grid[1]
+            y = distortion.without_mean(
+                self._tape, self.batch.first_y if y is None else y, h, period, believed.mean
+            )
+        batch = self.batch if y is self.batch.new_y else replace(self.batch, new_y=y)
+        refined = KernelObservation(self._tape, batch, latest, self._eta)
+        if batch is self.batch and "natural_y" in vars(self):
+            refined.natural_y = self.natural_y
+        if result.noise_covariance is None and "precision" in vars(self):
             refined.precision = self.precision
         return refined
 
@@ -87,22 +123,32 @@ class KernelObservation:
         def pullback(d_gram: np.ndarray | None, d_matched: np.ndarray | None) -> Arrays:
             by_matched = np.zeros_like(h) if d_matched is None else frontend.correlate(y, d_matched, period)
             by_gram = np.zeros_like(h) if d_gram is None else frontend.gram_adjoint(h, d_gram)
+            d_y = None
+            if d_matched is not None and self._tape.moves(y):
+                d_y = propagate(d_matched, weighed, period, np.zeros(len(y), np.float32), np.zeros_like(y))
             if precision is None:
-                return [by_matched + by_gram]
-            return precision.times(by_matched + by_gram), precision.gradient(by_matched + by_gram / 2, h)
+                return d_y, by_matched + by_gram
+            return d_y, precision.times(by_matched + by_gram), precision.gradient(by_matched + by_gram / 2, h)
 
-        self._tape.record([h, precision.planes] if precision else [h], products, pullback)
+        self._tape.record([y, h, precision.planes] if precision else [y, h], products, pullback)
         return products
+
+    @functools.cached_property
+    def _products_in_distortion(self) -> tuple[np.ndarray, np.ndarray]:
+        assert self.distortion
+        return distortion.as_noise(
+            self._tape, *self._products, self.noise, self.distortion.variance, self.period
+        )
 
     @property
     def gram(self) -> np.ndarray:
         """[frame, stream, stream, 2, channel place]."""
-        return self._products[0]
+        return (self._products_in_distortion if self.distortion else self._products)[0]
 
     @property
     def matched(self) -> np.ndarray:
         """[frame, stream, 2, element]."""
-        return self._products[1]
+        return (self._products_in_distortion if self.distortion else self._products)[1]
 
     @functools.cached_property
     def _noises(self) -> tuple[np.ndarray, np.ndarray]:
@@ -115,9 +161,10 @@ class KernelObservation:
             total = error * Taped(tape, self.precision.mean) + np.float32(1)
         else:
             total = error + self.batch.n0[:, None, None]
-        power = layout.natural_real(np.einsum("fuuc->fc", self.gram[:, :, :, 0]), self.grid)
+        gram = self._products[0]
+        power = layout.natural_real(np.einsum("fuuc->fc", gram[:, :, :, 0]), self.grid)
         noise = total.at_least(np.float32(NOISE_FLOOR) * power + np.float32(TINY)).value
-        places = np.arange(self.gram.shape[-1]) % self.period
+        places = np.arange(gram.shape[-1]) % self.period
         planes = np.take(noise.reshape(-1, self.period), places, axis=1)
         tape.record([noise], [planes], lambda d: [layout.folded(d, self.period).reshape(noise.shape)])
         return planes, noise
@@ -161,35 +208,45 @@ class KernelObservation:
         return result
 
     def moments(self, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The symbols' mean [frame, stream, 2, element] and variance [frame, stream, element]."""
-        return qam.moments(self._tape, self.link, prior)
+        """The elements' mean [frame, stream, 2, element] and variance [frame, stream, element]."""
+        moments = qam.moments(self._tape, self.link, prior)
+        self.moments_behind = waveforms.to_elements(self._tape, self.link, moments)
+        return [moments, *self.moments_behind][-1]
 
     def demap(self, estimate: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """LLRs, from arrays with the axes of those moments."""
-        return qam.demap(self._tape, self.link, estimate, precision)
+        symbols = waveforms.to_symbols(self._tape, self.link, (estimate, precision), self.moments_behind)
+        return qam.demap(self._tape, self.link, *symbols)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether `batch.y` and `channel` are in white noise as they are."""
+        return self.covariance is None and self.distortion is None
+
+    def _to_whiten(self) -> tuple[Any, ...]:
+        variance = self.distortion and self.distortion.variance
+        return self.natural_y, self.estimate.natural.h, self.covariance, variance, self._noises[1]
 
     def natural(self, block: Block) -> Observation:
         """As a definition sees it. The kernels give the values, and `observe` their gradients."""
         if self._natural is None:
-            y, noise, grid = self.batch.natural_y, self._noises[1], self.grid
-            (h, _), covariance = self.beliefs
-            white_y, white_h = (y, h) if covariance is None else _whitened(y, h, covariance)
+            given, noise, grid = self._to_whiten(), self._noises[1], self.grid
+            white_y, white_h = _white(*given)
             variance, gain = noise[..., None], layout.natural_real(self.lmmse[1], grid)
             self._natural = Observation(
                 y=white_y * variance**-0.5,
                 h=white_h * variance[..., None] ** -0.5,
                 gram=layout.natural_complex(self.gram, grid) / variance[..., None],
-                matched=layout.natural_complex(self.matched, y.shape[1:3]) * (1 / variance),
+                matched=layout.natural_complex(self.matched, white_y.shape[1:3]) * (1 / variance),
                 lmmse_filter=layout.natural_complex(self.lmmse[0], grid) * (variance / gain)[..., None],
                 lmmse_precision=layout.natural_real(self.lmmse_precision, grid).copy(),
             )
-            bridge.record(self._tape, block, bridge.observe, {}, (y, h, covariance, noise), self._natural)
+            bridge.record(self._tape, block, bridge.observe, {}, given, self._natural)
         return self._natural
 
     def decorrelated(self, block: Block) -> tuple[np.ndarray, np.ndarray]:
-        """y and hᵀ on every element, [frame, symbol, subcarrier, …], whitened by the covariance alone."""
-        given = self.batch.natural_y, self.estimate.natural.h, self.covariance
-        y, h = _whitened(*given)  # type: ignore[arg-type]
+        """y and hᵀ on every element, [frame, symbol, subcarrier, …], in the white noise `noise`."""
+        y, h = _white(*(given := self._to_whiten()))
         found = y, np.broadcast_to(h, (*y.shape, h.shape[-1])).swapaxes(3, 4)
         bridge.record(self._tape, block, bridge.decorrelate, {}, given, found)
         return found
@@ -200,17 +257,17 @@ class KernelObservation:
             return self
         if bits not in self._converted:
             (exact, err_var), covariance = self.beliefs
-            y = rounding.converted(
-                self.batch.all_y, self.batch.all_y[..., : self.link.resource_elements], bits
-            )
+            y = rounding.converted(self.batch.y, self.batch.y[..., : self.link.resource_elements], bits)
             parts = np.ascontiguousarray(exact).view(np.float32)
             h = rounding.converted(parts, parts, bits).view(np.complex64)
-            self._tape.record([exact], [h], lambda gradient: [gradient])
-            estimate, batch = (
-                KernelEstimate.of(self._tape, ChannelEstimate(h, err_var)),
-                replace(self.batch, all_y=y),
+            for given, rounded in ((exact, h), (self.batch.y, y)):
+                self._tape.record([given], [rounded], lambda gradient: [gradient])
+            estimate = KernelEstimate.of(self._tape, ChannelEstimate(h, err_var))
+            latest, batch = (
+                KernelRefinement(estimate, covariance, None, self.distortion),
+                replace(self.batch, new_y=y),
             )
-            self._converted[bits] = KernelObservation(self._tape, batch, estimate, covariance, self._eta)
+            self._converted[bits] = KernelObservation(self._tape, batch, latest, self._eta)
         return self._converted[bits]
 
     def blank_prior(self) -> np.ndarray:
@@ -221,17 +278,28 @@ class KernelObservation:
         """For these of the active frames. Costly work that is done already is kept, and the rest dropped."""
         kept = copy.copy(self)
         kept.batch, kept.estimate = self.batch.keep(rows), self.estimate.keep(rows)
-        kept.covariance = rows_of(self.covariance, rows)
+        kept.covariance, kept._refined_y = rows_of(self.covariance, rows), rows_of(self._refined_y, rows)
+        kept.distortion = self.distortion and Distortion(*(rows_of(part, rows) for part in self.distortion))
         kept._natural = self._natural and Observation(*(each[rows] for each in self._natural[:-1]))
         kept._converted = {bits: each.keep(rows) for bits, each in self._converted.items()}
         done = vars(kept)  # where `cached_property` keeps its results
-        for name in ("channel", "lmmse_precision", "gain_slope", "real_gram"):
+        for name in ("channel", "natural_y", "lmmse_precision", "gain_slope", "real_gram"):
             done.pop(name, None)
-        for name in done.keys() & {"_products", "_noises", "lmmse"}:
+        for name in done.keys() & {"_products", "_products_in_distortion", "_noises", "lmmse"}:
             done[name] = tuple(arrays.take(each, rows) for each in done[name])
         if done.get("precision"):
             done["precision"] = done["precision"].keep(rows)
         return kept
+
+
+def _white(y: np.ndarray, h: np.ndarray, covariance: Any, variance: Any, noise: np.ndarray) -> Any:
+    """As the bridge's."""
+    if covariance is not None:
+        y, h = _whitened(y, h, covariance)
+    if variance is None:
+        return y, h
+    weighed = h * (variance[:, None, None, None] / noise[..., None, None])
+    return _whitened(y, h, weighed @ h.conj().swapaxes(3, 4) + np.eye(h.shape[3], dtype=np.float32))
 
 
 def _whitened(y: np.ndarray, h: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from duidd.core.engines.kernels import bridge, routes
-from duidd.core.engines.kernels.attach import Goal, KernelDecoded
+from duidd.core.engines.kernels import bridge, routes, waveforms
+from duidd.core.engines.kernels.attach import Goal, KernelDecoded, KernelRefinement
 from duidd.core.engines.kernels.checks import checked
 from duidd.core.engines.kernels.code_blocks import matching_of_planes
 from duidd.core.engines.kernels.decoding import attached  # noqa: F401  (importing it attaches the kernel)
 from duidd.core.engines.kernels.estimate import KernelEstimate
 from duidd.core.engines.kernels.observation import KernelObservation
+from duidd.core.engines.kernels.planes import as_planes
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.graph.engine import Plan
@@ -26,6 +27,7 @@ from duidd.core.interfaces.detector import Detector, keeps_state
 from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.interfaces.step import Params
 from duidd.core.link.link import Link
+from duidd.core.support.nests import map_present
 
 Way = Callable[..., Any]
 Prior = np.ndarray | None  # None: nothing is known yet
@@ -36,16 +38,20 @@ def _planes(prior: Prior, seen: KernelObservation) -> np.ndarray:
 
 
 def _refine(block: Any, tape: Tape, seen: KernelObservation, prior: Prior, params: Params) -> Any:
-    inputs = seen.batch.grid(block), seen.beliefs, _planes(prior, seen), seen.batch.offsets
-    estimate, covariance = bridge.call(tape, block, bridge.refine, params, *inputs)
+    inputs = seen.grid_for(block), seen.beliefs, _planes(prior, seen), seen.batch.offsets
+    estimate, covariance, y, distortion = bridge.call(tape, block, bridge.refine, params, *inputs)
     checked(block, estimate.h.view(np.float32))
-    return KernelEstimate.of(tape, estimate), covariance
+    y, mean = map_present(
+        lambda each: checked(block, as_planes(tape, each)), (y, distortion and distortion.mean)
+    )
+    distortion = distortion and distortion._replace(mean=mean)
+    return KernelRefinement(KernelEstimate.of(tape, estimate), covariance, y, distortion)
 
 
 def _priority(
     block: Any, seen: KernelObservation, prior: Callable[[], np.ndarray], params: Params
 ) -> np.ndarray:
-    inputs = seen.natural(block), seen.batch.grid(block), prior()
+    inputs = seen.natural(block), seen.grid_for(block), prior()
     return np.asarray(bridge.call(Tape(), block, bridge.priority, params, *inputs))
 
 
@@ -88,8 +94,10 @@ class DetectorWay(NamedTuple):
 
     @classmethod
     def of(cls, block: Detector) -> "DetectorWay":
+        by_rows = waveforms.takes_any_rows(block.link)
         if kernel := kernel_of(block, "detect"):
-            return cls(lambda *given: (kernel(*given[:-1]), None), kernel_of(block, "detect", "_rows"), False)
+            rows = kernel_of(block, "detect", "_rows") if by_rows else None
+            return cls(lambda *given: (kernel(*given[:-1]), None), rows, False)
 
         def by_definition(
             tape: Tape, seen: KernelObservation, prior: Prior, params: Params, state: Any
@@ -97,7 +105,7 @@ class DetectorWay(NamedTuple):
             llr, state = routes.detect(block, tape, seen, _planes(prior, seen), params, state)
             return checked(block, llr), state
 
-        return cls(by_definition, routes.rows_kernel(block), keeps_state(block))
+        return cls(by_definition, routes.rows_kernel(block) if by_rows else None, keeps_state(block))
 
 
 class KernelPlan(Plan):

@@ -62,7 +62,7 @@ def detect(
     if isinstance(way, Traced):
         return traced.run_program(way, block, tape, seen, prior, params, state)
     untraced[block] = way
-    given = seen.natural(block), seen.batch.grid(block), prior, state
+    given = seen.natural(block), seen.grid_for(block), prior, state
     return bridge.call(tape, block, bridge.detect, params, *given)
 
 

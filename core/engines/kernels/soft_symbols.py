@@ -1,12 +1,11 @@
-"""All users' symbol means and variances while they take turns, each worked out once for each prior."""
+"""The moments of all users' resource elements while they take turns, each worked out once for each prior."""
 
 import numpy as np
 
-from duidd.core.engines.kernels import qam
+from duidd.core.engines.kernels import qam, waveforms
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.sparse_rows import Rows, SparseRows
 from duidd.core.engines.kernels.tape import Tape
-from duidd.core.vectors import arrays
 
 
 class SoftSymbols:
@@ -29,17 +28,14 @@ class SoftSymbols:
 
     def _start(self, prior: SparseRows) -> None:
         """From a first part that covers everybody, or else from knowing nothing."""
-        frames, streams, _, width = self._observation.matched.shape
+        frames, streams = self._observation.matched.shape[:2]
         if prior.parts and prior.parts[0][0].shape == (frames, streams):
             self.mean, self.variance = self._moments(*prior.parts[0])
             self._absorbed = 1
         else:
-            self.mean, self.variance = (
-                arrays.zeros(frames, streams, 2, width),
-                arrays.empty(frames, streams, width),
-            )
-            self.variance.fill(1)
+            self.mean, self.variance = waveforms.unknown(frames, streams, self._observation.link)
 
     def _moments(self, rows: Rows, llr: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         link = self._observation.link
-        return qam.moments(Tape(), link, llr, streams=rows.ravel() % link.users)
+        moments = qam.moments(Tape(), link, llr, streams=rows.ravel() % link.users)
+        return [moments, *waveforms.to_elements(Tape(), link, moments)][-1]

@@ -10,7 +10,6 @@ import numpy as np
 from duidd.core.compiler.chain import Chain, Step
 from duidd.core.compiler.ports import Part, Planes, Port, from_planes, to_planes
 from duidd.core.compiler.tracing import Traced, joined
-from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.filters import fixed_filter, mmse, precision, rows
 from duidd.core.engines.kernels.mix import ONE
 from duidd.core.engines.kernels.observation import KernelObservation
@@ -43,7 +42,7 @@ def _kernels(tape: Tape, seen: KernelObservation, prior: np.ndarray | None, para
         "prior": lambda: prior,
         "parameter": lambda name, index: params[name] if index is None else tape.pick(params[name], index),
         "constant": lambda value: np.array(value, np.float32),
-        "moments": functools.partial(qam.moments, tape, seen.link),
+        "moments": seen.moments,
         "mmse": equalize,
         "first": operator.itemgetter(0),
         "second": operator.itemgetter(1),
@@ -51,7 +50,7 @@ def _kernels(tape: Tape, seen: KernelObservation, prior: np.ndarray | None, para
         "matched_estimate": functools.partial(fixed_filter.estimate, tape, seen, zeta=None),
         "lmmse_precision": functools.partial(precision.of_lmmse, tape, seen),
         "matched_precision": functools.partial(precision.of_matched_filter, tape, seen),
-        "demap": functools.partial(qam.demap, tape, seen.link),
+        "demap": seen.demap,
     }
 
 
@@ -76,7 +75,7 @@ def run_rows(
     kernels = _kernels(Tape(), seen, None, params) | {"moments": lambda _: (beliefs.mean, beliefs.variance)}
     values = _values(steps[:-1], kernels)
     mean, variance = (values[number] for number in steps[-1].operands if number is not None)
-    return rows.by_mmse(seen, (mean, variance), wanted, 1)
+    return rows.by_mmse(seen, (mean, variance), wanted, 1, (beliefs.mean, beliefs.variance))
 
 
 def _as_source(tape: Tape, tensors: list[np.ndarray], seen: KernelObservation) -> Planes:
@@ -100,7 +99,7 @@ def _source(port: Port, block: Detector, tape: Tape, seen: KernelObservation, st
     match port:
         case Port.STATE:
             return _as_source(tape, leaves(state), seen)
-        case Port.Y | Port.H if seen.covariance is not None:
+        case Port.Y | Port.H if not seen.is_white:
             y, h = seen.decorrelated(block)
             return _as_source(tape, [y if port is Port.Y else h], seen)
         case Port.Y | Port.MATCHED:
@@ -122,6 +121,28 @@ def run_program(
     state: Any,
 ) -> tuple[np.ndarray, Any]:
     """The LLRs' planes and the new state."""
+    if not seen.link.transmitter.linear:
+        return _run_program(traced, block, tape, seen, prior, params, state)
+    mean, variance = (Taped(tape, each) for each in seen.moments(prior))
+    packed = np.concatenate([mean.value, variance.value[:, :, None]], axis=2)
+    mean.derive(packed, (mean, lambda d: d[:, :, :2].copy()), (variance, lambda d: d[:, :, 2].copy()))
+    found, state = _run_program(traced, block, tape, seen, packed, params, state)
+    estimate, precision = found[:, :, :2].copy(), found[:, :, 2].copy()
+    tape.record(
+        [found], [estimate, precision], lambda d, d_real: [np.concatenate([d, d_real[:, :, None]], 2)]
+    )
+    return seen.demap(estimate, precision), state
+
+
+def _run_program(
+    traced: Traced,
+    block: Detector,
+    tape: Tape,
+    seen: KernelObservation,
+    prior: np.ndarray,
+    params: Params,
+    state: Any,
+) -> tuple[np.ndarray, Any]:
     sources = {Port.PRIOR: Planes(prior, seen.link.resource_elements)}
     for port in sorted(traced.machine.sources - {Port.PRIOR}):
         sources[port] = _source(port, block, tape, seen, state)

@@ -14,12 +14,12 @@ from duidd.core.graph.held import acting
 from duidd.core.interfaces.block import Block, is_plugin
 from duidd.core.interfaces.decoder import Decoded, Decoder, Effort, Goal, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, detect_with_state
+from duidd.core.interfaces.elements import elements_for, seen_as
 from duidd.core.interfaces.exchange import Exchange
-from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement
+from duidd.core.interfaces.grid import Beliefs, ChannelEstimate, Distortion, Grid, Refinement
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.message_passing import MessagePassing, weight_table
 from duidd.core.interfaces.observation import Observation
-from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
@@ -60,7 +60,7 @@ def _on_grid(llr: Tensor, link: LinkShape) -> Tensor:
 
 
 def _with_pilots(grid: Grid, link: LinkShape) -> Grid:
-    return grid if grid.y_pilots is None else grid._replace(pilots=ops.constant(PilotLayout.of(link).sent()))
+    return grid if grid.y_pilots is None else grid._replace(pilots=ops.constant(link.transmitter.pilots))
 
 
 @in_either_framework
@@ -84,17 +84,20 @@ def refine(
     block: Refiner,
     params: Params,
     grid: Grid,
-    beliefs: Refinement,
+    beliefs: Beliefs,
     prior: Tensor,
     offsets: Tensor | None = None,
 ) -> Refinement:
-    """`beliefs` are the latest. The result has a covariance only if this refiner gives one."""
+    """`beliefs` are the latest. The result has only the parts that this refiner gives."""
     link, frames = block.link, prior.shape[0]
     rotation = None if offsets is None else _rotation(offsets, link)
     grid = _with_pilots(grid, link)._replace(noise_covariance=beliefs.noise_covariance, rotation=rotation)
-    with acting(block, params) as actor:
+    if grid.first_y is None:  # no refiner has changed the samples
+        grid = grid._replace(first_y=grid.y)
+    with acting(block, params) as actor, seen_as(elements_for(block)):
         result = actor.refine(grid, beliefs.estimate, _on_grid(prior, link), params)
-    estimate, covariance = result if isinstance(result, Refinement) else (result, None)
+    estimate, covariance, y, distortion = result if isinstance(result, Refinement) else Refinement(result)
+    _require_samples(block, y, distortion, tuple(grid.y.shape))
     estimate = _checked_estimate(block, estimate, frames)
     if covariance is not None:
         _require_covariance(block, covariance, frames)
@@ -104,7 +107,21 @@ def refine(
             f"the refiner '{block.name}' gives an estimate for each symbol, which later detectors must be "
             "charged for; set `time_varying = True` on it"
         )
-    return Refinement(estimate, covariance)
+    return Refinement(estimate, covariance, y, distortion)
+
+
+def _require_samples(block: Refiner, y: Any, distortion: Any, shape: tuple[int, ...]) -> None:
+    if not isinstance(distortion, Distortion | None):
+        raise _wrong(block, distortion, "a Distortion(variance, mean)")
+    if distortion:
+        _require_shape(block, distortion.variance, (shape[0], block.link.users), "frame, stream")
+    mean = distortion and distortion.mean
+    for part, axis, size in ((y, "antenna", shape[3]), (mean, "stream", block.link.users)):
+        needed = *shape[:3], size
+        if part is not None and not (
+            ops.is_tensor(part) and part.dtype == ops.complex64 and has_shape(part, needed)
+        ):
+            raise _wrong(block, part, f"complex64 [frame, data symbol, subcarrier, {axis}] = {needed}")
 
 
 def _rotation(offsets: Tensor, link: LinkShape) -> Tensor:
@@ -239,9 +256,11 @@ class _Compiled:
 def _identity(block: Block) -> Hashable:
     """Equal for blocks that compute the same, even on links that were built apart."""
     link, place = replace(block.link, cache_dir=Path()), getattr(block, "place", None)
+    on_air = *block.link.waveforms, *block.link.impairments
+    files = files_digest([path for each in (block, *on_air) for path in each.input_files()])
     if place and not is_plugin(place.code):  # another code's graph need not follow from its options
         place = replace(place, code=_identity(place.code))
-    return type(block), block.options.model_dump_json(), files_digest(block.input_files()), link, place
+    return type(block), block.options.model_dump_json(), files, link, place, getattr(block, "streams", None)
 
 
 @functools.lru_cache(maxsize=_KEPT)

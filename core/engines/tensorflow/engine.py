@@ -19,16 +19,22 @@ from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.decoder import Decoder, Goal
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.exchange import Exchange
-from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement
+from duidd.core.interfaces.grid import Beliefs, ChannelEstimate, Grid
 from duidd.core.interfaces.loss import Loss
-from duidd.core.interfaces.observation import NOISE_FLOOR, Observation, observe, whitened
+from duidd.core.interfaces.observation import (
+    NOISE_FLOOR,
+    Observation,
+    observe,
+    whitened,
+    with_distortion_whitened,
+)
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Step
 from duidd.core.maths.filters import TINY
 from duidd.core.maths.fixed_point import converted, in_steps
-from duidd.core.maths.linalg import abs2
+from duidd.core.maths.linalg import abs2, matvec
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
 from duidd.core.support.nests import map_present
 
@@ -36,7 +42,7 @@ from duidd.core.support.nests import map_present
 def observation_of(
     grid: Grid, estimate: ChannelEstimate, eta: Tensor | None = None, covariance: Tensor | None = None
 ) -> Observation:
-    """Whitened by the noise, or its `covariance`, plus η times the estimate's error."""
+    """Whitened by the noise, or its `covariance`, plus η times the estimate's error and any distortion."""
     y, h = grid.y, estimate.h
     error = tf.reduce_sum(estimate.err_var, -1) * (1.0 if eta is None else eta)
     if covariance is None:
@@ -44,13 +50,17 @@ def observation_of(
     else:
         y, h, mean_precision = whitened(y, h, covariance)
         noise = 1 + error * mean_precision
-    floor = NOISE_FLOOR * tf.reduce_sum(abs2(h), [-2, -1]) + TINY
-    return observe(y, h, tf.maximum(noise, floor))
+    noise = tf.maximum(noise, NOISE_FLOOR * tf.reduce_sum(abs2(h), [-2, -1]) + TINY)
+    return observe(
+        *with_distortion_whitened(y, h, noise, grid.distortion and grid.distortion.variance), noise
+    )
 
 
 def grid_of(samples: Samples) -> Grid:
     """Without the pilots."""
-    return map_present(tf.convert_to_tensor, Grid(samples.n0, received(samples), samples.estimate))
+    grid = Grid(samples.n0, received(samples), samples.estimate, distortion=samples.distortion)
+    grid = grid._replace(first_noise_covariance=samples.noise_covariance, bussgang=samples.bussgang)
+    return map_present(tf.convert_to_tensor, grid)
 
 
 class TensorFlowEngine(Engine[Tensor]):
@@ -73,16 +83,17 @@ class TensorFlowEngine(Engine[Tensor]):
             )
 
         result = call_definition(run, function, params, *inputs)
-        for output in tf.nest.flatten(result)[:2] if tf.executing_eagerly() else ():
+        parts = tf.nest.flatten(result)[: None if block.kind == "refiner" else 2]
+        for output in parts if tf.executing_eagerly() else ():
             if output is not None and not np.isfinite(output).all():
                 raise not_finite(block)
         return result
 
     def begin(self, plan: Plan, samples: Samples, eta: Tensor | None) -> None:
         self._samples, self._owners, self._eta, self._grid = samples, plan.owners, eta, grid_of(samples)
-        covariance = map_present(tf.convert_to_tensor, samples.noise_covariance)
         self._offsets = map_present(tf.convert_to_tensor, samples.offsets)
-        self._beliefs = Refinement(self._grid.first_estimate, covariance)
+        self._beliefs = Beliefs(self._grid.first_estimate, self._grid.first_noise_covariance)
+        self._first_y = self._y = self._grid.y  # the second is a refiner's, with the distortion's mean
         self._observations: dict[int | None, Observation] = {}  # by the converter's bits
         self.focus(Turn(np.ones((samples.frames, plan.users), bool)))
 
@@ -104,8 +115,9 @@ class TensorFlowEngine(Engine[Tensor]):
     def _grid_for(self, block: Step) -> Grid:
         """As much as `block` may read."""
         pilots = map_present(tf.convert_to_tensor, self._samples.pilots_for(block))
-        whole = pilots is not None or block.kind == "refiner"
-        return self._grid._replace(y_pilots=pilots) if whole else Grid(self._grid.n0)
+        if block.kind == "refiner":
+            return self._grid._replace(y_pilots=pilots)
+        return Grid(self._grid.n0) if pilots is None else Grid(*self._grid[:3], pilots)
 
     # LLRs
 
@@ -139,13 +151,19 @@ class TensorFlowEngine(Engine[Tensor]):
 
     def refine(self, refiner: Bound[Refiner], prior: Tensor) -> None:
         inputs = self._grid_for(refiner.block), self._beliefs, prior, self._offsets
-        estimate, covariance = self._call(*refiner, definitions.refine, *inputs)
-        self._beliefs = Refinement(
+        estimate, covariance, y, distortion = self._call(*refiner, definitions.refine, *inputs)
+        self._beliefs = Beliefs(
             estimate, self._beliefs.noise_covariance if covariance is None else covariance
         )
+        self._y = y = self._y if y is None else y
+        distortion = distortion or self._grid.distortion
+        if distortion and distortion.mean is not None:
+            y = y - matvec(estimate.h, distortion.mean)
+        first_y = None if y is self._first_y else self._first_y
+        self._grid = self._grid._replace(y=y, first_y=first_y, distortion=distortion)
         self._observations = {}
 
-    def beliefs(self) -> Refinement:
+    def beliefs(self) -> Beliefs:
         return map_present(np.asarray, self._beliefs)
 
     def priority(self, scheduler: Bound[Scheduler], prior: Tensor) -> Tensor:

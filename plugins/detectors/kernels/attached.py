@@ -29,21 +29,21 @@ Rows = np.ndarray
 def _opening(tape: Tape, seen: KernelObservation, zeta: np.ndarray = ONE) -> np.ndarray:
     """Detection with no prior, by ζ times the LMMSE filter and 1 − ζ times the matched filter."""
     estimate = fixed_filter.estimate(tape, seen, None, zeta)
-    return qam.demap(tape, seen.link, estimate, precision.of_lmmse(tape, seen))
+    return seen.demap(estimate, precision.of_lmmse(tape, seen))
 
 
 def _cancelling(
     tape: Tape, seen: KernelObservation, prior: np.ndarray, zeta: np.ndarray | None, kappa: np.ndarray | None
 ) -> np.ndarray:
     """With no `kappa`, at the first filter's precision."""
-    mean, variance = qam.moments(tape, seen.link, prior)
+    mean, variance = seen.moments(prior)
     estimate = fixed_filter.estimate(tape, seen, mean, zeta)
     rho = (
         precision.of_lmmse(tape, seen)
         if kappa is None
         else precision.of_matched_filter(tape, seen, variance, kappa)
     )
-    return qam.demap(tape, seen.link, estimate, rho)
+    return seen.demap(estimate, rho)
 
 
 def _over_symbols(planes: np.ndarray, link: LinkShape) -> np.ndarray:
@@ -63,7 +63,7 @@ def lmmse(block: Lmmse, tape: Tape, seen: KernelObservation, prior: Prior, param
 def mmse_pic(block: MmsePic, tape: Tape, seen: KernelObservation, prior: Prior, params: Params) -> np.ndarray:
     if prior is None:
         return _opening(tape, seen)
-    return qam.demap(tape, seen.link, *mmse.equalize(tape, seen, *qam.moments(tape, seen.link, prior)))
+    return seen.demap(*mmse.equalize(tape, seen, *seen.moments(prior)))
 
 
 @stands_in_for(BlockPic, "detect")
@@ -72,11 +72,11 @@ def block_pic(
 ) -> np.ndarray:
     if prior is None:
         return _opening(tape, seen)
-    mean, variance = qam.moments(tape, seen.link, prior)
+    mean, variance = seen.moments(prior)
     if block.link.coherence > 1:
         each, variance = variance, _over_symbols(variance, block.link)
         tape.record([each], [variance], lambda gradient: [_over_symbols(gradient, block.link)])
-    return qam.demap(tape, seen.link, *mmse.equalize(tape, seen, mean, variance))
+    return seen.demap(*mmse.equalize(tape, seen, mean, variance))
 
 
 @stands_in_for(LocoPic, "detect")
@@ -105,7 +105,7 @@ def ep(
             sites = ep_sites.update(
                 tape, seen.link, *cavity, prior, *sites, tape.pick(params["damping"], iteration)
             )
-    return qam.demap(tape, seen.link, *cavity)
+    return seen.demap(*cavity)
 
 
 @stands_in_for(Tree, "detect")

@@ -143,7 +143,8 @@ class Curves:
         """h·symbols − y, as planes [frame, antenna, 2, element]."""
         by_h = h, lambda d: frontend.correlate(d, symbols.value, self.period)
         by_symbols = symbols, lambda d: frontend.match(h.value, self.period, d)
-        return h.derive(self._through(h.value, symbols.value, y.copy()), by_h, by_symbols)
+        by_y = Taped(h.tape, y), np.negative
+        return h.derive(self._through(h.value, symbols.value, y.copy()), by_h, by_symbols, by_y)
 
     def correlate(self, samples: Taped, symbols: Taped) -> Taped:
         """Σ samples·symbolsᴴ on each curve. The symbols' padding must be zero."""

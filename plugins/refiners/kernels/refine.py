@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core import Params
-from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.coloured_noise import Precision
 from duidd.core.engines.kernels.estimate import KernelEstimate
 from duidd.core.engines.kernels.observation import KernelObservation
@@ -194,7 +193,7 @@ class _Run:
     ) -> tuple[Taped, Taped]:
         """The first result is the *push*, which is minus the definition's pull."""
         link, over_time = self._link, self._over_time
-        mean, variance = (Taped(self._tape, planes) for planes in qam.moments(self._tape, link, prior))
+        mean, variance = (Taped(self._tape, planes) for planes in self._seen.moments(prior))
         frames, streams, width = variance.value.shape
         _mean_gain(reference, over_time.period, gain := arrays.empty(frames, streams, width))
         disturbance = (variance * gain).sum(1) + (noise.on_a_sample[:, None, None] + np.float32(TINY))

@@ -7,7 +7,7 @@ the kernels for all users.
 import numpy as np
 
 from duidd.core.air import layout
-from duidd.core.engines.kernels import qam
+from duidd.core.engines.kernels import qam, waveforms
 from duidd.core.engines.kernels.filters.fixed_filter import Group, own_gain
 from duidd.core.engines.kernels.filters.precision import leakage_into
 from duidd.core.engines.kernels.observation import KernelObservation
@@ -126,13 +126,23 @@ def _inputs_and_outputs(seen: KernelObservation, moments: Group, rows: np.ndarra
     return given, (arrays.empty(len(rows), 1, 2, width), arrays.empty(len(rows), 1, width))
 
 
-def by_mmse(seen: KernelObservation, moments: Group, rows: np.ndarray, symbols: int) -> np.ndarray:
-    """`symbols` share a filter, from their mean variances."""
+def _demapped(seen: KernelObservation, outputs: Group, moments: Group, rows: np.ndarray) -> np.ndarray:
+    estimates = outputs[0], outputs[1]
+    if seen.link.transmitter.linear:
+        mean, variance = (each[rows[:, :1], rows[:, 1:]] for each in moments)
+        estimates = waveforms.to_symbols(Tape(), seen.link, estimates, [(mean, variance)])
+    return qam.demap(Tape(), seen.link, *estimates, rows[:, 1])
+
+
+def by_mmse(
+    seen: KernelObservation, moments: Group, rows: np.ndarray, symbols: int, of_prior: Group | None = None
+) -> np.ndarray:
+    """`symbols` share a filter, from their mean variances. `of_prior` are `moments` before any change."""
     (given, outputs), link, users = _inputs_and_outputs(seen, moments, rows), seen.link, seen.link.users
     means, order = arrays.empty(users, layout.period_width(link.subcarriers)), np.empty(users, np.int64)
     scratch = arrays.empty(1, users, users, 2, LANES), arrays.empty(1, users, 2, LANES), means, order
     _mmse(sides(users), given, seen.period, (symbols, link.subcarriers), rows, outputs, scratch)
-    return qam.demap(Tape(), link, outputs[0], outputs[1], rows[:, 1])
+    return _demapped(seen, outputs, of_prior or moments, rows)
 
 
 def by_fixed_filter(
@@ -143,4 +153,4 @@ def by_fixed_filter(
     inverse, gain = (seen.gram[:0], nothing) if zeta is None else seen.lmmse
     first = inverse, gain, np.ascontiguousarray(seen.lmmse_precision) if kappa is None else nothing
     _fixed(given, first, seen.period, zeta or 0.0, kappa or 0.0, rows, outputs)
-    return qam.demap(Tape(), seen.link, outputs[0], outputs[1], rows[:, 1])
+    return _demapped(seen, outputs, moments, rows)

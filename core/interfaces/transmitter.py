@@ -1,0 +1,143 @@
+"""A link's waveforms as a whole, which the receiver takes for x = gain·(linear part + distortion)."""
+
+import functools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from duidd.core.interfaces.grid import Bussgang
+from duidd.core.interfaces.impairment import checked, fitted
+from duidd.core.interfaces.pilots import PilotLayout
+from duidd.core.interfaces.randomness import FrameRandom, Purpose
+from duidd.core.interfaces.shape import LinkShape
+from duidd.core.interfaces.waveform import Waveform
+from duidd.core.maths.qam import constellation
+from duidd.core.support.errors import DuiddError, InputError
+
+_PROBE_ELEMENTS = 2**16  # of each stream
+Pair = tuple[Any, Any]
+
+
+class PilotDistortion(NamedTuple):
+    """What the waveforms make of the pilots."""
+
+    gain: np.ndarray  # [stream]
+    share: float  # the distortion on an element with a pilot, over the mean power of the pilot symbols
+
+
+class Transmitter:
+    """Streams that have the same waveforms share their blocks.
+
+    Attributes:
+        blocks: All of them, each stream's in its order.
+        linear, distorting: Those that are linear, and the others.
+    """
+
+    def __init__(self, link: LinkShape) -> None:
+        self._link, self._pilots = link, PilotLayout.of(link)
+        alike = defaultdict(list)
+        for stream, choices in enumerate(link.waveform_choices):
+            alike[choices].append(stream)
+        self.blocks: list[Waveform] = []
+        for choices, streams in alike.items():
+            self.blocks += _in_order([each.build(link, tuple(streams)) for each in choices])
+        self.linear = [each for each in self.blocks if each.is_linear]
+        self.distorting = [each for each in self.blocks if not each.is_linear]
+
+    def grid_of(self, symbols: np.ndarray) -> np.ndarray:
+        """[frame, stream, data symbol, subcarrier] → the whole grid with its pilots, before any waveform."""
+        link, pilots = self._link, self._pilots
+        grid = np.zeros((len(symbols), link.users, link.symbols, link.subcarriers), np.complex64)
+        grid[:, :, pilots.data_symbols] = (
+            symbols if pilots.carries_data.all() else symbols * pilots.carries_data
+        )
+        grid[:, :, pilots.pilot_symbols] += pilots.sent().transpose(2, 0, 1)
+        return grid
+
+    def send(self, grid: np.ndarray, blocks: Sequence[Waveform] | None = None) -> np.ndarray:
+        """Through `blocks`, by default all. It may work in place."""
+        for block in self.blocks if blocks is None else blocks:
+            if len(block.streams) == self._link.users:
+                grid = checked(block, block.send(grid), grid)
+            else:
+                own = grid.take(block.streams, axis=1)
+                grid[:, block.streams] = checked(block, block.send(own), own)
+        return grid
+
+    def _probe(self) -> np.ndarray:
+        link = self._link
+        random = FrameRandom(0, Purpose.TUNE, 0, math.ceil(_PROBE_ELEMENTS / link.resource_elements))
+        points = constellation(np.broadcast_to(link.modulation, link.users).tolist())
+        labels = random.uniform(link.users, link.data_symbols, link.subcarriers) * points.shape[1]
+        return self.grid_of(points[np.arange(link.users)[:, None, None], labels.astype(int)])
+
+    def example(self, block: Waveform) -> np.ndarray:
+        """What reaches `block` of a fixed probe."""
+        return self.send(self._probe(), self.blocks[: self.blocks.index(block)]).take(block.streams, axis=1)
+
+    @functools.cached_property
+    def _measured(self) -> tuple[Bussgang, PilotDistortion]:
+        pilots, linear = self._pilots, self.send(self._probe(), self.linear).swapaxes(0, 1)
+        sent = self.send(linear.swapaxes(0, 1).copy(), self.distorting).swapaxes(0, 1)
+        on_data = fitted(
+            *(each[:, :, pilots.data_symbols][:, :, pilots.carries_data] for each in (linear, sent))
+        )
+        if self._link.carries_pilots:
+            return on_data, PilotDistortion(np.ones_like(on_data.gain), 0.0)
+        used = pilots.sent().any(axis=2)
+        gain, noise = fitted(*(each[:, :, pilots.pilot_symbols][:, :, used] for each in (linear, sent)))
+        power = np.mean(np.abs(linear[:, :, pilots.pilot_symbols]) ** 2, axis=(1, 2, 3)).sum()
+        return on_data, PilotDistortion(gain, float(noise.sum() / power))
+
+    @property
+    def bussgang(self) -> Bussgang | None:
+        """Each stream's, on its data. None if no waveform distorts."""
+        return self._measured[0] if self.distorting else None
+
+    @property
+    def on_pilots(self) -> PilotDistortion:
+        return self._measured[1]
+
+    @functools.cached_property
+    def pilots(self) -> np.ndarray:
+        """`PilotLayout.sent`, in the units of a channel that includes the data's gain."""
+        sent = self._pilots.sent()
+        return sent if self.bussgang is None else sent * (self.on_pilots.gain / self.bussgang.gain)
+
+    @functools.cached_property
+    def is_centred(self) -> bool:
+        """Whether the elements have the mean 0 while nothing is known of the symbols."""
+        if not self.linear:
+            return True
+        link, pilots = self._link, self._pilots
+        silent = self.grid_of(np.zeros((1, link.users, link.data_symbols, link.subcarriers), np.complex64))
+        return not self.send(silent, self.linear)[:, :, pilots.data_symbols][:, :, pilots.carries_data].any()
+
+    # The way between symbols and elements, for either engine. `run` calls a block's method on its own streams
+    # of the arrays, and gives the first two with those streams renewed.
+
+    def to_elements(self, moments: Pair, run: Callable[..., Pair]) -> list[Pair]:
+        """The moments behind each linear block."""
+        behind = []
+        for block in self.linear:
+            behind.append(moments := run(block, "to_elements", *moments))
+        return behind
+
+    def to_symbols(self, estimates: Pair, behind: Sequence[Pair], run: Callable[..., Pair]) -> Pair:
+        for block, moments in zip(self.linear[::-1], behind[::-1], strict=True):
+            estimates = run(block, "to_symbols", *estimates, *moments)
+        return estimates
+
+
+def _in_order(blocks: list[Waveform]) -> list[Waveform]:
+    for number, block in enumerate(blocks):
+        if block.is_linear != (type(block).to_symbols is not Waveform.to_symbols):
+            raise DuiddError(f"the waveform '{block.name}' must define both `to_elements` and `to_symbols`")
+        if block.is_linear and number and not blocks[number - 1].is_linear:
+            raise InputError(
+                f"the waveform '{block.name}' is linear, so it must stand before '{blocks[number - 1].name}'"
+            )
+    return blocks
