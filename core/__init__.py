@@ -16,10 +16,12 @@ from duidd.core.interfaces.estimator import Estimator
 from duidd.core.interfaces.exchange import Exchange, StageLLRs
 from duidd.core.interfaces.grid import Bussgang, ChannelEstimate, Distortion, Grid, Refinement
 from duidd.core.interfaces.impairment import Impairment
+from duidd.core.interfaces.log import LogFormat, LogRow
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.message_passing import MessagePassing, MessageWeights
 from duidd.core.interfaces.observation import Observation, noise_precision
 from duidd.core.interfaces.randomness import FrameRandom
+from duidd.core.interfaces.recording import Grids, RecordingFormat, Request, SlotTime, TimeSamples
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
@@ -66,8 +68,11 @@ __all__ = [
     "FrameRandom",
     "Grid",
     "Impairment",
+    "Grids",
     "InputError",
     "LinkShape",
+    "LogFormat",
+    "LogRow",
     "Loss",
     "MessagePassing",
     "MessageWeights",
@@ -77,14 +82,18 @@ __all__ = [
     "Parameter",
     "Params",
     "Place",
+    "RecordingFormat",
     "Refinement",
     "Refiner",
+    "Request",
     "Scheduler",
     "SionnaDetector",
+    "SlotTime",
     "Span",
     "StageLLRs",
     "TannerGraph",
     "Tensor",
+    "TimeSamples",
     "TorchDetector",
     "TorchRefiner",
     "Waveform",

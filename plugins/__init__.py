@@ -41,6 +41,7 @@ def duidd_blocks() -> list[type[Block]]:
     from duidd.plugins.estimators import linear as linear_estimators
     from duidd.plugins.estimators import perfect
     from duidd.plugins.exchanges import dense, extrinsic, linear
+    from duidd.plugins.formats import logs, recordings
     from duidd.plugins.losses import bce, logsumexp, wrong_bits
     from duidd.plugins.refiners import irc, refine
     from duidd.plugins.schedulers import parallel, serial
@@ -60,4 +61,7 @@ def duidd_blocks() -> list[type[Block]]:
         *(tr38901.Umi, tr38901.Uma, tr38901.Rma, tr38901.Cdl, tr38901.Tdl),
         *(perfect.Perfect, linear_estimators.LeastSquares, linear_estimators.LmmseEstimator),
         *(bce.BinaryCrossEntropy, logsumexp.LogSumExp, wrong_bits.WrongBits),
+        # Of the formats, the last is asked first.
+        *(recordings.Raw, recordings.SrsranDump, recordings.Arrays, recordings.Sigmf, recordings.OaiRecords),
+        *(recordings.DataLakeFronthaul, logs.Table, logs.DataLakeFapi, logs.SrsranLog),
     ]

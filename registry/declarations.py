@@ -1,13 +1,14 @@
 """What a plugin declares although its kind has no use for it."""
 
 from duidd.core.interfaces.block import Block
-from duidd.core.interfaces.catalog import STEP_KINDS
+from duidd.core.interfaces.catalog import KINDS, STEP_KINDS
 
 _PARAMETERS = "only steps of a pattern are trained; use options, or write a refiner"
 _SEARCH = "a search varies only the steps of a pattern"
 
 # Each declaration, the kinds on which it acts, and what to tell the others.
 _ACTS_ON: dict[str, tuple[tuple[str, ...], str]] = {
+    "Options": (tuple({*KINDS} - {"recording", "log"}), "a format is chosen by its files, and not by name"),
     "parameters": (STEP_KINDS, _PARAMETERS),
     "shares_parameters": (STEP_KINDS, _PARAMETERS),
     "search_options": (STEP_KINDS, _SEARCH),

@@ -10,7 +10,7 @@ from duidd.core.support.files.text import fold
 Defaults = Mapping[str, Mapping[str, Any]]  # each option's default, by the name of its step
 
 STEP_KINDS = ("detector", "exchange", "decoder", "refiner", "scheduler")
-KINDS = (*STEP_KINDS, "code", "waveform", "channel", "impairment", "estimator", "loss")
+KINDS = (*STEP_KINDS, "code", "waveform", "channel", "impairment", "estimator", "loss", "recording", "log")
 
 
 def namespace(kind: str) -> tuple[str, ...]:

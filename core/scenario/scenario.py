@@ -145,6 +145,15 @@ class Recording(Options):
     datatype: str | None = None
     grants: FilePath | None = None
     start_sample: int | None = Field(None, ge=0)
+    cell: int | None = Field(None, ge=0)  # whose grants are decoded
+    radios: tuple[int, ...] | None = Field(None, min_length=1)  # whose antennas listen
+
+    @pydantic.field_validator("radios")
+    @classmethod
+    def _each_once(cls, value: Any) -> Any:
+        if value and len(set(value)) < len(value):
+            raise ValueError("a radio is named twice")
+        return value
 
     @pydantic.field_validator("path", mode="before")
     @classmethod

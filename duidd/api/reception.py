@@ -1,6 +1,6 @@
 """`receive` and `record`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Unpack
@@ -11,16 +11,18 @@ from duidd.core.scenario.scenario import Recording, Scenario
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range
 from duidd.core.support.files import atomic
+from duidd.core.support.files.datatypes import Datatype
 from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.core.support.options import validate
 from duidd.studies.radio.decoding.processor import Processor
 from duidd.studies.radio.formats.opening import Source
-from duidd.studies.radio.formats.waveforms import Datatype
+from duidd.studies.radio.grants.log import open_log
 from duidd.studies.radio.grants.schedule import Schedule
 from duidd.studies.radio.inputs import CaptureInput, Input, RecordingInput
 from duidd.studies.radio.receiving import Received, receive_all, require_apart
 from duidd.studies.radio.recorder import Files, Radio, Recorder, usual_framing
 from duidd.studies.reports import plots
-from duidd.studies.setup.scenarios import ScenarioLike, load_scenario
+from duidd.studies.setup.scenarios import ScenarioLike, load_scenario, names_a_scenario
 from duidd.studies.setup.shipped import ANY_UPLINK
 
 PathLike = str | Path
@@ -43,13 +45,15 @@ def _path(given: PathLike | None) -> Path | None:
     return None if given is None else Path(given).expanduser()
 
 
+def _paths(given: PathLike | Iterable[PathLike]) -> list[Path]:
+    return [Path(each).expanduser() for each in ([given] if isinstance(given, str | Path) else given)]
+
+
 def _source(capture: PathLike | Sequence[PathLike] | Mapping[str, Any] | None, scenario: Scenario) -> Source:
     if isinstance(capture, Mapping):
         return capture
     if capture is not None:
-        return [
-            Path(each).expanduser() for each in ([capture] if isinstance(capture, str | Path) else capture)
-        ]
+        return _paths(capture)
     if not scenario.recording:
         raise InputError("give the file to receive, or a scenario with a [recording] table")
     return scenario.recording.path
@@ -65,6 +69,8 @@ def receive(
     out: PathLike | None = None,
     sample_rate: float | None = None,
     grants: PathLike | None = None,
+    cell: int | None = None,
+    radios: str | int | Sequence[int] | None = None,
     start_sample: int | None = None,
     datatype: str | None = None,
     plot: PathLike | None = None,
@@ -74,19 +80,21 @@ def receive(
     """Run a receiver on your own samples.
 
     Args:
+        scenario: Of the cell. If a base station's files state the cell, give the recording in its place.
         capture: A file, one file for each antenna, or a dictionary of arrays. By default the scenario's
             `[recording]`.
         pattern, weights: The receiver. With neither, an uplink takes the shipped `pusch-any`.
         out: An .npz, .mat or .h5 file; or on the uplink a .csv file with a row for each transport block.
         sample_rate: In Hz, of time samples that do not state it.
-        grants: A CSV file with a row for each transport block that was sent.
+        grants: A log of the transport blocks that were sent: a table, or a base station's own.
+        cell: Whose grants to decode, if the log has several cells'.
+        radios: Whose antennas listen, if the recording has several radios. By default the cell's own.
         start_sample: Where the first whole slot begins, in place of a search for it.
         datatype: Of a raw file whose ending does not tell, by SigMF's name, such as `ci16_le`.
         plot: A picture of the constellations, the channel and the SINR over time.
         early_exit: By default it is on for the uplink, and off for the paper's link.
     """
     context, out, plot = Context(common), _path(out), _path(plot)
-    loaded = load_scenario(scenario, context.overrides)
     require_range("sample_rate", sample_rate, 1e3, 1e11)
     require_range("start_sample", start_sample, 0, 2**62)
     stated = {
@@ -95,7 +103,13 @@ def receive(
         "start_sample": start_sample,
         "datatype": datatype,
     }
+    chosen = validate(Recording, {"path": Path(), "cell": cell, "radios": radios}, "receive")
+    stated |= {"cell": chosen.cell, "radios": chosen.radios}
     stated = {key: value for key, value in stated.items() if value is not None}
+    if not names_a_scenario(scenario):
+        assert not isinstance(scenario, Mapping)
+        scenario, capture = {"recording": {"path": [scenario, *_paths(capture or ())]}}, None
+    loaded = load_scenario(scenario, context.overrides, recording=stated)
     source = _source(capture, loaded)
     if out:
         atomic.require_writable(out)
@@ -157,7 +171,7 @@ def record(
     check_seed(seed)
     require_range("slots", slots, 1, 10**7)
     require_range("snr", snr, *limits.EBNO_DB)
-    schedule = Schedule(loaded, _path(grants))
+    schedule = Schedule(loaded, None if grants is None else open_log(Path(grants).expanduser()))
     schedule.require_within_carrier(loaded.pusch.users[0], f"scenario {loaded.name}")
     framing = usual_framing(loaded, schedule, sample_rate)
     require_range("start_sample", start_sample, 0, round(framing.elapsed(0)) - 1)

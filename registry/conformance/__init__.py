@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 from duidd.core.interfaces.block import Block
-from duidd.core.interfaces.catalog import STEP_KINDS, Catalog
+from duidd.core.interfaces.catalog import Catalog
 from duidd.core.patterns.syntax import Word
 from duidd.core.support.errors import InputError
-from duidd.registry.conformance import link_blocks, steps
+from duidd.registry.conformance import formats, link_blocks, steps
 from duidd.registry.conformance.subject import Breach, Subject
 from duidd.registry.declarations import idle_declarations
 
@@ -35,7 +35,7 @@ def check_block(
 
     `pattern` is the receiver for a block that is no step itself.
     """
-    checks = steps.CHECKS[block.kind] if block.kind in STEP_KINDS else link_blocks.CHECKS[block.kind]
+    checks = {**steps.CHECKS, **link_blocks.CHECKS, **formats.CHECKS}[block.kind]
     checks = [*checks, *[declarations] * bool(idle_declarations(block))]
     results = []
     with tempfile.TemporaryDirectory() as folder:

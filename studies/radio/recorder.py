@@ -16,9 +16,8 @@ from duidd.core.nr.ofdm import Framing
 from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
+from duidd.core.support.files.datatypes import DATA, META, Datatype
 from duidd.core.support.progress import log, progress
-from duidd.studies.radio.formats.sigmf import DATA, META
-from duidd.studies.radio.formats.waveforms import Datatype
 from duidd.studies.radio.grants.cell import Cell
 from duidd.studies.radio.grants.schedule import Group, Schedule
 from duidd.studies.radio.reports.table import hexadecimal
@@ -78,7 +77,9 @@ class Recorder:
         self._n0 = np.array([10 ** (-snr_db / 10)], np.float32)
         self._description = f"Simulated by duidd: {scenario.name} at {snr_db:g} dB"
         self._to_resend: dict[int, np.ndarray] = {}  # by `Grant.block`
-        self._grants: list[list[object]] = [["slot", *_GRANT_KEYS]]
+        self._grants: list[list[object]] = [
+            ["slot", *_GRANT_KEYS, *["rv", "new_data"] * (schedule.cycle > 1)]
+        ]
         self._payloads: list[list[object]] = [["slot", "n_rnti", "payload"]]
         self.blocks = 0
 
@@ -96,7 +97,8 @@ class Recorder:
                 self._to_resend[grant.block] = payload
             payloads.append(payload)
             ports = " ".join(map(str, user.ports))
-            self._grants.append([index, user.n_rnti, user.n_start_bwp, user.prbs, user.tb.mcs_index, ports])
+            row = [index, user.n_rnti, user.n_start_bwp, user.prbs, user.tb.mcs_index, ports]
+            self._grants.append([*row, user.rv_sequence[0], int(grant.is_new)][: len(self._grants[0])])
             self._payloads.append([index, user.n_rnti, hexadecimal(payload[0])])
         self.blocks += len(group)
         code_bits = link.encode(payloads, np.zeros((1, len(group)), int))[1]

@@ -13,8 +13,9 @@ from support import SMALL, TWO_STAGES, bench, counts, draw
 
 import duidd
 from duidd.core.air.transmit import received
+from duidd.core.support.files import named_arrays
 from duidd.core.support.files.numbers import read_number
-from duidd.studies.support import memory, named_arrays
+from duidd.studies.support import memory
 
 SIMULATE = "simulate", "small.toml", "--pattern=lmmse ldpc:2", "--ebno=2", "--frames=4", "--fresh", "--json"
 

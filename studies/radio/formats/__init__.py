@@ -1,1 +1,1 @@
-"""Files as time samples, resource grids or a link's arrays. Nothing here looks at the signal."""
+"""Opening what is to be received, by the formats that plugins give. Nothing here looks at the signal."""

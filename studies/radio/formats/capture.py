@@ -10,7 +10,7 @@ from duidd.core.air.samples import Samples
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.support.errors import InputError
-from duidd.studies.support.named_arrays import named_arrays, require_memory, shaped
+from duidd.core.support.files.named_arrays import named_arrays, require_memory, shaped
 
 _AXES: dict[str, list[tuple[str, ...]]] = {
     "y": [("frame", "data symbol", "subcarrier", "antenna")],

@@ -41,9 +41,8 @@ class Cell:
     def link_for(self, group: Group, dmrs: DmrsLayout) -> PuschLink:
         """Where an allocation starts shows only in its `dmrs`."""
         users = tuple(_from_the_edge(grant.user) for grant in group)
-        return self._kept(
-            users, tuple(grant.like for grant in group), tuple(grant.resent for grant in group), dmrs
-        )
+        payloads = tuple(grant.resent or grant.stated for grant in group)
+        return self._kept(users, tuple(grant.like for grant in group), payloads, dmrs)
 
     def _link(
         self,

@@ -16,9 +16,9 @@ import numpy as np
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
 from duidd.core.support.files.formats import write_arrays
+from duidd.core.support.files.named_arrays import require_memory
 from duidd.core.support.progress import log
 from duidd.studies.radio.reports.table import HEADER, rows_of
-from duidd.studies.support.named_arrays import require_memory
 
 _IN_MEMORY_BYTES = 2**28  # of payloads and their LLRs; more go to the file alone
 _PIECE_BYTES = 2**24

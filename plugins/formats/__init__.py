@@ -1,0 +1,1 @@
+"""The formats of recordings and of logs."""
