@@ -1,9 +1,10 @@
 """The link of each set of grants. The latest are kept, so memory stays bounded."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from duidd.core.link.uplink import PuschLink
 from duidd.core.nr.config import Pusch, User
@@ -51,9 +52,12 @@ class Cell:
         resent: tuple[Payload | None, ...],
         dmrs: DmrsLayout,
     ) -> PuschLink:
-        own = self._scenario.user_channels
-        channels = {place: own[number] for place, number in enumerate(like) if number in own}
-        scenario = replace(self._scenario, pusch=Pusch({}, users), user_channels=channels)
+        def renumbered(own: Mapping[int, Any]) -> dict[int, Any]:
+            return {place: own[number] for place, number in enumerate(like) if number in own}
+
+        channels, waveforms = map(renumbered, (self._scenario.user_channels, self._scenario.user_waveforms))
+        pusch = Pusch({}, users)
+        scenario = replace(self._scenario, pusch=pusch, user_channels=channels, user_waveforms=waveforms)
         return self._build(scenario, self._cache_dir, dmrs, resent)
 
 
