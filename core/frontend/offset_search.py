@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 
+from duidd.core.frontend import interference
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.maths.offsets import phasors
 
@@ -47,7 +48,7 @@ def _layout(pilots: PilotLayout) -> _Layout:
 
 
 def whitening(y_pilots: np.ndarray) -> np.ndarray:
-    """It turns a strong interferer down to the level of the streams."""
+    """It turns an interferer down to a tenth of the mean power, which serves unless it drowns the pilots."""
     snapshots = y_pilots.reshape(*y_pilots.shape[:2], -1)
     covariance = (snapshots @ snapshots.conj().swapaxes(1, 2)).astype(complex) / snapshots.shape[2]
     power = np.trace(covariance.real, axis1=1, axis2=2)[:, None, None] / covariance.shape[1]
@@ -60,7 +61,9 @@ def _paths(layout: _Layout, white_pilots: np.ndarray, stream: int) -> _Paths:
     matched = (white_pilots[:, :, rows] * layout.sent[stream, rows]).sum(axis=3)
     values = scipy.fft.ifft(matched, layout.size, norm="forward")[..., layout.bins]
     power = np.mean(np.abs(values) ** 2, axis=(1, 2)) + 1e-30
-    noise = np.quantile(power, _NOISE_QUANTILE, axis=1)
+    place, share = divmod(_NOISE_QUANTILE * (len(layout.bins) - 1), 1)
+    below, above = np.sort(power, axis=1)[:, int(place) : int(place) + 2].T  # far quicker than np.quantile
+    noise = below + (above - below) * share
     threshold = np.minimum(_ABOVE_NOISE * noise, 0.7 * power.max(axis=1))  # the strongest always counts
     return _Paths(values, np.maximum(1 - threshold[:, None] / power, 0), noise)
 
@@ -70,15 +73,21 @@ def _timing(layout: _Layout, paths: _Paths) -> np.ndarray:
     return np.asarray(weights @ layout.bins / (weights.sum(axis=1) + 1e-30) / layout.size)
 
 
+@functools.lru_cache(maxsize=64)
+def _candidates(lags: tuple[float, ...], reach: float) -> tuple[np.ndarray, np.ndarray]:
+    candidates = np.linspace(-reach, reach, _CANDIDATES)
+    return candidates, phasors(-np.outer(lags, candidates))
+
+
 def _best_turn(sums: np.ndarray, lags: np.ndarray, reach: float) -> tuple[np.ndarray, np.ndarray]:
     """The ν within ±reach with the largest Re Σ sums·exp(−2πj·ν·lags), and that value."""
-    candidates = np.linspace(-reach, reach, _CANDIDATES)
-    scores = (sums @ phasors(-np.outer(lags, candidates))).real
+    candidates, turns = _candidates(tuple(lags.tolist()), reach)
+    scores = (sums @ turns).real
     return candidates[scores.argmax(axis=1)] * scores.any(axis=1), scores.max(axis=1)
 
 
 def _frequency(paths: _Paths, times: np.ndarray) -> np.ndarray:
-    earlier, later = np.triu_indices(len(times), 1)
+    earlier, later = np.nonzero(times[:, None] < times)
     products = paths.values[:, :, later] * paths.values[:, :, earlier].conj()
     sums = np.einsum("fbpd,fd->fp", products, paths.gains)
     return _best_turn(sums, times[later] - times[earlier], 0.5 / np.diff(times).min())[0]
@@ -110,16 +119,29 @@ def needs_data(pilots: PilotLayout) -> bool:
     return len(_layout(pilots).rows[0]) == 1
 
 
-def find_offsets(pilots: PilotLayout, y_pilots: np.ndarray, y: np.ndarray | None, moving: bool) -> np.ndarray:
+def find_offsets(
+    pilots: PilotLayout,
+    y_pilots: np.ndarray,
+    y: np.ndarray | None,
+    moving: bool,
+    n0: np.ndarray | None = None,
+) -> np.ndarray:
     """As `offsets.py` has them. The samples are [frame, antenna, symbol, subcarrier].
 
     The data `y` are read only where `needs_data` says so. A channel that is not `moving` has no frequency
-    offset.
+    offset. With `n0` [frame], the streams are also found under interference that drowns them.
     """
-    layout, matrices = _layout(pilots), whitening(y_pilots)
+    layout, matrices, by_band = _layout(pilots), whitening(y_pilots), None
+    if n0 is not None:
+        drowned, cleanest = interference.drowned(pilots, y_pilots, n0)
+        if drowned.any():
+            by_band = interference.whitening_by_band(y_pilots[drowned], cleanest[drowned])
 
     def whitened(samples: np.ndarray) -> np.ndarray:
-        return np.asarray(matrices @ samples.reshape(*samples.shape[:2], -1)).reshape(samples.shape)
+        white = np.asarray(matrices @ samples.reshape(*samples.shape[:2], -1)).reshape(samples.shape)
+        if by_band:
+            white[drowned] = by_band(samples[drowned])
+        return white
 
     white_pilots = whitened(y_pilots)
     found = [_paths(layout, white_pilots, stream) for stream in range(len(layout.rows))]

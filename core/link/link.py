@@ -292,7 +292,7 @@ class Link(ABC):
             h, err_var = self._estimated(pilots.separate(y_pilots), n0)
             return replace(samples, h=on_grid(h.transpose(FROM_SOURCE_AXES), shape, err_var), err_var=err_var)
         y = np.moveaxis(samples.y, 3, 1) if isinstance(samples.y, np.ndarray) else None
-        found = offset_search.find_offsets(pilots, y_pilots, y, shape.time_varying)
+        found = offset_search.find_offsets(pilots, y_pilots, y, shape.time_varying, samples.n0)
         on_pilots = rotation(found, pilots.pilot_symbols, shape.subcarriers)[:, :, 0]
         h, err_var = self._estimated(pilots.separate_turned(y_pilots, on_pilots), n0)
         h = h * rotation(

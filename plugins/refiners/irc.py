@@ -7,9 +7,13 @@ import numpy as np
 from duidd import core
 from duidd.core import ChannelEstimate, Cost, Grid, Parameter, Params, Refinement, Tensor, diagonal, scale, tf
 from duidd.plugins.refiners import spread
-from duidd.plugins.refiners.modes import TINY, to_delays, to_subcarriers, wiener_gains
+from duidd.plugins.refiners.modes import TINY, delays, to_delays, to_subcarriers, wiener_gains
 
 PILOT_THRESHOLD = 0.5  # of a raw estimate's smoothing; at 1 or more, weak paths would pass for interference
+DROWNED_THRESHOLD = 10.0  # times that; one interferer's power swings far more from mode to mode than noise
+_PLAUSIBLE_DELAYS = 0.02, 0.08  # in symbols, between which a channel is taken to fade out
+LEAST_OF_MEDIAN = 0.3  # keeps a weak antenna from passing for the noise
+DEAD = 0.01  # of the antennas' mean power
 WINDOW_GAIN = 1.3  # a triangular window holds this many times the snapshots of the box that it is made from
 _SUBCARRIERS_A_BAND = {False: 6, True: 3}  # from the pilots alone, and with soft symbols
 
@@ -22,6 +26,9 @@ class Irc(core.Refiner):
     frame chooses its window, by how well each width would predict fresh snapshots. An eigenvalue λ then
     becomes floor·σ² + depth·max(λ − σ²·(1 + shrinkage·(edge − 1)), 0), where σ² is the noise and `edge` the
     largest that white noise would give. So white noise stays white.
+
+    Where interference *drowns* the pilots, no mode of a stream stands out from it, and the stream would be
+    rejected as one more interferer. There every plausible delay is taken out of the first snapshots.
 
     Only these three parameters have a gradient; none flows back through the snapshots.
     """
@@ -68,6 +75,13 @@ class Irc(core.Refiner):
         reaches[-1] = len(self.snapshots), 0
         return reaches
 
+    @functools.cached_property
+    def plausible(self) -> np.ndarray:
+        """Each mode's gain under drowned pilots. A soft edge keeps an interferer on its own subcarriers."""
+        places, (full, none) = delays(self.link.subcarriers), _PLAUSIBLE_DELAYS
+        faded = ((places / (2 * places.max() + 2) - full) / (none - full)).clip(0, 1)
+        return np.cos(np.pi / 2 * faded).astype(np.float32) ** 2
+
     def to_pilot_times(self, symbols: int) -> np.ndarray:
         """[pilot symbol, symbol]: a line through the two nearest of an estimate's symbols."""
         times, wanted = self.pilots.data_symbols[:symbols], self.pilots.pilot_symbols
@@ -90,22 +104,45 @@ class Irc(core.Refiner):
         }
 
     def refine(self, grid: Grid, estimate: ChannelEstimate, prior: Tensor, params: Params) -> Refinement:
-        scatter = self._of_pilots(grid, estimate)
+        powers = tf.reduce_mean(core.abs2(grid.y_pilots), [1, 2])
+        drowned = self._drowned(grid, powers)
+        # Interferers may fill most directions, so the median tells the noise only if an antenna is dead.
+        all_alive = tf.reduce_min(powers, 1) > DEAD * tf.reduce_mean(powers, 1)
+        least = tf.where(drowned & all_alive, 0.0, LEAST_OF_MEDIAN)
+        scatter = self._of_pilots(grid, estimate, drowned)
         if self.aided:
             scatter += self._of_data(grid, estimate.h, prior)
         by_subcarrier = tf.transpose(tf.stop_gradient(scatter), [1, 0, 2, 3])
         by_band = tf.math.unsorted_segment_sum(by_subcarrier, self.band_of, len(self.snapshots))
-        covariance, snapshots = self._averaged(tf.transpose(by_band, [1, 0, 2, 3]))
+        covariance, snapshots = self._averaged(tf.transpose(by_band, [1, 0, 2, 3]), least)
 
         eigenvalues, vectors = tf.linalg.eigh(covariance)
         eigenvalues = tf.linalg.matrix_transpose(tf.math.real(eigenvalues))  # [frame, antenna, band]
-        noise = spread.noise_floor(eigenvalues, snapshots)
+        noise = spread.noise_floor(eigenvalues, snapshots, least)
         threshold = noise * (1 + params["shrinkage"] * (spread.edge(self.link.antennas, snapshots) - 1))
         shrunk = params["floor"] * noise + params["depth"] * tf.nn.relu(eigenvalues - threshold)
         weighed = scale(vectors, tf.linalg.matrix_transpose(shrunk)[:, :, None])
         return Refinement(estimate, tf.matmul(weighed, vectors, adjoint_b=True)[:, None])
 
-    def _of_pilots(self, grid: Grid, estimate: ChannelEstimate) -> Tensor:
+    def _drowned(self, grid: Grid, powers: Tensor) -> Tensor:
+        """bool [frame]: noise and interference are 20 times the power in the cleanest direction.
+
+        That is measured on four bands of 12 subcarriers, with every antenna brought to one power, and among
+        as many directions as have three snapshots each.
+        """
+        link, width = self.link, min(12, self.link.subcarriers)
+        probes = np.linspace(0, link.subcarriers - width, 4).astype(int)[:, None] + np.arange(width)
+        levelled = scale(grid.y_pilots, tf.math.divide_no_nan(1.0, tf.sqrt(powers))[:, None, None])
+        probed, count = tf.gather(levelled, probes, axis=2), width * len(self.free_pilots)
+        silent = tf.cast(tf.linalg.diag(tf.cast(powers == 0, tf.float32)), tf.complex64)[:, None]
+        covariance = tf.einsum("ftpsi,ftpsj->fpij", probed, tf.math.conj(probed)) / count + silent
+        eigenvalues = tf.math.real(tf.linalg.eigvalsh(covariance))
+        cleanest = tf.reduce_mean(eigenvalues[..., -int(np.clip(count // 3, 1, link.antennas))], 1)
+        empty = self.free_pilots * ~self.pilots.sent().any(axis=2)
+        on_empty = tf.einsum("ftsb,ts->f", core.abs2(grid.y_pilots), tf.constant(empty)) / max(empty.sum(), 1)
+        return tf.maximum(grid.n0, on_empty / link.antennas) > 20 * cleanest * tf.reduce_mean(powers, 1)
+
+    def _of_pilots(self, grid: Grid, estimate: ChannelEstimate, drowned: Tensor) -> Tensor:
         """Σ r·rᴴ on each subcarrier.
 
         An estimate takes up some of its pilots' noise, which N0 makes up for.
@@ -118,7 +155,10 @@ class Irc(core.Refiner):
         if not self.place.refined:
             modes = to_delays(h)
             noise = tf.reduce_mean(estimate.err_var, [1, 2])[:, None, None, None] * self.mode_noise(symbols)
-            h -= to_subcarriers(scale(modes, 1 - wiener_gains(modes, noise)))
+            drowned = drowned[:, None, None, None, None]
+            gains = wiener_gains(modes, noise * tf.where(drowned, DROWNED_THRESHOLD, 1.0))
+            gains = tf.maximum(gains, tf.where(drowned, self.plausible[:, None, None], 0.0))
+            h -= to_subcarriers(scale(modes, 1 - gains))
         sent = (
             grid.pilots
             if rotation is None
@@ -141,7 +181,7 @@ class Irc(core.Refiner):
             middle, doubt
         ) @ tf.linalg.adjoint(middle)
 
-    def _averaged(self, scatter: Tensor) -> tuple[Tensor, Tensor]:
+    def _averaged(self, scatter: Tensor, least: Tensor) -> tuple[Tensor, Tensor]:
         """Each band's covariance over the frame's best window, and its snapshots [frame, 1, band]."""
         misfits = []
         for width in self.widths:
@@ -149,7 +189,7 @@ class Irc(core.Refiner):
             counts = np.bincount(blocks, self.snapshots).astype(np.float32)
             sums = tf.math.segment_sum(tf.transpose(scatter, [1, 0, 2, 3]), blocks)
             eigenvalues = tf.transpose(tf.math.real(tf.linalg.eigvalsh(sums)), [1, 2, 0]) / counts
-            misfits.append(spread.misfit(eigenvalues, counts))
+            misfits.append(spread.misfit(eigenvalues, counts, least))
         first, second = tf.unstack(tf.gather(self.reaches, tf.argmin(tf.stack(misfits), 0)), axis=1)
         in_the_box = _summed(tf.tile(self.snapshots[None], [scatter.shape[0], 1]), first)
         covariance = scale(
@@ -165,7 +205,8 @@ class Irc(core.Refiner):
         each_snapshot = 4 * b * u + 2 * b * (b + 1)
         each_band = (40 + 2 * 8 + 2 + 4) * b**3  # the last two: putting it together again, and inverting it
         doubt = self.aided * link.subcarriers * u * 2 * b * (b + 1)
-        operations = float(self.snapshots.sum()) * each_snapshot + doubt + bands * each_band
+        probes = (not self.place.coloured) * 4 * (12 * len(self.free_pilots) * 2 * b * (b + 1) + 8 * b**3)
+        operations = float(self.snapshots.sum()) * each_snapshot + doubt + probes + bands * each_band
         return Cost(operations=operations, memory_bits=32 * bands * b**2)
 
 

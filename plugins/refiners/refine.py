@@ -19,6 +19,7 @@ from duidd.plugins.refiners.modes import (
 )
 
 FEW_MODES = 1e-3  # keeps a mean over the modes finite where none is kept
+MOSTLY_INTERFERENCE = 0.25  # the noise's share of N0, below which the modes' powers are measured behind T
 
 
 class _Noise(NamedTuple):
@@ -88,7 +89,7 @@ class Refine(core.Refiner):
 
         cleaned = fitted
         if noise.suppression is not None:
-            earlier = self._earlier(grid, estimate.h, over_time, fitted, params["threshold"])
+            earlier = self._earlier(grid, estimate.h, over_time, fitted, noise, params["threshold"])
             cleaned = earlier + noise.suppression @ (fitted - earlier)
 
         modes = to_delays(cleaned)
@@ -120,13 +121,21 @@ class Refine(core.Refiner):
         return _Noise(floor, self._mode_noise(grid) * floor / (n0 + TINY), scale(precision, cleanest))
 
     def _earlier(
-        self, grid: Grid, latest: Tensor, over_time: _Curves, fitted: Tensor, threshold: Tensor
+        self, grid: Grid, latest: Tensor, over_time: _Curves, fitted: Tensor, noise: _Noise, threshold: Tensor
     ) -> Tensor:
-        """The last refiner's channel, or else the estimator's, smoothed as if the noise were white."""
+        """The last refiner's channel, or else the estimator's, smoothed as if the noise were white.
+
+        Its gains are P/(P + threshold·N) for a mode's power P and the estimator's noise N. An interferer's
+        peaks would pass for paths, so P is measured where it is turned down.
+        """
         if self.place.refined and latest.shape[1:3] == (over_time.times, self.link.subcarriers):
             return over_time.fit(latest)
-        modes = to_delays(fitted)
-        return to_subcarriers(scale(modes, wiener_gains(modes, threshold * self._mode_noise(grid))))
+        modes, share = to_delays(fitted), noise.on_a_sample / (grid.n0[:, None, None, None, None] + TINY)
+        interfered = share < MOSTLY_INTERFERENCE
+        measured = tf.where(interfered, to_delays(noise.suppression @ fitted), modes)
+        share = tf.where(interfered, share, 1.0)
+        gains = wiener_gains(measured, threshold * self._mode_noise(grid) * share)
+        return to_subcarriers(scale(modes, gains * share / (1 - gains * (1 - share) + TINY)))
 
     def _soft_symbols(
         self, y: Tensor, h: Tensor, reference: Tensor, prior: Tensor, noise: _Noise, over_time: _Curves
@@ -153,7 +162,10 @@ class Refine(core.Refiner):
         smoothing = real_values * min(CURVES, times) * (transforms + 2 + suppressing)
         a_symbol = 8 * link.antennas + 2 ** (link.bits_per_symbol // 2 + 2)
         correcting = smoothing + link.resource_elements * link.users * a_symbol
-        return Cost(operations=smoothing + self.aided * correcting, memory_bits=32 * real_values * times)
+        behind_t = real_values * min(CURVES, times) * (2 * link.antennas + math.log2(WIDEST_BAND))
+        operations = smoothing + self.aided * correcting
+        operations += behind_t * (self.place.coloured and not self.place.refined)
+        return Cost(operations=operations, memory_bits=32 * real_values * times)
 
 
 def _correction(pull: Tensor, energy: Tensor, gains: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,6 @@ from duidd.plugins.refiners.modes import TINY
 
 ROUNDS = 6
 ROOM = 1.1  # for the luck of the largest one
-LEAST_OF_MEDIAN = 0.3  # keeps a dead antenna from passing for the noise
 A_BLOCK = 0.1  # nats, so that the widest wins in white noise
 
 
@@ -21,10 +20,11 @@ def edge(antennas: int, snapshots: Any) -> Any:
     return (1 + (antennas / snapshots) ** 0.5) ** 2
 
 
-def noise_floor(eigenvalues: Any, snapshots: Any) -> Any:
+def noise_floor(eigenvalues: Any, snapshots: Any, least: Any) -> Any:
     """[frame, 1, 1]: the mean of those below the edge, found from above.
 
-    Each that stands out has used up one of its block's snapshots.
+    Each that stands out has used up one of its block's snapshots. The result is at `least` [frame] times
+    the median eigenvalue.
     """
     antennas, xp = eigenvalues.shape[1], tf.experimental.numpy
 
@@ -37,12 +37,12 @@ def noise_floor(eigenvalues: Any, snapshots: Any) -> Any:
         snapshots_left = xp.maximum(snapshots - xp.sum(1 - is_noise, axis=1, keepdims=True), 1 + 0 * floor)
         floor = total(is_noise * eigenvalues * snapshots) / (total(is_noise * snapshots_left) + TINY)
     median = xp.mean(xp.sort(eigenvalues, axis=1)[:, (antennas - 1) // 2, None], axis=2, keepdims=True)
-    return xp.maximum(floor, LEAST_OF_MEDIAN * median) + TINY
+    return xp.maximum(floor, least[:, None, None] * median) + TINY
 
 
-def misfit(eigenvalues: Any, snapshots: np.ndarray) -> Any:
+def misfit(eigenvalues: Any, snapshots: np.ndarray, least: Any) -> Any:
     """[frame]: how badly a covariance for each block would predict fresh snapshots (Akaike, 1974)."""
-    antennas, floor = eigenvalues.shape[1], noise_floor(eigenvalues, snapshots)
+    antennas, floor = eigenvalues.shape[1], noise_floor(eigenvalues, snapshots, least)
     relative, xp = eigenvalues / floor, tf.experimental.numpy
     fitted = 1 + xp.maximum(relative - edge(antennas, snapshots), 0 * floor)
     interferers = xp.sum(1 - 1 / fitted, axis=1, keepdims=True)

@@ -9,6 +9,7 @@ import duidd
 from duidd import core
 from duidd.core.air import layout
 from duidd.core.air.transmit import received
+from duidd.core.frontend.interference import drowned
 from duidd.core.vectors.eigen import decompose
 
 LOOP = "(irc refine mmse_pic ldpc:3)*2 with ldpc[rule=sumproduct]"
@@ -33,8 +34,9 @@ def test_the_eigendecomposition_is_lapacks(size, rank):
         scenario("mixed", noise="estimated", **OTHERS)
         | {"channel": {"name": "tdl", "model": "C300", "doppler_hz": 50, "frequency_offset_hz": 700}},
         scenario("plain", csi="perfect", **OTHERS),
+        scenario("plain", noise="estimated", interferers=[{"inr_db": [0, 30]}] * 3),
     ],
-    ids=["paper", "uplink", "told"],
+    ids=["paper", "uplink", "told", "drowned"],
 )
 def test_the_engines_agree(link):
     pattern = "mmse_pic ldpc:1 " * (link["csi"] == "perfect") + LOOP
@@ -76,6 +78,49 @@ def test_it_rejects_interferers_and_costs_nothing_in_white_noise():
     assert errors(LOOP, 7) < 10 < 150 < errors(without, 7)
     white = [errors(each, 1, interferers="none") for each in (LOOP, without)]
     assert 20 < white[0] < 1.15 * white[1]
+
+
+def cell(antennas, prbs, inrs_db, port=0, dmrs_symbols=2, model="A30", **offsets):
+    still = {"name": "tdl", "doppler_hz": 10}
+    dmrs = {"additional_position": dmrs_symbols - 1, "dmrs_port_set": [port]}
+    return {
+        "antennas": antennas,
+        "csi": "ls",
+        "noise": "estimated",
+        "channel": still | {"model": "A30"} | offsets,
+        "pusch": {"n_size_bwp": prbs, "tb": {"mcs_index": 10}, "dmrs": dmrs},
+        "interferers": [{"inr_db": each, "channel": still | {"model": model}} for each in inrs_db],
+    }
+
+
+@pytest.mark.parametrize(
+    ("link", "snr"),
+    [
+        (cell(8, 6, [30]), 0),
+        (cell(8, 6, [40], frequency_offset_hz=700, timing_offset_s=1e-6), 2),
+        (cell(8, 6, [40], port=2, dmrs_symbols=1, frequency_offset_hz=700), 2),
+        (cell(8, 6, [30] * 5), 8),
+        (cell(8, 16, [40], model="C300"), 2),
+        (cell(8, 1, [30]), 3),
+        (cell(4, 6, [30], dmrs_symbols=1), 6),
+    ],
+    ids=["own comb", "offsets", "other comb", "five", "selective", "narrow", "one DMRS"],
+)
+def test_strong_interferers_are_nulled(link, snr):
+    assert duidd.simulate(link, weights="pusch-any", snr=snr, frames=30).points[0].block_errors <= 3
+
+
+@pytest.mark.parametrize("gains", [[1, 1, 1, 1], [1, 1, 1, 0], [1, 1, 0.02, 1]])
+@pytest.mark.parametrize(("prbs", "port"), [(1, 0), (5, 2)])
+def test_only_interference_drowns_the_pilots(prbs, port, gains):
+    def found(inrs_db, snr):
+        setup = bench(cell(4, prbs, inrs_db, port, dmrs_symbols=1))
+        samples = draw(setup, snr, 20)
+        y_pilots = np.moveaxis(samples.y_pilots() * np.float32(gains), 3, 1)
+        return drowned(setup.link.pilots, y_pilots, samples.n0)[0]
+
+    assert not found([], (-10.0, 30.0)).any()
+    assert found([30], 0.0).all()
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from duidd.core.engines.kernels.batch import rows_of
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
+from duidd.core.frontend import interference
 from duidd.core.maths.offsets import turns_of
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
@@ -18,7 +19,7 @@ from duidd.core.vectors.simd import conj
 from duidd.core.vectors.vector_math import load_some, store_some
 from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.refiners import spread
-from duidd.plugins.refiners.irc import WINDOW_GAIN, Irc
+from duidd.plugins.refiners.irc import DEAD, DROWNED_THRESHOLD, LEAST_OF_MEDIAN, WINDOW_GAIN, Irc
 from duidd.plugins.refiners.kernels.refine import to_delays, to_subcarriers, wiener_gains
 from duidd.plugins.refiners.kernels.spread import misfits, noise_floor
 from duidd.plugins.refiners.modes import TINY
@@ -59,8 +60,17 @@ def _as_complex(planes: np.ndarray) -> np.ndarray:
     return values
 
 
-def _of_pilots(block: Irc, seen: KernelObservation, planes: np.ndarray, symbols: int) -> np.ndarray:
-    link, pilots, batch = block.link, block.pilots, seen.batch
+def _conditions(block: Irc, y_pilots: np.ndarray, n0: np.ndarray) -> np.ndarray:
+    """[frame, 2]: whether the pilots are drowned, and whether all antennas are alive too."""
+    drowned, _ = interference.drowned(block.pilots, y_pilots, n0)
+    powers = np.mean(np.abs(y_pilots) ** 2, axis=(2, 3))
+    return np.stack([drowned, drowned & (powers.min(axis=1) > DEAD * powers.mean(axis=1))], 1)
+
+
+def _of_pilots(
+    block: Irc, seen: KernelObservation, y_pilots: np.ndarray, planes: np.ndarray, drowned: np.ndarray
+) -> np.ndarray:
+    link, pilots, batch, symbols = block.link, block.pilots, seen.batch, seen.estimate.grid[0]
     weights, sent = block.to_pilot_times(symbols), pilots.sent().transpose(2, 0, 1)
     used = np.flatnonzero(weights.any(axis=0))
     h = _as_complex(
@@ -78,8 +88,9 @@ def _of_pilots(block: Irc, seen: KernelObservation, planes: np.ndarray, symbols:
         noise = seen.estimate.err_var.mean(axis=(1, 2)).reshape(len(h), -1, 1, 1, 1, 1) * block.mode_noise(
             symbols
         )
-        h -= _as_complex(to_subcarriers(modes * (1 - wiener_gains(modes, noise))).value)
-    y_pilots = np.moveaxis(rows_of(batch.samples.pilots_for(block), batch.frames), 3, 1)
+        drowned = drowned.reshape(-1, 1, 1, 1, 1, 1)
+        gains = wiener_gains(modes, np.where(drowned, DROWNED_THRESHOLD * noise, noise))
+        h -= _as_complex(to_subcarriers(modes * (1 - gains.at_least(drowned * block.plausible))).value)
     residual = y_pilots - (h * sent[..., None, :, :]).sum(axis=1)
     scatter = _scatter(np.stack([residual.real, residual.imag], 2), block.free_pilots[None])
     power = np.einsum("fiis->f", scatter[:, :, :, 0]) / (block.free_pilots.sum() * link.antennas)
@@ -142,7 +153,7 @@ def _sums(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarr
     return sums
 
 
-def _averaged(block: Irc, scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _averaged(block: Irc, scatter: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`scatter` is by subcarrier, and the results by band."""
     bands = np.arange(len(block.snapshots))
     edges = np.searchsorted(block.band_of, range(len(bands) + 1))
@@ -153,7 +164,7 @@ def _averaged(block: Irc, scatter: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     eigenvalues, _ = decompose(_sums(scatter, edges[all_starts][None], edges[all_stops][None]), False)
     counts = running[all_stops] - running[all_starts]
     splits = np.cumsum([0, *map(len, starts)])
-    misfit = misfits(eigenvalues[..., : len(counts)] / counts, counts, splits)
+    misfit = misfits(eigenvalues[..., : len(counts)] / counts, counts, least, splits)
 
     first, second = block.reaches[np.argmin(misfit, axis=0)].T[:, :, None]
     box, again = (
@@ -171,13 +182,18 @@ def covariance(
 ) -> np.ndarray:
     symbols, bands = seen.estimate.grid[0], len(block.snapshots)
     planes = seen.estimate.planes_on((symbols, block.link.subcarriers))
-    scatter = _of_pilots(block, seen, planes, symbols)
+    y_pilots = np.moveaxis(rows_of(seen.batch.samples.pilots_for(block), seen.batch.frames), 3, 1)
+    drowned, unguarded = seen.batch.remembered(
+        "drowned", lambda: _conditions(block, y_pilots, seen.batch.n0)
+    ).T
+    least = np.where(unguarded, np.float32(0), np.float32(LEAST_OF_MEDIAN))
+    scatter = _of_pilots(block, seen, y_pilots, planes, drowned)
     if block.aided:
         _add_data(block, seen, planes, symbols, seen.blank_prior() if prior is None else prior, scatter)
-    averaged, snapshots = _averaged(block, scatter)
+    averaged, snapshots = _averaged(block, scatter, least)
 
     eigenvalues, vectors = (each[..., :bands] for each in decompose(averaged, True))
-    noise = noise_floor(eigenvalues, snapshots)
+    noise = noise_floor(eigenvalues, snapshots, least)
     shrinkage, depth, floor = (Taped(tape, params[name]) for name in ("shrinkage", "depth", "floor"))
     threshold = (shrinkage * (spread.edge(block.link.antennas, snapshots) - 1) + 1) * noise
     shrunk = floor * noise + depth * (eigenvalues - threshold).relu()

@@ -19,7 +19,7 @@ from duidd.core.vectors.vector_math import dot, load_some, store_some
 from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.refiners.kernels.curves import Curves
 from duidd.plugins.refiners.modes import TINY, cosines, delays
-from duidd.plugins.refiners.refine import FEW_MODES, Refine
+from duidd.plugins.refiners.refine import FEW_MODES, MOSTLY_INTERFERENCE, Refine
 
 
 class _Noise(NamedTuple):
@@ -138,7 +138,7 @@ class _Run:
         first = Taped(self._tape, self._first.planes_on(over_time.grid))
         cleaned = fitted = self._once("curves", first, over_time.fit)
         if noise.suppression is not None:
-            earlier = self._earlier(fitted)
+            earlier = self._earlier(fitted, noise.on_a_sample, noise.suppression)
             cleaned = earlier + _suppressed(noise.suppression, fitted - earlier)
 
         modes = self._once("modes", fitted, to_delays) if cleaned is fitted else to_delays(cleaned)
@@ -181,12 +181,18 @@ class _Run:
         share = (floor / (seen.batch.n0 + np.float32(TINY))).reshape(-1, 1, 1, 1, 1, 1)
         return _Noise(floor, self._mode_noise * share, suppression)
 
-    def _earlier(self, fitted: Taped) -> Taped:
+    def _earlier(self, fitted: Taped, floor: np.ndarray, suppression: np.ndarray) -> Taped:
         latest, over_time = self._seen.estimate, self._over_time
         if self._block.place.refined and latest.grid == over_time.grid:
             return over_time.fit(Taped(self._tape, latest.planes_on(over_time.grid)))
-        modes = self._once("modes", fitted, to_delays)
-        return to_subcarriers(modes * wiener_gains(modes, self._params["threshold"] * self._mode_noise))
+        measured = modes = self._once("modes", fitted, to_delays)
+        share = (floor / (self._seen.batch.n0 + np.float32(TINY))).reshape(-1, 1, 1, 1, 1, 1)
+        interfered = share < MOSTLY_INTERFERENCE
+        if interfered.any():
+            measured = to_delays(_suppressed(suppression, fitted)) * interfered + modes * ~interfered
+        share = np.where(interfered, share, np.float32(1))
+        gains = wiener_gains(measured, self._params["threshold"] * (self._mode_noise * share))
+        return to_subcarriers(modes * (gains * share / (1 - gains * (1 - share) + TINY)))
 
     def _soft_symbols(
         self, h: Taped, reference: np.ndarray, prior: np.ndarray, noise: _Noise

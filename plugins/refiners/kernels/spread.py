@@ -6,7 +6,7 @@ import numpy as np
 
 from duidd.core.vectors.compiler import helper, inline, kernel
 from duidd.plugins.refiners.modes import TINY
-from duidd.plugins.refiners.spread import A_BLOCK, LEAST_OF_MEDIAN, ROOM, ROUNDS
+from duidd.plugins.refiners.spread import A_BLOCK, ROOM, ROUNDS
 
 
 @inline
@@ -28,7 +28,7 @@ def _median(values: np.ndarray, block: int) -> float:
 
 
 @helper
-def _floor_of(values: np.ndarray, snapshots: np.ndarray, first: int, stop: int) -> float:
+def _floor_of(values: np.ndarray, snapshots: np.ndarray, least: float, first: int, stop: int) -> float:
     antennas, floor, median = len(values), 0.0, 0.0
     for block in range(first, stop):
         median += _median(values, block) / (stop - first)
@@ -44,28 +44,30 @@ def _floor_of(values: np.ndarray, snapshots: np.ndarray, first: int, stop: int) 
                     of_noise += 1
             samples += of_noise * max(snapshots[block] - (antennas - of_noise), 1.0)
         floor = energy / (samples + TINY)
-    return max(floor, LEAST_OF_MEDIAN * median) + TINY
+    return max(floor, least * median) + TINY
 
 
 @kernel
-def _floors(eigenvalues: np.ndarray, snapshots: np.ndarray, floors: np.ndarray) -> None:
+def _floors(eigenvalues: np.ndarray, snapshots: np.ndarray, least: np.ndarray, floors: np.ndarray) -> None:
     for f in range(len(eigenvalues)):
-        floors[f] = _floor_of(eigenvalues[f], snapshots[f], np.int64(0), snapshots.shape[1])
+        floors[f] = _floor_of(eigenvalues[f], snapshots[f], least[f], np.int64(0), snapshots.shape[1])
 
 
-def noise_floor(eigenvalues: np.ndarray, snapshots: np.ndarray) -> np.ndarray:
+def noise_floor(eigenvalues: np.ndarray, snapshots: np.ndarray, least: np.ndarray) -> np.ndarray:
     """[frame, 1, 1], for snapshots [frame, 1, block]."""
     floors = np.empty(len(eigenvalues), np.float32)
     given = (np.ascontiguousarray(each, np.float32) for each in (eigenvalues, snapshots[:, 0]))
-    _floors(*given, floors)
+    _floors(*given, least, floors)
     return floors[:, None, None]
 
 
 @kernel
-def _misfits(eigenvalues: np.ndarray, snapshots: np.ndarray, edges: np.ndarray, misfits: np.ndarray) -> None:
+def _misfits(
+    eigenvalues: np.ndarray, snapshots: np.ndarray, least: np.ndarray, edges: np.ndarray, misfits: np.ndarray
+) -> None:
     antennas = eigenvalues.shape[1]
     for split, f in np.ndindex(misfits.shape):
-        floor, misfit = _floor_of(eigenvalues[f], snapshots, edges[split], edges[split + 1]), 0.0
+        floor, misfit = _floor_of(eigenvalues[f], snapshots, least[f], edges[split], edges[split + 1]), 0.0
         for block in range(edges[split], edges[split + 1]):
             count, interferers = snapshots[block], 0.0
             for i in range(antennas):
@@ -78,8 +80,11 @@ def _misfits(eigenvalues: np.ndarray, snapshots: np.ndarray, edges: np.ndarray, 
         misfits[split, f] = misfit
 
 
-def misfits(eigenvalues: np.ndarray, snapshots: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def misfits(
+    eigenvalues: np.ndarray, snapshots: np.ndarray, least: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
     """[split, frame]. Each split of the band has its blocks between two `edges`. Snapshots are [block]."""
     result = np.empty((len(edges) - 1, len(eigenvalues)))
-    _misfits(*(np.ascontiguousarray(each, np.float32) for each in (eigenvalues, snapshots)), edges, result)
+    given = (np.ascontiguousarray(each, np.float32) for each in (eigenvalues, snapshots))
+    _misfits(*given, least, edges, result)
     return result

@@ -1,0 +1,79 @@
+"""Pilots that are *drowned*: far more interference lies on them than the cleanest direction in space holds.
+
+Samples are [frame, antenna, symbol, subcarrier].
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from duidd.core.interfaces.pilots import PilotLayout
+
+_PROBES, _PROBE_WIDTH = 4, 12  # bands that are looked at; so narrow that an interferer keeps its direction
+_SNAPSHOTS_A_DIRECTION = 3  # with fewer, white noise would show an eigenvalue near zero
+_DROWNED = 20  # times the cleanest direction's power; white noise reaches about 5
+_WIDEST_BAND = 24  # subcarriers that are whitened together
+_LOADING = 2.0  # times the cleanest direction's power
+_TINY = 1e-30
+
+
+@functools.lru_cache(maxsize=64)
+def _layout(pilots: PilotLayout) -> tuple[np.ndarray, np.ndarray]:
+    """The probes' subcarriers [probe, subcarrier], and a mean over the elements on which nothing is sent."""
+    empty = ~pilots.sent().any(axis=2)
+    shared = np.isin(pilots.data_symbols, pilots.pilot_symbols)
+    empty[np.isin(pilots.pilot_symbols, pilots.data_symbols)] &= ~pilots.carries_data[shared]
+    width = min(_PROBE_WIDTH, empty.shape[1])
+    starts = np.linspace(0, empty.shape[1] - width, _PROBES).astype(int)
+    return starts[:, None] + np.arange(width), np.float32(empty / max(empty.sum(), 1))
+
+
+def _snapshots(by_band: np.ndarray) -> np.ndarray:
+    """[frame, antenna, symbol, band, subcarrier] → [frame, band, antenna, snapshot]."""
+    frames, antennas, _, bands, _ = by_band.shape
+    return np.moveaxis(by_band, 3, 1).reshape(frames, bands, antennas, -1)
+
+
+def _covariance(snapshots: np.ndarray) -> np.ndarray:
+    snapshots = snapshots.astype(complex)
+    return np.asarray(snapshots @ snapshots.conj().swapaxes(2, 3) / snapshots.shape[3])
+
+
+def drowned(pilots: PilotLayout, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which frames are, and their cleanest direction's power on each antenna, [frame, antenna].
+
+    `n0` has the interference on the streams' own pilots, and the empty elements show that on another comb.
+    Each antenna is first brought to one power, so that a weak one does not pass for a clean direction.
+    """
+    probes, over_empty = _layout(pilots)
+    antennas, squares = y_pilots.shape[1], np.abs(y_pilots) ** 2
+    powers = squares.mean(axis=(2, 3), dtype=float) + _TINY
+    snapshots = _snapshots(y_pilots[..., probes]) * powers[:, None, :, None] ** -0.5
+    covariance = _covariance(snapshots) + (powers <= _TINY)[:, None, None] * np.eye(antennas)
+    directions = np.clip(snapshots.shape[3] // _SNAPSHOTS_A_DIRECTION, 1, antennas)
+    cleanest = np.linalg.eigvalsh(covariance)[..., -directions].mean(axis=1)[:, None] * powers
+    disturbance = np.maximum(n0, np.einsum("fbts,ts->f", squares, over_empty) / antennas)
+    return disturbance > _DROWNED * cleanest.mean(axis=1), cleanest
+
+
+def whitening_by_band(y_pilots: np.ndarray, cleanest: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A map of samples that turns every strong direction down to the noise, however it moves in frequency."""
+    antennas, subcarriers = y_pilots.shape[1::2]
+    bands = math.ceil(subcarriers / _WIDEST_BAND)
+
+    def in_bands(samples: np.ndarray) -> np.ndarray:
+        padded = np.pad(samples, [(0, 0)] * 3 + [(0, -subcarriers % bands)])
+        return _snapshots(padded.reshape(*samples.shape[:3], bands, -1))
+
+    covariance = _covariance(in_bands(y_pilots))
+    least = 1e-12 * np.einsum("fnii->fni", covariance.real) + _TINY  # samples may be free of noise
+    loading = np.maximum(_LOADING * cleanest[:, None], least)[..., None] * np.eye(antennas)
+    matrices = np.linalg.inv(np.linalg.cholesky(covariance + loading)).astype(np.complex64)
+
+    def whitened(samples: np.ndarray) -> np.ndarray:
+        white = (matrices @ in_bands(samples)).reshape(len(samples), bands, *samples.shape[1:3], -1)
+        return np.moveaxis(white, 1, 3).reshape(*samples.shape[:3], -1)[..., :subcarriers]
+
+    return whitened
