@@ -13,9 +13,8 @@ from duidd.core.interfaces.pilots import PilotLayout
 
 _PROBES, _PROBE_WIDTH = 4, 12  # bands that are looked at; so narrow that an interferer keeps its direction
 _SNAPSHOTS_A_DIRECTION = 3  # with fewer, white noise would show an eigenvalue near zero
-_DROWNED = 20  # times the cleanest direction's power; white noise reaches about 5
+_DROWNED = 20  # times the cleanest direction's power
 _WIDEST_BAND = 24  # subcarriers that are whitened together
-_LOADING = 2.0  # times the cleanest direction's power
 _TINY = 1e-30
 
 
@@ -69,7 +68,7 @@ def whitening_by_band(y_pilots: np.ndarray, cleanest: np.ndarray) -> Callable[[n
 
     covariance = _covariance(in_bands(y_pilots))
     least = 1e-12 * np.einsum("fnii->fni", covariance.real) + _TINY  # samples may be free of noise
-    loading = np.maximum(_LOADING * cleanest[:, None], least)[..., None] * np.eye(antennas)
+    loading = np.maximum(cleanest[:, None], least)[..., None] * np.eye(antennas)
     matrices = np.linalg.inv(np.linalg.cholesky(covariance + loading)).astype(np.complex64)
 
     def whitened(samples: np.ndarray) -> np.ndarray:

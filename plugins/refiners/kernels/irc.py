@@ -5,7 +5,6 @@ import numpy as np
 from duidd.core import Params
 from duidd.core.air import layout
 from duidd.core.air.transmit import propagate
-from duidd.core.engines.kernels import qam
 from duidd.core.engines.kernels.batch import rows_of
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
@@ -71,7 +70,7 @@ def _of_pilots(
     block: Irc, seen: KernelObservation, y_pilots: np.ndarray, planes: np.ndarray, drowned: np.ndarray
 ) -> np.ndarray:
     link, pilots, batch, symbols = block.link, block.pilots, seen.batch, seen.estimate.grid[0]
-    weights, sent = block.to_pilot_times(symbols), pilots.sent().transpose(2, 0, 1)
+    weights, sent = block.to_pilot_times(symbols), link.transmitter.pilots.transpose(2, 0, 1)
     used = np.flatnonzero(weights.any(axis=0))
     h = _as_complex(
         planes[..., : symbols * link.subcarriers].reshape(*planes.shape[:4], symbols, -1)[:, :, :, :, used]
@@ -107,7 +106,7 @@ def _add_data(
     scatter: np.ndarray,
 ) -> None:
     link, used = block.link, block.pilots.carries_data.astype(np.float32)
-    mean, variance = qam.moments(Tape(), link, prior)
+    mean, variance = seen.moments(prior)
     excess = propagate(
         mean, planes, symbols * link.subcarriers, np.full(len(mean), -1, np.float32), seen.batch.y.copy()
     )
