@@ -47,7 +47,16 @@ def duidd_blocks() -> list[type[Block]]:
     from duidd.plugins.schedulers import parallel, serial
     from duidd.plugins.waveforms import spread
 
-    for kind in ("codes", "decoders", "detectors", "exchanges", "losses", "refiners", "schedulers"):
+    for kind in (
+        "codes",
+        "decoders",
+        "detectors",
+        "exchanges",
+        "losses",
+        "refiners",
+        "schedulers",
+        "waveforms",
+    ):
         importlib.import_module(f"{__name__}.{kind}.kernels.attached")
     return [
         *(lmmse.Lmmse, mmse_pic.MmsePic, loco_pic.LocoPic, mf_pic.MfPic, mf_pic.Genie, block_pic.BlockPic),

@@ -10,6 +10,7 @@ from duidd.core.air import layout
 from duidd.core.air.propagation import Propagation
 from duidd.core.air.samples import FROM_SOURCE_AXES, Samples, Transmission, Truth, on_grid
 from duidd.core.air.transmit import modulate, sent_grid, through
+from duidd.core.interfaces.block import kernel_of
 from duidd.core.interfaces.impairment import checked
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom
@@ -129,7 +130,7 @@ class Air:
     def impaired(self, grid: np.ndarray, random: FrameRandom) -> np.ndarray:
         """[frame, antenna, symbol, subcarrier] with its noise, behind the impairments."""
         for block in self._shape.impairments:
-            grid = checked(block, block.apply(grid, random), grid)
+            grid = checked(block, (kernel_of(block, "apply") or block.apply)(grid, random), grid)
         return grid
 
     def without_noise(

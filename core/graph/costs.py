@@ -69,7 +69,11 @@ class Bill:
 
     def __init__(self, stages: Sequence[Stage], link: Link) -> None:
         self._stages, self._shape = stages, link.shape
-        self._estimation = link.estimator.cost().operations
+        transmitter = link.shape.transmitter
+        once = link.estimator, *transmitter.distorting, *link.shape.impairments
+        self._estimation = sum(each.cost().operations for each in once)
+        self._one_way = sum(each.cost().operations for each in transmitter.linear)  # to elements, or back
+        self._on_air_bits = sum(each.cost().memory_bits or 0 for each in link.blocks_on_air)
         self._coherence_blocks = link.shape.resource_elements / link.shape.coherence  # in a frame
         self._items: list[_Item] = []
         paid: dict[str, float] = {}
@@ -86,11 +90,26 @@ class Bill:
                     paid |= self._items[-1].cost.shared
 
     def _item(self, stage: Stage, step: Step, paid: Mapping[str, float]) -> _Item:
-        cost = _over_maps(stage.decoders) if step is stage.decoder else _stated(step)
+        cost = (
+            _over_maps(stage.decoders) if step is stage.decoder else self._with_waveforms(step, _stated(step))
+        )
         blocks = self._shape.coherence / step.link.coherence  # more after a refiner that follows the symbols
         calls = stage.turns if step is stage.detector and not cost.all_turns else 1
         unpaid = sum(count - paid.get(name, 0) for name, count in cost.shared.items())
         return _Item(step, stage, cost, blocks * calls * cost.detector_mults, blocks * unpaid)
+
+    def _with_waveforms(self, step: Step, cost: Cost) -> Cost:
+        """What the link's waveforms add to a detector or a refiner, whatever its plugin."""
+        place, streams, symbols = step.place, step.link.users, step.link.coherence
+        if step.kind == "refiner":
+            return replace(cost, operations=cost.operations + self._one_way * (place.stage > 1))
+        if step.kind != "detector":
+            return cost
+        to_elements = (place.stage > 1) + 1 - 1 / place.turns if cost.all_turns else place.has_prior
+        mults = (1 + to_elements) * self._one_way * symbols / step.link.resource_elements
+        shrinking = {"distortion": 6 * streams**3 + 4 * streams**2 * (1 + symbols)}  # see `docs/costs.md`
+        shared = {**cost.shared, **shrinking} if self._shape.transmitter.distorting else cost.shared
+        return replace(cost, detector_mults=cost.detector_mults + mults, shared=shared)
 
     def operations(self, frames: Sequence[float], shares: Mapping[Step, float]) -> float:
         """Of a pass in which `frames[i]` reached stage i, and each step did the work of `shares` frames."""
@@ -132,7 +151,7 @@ class Bill:
         for item in self._items:
             largest[item.step.kind] = max(largest.get(item.step.kind, 0), item.cost.memory_bits or 0)
         front_end = real_values * (shape.antennas * sample_bits + shape.users * WORD_BITS)
-        return front_end + shape.users * shape.n * llr_bits + sum(largest.values())
+        return front_end + shape.users * shape.n * llr_bits + sum(largest.values()) + self._on_air_bits
 
 
 def _in_series(stage: Stage) -> int:

@@ -20,8 +20,11 @@ import numpy as np
 from duidd.core.graph.references import Copier, names_in_code
 from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.step import Parameter, Params, Step
+from duidd.core.support.errors import InputError
 from duidd.core.support.frameworks import import_torch, ops, written_in
 from duidd.core.support.lazy import Tensor, import_tensorflow
+from duidd.core.support.progress import log
+from duidd.core.support.seeding import seeded
 
 _TELLTALES = {"keras", "layers", "Variable", "training"}  # in the code of a step that may be a network
 
@@ -146,6 +149,21 @@ def held_by(step: Step, seed: int = 0) -> Held | None:
         return None
     holder, twins = vars(step)["_held"]
     return twins.get(seed) or twins.setdefault(seed, holder(step, seed))
+
+
+def rehearse(step: Step) -> None:
+    """Run a plugin's definition on a frame of zeros, to hear if it refuses its link."""
+    held = held_by(step)
+    with seeded(0), written_in(step.framework):
+        params = {
+            name: ops.constant(each._example(), ops.float32) for name, each in step.parameters().items()
+        }
+        try:
+            (held.step if held else step)._rehearse(params)
+        except InputError:
+            raise
+        except Exception as error:  # it is reported if the step really runs
+            log.debug("'%s' fails on zeros: %s", step.name, error)
 
 
 @contextlib.contextmanager

@@ -127,8 +127,9 @@ class _Builder:
         return refiner
 
     def _after_refiners(self, place: Place) -> Place:
-        coloured = "noise" in self._estimated or bool(self._shape.impairment_choices)
-        return replace(place, refined="channel" in self._estimated, coloured=coloured)
+        refined, of_noise = "channel" in self._estimated, "noise" in self._estimated
+        coloured = of_noise or bool(self._shape.impairment_choices)
+        return replace(place, refined=refined, coloured=coloured, noise_refined=of_noise)
 
     def _turns(self, scheduler: Scheduler | None) -> int:
         if scheduler is None:

@@ -36,6 +36,11 @@ class Block(ABC):
         """Options for `duidd plugins check`, if the defaults will not do. Files may go in `folder`."""
         return {}
 
+    @classmethod
+    def example_link(cls) -> dict[str, Any]:
+        """Scenario keys for `duidd plugins check`, if it needs more than a plain link, such as a waveform."""
+        return {}
+
 
 def is_plugin(block: Block) -> bool:
     """Whether it is not built in. Only then may it hold networks, or draw from a global generator."""

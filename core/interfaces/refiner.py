@@ -4,6 +4,7 @@ from abc import abstractmethod
 from typing import Any, ClassVar, Literal
 
 from duidd.core.interfaces.cost import Cost
+from duidd.core.interfaces.elements import elements_for, seen_as
 from duidd.core.interfaces.grid import ChannelEstimate, Grid, Refinement, blank_grid, blank_prior
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import LinkShape
@@ -47,4 +48,5 @@ class Refiner(Step):
 
     def _rehearse(self, params: Params) -> None:
         grid = blank_grid(self.link)
-        self.refine(grid, grid.first_estimate, blank_prior(self.link), params)
+        with seen_as(elements_for(self)):
+            self.refine(grid, grid.first_estimate, blank_prior(self.link), params)

@@ -50,6 +50,7 @@ class Place:
     discount: float = 1.0  # of a min-sum decoder's gradient through its checks, in each iteration
     refined: bool = False  # an earlier refiner has estimated the channel
     coloured: bool = False  # there is a noise covariance, from an earlier refiner or the impairments
+    noise_refined: bool = False  # an earlier refiner has estimated the noise
 
     @property
     def has_prior(self) -> bool:

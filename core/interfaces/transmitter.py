@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from duidd.core.interfaces.block import kernel_of
 from duidd.core.interfaces.grid import Bussgang
 from duidd.core.interfaces.impairment import checked, fitted
 from duidd.core.interfaces.pilots import PilotLayout
@@ -60,11 +61,12 @@ class Transmitter:
     def send(self, grid: np.ndarray, blocks: Sequence[Waveform] | None = None) -> np.ndarray:
         """Through `blocks`, by default all. It may work in place."""
         for block in self.blocks if blocks is None else blocks:
+            send = kernel_of(block, "send") or block.send
             if len(block.streams) == self._link.users:
-                grid = checked(block, block.send(grid), grid)
+                grid = checked(block, send(grid), grid)
             else:
                 own = grid.take(block.streams, axis=1)
-                grid[:, block.streams] = checked(block, block.send(own), own)
+                grid[:, block.streams] = checked(block, send(own), own)
         return grid
 
     def _probe(self) -> np.ndarray:

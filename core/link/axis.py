@@ -14,6 +14,7 @@ class Axis(NamedTuple):
     name: str = EBNO
     bits_db: float | None = 0.0  # a user's information bits on a data element; None if the users differ
     ceiling: float = math.inf  # a recording's own SNR: noise can be added to it, and not taken away
+    load: float | None = None  # all users' information bits over all of a frame's elements, pilots included
 
     @property
     def as_recorded(self) -> list[float] | None:

@@ -42,7 +42,7 @@ class ImpairmentModel:
     @functools.cached_property
     def is_scale_free(self) -> bool:
         """Whether it does the same to samples of any size."""
-        return all(np.allclose(each, each[0], 1e-2, 1e-6) for each in self.table[1])
+        return not self._blocks or all(np.allclose(each, each[0], 1e-2, 1e-6) for each in self.table[1])
 
     def _looked_up(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For the samples [frame, symbol, subcarrier, antenna]."""

@@ -40,7 +40,8 @@ class PaperLink(Link):
 
     @property
     def axis(self) -> Axis:
-        return Axis(EBNO, 10 * math.log10(self._info_bits_a_symbol))
+        load = sum(self.payloads) / (self.shape.symbols * self.shape.subcarriers)
+        return Axis(EBNO, 10 * math.log10(self._info_bits_a_symbol), load=load)
 
     def noise_variance(self, level: np.ndarray) -> np.ndarray:
         """N0 = 1 / (Eb/N0 · Q · R), with no overhead for pilots or prefix."""

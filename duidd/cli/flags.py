@@ -85,7 +85,11 @@ FLAGS = {
         str, "The receiver that a code or an estimator is tried with.", "--pattern"
     ),
     "name": Flag(str, "The plugin's name."),
-    "kind": Flag(str, "detector, decoder, exchange, refiner, scheduler, code, channel, estimator or loss."),
+    "kind": Flag(
+        str,
+        "detector, decoder, exchange, refiner, scheduler, code, waveform, channel, impairment, estimator "
+        "or loss.",
+    ),
     "folder": Flag(str, "Where to create the package."),
     "source": Flag(str, "A channel file, a preset or a scenario file."),
     "variable": Flag(str, "The array's name, if the file leaves doubt."),

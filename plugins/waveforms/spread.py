@@ -27,6 +27,8 @@ class Spread(core.Waveform):
                 "the waveform 'spread' needs whole symbols of data, so no data may share the DMRS symbols; "
                 "raise pusch.dmrs.num_cdm_groups_without_data"
             )
+        self.heard = np.ones(link.subcarriers, np.float32)  # an erased subcarrier has the precision 0
+        self.heard[list(link.dmrs.erased if link.dmrs else ())] = 0
 
     def send(self, grid: np.ndarray) -> np.ndarray:
         data = self.pilots.data_symbols
@@ -39,6 +41,7 @@ class Spread(core.Waveform):
     def to_symbols(
         self, estimate: Tensor, precision: Tensor, mean: Tensor, variance: Tensor
     ) -> tuple[Tensor, Tensor]:
+        precision = precision * ops.constant(self.heard[:, None])
         error = 1 / (1 + variance * precision)  # 1 − ν·w, without the cancellation
         weight = precision * error
         mean_weight = ops.reduce_mean(weight, 2, keepdims=True) + LEAST_WEIGHT

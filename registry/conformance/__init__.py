@@ -10,7 +10,7 @@ from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.catalog import Catalog
 from duidd.core.patterns.syntax import Word
 from duidd.core.support.errors import InputError
-from duidd.registry.conformance import formats, link_blocks, steps
+from duidd.registry.conformance import formats, link_blocks, on_air, steps
 from duidd.registry.conformance.subject import Breach, Subject
 from duidd.registry.declarations import idle_declarations
 
@@ -35,7 +35,7 @@ def check_block(
 
     `pattern` is the receiver for a block that is no step itself.
     """
-    checks = {**steps.CHECKS, **link_blocks.CHECKS, **formats.CHECKS}[block.kind]
+    checks = {**steps.CHECKS, **link_blocks.CHECKS, **on_air.CHECKS, **formats.CHECKS}[block.kind]
     checks = [*checks, *[declarations] * bool(idle_declarations(block))]
     results = []
     with tempfile.TemporaryDirectory() as folder:

@@ -31,7 +31,8 @@ _CROWD = 24  # frames; more than an engine gives a definition at once
 
 
 def shapes(subject: Subject) -> None:
-    for link, frames in ((subject.link(), 1), (subject.link(csi="ls", antennas=5), 3)):
+    estimated = {} if subject.link().shape.carries_pilots else {"csi": "ls"}
+    for link, frames in ((subject.link(), 1), (subject.link(**estimated, antennas=5), 3)):
         samples = draw(link, 5.0, frames=frames)
         for trial in trials(subject, link):
             try:

@@ -22,6 +22,7 @@ from duidd.core.link.link import Link
 from duidd.core.patterns.pattern import parse_pattern, resolve
 from duidd.core.patterns.syntax import Word
 from duidd.core.scenario.reading import make_scenario
+from duidd.core.scenario.scenario import CHAINS
 from duidd.core.support.errors import InputError
 from duidd.core.support.nests import map_present
 
@@ -32,7 +33,9 @@ _UPLINK = {
     "antennas": 4,
     "pusch": {"n_size_bwp": 1, "users": [{"dmrs": {"dmrs_port_set": [port]}} for port in (0, 2)]},
 }
-_TABLE = {"code": "code", "channel": "channel", "estimator": "csi"}
+_TABLE = {"code": "code", "channel": "channel", "estimator": "csi"} | {
+    kind: key for key, kind in CHAINS.items()
+}
 _METHOD = {
     "detector": "detect",
     "decoder": "decode",
@@ -41,6 +44,7 @@ _METHOD = {
     "code": "encode",
     "refiner": "refine",
     "scheduler": "priority",
+    "waveform": "to_symbols",
 }
 # Each holds the block in an early and in a late stage.
 _PATTERNS = {
@@ -88,10 +92,9 @@ class Subject:
         return self._links[str(changes)]
 
     def _new_link(self, changes: dict[str, Any]) -> Link:
+        table = {"csi": "ls" if self.block.kind == "refiner" else "perfect"} | self.block.example_link()
         if self.block.kind in _TABLE:
-            table: dict[str, Any] = {_TABLE[self.block.kind]: {"name": self.block.name, **self.options}}
-        else:
-            table = {"csi": "ls" if self.block.kind == "refiner" else "perfect"}
+            table[_TABLE[self.block.kind]] = {"name": self.block.name, **self.options}
         if self.on_uplink:
             return self._make(_UPLINK | table, changes)
         link = self._make(_LINK | table, changes)

@@ -41,7 +41,7 @@ class ReceiverLayer(keras.layers.Layer):
             )
         self._buffers = wiring.receiver.parameters.buffers
         self._generator = keras.random.SeedGenerator() if wiring.needs_seeds else None
-        self.supports_jit, self.built = not self._buffers, True
+        self.supports_jit, self.built = not (self._buffers or wiring.bench.link.shape.impairments), True
 
     def __call__(self, y: Any, h: Any, *others: Any, **named: Any) -> Tensor:
         """By name, since a functional model calls it again with the arguments that Keras has seen."""

@@ -118,7 +118,9 @@ class Wiring:
                 raise InputError(f"{name} has the shape {shape}, but the scenario needs {needed}")
 
     def near_unit_gain(self, inputs: Inputs) -> Inputs:
-        """As for a capture, each frame is scaled by a power of 16."""
+        """As for a capture, each frame is scaled by a power of 16, unless its level matters."""
+        if not self.bench.link.impairment_model.is_scale_free:
+            return inputs
         size = ops.maximum(ops.reduce_mean(ops.abs(ops.stop_gradient(inputs["h"])), [1, 2, 3, 4]), 1e-18)
         gain = 16 ** -ops.floor((ops.math.log(size) / np.log(2) + 3) / 4)
 

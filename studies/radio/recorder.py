@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -73,7 +74,7 @@ class Recorder:
         assert scenario.pusch
         self._cell, self._schedule, self._radio, self._seed = Cell(scenario, cache_dir), schedule, radio, seed
         self._first_number = scenario.pusch.users[0].carrier.slot_number
-        self._antennas = scenario.settings.antennas
+        self._antennas, self._is_impaired = scenario.settings.antennas, bool(scenario.impairments)
         self._n0 = np.array([10 ** (-snr_db / 10)], np.float32)
         self._description = f"Simulated by duidd: {scenario.name} at {snr_db:g} dB"
         self._to_resend: dict[int, np.ndarray] = {}  # by `Grant.block`
@@ -86,8 +87,8 @@ class Recorder:
     def _random(self, frame: int, use: int) -> FrameRandom:
         return FrameRandom(self._seed, Purpose.EVALUATE, frame, 1, use)
 
-    def _send(self, index: int, place: int, number: int, group: Group) -> np.ndarray:
-        """The group's part of the grid, with its interferers."""
+    def _send(self, index: int, place: int, number: int, group: Group, grid: np.ndarray) -> np.ndarray:
+        """The group's part of the `grid`, with its signal and its interferers, behind any impairments."""
         link = self._cell.link_for(group, layout_as_sent(users_of(group), number, False))
         frame = index * _GROUPS_A_SLOT + place
         bits, payloads = self._random(frame, Use.BITS), []
@@ -103,24 +104,31 @@ class Recorder:
         self.blocks += len(group)
         code_bits = link.encode(payloads, np.zeros((1, len(group)), int))[1]
         way = link.screen(self._seed, Purpose.EVALUATE, np.array([frame]))[0]
-        return np.asarray(
-            link.air.without_noise(code_bits, way, self._n0, self._random(frame, Use.INTERFERENCE))[0]
-        )
+        arriving = link.air.without_noise(code_bits, way, self._n0, self._random(frame, Use.INTERFERENCE))
+        return np.asarray(link.air.impaired(arriving + grid, self._random(frame, Use.PILOT_NOISE))[0])
+
+    def _noise(self, piece: int, *shape: int) -> np.ndarray:
+        return np.asarray(self._random(piece, Use.NOISE).complex_normal(*shape)[0] * self._n0[0] ** 0.5)
 
     def _waveform(self, slots: int) -> Iterator[np.ndarray]:
-        """[antenna, sample], a slot at a time, after the silence before the first."""
+        """[antenna, sample], a slot at a time, after the silence before the first.
+
+        Impairments act on the noise too, so with them it is added on the carrier's grid, and not in time.
+        """
         framing = self._radio.framing
-        length = round(framing.elapsed(0))
+        length, pieces = round(framing.elapsed(0)), itertools.count()
         for start in range(0, self._radio.start_sample, length):
-            yield np.zeros((self._antennas, min(length, self._radio.start_sample - start)), np.complex64)
+            yield self._noise(next(pieces), self._antennas, min(length, self._radio.start_sample - start))
         for index in range(slots):
             number = (self._first_number + index) % framing.slots_a_frame
             grid = np.zeros((self._antennas, 14, 12 * framing.width), np.complex64)
+            if self._is_impaired:
+                grid += self._noise(next(pieces), *grid.shape)
             for place, group in enumerate(self._schedule.at(index)):
-                grid[..., self._schedule.subcarriers(group[0].user)] += self._send(
-                    index, place, number, group
-                )
-            yield framing.modulate(grid, number)
+                own = self._schedule.subcarriers(group[0].user)
+                grid[..., own] = self._send(index, place, number, group, grid[..., own])
+            samples = framing.modulate(grid, number)
+            yield samples if self._is_impaired else samples + self._noise(next(pieces), *samples.shape)
 
     def write(self, files: Files, slots: int) -> None:
         radio, done, clipped = self._radio, 0, 0
@@ -133,10 +141,7 @@ class Recorder:
                 partial.open("wb") as file,
                 progress("recording", slots) as advance,
             ):
-                for piece, samples in enumerate(self._waveform(slots)):
-                    samples += (
-                        self._random(piece, Use.NOISE).complex_normal(*samples.shape)[0] * self._n0[0] ** 0.5
-                    )
+                for samples in self._waveform(slots):
                     samples *= phasors(
                         radio.frequency_offset_hz / radio.framing.rate * (done + np.arange(samples.shape[1]))
                     )

@@ -10,6 +10,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 from duidd.core.graph.costs import ReceiverCost
+from duidd.core.graph.held import rehearse
+from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.catalog import STEP_KINDS
 from duidd.core.interfaces.decoder import explaining_missing_graph
 from duidd.core.interfaces.refiner import Refiner
@@ -25,6 +27,7 @@ from duidd.studies.search.settings import Study
 from duidd.studies.setup.bench import Bench
 
 _OPTIONAL_KINDS = ("refiner", "scheduler")  # a pattern can do without them
+_REFINED = ("impairment", "distortion", "noise", "channel")  # in the order in which refiners stand
 
 
 class FrontEnd(NamedTuple):
@@ -44,7 +47,18 @@ class Candidate(NamedTuple):
     iterations: tuple[int, ...]
 
 
-def _variants(word: Word, link: Link, named: bool, saving: bool = False) -> list[StepSpec]:
+def _built(step: StepSpec, link: Link) -> Step:
+    """In a second stage. It raises an `InputError` if it refuses the link."""
+    shape = link.code.link if step.block.kind == "decoder" else link.shape
+    with explaining_missing_graph(step.block, link.code):
+        built = step.block(step.options, shape, Place(link.code, 2, step.iterations or 1))
+        built.parameters(), built.cost()
+    if shape.transmitter.linear and is_plugin(built):  # only its definition shows which helpers it uses
+        rehearse(built)
+    return built
+
+
+def _variants(word: Word, links: Sequence[Link], named: bool, saving: bool = False) -> list[StepSpec]:
     """The step with each combination of its searchable options that `word` leaves open."""
     block = cast(type[Step], installed().find(word.name, STEP_KINDS))
     if getattr(block, "oracle", False):
@@ -59,11 +73,10 @@ def _variants(word: Word, link: Link, named: bool, saving: bool = False) -> list
         options = dict(word.options) | dict(zip(free, values, strict=True))
         try:
             step = resolve(Word(word.name, count, options, 0), installed())
-            shape = link.code.link if block.kind == "decoder" else link.shape
-            with explaining_missing_graph(block, link.code):
-                built = block(step.options, shape, Place(link.code, 2, step.iterations or 1))
-                built.parameters(), built.cost()
-            idle = isinstance(built, Scheduler) and built.takes_turns and built.group >= len(link.payloads)
+            built, *_ = (_built(step, link) for link in links)
+            idle = (
+                isinstance(built, Scheduler) and built.takes_turns and built.group >= len(links[0].payloads)
+            )
             found += [] if idle and (found or not named) else [step]
         except InputError as error:  # options that exclude each other, or a link that the block refuses
             errors.append(error)
@@ -83,29 +96,31 @@ def offered_steps(study: Study, bench: Bench) -> list[StepSpec]:
     A study that names any blocks gets refiners and schedulers only by name. Otherwise a refiner is offered
     where what it estimates is not known to the receiver.
     """
-    named, link = named_words(study), bench.link
-    steps = [step for word in named for step in _variants(word, link, named=True)]
+    named, links = named_words(study), [each.link for each in bench.each]
+    steps = [step for word in named for step in _variants(word, links, named=True)]
     closed = {step.block.kind for step in steps} | set(_OPTIONAL_KINDS if named else ())
-    unknowns = {unknown for each in bench.each for unknown in each.link.unknowns}
+    unknowns = {unknown for link in links for unknown in link.unknowns}
     for block in cast(list[type[Step]], [block for block in installed() if block.kind in STEP_KINDS]):
         is_needless = issubclass(block, Refiner) and block.estimates not in unknowns
         if block.kind in closed or is_needless or getattr(block, "oracle", False):
             continue
         if block.searched_by_default:
             word = Word(block.name, None, {}, 0)
-            steps += _variants(word, link, named=False, saving=study.counts_word_lengths)
+            steps += _variants(word, links, named=False, saving=study.counts_word_lengths)
     if not any(step.block.kind == "decoder" for step in steps):
-        raise InputError(f"no installed decoder takes the code '{link.code.name}'; name one in `blocks`")
+        raise InputError(
+            f"no installed decoder takes the code '{bench.link.code.name}'; name one in `blocks`"
+        )
     return steps
 
 
 def _chains(refiners: Sequence[StepSpec]) -> list[tuple[StepSpec, ...]]:
-    """What may stand before a detector: up to one refiner of the noise, and then up to one of the channel."""
+    """What may stand before a detector: up to one refiner of each thing that is estimated."""
 
     def choices(estimates: str) -> list[tuple[StepSpec, ...]]:
         return [(), *((step,) for step in refiners if cast(Refiner, step.block).estimates == estimates)]
 
-    return [noise + channel for noise in choices("noise") for channel in choices("channel")]
+    return [sum(chain, ()) for chain in itertools.product(*map(choices, _REFINED))]
 
 
 def _spelled(choice: StepSpec | tuple[StepSpec, ...] | None) -> str:

@@ -107,6 +107,8 @@ class Point:
     residual_bler: float | None = None
     residual_bler_low: float | None = None
     residual_bler_high: float | None = None
+    # On the paper's link, the bits that all users deliver on a resource element, the pilots' included.
+    bits_per_element: float | None = None
 
     @property
     def at(self) -> float:
@@ -175,6 +177,7 @@ def summarize(
     low, high = bler_interval(counts, supply)
     clean = counts.block_errors == 0
     weight = max(counts.frames + counts.surplus, 1)  # dividing work by this takes the luck of the draw out
+    throughput = float(np.clip(np.sum(counts.deliveries[0] / counts.deliveries[1].clip(1)), 0, 1))
     return Point(
         ebno_db=axis.ebno(level),
         frames=counts.frames,
@@ -191,7 +194,8 @@ def summarize(
         mean_operations=counts.operations / weight,
         simulated_frames=counts.frames - counts.skipped,
         snr_db=axis.snr(level),
-        throughput=float(np.clip(np.sum(counts.deliveries[0] / counts.deliveries[1].clip(1)), 0, 1)),
+        throughput=throughput,
+        bits_per_element=axis.load and axis.load * throughput,
         axis=axis.name,
         groups=counts.groups.tolist(),
         **(_residual(counts) if harq else {}),

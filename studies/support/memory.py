@@ -26,6 +26,8 @@ def frame_bytes(receiver: Receiver, training: bool = False) -> int:
     if interferers := len(link.scenario.interferers):
         told = 0 if link.estimated else 8 * shape.antennas  # the covariance and its inverse
         floats += 4 * shape.resource_elements * shape.antennas * (interferers + told)
+    if link.blocks_on_air:  # the whole grid, and in training each stage's elements and samples
+        floats += 4 * shape.resource_elements * (shape.users + shape.antennas) * (stages if training else 1)
     floats += 4 * shape.subcarriers * shape.antennas**2 * any(step.place.coloured for step in receiver.steps)
     return 4 * floats
 

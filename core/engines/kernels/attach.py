@@ -11,8 +11,8 @@
 | `decode` | LLRs, the state or None, the parameters, a `Goal` | a `KernelDecoded` |
 | `loss` | as the definition, with the bits as bytes | each user's loss |
 
-LLRs are bit planes (`layout.py`). A code's `encode` has no gradient, so it takes no tape. A waveform's
-kernels treat all streams alike, since they are also given single ones.
+LLRs are bit planes (`layout.py`). `encode`, `send` and `apply` have no gradient, so their kernels take
+no tape. Those of `to_elements` and `to_symbols` are also given single streams.
 """
 
 from typing import NamedTuple
