@@ -36,7 +36,7 @@ class DataLakeFapi(Table):
         return any(name in first.cells for name in data_lake.OWN_COLUMNS)
 
     def rows(self) -> Iterable[LogRow]:
-        return data_lake.as_fapi(super().rows())
+        return data_lake.as_fapi(super().rows)
 
     @classmethod
     def example(cls, folder: Path) -> Path:

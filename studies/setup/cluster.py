@@ -17,6 +17,7 @@ from duidd.core.support.errors import DuiddError, InputError, require_range
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import LIBRARIES, OWN_CODE
 from duidd.registry.discovery import BY_CALL, Origin, installed
+from duidd.studies.radio.formats.opening import own_formats
 from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.scenarios import load_scenario
 from duidd.studies.support.secrets import scrubbed
@@ -76,6 +77,7 @@ def _moved(value: Any, places: dict[Path, Path]) -> Any:
 def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> PortableBench:
     link_blocks = bench.link_blocks
     blocks: list[type[Block]] = [*(type(block) for block in link_blocks), *steps]
+    blocks += own_formats() if any(each.scenario.recording for each in bench.each) else []
     origins = {block: installed().origins[block] for block in blocks}
     portable = PortableBench(
         [(each.scenario.name, each.scenario.describe()) for each in bench.each],

@@ -7,7 +7,7 @@ from typing import Any
 
 from duidd.core.scenario.overrides import tables_and_changes
 from duidd.core.scenario.reading import make_scenario
-from duidd.core.scenario.scenario import Scenario
+from duidd.core.scenario.scenario import FOLLOW_FROM_PUSCH, Scenario
 from duidd.core.support.errors import InputError, unknown
 from duidd.core.support.files.text import fold, read_toml, unique_keys
 from duidd.registry.discovery import installed
@@ -56,7 +56,7 @@ def load_scenario(
         path = locate(scenario, folder)
         name, scenario, folder = path.stem, read_toml(path), path.parent
     tables, changes = tables_and_changes(scenario, overrides)
-    if "pusch" not in tables and "recording" in tables | changes:
+    if tables.keys().isdisjoint(("pusch", *FOLLOW_FROM_PUSCH)) and "recording" in tables | changes:
         bare = make_scenario(name, {"pusch": {}, **scenario}, folder, overrides, installed())
         assert bare.recording
         assert bare.pusch

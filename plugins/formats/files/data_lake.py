@@ -1,26 +1,27 @@
 """The two tables of NVIDIA's Aerial Data Lake, as cuPHY-CP/data_lake/data_lake.cpp writes them."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from duidd.core import Grids, InputError, LogRow, Request, SlotTime
 from duidd.core.support.progress import log
-from duidd.plugins.formats.files.tables import ArrayColumn, parquet_columns, parquet_rows
+from duidd.plugins.formats.files.tables import ArrayColumn, is_parquet, parquet_columns, parquet_rows
 
 OWN_COLUMNS = ("TsTaiNs", "TsSwNs", "tbCrcFail")  # which FAPI itself does not have
 _SYMBOLS, _SUBCARRIERS = 14, 3276
 _DUMMY = "20000"  # the RNTI that is granted so that a radio which only listens is recorded
 
 
-def as_fapi(rows: Iterable[LogRow]) -> Iterator[LogRow]:
+def as_fapi(rows: Callable[[], Iterable[LogRow]]) -> Iterator[LogRow]:
     """Its `TransformPrecoding` is 1 where that is enabled, unlike FAPI's. Its `resourceAlloc` is always 0."""
     users: dict[str, set[str]] = defaultdict(set)
-    for row in (rows := list(rows)):
+    for row in rows():
         users[str(row.cells.get("CellId"))].add(str(row.cells.get("rnti")))
-    for line, cells in (row for row in rows if users[str(row.cells.get("CellId"))] != {_DUMMY}):
+    for line, cells in (row for row in rows() if users[str(row.cells.get("CellId"))] != {_DUMMY}):
         kept = {name: cell for name, cell in cells.items() if name not in ("resourceAlloc", "rbBitmap")}
         if "TransformPrecoding" in kept:
             kept["pusch.transform_precoding"] = kept.pop("TransformPrecoding")
@@ -36,10 +37,10 @@ class Fronthaul(Grids):
             raise InputError(
                 f"{path} holds every radio, so give it alone; --grants takes the table of grants"
             )
-        heard, declared = _rows_by_radio(path)
-        radios = request.radios or [request.cell if request.cell is not None else next(iter(heard), None)]
+        heard, declared = _rows_by_radio(path, request.log)
+        radios = request.radios or [request.cell if request.cell is not None else next(iter(heard))]
         if not set(radios) <= set(heard) or (len(heard) > 1 and not request.radios and request.cell is None):
-            listed = ", ".join(map(str, sorted(heard))) or "none"
+            listed = ", ".join(map(str, sorted(heard)))
             raise InputError(f"{path} has the radios {listed}; choose among them with --radios")
         common = set.intersection(*(set(heard[radio]) for radio in radios))
         self.times = [time for time in heard[radios[0]] if time in common]
@@ -57,16 +58,30 @@ class Fronthaul(Grids):
         return np.concatenate([radio.read(row)[: radio.antennas] for radio in self._radios])
 
 
-def _rows_by_radio(path: Path) -> tuple[dict[int | None, dict[SlotTime, int]], dict[int | None, int]]:
-    """The row of each radio's slots, and the antennas that it declares."""
-    for missing in sorted({"fhData", "SFN", "Slot"}.difference(parquet_columns(path)), reverse=True):
-        raise InputError(f"{path} is no table of samples, since it has no column '{missing}'")
-    heard, declared = defaultdict[int | None, dict[SlotTime, int]](dict), {}
+def _rows_by_radio(path: Path, grants: Path | None) -> tuple[dict[Any, dict[SlotTime, int]], dict[Any, int]]:
+    """The row of each radio's slots, and the antennas that it declares.
+
+    A table that was exported without its frames and slots takes those of the grants with the same time.
+    """
+    columns, named = set(parquet_columns(path)), dict[Any, Any]()
+    if "fhData" not in columns:
+        raise InputError(f"{path} is no table of samples, since it has no column 'fhData'")
+    if "Slot" not in columns and grants and is_parquet(grants):
+        rows = (cells for _, cells in parquet_rows(grants, ("pduData",)))
+        named = {
+            each["TsTaiNs"]: {key: each.get(key) for key in ("SFN", "Slot")}
+            for each in rows
+            if "TsTaiNs" in each
+        }
+    heard, declared = defaultdict[Any, dict[SlotTime, int]](dict), {}
     for line, cells in parquet_rows(path, ("fhData",)):
         radio, time = cells.get("CellId"), cells.get("TsTaiNs")
-        seconds = time / 1e9 if isinstance(time, int) else time
-        heard[radio].setdefault(SlotTime(cells["Slot"], cells["SFN"], seconds), line - 1)
-        declared[radio] = cells.get("nRxAnt") or 1
+        if (slot := named.get(time, cells)).get("Slot") is not None:
+            seconds = time / 1e9 if isinstance(time, int) else time
+            heard[radio].setdefault(SlotTime(slot["Slot"], slot.get("SFN"), seconds), line - 1)
+            declared[radio] = cells.get("nRxAnt") or 1
+    if not heard:
+        raise InputError(f"{path} has no row with a 'Slot', or with a 'TsTaiNs' that the grants have too")
     return heard, declared
 
 

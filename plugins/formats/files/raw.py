@@ -69,7 +69,9 @@ def asked_datatype(request: Request) -> Datatype | None:
 def antennas_in_each(request: Request) -> int:
     """For files that do not state them."""
     if not request.antennas:
-        raise InputError(f"{request.paths[0]} does not state its cell; name a scenario before it")
+        raise InputError(
+            f"{request.paths[0]} does not state the cell; it needs a scenario with a [pusch] table"
+        )
     if request.antennas % len(request.paths):
         raise InputError(
             f"{len(request.paths)} files cannot hold the scenario's {request.antennas} antennas in equal "

@@ -84,7 +84,7 @@ class GridDump(Grids):
                 dumps.append(entry)
         if not (width := request.resource_blocks or max(widths)):
             raise InputError(
-                f"{request.log} is not at the debug level, so it lacks the cell; name a scenario first"
+                f"{request.log} is not at the debug level, so it needs a scenario with a [pusch] table"
             )
         sectors = _by_sector(dumps, request)
         with reading(path):

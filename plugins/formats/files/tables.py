@@ -74,13 +74,14 @@ def parquet_columns(path: Path) -> list[str]:
 
 
 def parquet_rows(path: Path, large: tuple[str, ...]) -> Iterator[LogRow]:
-    """A cell of the `large` columns is a function that reads it. Times are in seconds."""
+    """An array in the `large` columns is a function that reads it. Times are in seconds."""
     import pyarrow
 
     file, line = _parquet(path), 0
-    deferred = {name: ArrayColumn(path, name) for name in file.schema_arrow.names if name in large}
+    is_text = {each.name: "string" in str(each.type) for each in file.schema_arrow}
+    deferred = {name: ArrayColumn(path, name) for name in large if not is_text.get(name, True)}
     with reading(path):
-        for batch in file.iter_batches(4096, columns=[n for n in file.schema_arrow.names if n not in large]):
+        for batch in file.iter_batches(4096, columns=[name for name in is_text if name not in deferred]):
             columns = [
                 (each.to_numpy(zero_copy_only=False) - np.datetime64(0, "s")) / np.timedelta64(1, "s")
                 if pyarrow.types.is_timestamp(each.type)

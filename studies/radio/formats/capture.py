@@ -9,6 +9,7 @@ import numpy as np
 from duidd.core.air.samples import Samples
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.shape import LinkShape
+from duidd.core.link.impairments import ImpairmentModel
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.named_arrays import named_arrays, require_memory, shaped
 
@@ -60,10 +61,15 @@ def read_capture(source: Path | Mapping[str, Any], receiver: Receiver) -> Captur
 
 
 def samples_in(capture: Capture, rows: slice, link: LinkShape) -> Samples:
-    """A frame far from unit gain is brought near it, by a power of two so that no digit changes."""
+    """A frame far from unit gain is brought near it, by a power of two so that no digit changes.
+
+    That is left undone if the link has an impairment that depends on the level.
+    """
     h = capture.h[rows].astype(complex)
     h = h if h.ndim == 5 else h[:, None]
     scale = np.ldexp(1.0, -4 * ((np.frexp(np.abs(h).mean(axis=(1, 2, 3, 4)))[1] + 2) // 4))
+    if link.impairments and not ImpairmentModel(link.impairments).is_scale_free:
+        scale = np.ones_like(scale)
 
     def scaled(values: Any, dtype: type, power: int = 1) -> Any:
         return None if values is None else (values[rows].T * scale**power).T.astype(dtype, order="C")

@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.recording import Grids, RecordingFormat, Request, TimeSamples
 from duidd.core.scenario.scenario import Recording, Scenario
 from duidd.core.support.errors import InputError
@@ -24,6 +25,16 @@ def recording_format(request: Request) -> RecordingFormat:
         cast(type[RecordingFormat], each) for each in reversed(list(installed())) if each.kind == "recording"
     )
     return next(each for block in blocks if (each := block(request)).recognises(request.paths[0]))
+
+
+def own_formats() -> list[type[Block]]:
+    """Those that are not built in. Any of them may be the one that reads a recording."""
+    origins = installed().origins.items()
+    return [block for block, origin in origins if block.kind in ("recording", "log") and origin.code]
+
+
+def formats_stamp() -> list[str]:
+    return [installed().origins[block].code for block in own_formats()]
 
 
 def _open(source: Source, keys: Recording, **of_the_cell: Any) -> tuple[TimeSamples | Grids, Log | None]:
@@ -67,13 +78,13 @@ def open_recording(
         symbols=user.symbols,
         layers=shape.users if is_told else None,
     )
-    if isinstance(opened, TimeSamples):
-        return opened, Schedule(scenario, given)
-    for stated in (opened.spacing_hz, given and given.spacing_hz):
+    for stated in (getattr(opened, "spacing_hz", None), given and given.spacing_hz):
         if stated and stated != shape.subcarrier_spacing_hz:
             raise InputError(
                 f"{opened.name} has a spacing of {stated / 1e3:g} kHz; set subcarrier_spacing_hz"
             )
+    if isinstance(opened, TimeSamples):
+        return opened, Schedule(scenario, given)
     times, slots_a_frame = opened.times or (), round(shape.subcarrier_spacing_hz / 1500)
     if not np.isin([time.number for time in times], range(slots_a_frame)).all():
         raise InputError(f"{opened.name}: 'slot' must hold whole numbers from 0 to {slots_a_frame - 1}")
@@ -115,9 +126,10 @@ def stated_cell(keys: Recording, width: int | None, has_own_dmrs: bool) -> dict[
     width = grids.subcarriers // 12 if grids else width or (given and given.width)
     symbols = given and given.rows[0].get("dmrs.symbols")
     if not (given and width and (symbols or has_own_dmrs)):
-        lacking = "its grants (--grants)" if not given else "its width" if not width else "its DMRS symbols"
+        lacking = "the DMRS symbols" if given and width else "its width" if given else "grants (--grants)"
         raise InputError(
-            f"{opened.name} does not state its cell without {lacking}; or name a scenario before it"
+            f"{opened.name} does not state the cell, for lack of {lacking}; it needs a scenario with a "
+            "[pusch] table"
         )
     spacing_hz = (grids and grids.spacing_hz) or given.spacing_hz
     if not spacing_hz:

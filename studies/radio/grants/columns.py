@@ -26,6 +26,7 @@ _TRUTH = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _NOT_STORED = ("-1", "-1.0", "na", "n/a", "nan", "none", "null", "nullopt", "\\n")
 _MODULATIONS = {"pi2bpsk": 1, "bpsk": 1, "qpsk": 2, "4qam": 2}
 _MODULATIONS |= {form.format(2**bits): bits for bits in (4, 6, 8) for form in ("{}qam", "qam{}")}
+_PAYLOADS = ("payload", "pdudata")
 _LOWEST_TENTHS = (300, 400, 500, 640, 780, 990)  # FAPI's rates below 1,024, which no table has in 1,024ths
 
 
@@ -100,7 +101,8 @@ def _code_rate(text: str) -> Cells:
 
 def _fapi_table(text: str) -> Cells:
     """The last two are those of transform precoding."""
-    return _choice("tb.mcs_table", (1, 2, 3, 1, 3))(text)
+    table = _choice("tb.mcs_table", (1, 2, 3, 1, 3))(text)
+    return table | {"transform_precoding": True} if _whole(text, 4) > 2 else table
 
 
 def _parts(text: str) -> Cells:
@@ -219,7 +221,7 @@ _OTHERS: dict[str, Reader] = {
     "crc": _crc,
     "crcok": _choice("crc_ok", (False, True)),
     "crcfail tbcrcfail tbcrcstatus": _choice("crc_ok", (True, False)),
-    "payload pdudata": _payload,
+    " ".join(_PAYLOADS): _payload,
 }
 _OTHERS = {name: reader for names, reader in _OTHERS.items() for name in names.split()}
 # In a table with these, FAPI's names are written with underscores, and two of them look like this manual's.
@@ -229,6 +231,7 @@ _LOOKALIKES = ("mcs_table", "transform_precoding")
 
 class Header(NamedTuple):
     readers: dict[str, Reader]  # by the column's name, this manual's last so that they count
+    payloads: list[str]  # those among them whose cells need not be text
     passed_over: list[str]
     is_foreign: bool  # some column has a base station's name
 
@@ -259,4 +262,5 @@ def header_of(names: tuple[str, ...], where: str) -> Header:
             raise InputError(f"{where}, in the header: {unknown('column', name, _OWN)}")
     readers = others | {name: _OWN[key] for key, name in own.items()}
     remembering = {name: functools.lru_cache(maxsize=256)(reader) for name, reader in readers.items()}
-    return Header(remembering, passed_over, bool(others))
+    payloads = [name for name in others if re.sub(r"[\W_]", "", folded[name]) in _PAYLOADS]
+    return Header(remembering, payloads, passed_over, bool(others))

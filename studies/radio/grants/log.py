@@ -48,10 +48,12 @@ _OF_A_ROW = ("frame", "seconds", "cell", "harq_process", "new_data", "ndi", "crc
 
 @dataclass
 class Log:
-    """Attributes:
-    cell, spacing_hz, width: What it states of the cell. The width is in resource blocks.
-    is_foreign: Some of its columns have a base station's names, so its rows are in the order of time.
-    notes: The lines that each remark is about.
+    """The grants of one cell.
+
+    Attributes:
+        cell, spacing_hz, width: What it states of the cell. The width is in resource blocks.
+        is_foreign: Some of its columns have a base station's names, so its rows are in the order of time.
+        notes: The lines that each remark is about.
     """
 
     path: Path
@@ -122,7 +124,7 @@ def _translated(values: Any, header: Header, where: str) -> Cells:
     cells: Cells = {}
     for name, reader in header.readers.items():
         value = values[name]
-        if isinstance(value, bytes) or callable(value):
+        if name in header.payloads and (isinstance(value, bytes) or callable(value)):
             cells["payload"] = value
         elif text := _as_text(value):
             try:
@@ -133,6 +135,8 @@ def _translated(values: Any, header: Header, where: str) -> Cells:
 
 
 def _as_text(value: Any) -> str:
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
     if isinstance(value, list | tuple | np.ndarray):
         return f"[{' '.join(map(str, value))}]" * (len(value) > 0)
     return "" if value is None or value != value else str(value).strip()

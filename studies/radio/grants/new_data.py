@@ -5,13 +5,12 @@ from collections.abc import Hashable, Sequence
 from duidd.studies.radio.grants.log import Row
 
 
-def new_blocks(rows: Sequence[Row], processes: Sequence[Hashable]) -> list[bool]:
-    """Of `rows` in the order of time, with the HARQ process of each.
+def new_blocks(rows: Sequence[Row], processes: Sequence[Hashable], at_start: Sequence[bool]) -> list[bool]:
+    """Of `rows` in the order of time, with each one's HARQ process and whether it looks like a new block.
 
     A flag is 1 for a new block, or it toggles for one. That reading counts which more often has a new block
-    where the redundancy version is 0. With no flag, those are the new blocks.
+    where it looks like one. With no flag, those are the new blocks.
     """
-    at_start = [not row.get("rv") for row in rows]
     flags = [row.ndi if row.new_data is None else row.new_data for row in rows]
     as_stated, as_toggling, latest = [], [], dict[Hashable, int]()
     for flag, process, is_at_start in zip(flags, processes, at_start, strict=True):

@@ -20,7 +20,7 @@ from duidd.core.support.progress import log
 from duidd.studies.radio.grants.counting import FRAMES, count_slots, unwrapped
 from duidd.studies.radio.grants.log import Keys, Log, Row
 from duidd.studies.radio.grants.new_data import new_blocks
-from duidd.studies.radio.grants.users import as_table, bits_in_tbs, user_of, usual_payload
+from duidd.studies.radio.grants.users import as_table, bits_in_tbs, has_reserved_mcs, user_of, usual_payload
 
 
 @dataclass(eq=False, slots=True)
@@ -217,7 +217,11 @@ class _Grants:
         rows = list(itertools.chain(*slots))
         places = [(column, self._like(row, column)) for own in slots for column, row in enumerate(own)]
         processes = list(itertools.chain(*map(self._processes, slots)))
-        are_new = new_blocks(rows, processes)
+        at_start = [
+            not (row.get("rv") or has_reserved_mcs(row, self._users[like]))
+            for row, (_, like) in zip(rows, places, strict=True)
+        ]
+        are_new = new_blocks(rows, processes, at_start)
         grants = [self._grant(*each, each[0].keys) for each in zip(rows, places, are_new, strict=True)]
         if sized := [grant for grant in grants if grant.row and grant.row.get("tbs")]:
             grants = self._with_sizes(grants, sized)

@@ -11,7 +11,7 @@ from duidd.core.nr.mcs import block_size, mcs_table
 from duidd.core.nr.transport import Payload
 from duidd.core.support.errors import InputError
 from duidd.core.support.options import validate
-from duidd.studies.radio.grants.log import Keys
+from duidd.studies.radio.grants.log import Keys, Row
 
 usual_payload = functools.lru_cache(maxsize=1024)(payload_of)
 _NO_KEYS = ("modulation", "code_rate", "tb_bits", "tbs", "first_symbol", "symbol_count", "pusch_identity")
@@ -31,6 +31,8 @@ def user_of(keys: Keys, is_new: bool, table: dict[str, Any], where: str) -> tupl
     """
     cells = dict(keys)
     table = _with_layers(_with_keys(table, cells), cells)
+    if cells.get("modulation") == 1:
+        table = merged(table, {"tb": {"pi2bpsk": True}})
     stated_index = table["tb"]["mcs_index"]
     user = validate(User, merged(table, {"tb": {"mcs_index": 0}}), where)
     if user.transform_precoding and "pusch_identity" in cells:
@@ -71,6 +73,13 @@ def _with_layers(table: dict[str, Any], cells: dict[str, Any]) -> dict[str, Any]
     return {key: value for key, value in table.items() if key != "num_antenna_ports" or key in cells}
 
 
+def has_reserved_mcs(row: Row, like: User) -> bool:
+    """Only a retransmission can. `like` has the keys that the row leaves out."""
+    table, index = str(row.get("tb.mcs_table", like.tb.mcs_table)), str(row.get("tb.mcs_index"))
+    is_short = table == "2" or row.get("transform_precoding", like.transform_precoding) in (True, "1")
+    return index in ("29", "30", "31") or (index == "28" and is_short)
+
+
 def _unreserved(user: User, index: str) -> Any:
     """A retransmission may name only its modulation, by the indices beyond the table's last."""
     modulations = [bits for bits, _ in user.mcs_rows]
@@ -96,17 +105,18 @@ def _nearest_mcs(user: User, cells: dict[str, Any], index: Any, is_new: bool, wh
             return round(abs(other - (rate or own[1] or 0)) / _SAME_RATE / 2)
         return abs(_size_at(user, bits, other) - size)
 
-    pi2bpsk = bits == 1 or user.tb.pi2bpsk
     candidates = [
         (distance(other), table != user.tb.mcs_table, table, number)
         for table in (1, 2, 3)
-        for number, (its_bits, other) in enumerate(mcs_table(table, user.transform_precoding, pi2bpsk))
+        for number, (its_bits, other) in enumerate(
+            mcs_table(table, user.transform_precoding, user.tb.pi2bpsk)
+        )
         if its_bits == bits
     ]
     if not candidates:
         raise InputError(f"{where}: state the modulation; π/2-BPSK needs transform_precoding")
     *_, table, number = min(candidates)
-    return {"mcs_table": table, "mcs_index": number, "pi2bpsk": pi2bpsk}
+    return {"mcs_table": table, "mcs_index": number}
 
 
 def bits_in_tbs(sizes: Sequence[int], users: Sequence[User], have_mcs: bool) -> int:
