@@ -120,7 +120,7 @@ class Pass(Generic[Llrs]):
         prior = self._engine.prior(self._mode.bind(stage.exchange), history)
         if words := stage.fixed_point:
             prior = self._round(stage, prior, words.posterior_bits)
-        return self._zero_on_pilots(self._observer.prior(self._engine, stage, prior))
+        return self._zero_in_gaps(self._observer.prior(self._engine, stage, prior))
 
     def _genie_prior(self) -> Llrs:
         if self._samples.code_bits is None:
@@ -128,11 +128,11 @@ class Pass(Generic[Llrs]):
                 "this pattern has a detector that is told the transmitted bits; it can only be simulated"
             )
         signs = 2 * self._samples.code_bits.astype(np.float32) - 1
-        return self._zero_on_pilots(self._engine.load(signs * _CERTAIN_LLR))
+        return self._zero_in_gaps(self._engine.load(signs * _CERTAIN_LLR))
 
-    def _zero_on_pilots(self, llr: Llrs) -> Llrs:
-        """A DMRS symbol that also carries data has elements which hold no coded bit."""
-        return self._engine.masked(llr, self._link.carries_bit) if self._link.pilots_among_data else llr
+    def _zero_in_gaps(self, llr: Llrs) -> Llrs:
+        """No decoder knows of the elements that hold no coded bit."""
+        return self._engine.masked(llr, self._link.carries_bit) if self._link.has_gaps else llr
 
     # The steps
 

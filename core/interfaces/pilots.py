@@ -40,6 +40,11 @@ class PilotLayout:
         """bool [data symbol, subcarrier]."""
         return np.ones((len(self.data_symbols), self._link.subcarriers), bool)
 
+    @property
+    def decodable(self) -> np.ndarray:
+        """bool [data symbol, subcarrier]: where the decoders can come to know what every stream has sent."""
+        return self.carries_data
+
     def separate(self, y_pilots: np.ndarray) -> np.ndarray:
         """What estimators get: `[:, :, slots(user), subcarriers(user)]` is a channel times `value`."""
         return y_pilots

@@ -137,13 +137,13 @@ class Link(ABC):
 
     @functools.cached_property
     def carries_bit(self) -> np.ndarray:
-        """bool [stream, n]: false on pilots, and for the bits that a stream's modulation lacks."""
+        """bool [stream, n]: false in the gaps, and for the bits that a stream's modulation lacks."""
         return np.concatenate([each.carries_bit for each in self.maps])
 
     @functools.cached_property
-    def pilots_among_data(self) -> bool:
-        """Whether a data symbol also holds pilots."""
-        return not self.pilots.carries_data.all()
+    def has_gaps(self) -> bool:
+        """Whether a stream has elements with no coded bit: pilots, control information or erased ones."""
+        return not self.carries_bit[:, :: self.shape.bits_per_symbol].all()
 
     @functools.cached_property
     def served_by(self) -> list[np.ndarray]:

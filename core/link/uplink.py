@@ -24,7 +24,6 @@ from duidd.core.nr.dmrs import DmrsLayout
 from duidd.core.nr.mcs import block_size, limited_buffer_size
 from duidd.core.nr.transport import Payload
 from duidd.core.scenario.scenario import Scenario
-from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
 
 _DRAWS_A_CODEWORD = 3  # at most: one for each part of its control information
@@ -49,6 +48,11 @@ def payload_of(user: User) -> Payload:
     return Payload(size, rate, limit)
 
 
+def _is_spread(shape: LinkShape, streams: range) -> bool:
+    """Whether a linear waveform stands between these streams' symbols and their elements."""
+    return any(streams.start in block.streams for block in shape.transmitter.linear)
+
+
 class PuschLink(Link):
     """A layer's share of its user's power is part of the channel."""
 
@@ -63,8 +67,6 @@ class PuschLink(Link):
     ) -> None:
         """A recording states its own `dmrs`, and for each user the payload that is being `resent`, if any."""
         assert scenario.pusch
-        if any(user.transform_precoding for user in scenario.pusch.users):
-            raise InputError("transform_precoding needs a waveform that spreads, and there is none")
         self.users = scenario.pusch.users
         self.transmissions = len(self.users[0].rv_sequence)
         shape = scenario.shape(cache_dir)
@@ -74,18 +76,28 @@ class PuschLink(Link):
             shape = replace(shape, dmrs=dmrs, time_varying=dmrs.moving)
         elif any(user.precoding == "codebook" for user in self.users):
             log.info("a precoder is part of each layer's channel here, so 'tpmi' changes nothing")
+        layers = [user.num_layers for user in self.users]
+        ends = np.cumsum(layers).tolist()
+        self._streams = [range(end - count, end) for end, count in zip(ends, layers, strict=True)]
         build = functools.partial(mother_code, scenario.code.block)
         self._codewords = [
             Codeword(user, shape, earlier or payload_of(user), build, whole=bool(earlier))
             for user, earlier in zip(self.users, resent or [None] * len(self.users), strict=True)
         ]
-        if control := np.flatnonzero(np.any([each.reached for each in self._codewords], axis=0)).tobytes():
-            shape = replace(shape, dmrs=replace(shape.dmrs, control=control))
-        layers = [user.num_layers for user in self.users]
-        ends = np.cumsum(layers).tolist()
-        self._streams = [range(end - count, end) for end, count in zip(ends, layers, strict=True)]
+        if any(each.holds_control.any() for each in self._codewords):
+            shape = replace(
+                shape, dmrs=replace(shape.dmrs, control=self._reached_by_control(shape).tobytes())
+            )
         amplitudes = [(10 ** (user.power_db / 10) / user.num_layers) ** 0.5 for user in self.users]
         super().__init__(scenario, shape, self._senders(scenario), np.repeat(amplitudes, layers))
+
+    def _reached_by_control(self, shape: LinkShape) -> np.ndarray:
+        """The indices of the data elements that depend on any user's control information."""
+        reached = np.zeros((shape.data_symbols, shape.subcarriers), bool)
+        for codeword, streams in zip(self._codewords, self._streams, strict=True):
+            own = codeword.holds_control
+            reached |= own.any(axis=1, keepdims=True) if _is_spread(shape, streams) else own
+        return np.flatnonzero(reached)
 
     def _senders(self, scenario: Scenario) -> list[Sender]:
         """Users with no channel of their own share the scenario's."""
@@ -102,20 +114,15 @@ class PuschLink(Link):
             RateMatchedMap(range(user, user + 1), streams, each.block.code, each.places, each.signs)
             for user, (each, streams) in enumerate(zip(self._codewords, self._streams, strict=True))
         ]
-        return list(map(self._as_heard, self.users, self._sending))
+        return list(map(self._as_heard, self._sending))
 
-    def _as_heard(self, user: User, sending: RateMatchedMap) -> RateMatchedMap:
-        """Bits on a DC subcarrier are sent, but erased. Under transform precoding no bit lies on just one."""
+    def _as_heard(self, sending: RateMatchedMap) -> RateMatchedMap:
+        """Bits on a DC subcarrier are sent, but erased. A waveform that spreads them erases it itself."""
         shape = self.shape
-        if user.transform_precoding or not shape.dmrs.erased:
+        if not shape.dmrs.erased or _is_spread(shape, sending.streams):
             return sending
         heard = ~np.isin(np.arange(shape.n) // shape.bits_per_symbol % shape.subcarriers, shape.dmrs.erased)
         return replace(sending, places=np.where(heard, sending.places, -1), signs=sending.signs * heard)
-
-    @functools.cached_property
-    def pilots_among_data(self) -> bool:
-        """Control information and erased elements count as pilots do: they hold no coded bit."""
-        return not self.carries_bit[:, :: self.shape.bits_per_symbol].all()
 
     @property
     def payloads(self) -> Sequence[int]:

@@ -19,7 +19,7 @@ class Codeword:
         block: The transport block, rate-matched around the control information.
         places: int32 [redundancy version, layer, n]: each bit's place in the code blocks; −1 if it has none.
         signs: float32 [layer, n]: −1 where the bit is sent inverted, and 0 where it has no place.
-        reached: bool [data symbol, subcarrier]: the elements that depend on its control information.
+        holds_control: bool [data symbol, subcarrier]: its symbols that are control information.
     """
 
     def __init__(self, user: User, shape: LinkShape, payload: Payload, build: BuildCode, whole: bool) -> None:
@@ -47,9 +47,7 @@ class Codeword:
         self._is_control = (positions >= 0) & (self.places[0] < 0)
         self._control_order = control.searchsorted(positions[self._is_control])
         self._control_sequence, self._control_inverted = sequence[control], inverted[self._is_control]
-        self.reached = self._is_control[0, :: shape.bits_per_symbol].reshape(-1, shape.subcarriers)
-        if user.transform_precoding:
-            self.reached = self.reached | self.reached.any(axis=1, keepdims=True)
+        self.holds_control = self._is_control[0, :: shape.bits_per_symbol].reshape(-1, shape.subcarriers)
 
     def add_control(self, sent: np.ndarray, random: FrameRandom) -> None:
         """Writes random control information into the layers' bits `sent`, [frame, layer, n]."""

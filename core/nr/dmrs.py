@@ -69,7 +69,7 @@ class DmrsLayout(PilotLayout):
 
     @functools.cached_property
     def decodable(self) -> np.ndarray:
-        """[data symbol, subcarrier]: where the decoders can come to know what every stream has sent."""
+        """Not the elements of control information, nor the erased ones."""
         known = self.carries_data.copy()
         known.flat[np.frombuffer(self.control, np.intp)] = known[:, self.erased] = False
         return known

@@ -19,6 +19,7 @@ from duidd.core.scenario.overrides import (
 from duidd.core.scenario.scenario import (
     CHAINS,
     FOLLOW_FROM_PUSCH,
+    PRECODER,
     TABLES,
     AnyChannel,
     Choice,
@@ -74,7 +75,8 @@ def make_scenario(
 
     plugins = choose("code", *code), choose("channel", *channel), choose("csi", *csi)
     others = user_channels, tuple(interferers), recording, waveform, user_waveforms, impairments
-    scenario = Scenario(name, settings, *plugins, pusch, *others)
+    precoder = chain("waveform", PRECODER, {}) if pusch else ()
+    scenario = Scenario(name, settings, *plugins, pusch, *others, precoder)
     require_possible(scenario)
     return scenario
 

@@ -19,6 +19,7 @@ from duidd.core.support.files.text import fold
 from duidd.core.support.options import FilePath, Options, Span
 
 TABLES = {"code": ("code", "nr"), "channel": ("channel", "rayleigh"), "csi": ("estimator", "perfect")}
+PRECODER = "spread"
 CHAINS = {"waveform": "waveform", "impairments": "impairment"}  # lists of plugins, and their kind
 FOLLOW_FROM_PUSCH = ("users", "bits_per_symbol", "subcarriers", "data_symbols", "code")
 _MODULATIONS = {"qpsk": 2} | {form.format(2**q): q for q in (2, 4, 6, 8) for form in ("{}qam", "qam{}")}
@@ -179,9 +180,12 @@ class Scenario:
     waveform: tuple[Choice, ...] = ()
     user_waveforms: Mapping[int, tuple[Choice, ...]] = field(default_factory=dict)  # as `user_channels`
     impairments: tuple[Choice, ...] = ()
+    precoder: tuple[Choice, ...] = ()  # the waveform of the users, or the grants, with `transform_precoding`
 
     def waveform_of(self, user: int) -> tuple[Choice, ...]:
-        return self.user_waveforms.get(user, self.waveform)
+        stated = self.user_waveforms.get(user, self.waveform)
+        needed = self.precoder if self.pusch and self.pusch.users[user].transform_precoding else ()
+        return *(each for each in needed if each not in stated), *stated
 
     @property
     def on_air(self) -> list[Choice]:

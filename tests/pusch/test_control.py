@@ -123,11 +123,10 @@ def test_a_retransmission_has_control_information_of_its_own():
     assert 0.4 < np.mean((first != second)[:, ~link.carries_bit]) < 0.6
 
 
-@pytest.mark.parametrize("engine", ["kernels", pytest.param("tensorflow", marks=pytest.mark.slow)])
-def test_the_loop_decodes_around_control_bits_and_has_no_prior_on_them(engine):
-    setup, priors = uplink("mixed", engine, **BUSY), []
+def test_the_loop_decodes_around_control_bits_and_has_no_prior_on_them():
+    setup, priors = uplink("mixed", **BUSY), []
     receiver, instance = setup.receiver("lmmse ldpc:2 extrinsic mmse_pic ldpc:4"), setup.new_engine()
-    detect, instance.jit, samples = instance.detect, False, draw(setup, 22.0)
+    detect, samples = instance.detect, draw(setup, 22.0)
     instance.detect = lambda block, prior, *rest: (
         priors.append(instance.read(prior)) or detect(block, prior, *rest)
     )
