@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -100,16 +101,31 @@ class Air:
     def _sent_apart(self, code_bits: np.ndarray) -> tuple[Callable[[], np.ndarray], np.ndarray]:
         """`Transmission.elements`, and the pilots [frame or 1, stream, pilot symbol, subcarrier]."""
         shape, pilots = self._shape, self._pilots
-        if not shape.waveforms:
-            return functools.partial(modulate, code_bits, shape), self._plain_pilots
+        if self._data_kernels is not None:
+            return functools.partial(self._data_alone, code_bits, self._data_kernels), self._sent_pilots
         grid = sent_grid(code_bits, shape)
         data = grid.take(pilots.data_symbols, axis=2).reshape(*grid.shape[:2], -1)
         planes = functools.partial(layout.complex_planes, data, arrays.padded(shape.resource_elements))
         return planes, grid.take(pilots.pilot_symbols, axis=2)
 
     @functools.cached_property
-    def _plain_pilots(self) -> np.ndarray:
-        return self._pilots.sent().transpose(2, 0, 1)[None]
+    def _data_kernels(self) -> list[Any] | None:
+        """Each waveform's, if all have one and serve every stream."""
+        blocks = self._shape.waveforms
+        kernels = [
+            len(each.streams) == self._shape.users and kernel_of(each, "send", "_data") for each in blocks
+        ]
+        return kernels if all(kernels) else None
+
+    def _data_alone(self, code_bits: np.ndarray, kernels: list[Any]) -> np.ndarray:
+        return functools.reduce(lambda planes, send: send(planes), kernels, modulate(code_bits, self._shape))
+
+    @functools.cached_property
+    def _sent_pilots(self) -> np.ndarray:
+        shape = self._shape
+        return sent_grid(np.zeros((1, shape.users, shape.n), np.uint8), shape).take(
+            self._pilots.pilot_symbols, axis=2
+        )
 
     def _pilots_alone(
         self, h: np.ndarray, sent: np.ndarray, n0: np.ndarray, random: FrameRandom

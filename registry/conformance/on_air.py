@@ -124,8 +124,14 @@ def bussgang(subject: Subject) -> str | None:
 def kernel_agrees(subject: Subject) -> str:
     block = _block(subject)
     method = "send" if block.kind == "waveform" else "apply"
-    if not (kernel := kernel_of(block, method)):
-        return f"`{method}` has no kernel"
+    kernel, of_data = kernel_of(block, method), kernel_of(block, method, "_data")
+    if of_data:
+        found = of_data(as_planes(Tape(), _on_data(block, block.example())))
+        meant = _on_data(block, block.send(block.example()))
+        if not relative_error(as_natural(Tape(), found, block.link), meant) < 1e-4:
+            raise Breach("the kernel `send_data` differs from `send`")
+    if not kernel:
+        return "kernel against definition" if of_data else f"`{method}` has no kernel"
 
     def inputs() -> tuple[Any, ...]:
         link, random = block.link, FrameRandom(0, Purpose.TUNE, 0, 4)

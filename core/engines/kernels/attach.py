@@ -5,6 +5,7 @@
 | `detect` | a `KernelObservation`, the prior or None, the parameters | extrinsic LLRs |
 | `detect_rows` | no tape: a `KernelObservation`, `SoftSymbols`, the rows, the parameters | their LLRs |
 | `refine` | as `detect` | a `KernelRefinement` |
+| `send_data` | no tape: the planes of the data symbols, if `send` treats each symbol apart | likewise |
 | `to_elements`, `to_symbols` | as the definition, as planes [frame, stream, (2,) element] | likewise |
 | `priority` | no tape: a `KernelObservation`, a function that gives the prior, params | [frame, stream] |
 | `prior`, `decoder_input` | as the definition, with functions that give the LLRs | LLRs |

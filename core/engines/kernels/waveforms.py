@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -38,6 +38,13 @@ def to_symbols(tape: Tape, link: LinkShape, estimates: Pair, behind: list[Pair])
         nothing = unknown(*estimates[1].shape[:2], link)
         behind = [nothing] if takes_any_rows(link) else to_elements(tape, link, nothing)
     return transmitter.to_symbols(estimates, behind, functools.partial(_on_own_streams, tape))
+
+
+def in_one_symbol(link: LinkShape, symbol: int, estimate: np.ndarray, precision: np.ndarray) -> Pair:
+    """`to_symbols` with no prior, for [frame, subcarrier, stream] of a data symbol that stands for all."""
+    repeated = (each[:, None].repeat(link.data_symbols, axis=1) for each in (estimate, precision))
+    found = to_symbols(Tape(), link, cast(Pair, tuple(as_planes(Tape(), each) for each in repeated)), [])
+    return as_natural(Tape(), found[0], link)[:, symbol], as_natural(Tape(), found[1], link)[:, symbol]
 
 
 def takes_any_rows(link: LinkShape) -> bool:

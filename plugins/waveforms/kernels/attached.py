@@ -4,6 +4,6 @@ from duidd.core.engines.kernels.attach import stands_in_for
 from duidd.plugins.waveforms.kernels import spread
 from duidd.plugins.waveforms.spread import Spread
 
-stands_in_for(Spread, "send")(spread.send)
+stands_in_for(Spread, "send_data")(spread.send_data)
 stands_in_for(Spread, "to_elements")(spread.to_elements)
 stands_in_for(Spread, "to_symbols")(spread.to_symbols)

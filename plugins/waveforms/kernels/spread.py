@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from duidd.core.air import layout
 from duidd.core.engines.kernels.tape import Arrays, Tape, or_zeros
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.interfaces.shape import LinkShape
@@ -120,16 +119,8 @@ def _transformed(tape: Tape, planes: np.ndarray, dft: Dft, link: LinkShape) -> n
     return Taped(tape, planes).linear(lambda x: dft(x, symbols), lambda d: dft.adjoint(d, symbols)).value
 
 
-def send(block: Spread, grid: np.ndarray) -> np.ndarray:
-    link, rows = block.link, block.pilots.data_symbols
-    planes = layout.complex_planes(
-        grid.take(rows, axis=2).reshape(*grid.shape[:2], -1), link.resource_elements
-    )
-    spread = Dft.to_subcarriers(link.subcarriers)(planes, link.data_symbols)
-    grid[:, :, rows] = layout.interleaved(spread, link.resource_elements).reshape(
-        *grid.shape[:2], len(rows), -1
-    )
-    return grid
+def send_data(block: Spread, planes: np.ndarray) -> np.ndarray:
+    return Dft.to_subcarriers(block.link.subcarriers)(planes, block.link.data_symbols)
 
 
 def to_elements(block: Spread, tape: Tape, mean: np.ndarray, variance: np.ndarray) -> Pair:
