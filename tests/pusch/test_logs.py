@@ -127,7 +127,7 @@ def test_the_limited_buffer_follows_the_cell_and_not_the_grant():
 def test_a_title_other_columns_and_the_base_stations_results(caplog):
     caplog.set_level("INFO", "duidd")
     text = "Cell 7, uplink\n\nSlot;tb_bits;CRC;payload;remark;[bold]x\n"
-    text += "0;24;OK;00ff81;“a” b;=1+1\n1;24;KO;00ff81;;\n"
+    text += "0;24;OK;00ff81;“a” b;=1+1\n1;24;KO;00ff81;;\nTotal;48;;;;\n"
     good, bad = grants(text)
     assert (good.line, good.logged_crc_ok, bad.logged_crc_ok, bad.logged_payload) == (4, True, False, None)
     assert "".join(map(str, good.logged_payload)) == "000000001111111110000001"

@@ -22,6 +22,7 @@ _CURLY_CELL = re.compile(r'(?m)(?:^|(?<=[,;\t|])) *[“„]([^“”„"\n]*)[�
 _SLOT_CELL = re.compile(
     r"(?i)(?:^|[,;\t|])\W*(pusch|sfn|frame)?[\W_]?slot[\W_]?(number|index|idx)?\W*([,;\t|]|$)"
 )
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum):?")
 _ARRAY_ROWS = 8  # that are decoded at a time
 _BUFFER_BYTES = 2**20
 
@@ -44,7 +45,9 @@ def text_rows(path: Path) -> Iterator[LogRow]:
         header = next(lines)
         for twice in (name for name in header if name and header.count(name) > 1):
             raise InputError(f"{path}: the header names the column {twice!r} twice")
-        for cells in (cells for cells in lines if any(cells) and cells != header):
+        for cells in lines:
+            if not any(cells) or cells == header or _TOTAL.fullmatch(cells[0]):
+                continue
             line = above + reader.line_num
             if any(cells[len(header) :]) or any(header[len(cells) :]):
                 raise InputError(f"{path}, line {line}: {len(cells)} cells, but the header has {len(header)}")

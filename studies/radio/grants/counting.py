@@ -70,15 +70,13 @@ def _without_frames(given: Log, slots_a_frame: int, users: int) -> tuple[list[in
     )
     if max(slots) >= slots_a_frame or not frames[-1]:
         return slots, None
+    where = f"{given.path}, line {given.rows[frames.index(1)].line}"
     if given.is_foreign or _would_clash(given.rows, frames, users):
+        log.info("%s: the slots fall back, so they are taken to wrap with the radio frame", where)
         return [
             frame * slots_a_frame + slot for frame, slot in zip(frames, slots, strict=True)
         ], slots_a_frame
-    log.warning(
-        "%s, line %d: the slots fall back, and the rows are sorted; if they wrap with the radio frame, add "
-        "a column 'frame'",
-        *(given.path, given.rows[frames.index(1)].line),
-    )
+    log.warning("%s: the slots fall back, and are sorted; if they wrap, add a column 'frame'", where)
     return slots, None
 
 
