@@ -166,6 +166,16 @@ def uplink():
     ]
 
 
+def on_air():
+    """Each link against its plain twin."""
+    measurements, targets = {}, []
+    for name, pattern in (("in step", IN_STEP), ("in turn", f"serial {IN_STEP}")):
+        measurements[f"plain, {name}"] = simulating(pattern=pattern)
+        measurements[f"spread, {name}"] = simulating(pattern=pattern, overrides={"waveform": "spread"})
+        targets.append((f"spread, {name}", f"plain, {name}", 0.5))
+    return measurements, targets
+
+
 def recordings():
     measurements = {
         "Sionna's receiver": fastest(
@@ -208,7 +218,7 @@ def measure(part, rounds):
 
 
 def main():
-    parts = {part.__name__: part for part in (against_sionna, variants, uplink, recordings, integers)}
+    parts = {part.__name__: part for part in (against_sionna, variants, uplink, on_air, recordings, integers)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--rounds", type=int, default=5)

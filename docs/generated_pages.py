@@ -40,7 +40,9 @@ def python():
     for title, module in (("Functions", duidd), ("For plugins", core)):
         sections.append(f"## {title}")
         names = (
-            name for name in module.__all__ if name != "tf" and (module is duidd or name not in duidd.__all__)
+            name
+            for name in module.__all__
+            if name not in ("tf", "ops") and (module is duidd or name not in duidd.__all__)
         )
         sections += [f"::: {module.__name__}.{name}\n    options:\n      heading_level: 3" for name in names]
     return "\n\n".join(sections)

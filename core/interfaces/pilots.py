@@ -85,7 +85,7 @@ class PilotLayout:
 class _LowPeaks(PilotLayout):
     """For a link with waveforms or impairments. Equal pilots are an impulse in time, which those would crush.
 
-    So the pilots' phases are a chirp (Chu, 1972). One or two users, who would leave two symbols silent and
+    So each comb's phases are a chirp (Chu, 1972). One or two users, who would leave two symbols silent and
     the others at twice the data's power, share each pilot between both symbols of a pair. `separate` takes
     all this back, so estimators meet the plain layout.
     """
@@ -93,8 +93,9 @@ class _LowPeaks(PilotLayout):
     def __init__(self, link: LinkShape) -> None:
         super().__init__(link)
         self.length = 2 if link.users <= self.comb else 1
-        places = np.arange(link.subcarriers)
-        self._chirp = phasors(-(places**2) / (2 * self.comb * link.subcarriers))
+        places, combs = np.divmod(np.arange(link.subcarriers), self.comb)
+        counts = np.bincount(combs)[combs]
+        self._chirp = phasors(-places * (places + counts % 2) / (2 * counts))
 
     def sent(self) -> np.ndarray:
         values = super().sent() * self._chirp[:, None]
