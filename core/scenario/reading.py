@@ -74,9 +74,9 @@ def make_scenario(
         channel = common, _left_for_the_scenario(for_users, common, in_use, catalog)
 
     plugins = choose("code", *code), choose("channel", *channel), choose("csi", *csi)
-    others = user_channels, tuple(interferers), recording, waveform, user_waveforms, impairments
     precoder = chain("waveform", PRECODER, {}) if pusch else ()
-    scenario = Scenario(name, settings, *plugins, pusch, *others, precoder)
+    others = user_channels, tuple(interferers), recording, waveform, user_waveforms, impairments, precoder
+    scenario = Scenario(name, settings, *plugins, pusch, *others)
     require_possible(scenario)
     return scenario
 

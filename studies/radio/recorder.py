@@ -102,7 +102,7 @@ class Recorder:
             self._grants.append([*row, user.rv_sequence[0], int(grant.is_new)][: len(self._grants[0])])
             self._payloads.append([index, user.n_rnti, hexadecimal(payload[0])])
         self.blocks += len(group)
-        code_bits = link.encode(payloads, np.zeros((1, len(group)), int))[1]
+        code_bits = link.encode(payloads, np.zeros((1, len(group)), int), bits)[1]
         way = link.screen(self._seed, Purpose.EVALUATE, np.array([frame]))[0]
         arriving = link.air.without_noise(code_bits, way, self._n0, self._random(frame, Use.INTERFERENCE))
         return np.asarray(link.air.impaired(arriving + grid, self._random(frame, Use.PILOT_NOISE))[0])
