@@ -42,16 +42,18 @@ def duidd_blocks() -> list[type[Block]]:
     from duidd.plugins.estimators import perfect
     from duidd.plugins.exchanges import dense, extrinsic, linear
     from duidd.plugins.formats import logs, recordings
+    from duidd.plugins.impairments import converter
     from duidd.plugins.losses import bce, logsumexp, wrong_bits
-    from duidd.plugins.refiners import irc, refine
+    from duidd.plugins.refiners import dequantise, irc, refine, undistort
     from duidd.plugins.schedulers import parallel, serial
-    from duidd.plugins.waveforms import spread
+    from duidd.plugins.waveforms import amplifier, spread
 
     for kind in (
         "codes",
         "decoders",
         "detectors",
         "exchanges",
+        "impairments",
         "losses",
         "refiners",
         "schedulers",
@@ -61,11 +63,12 @@ def duidd_blocks() -> list[type[Block]]:
     return [
         *(lmmse.Lmmse, mmse_pic.MmsePic, loco_pic.LocoPic, mf_pic.MfPic, mf_pic.Genie, block_pic.BlockPic),
         *(ep.ExpectationPropagation, ml.MaximumLikelihood, kbest.KBest, tree.Tree, oamp.Oamp, lama.Lama),
-        *(refine.Refine, irc.Irc, parallel.Parallel, serial.Serial),
+        *(refine.Refine, irc.Irc, undistort.Undistort, dequantise.Dequantise),
+        *(parallel.Parallel, serial.Serial),
         *(linear.Linear, extrinsic.Extrinsic, dense.Dense),
         *(ldpc.Ldpc, bcjr.Bcjr),
         *(nr.NrLdpc, alist.Alist, conv.Convolutional),
-        spread.Spread,
+        *(spread.Spread, amplifier.Amplifier, converter.Converter),
         *(rayleigh.Rayleigh, awgn.Awgn, file.ChannelFile, raytraced.RayTraced),
         *(tr38901.Umi, tr38901.Uma, tr38901.Rma, tr38901.Cdl, tr38901.Tdl),
         *(perfect.Perfect, linear_estimators.LeastSquares, linear_estimators.LmmseEstimator),
