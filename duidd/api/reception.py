@@ -97,7 +97,7 @@ def receive(
     context, out, plot = Context(common), _path(out), _path(plot)
     require_range("sample_rate", sample_rate, 1e3, 1e11)
     require_range("start_sample", start_sample, 0, 2**62)
-    stated = {
+    stated: dict[str, Any] = {
         "sample_rate": sample_rate,
         "grants": _path(grants),
         "start_sample": start_sample,

@@ -87,8 +87,8 @@ FLAGS = {
     "name": Flag(str, "The plugin's name."),
     "kind": Flag(
         str,
-        "detector, decoder, exchange, refiner, scheduler, code, waveform, channel, impairment, estimator "
-        "or loss.",
+        "detector, decoder, exchange, refiner, scheduler, code, waveform, channel, impairment, estimator, "
+        "loss, recording or log.",
     ),
     "folder": Flag(str, "Where to create the package."),
     "source": Flag(str, "A channel file, a preset or a scenario file."),

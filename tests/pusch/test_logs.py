@@ -68,7 +68,7 @@ def test_other_names_give_the_same_grant(theirs, ours):
 
 def test_a_size_or_a_rate_that_no_mcs_gives():
     assert one({"TBSize": 300}).payload.size == one({"tbs": 300}).payload.size == 2400
-    assert one({"tbs": 2400}).payload.size == 2400
+    assert one({"tbs": 2400}).payload.size == one({"tb_size": 2400}).payload.size == 2400
     assert one({"mod": "QPSK", "tcr": 0.4}).payload[:2] == (768, 0.4)  # TS 38.214: 748.8 → 744 → 768
 
 

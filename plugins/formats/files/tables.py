@@ -107,7 +107,7 @@ class ArrayColumn:
         self._path, self._name, self._file, self._lock = path, name, _parquet(path), threading.Lock()
         groups = map(self._file.metadata.row_group, range(self._file.num_row_groups))
         self._starts = np.cumsum([0, *(group.num_rows for group in groups)])
-        self._rows, self._batch, self._batches = range(0), Any, Any
+        self._rows = range(0)  # those of the batch that was decoded last
 
     def read(self, row: int) -> Any:
         """A NumPy array; or bytes, text or None, if that is what the column holds."""

@@ -123,7 +123,7 @@ def stated_cell(keys: Recording, width: int | None, has_own_dmrs: bool) -> dict[
     """A scenario's keys, as a recording and its log state them. `width` is the user's, in resource blocks."""
     opened, given = _open(keys.path, keys, resource_blocks=width)
     grids = opened if isinstance(opened, Grids) else None
-    width = grids.subcarriers // 12 if grids else width or (given and given.width)
+    width = grids.subcarriers // 12 if grids else width or (given.width if given else None)
     symbols = given and given.rows[0].get("dmrs.symbols")
     if not (given and width and (symbols or has_own_dmrs)):
         lacking = "the DMRS symbols" if given and width else "its width" if given else "grants (--grants)"

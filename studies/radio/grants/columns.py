@@ -3,7 +3,7 @@
 import difflib
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -230,7 +230,7 @@ _LOOKALIKES = ("mcs_table", "transform_precoding")
 
 
 class Header(NamedTuple):
-    readers: dict[str, Reader]  # by the column's name, this manual's last so that they count
+    readers: Mapping[str, Reader]  # by the column's name, this manual's last so that they count
     payloads: list[str]  # those among them whose cells need not be text
     passed_over: list[str]
     is_foreign: bool  # some column has a base station's name
@@ -245,10 +245,11 @@ def header_of(names: tuple[str, ...], where: str) -> Header:
     """A name that is nearly one of a user's keys is taken for a slip, and refused."""
     folded = {name: re.sub(r"\s+", "_", fold(name)) for name in names}
     own, others, passed_over = dict[str, str](), dict[str, Reader](), list[str]()
+    is_fapis = not _FAPI_WITH_UNDERSCORES.isdisjoint(folded.values())
     for name, word in folded.items():
         key = _SHORT.get(key := word.removeprefix("pusch."), key)
-        is_fapis = word in _LOOKALIKES and not _FAPI_WITH_UNDERSCORES.isdisjoint(folded.values())
-        if key in _OWN and not is_fapis:
+        word = "tbs" if word == "tb_size" and not is_fapis else word  # in bits for Sionna
+        if key in _OWN and not (is_fapis and word in _LOOKALIKES):
             if own.setdefault(key, name) != name:
                 raise InputError(f"{where}: the header names the column '{key}' twice")
         elif reader := _OTHERS.get(re.sub(r"[\W_]", "", word)):

@@ -158,10 +158,12 @@ def _place_allocation(cells: Cells, found: Log) -> None:
 
 
 def _notes(cells: Cells) -> list[str]:
-    notes = [cells.pop("note", None), "left_out" in cells and f"left out, since {cells['left_out']}"]
+    notes = [cells.pop("note")] if "note" in cells else []
+    if "left_out" in cells:
+        notes.append(f"left out, since {cells['left_out']}")
     if cells.pop("has_uci", False) and not any(key.startswith("uci.") for key in cells):
         notes.append("they carry control information whose size is not stated, so they may fail")
-    return list(filter(None, notes))
+    return notes
 
 
 def _read_times(found: Log) -> None:

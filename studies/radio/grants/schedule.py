@@ -85,7 +85,7 @@ class Schedule:
     ) -> None:
         """`grid_times` are those of a recording that states its frames."""
         assert scenario.pusch
-        self.path, self._users = given and given.path, scenario.pusch.users
+        self.path, self._users = given.path if given else None, scenario.pusch.users
         first = self._users[0]
         self._first_prb, self.width = first.carrier.n_start_grid, carrier_width(first)
         self._slots_a_frame = round(scenario.settings.subcarrier_spacing_hz / 1500)

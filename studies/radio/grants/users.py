@@ -103,7 +103,7 @@ def _nearest_mcs(user: User, cells: dict[str, Any], index: Any, is_new: bool, wh
     def distance(other: float) -> float:
         if rate or not size:
             return round(abs(other - (rate or own[1] or 0)) / _SAME_RATE / 2)
-        return abs(_size_at(user, bits, other) - size)
+        return abs(_size_at(user, bits or 0, other) - size)
 
     candidates = [
         (distance(other), table != user.tb.mcs_table, table, number)
