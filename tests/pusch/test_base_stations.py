@@ -194,6 +194,7 @@ def test_openairinterfaces_records_get_their_pilots_back(groups):
     names = [{"name": f"/elsewhere/{name}-rec-1-{len(name)}"} for name in streams]
     Path("records/1.sigmf-collection").write_text(json.dumps({"collection": {"core:streams": names}}))
     assert received("records", pattern=None) == payloads
+    assert recording_format(Request((Path("records"),))).open().n0.mean() == pytest.approx(10**-0.8, rel=0.35)
     assert received("records/1.sigmf-collection") == payloads[1:]
     assert received("records/rx-fd-data-rec-0-10.sigmf-meta") == payloads[:1]
     Path("records/raw-ce-fd-data-rec-0-14.sigmf-meta").unlink()

@@ -18,6 +18,7 @@ from duidd.plugins.formats.files.sigmf import Stream, captured_at, streams_of
 _SYMBOLS = 14
 _NAME = re.compile(r"(.*)-rec-(\d+)-.*")  # what it holds, and its slot's record
 _RECEIVED, _ESTIMATE, _PILOTS = "rx-fd-data", "raw-ce-fd-data", "tx-pilots-fd-data"
+_CDM_GROUPS = "dmrs.num_cdm_groups_without_data"  # stated for the grids that lack their pilots
 _COLUMNS = {
     "frame": "sfn",
     "slot": "slot",
@@ -91,6 +92,8 @@ class Records(Grids):
             self.grants = [LogRow(row + 1, self._grant(row)) for row in range(len(self._slots))]
             self.times = [SlotTime(*map(row.cells.get, ("slot", "sfn", "time_s"))) for row in self.grants]  # type: ignore[arg-type]
             self.spacing_hz = self._details[0].get("subcarrier_spacing")
+            if all(_CDM_GROUPS in row.cells for row in self.grants):
+                self.n0 = np.array([self._noise(row) for row in range(len(self._slots))])
             ends = [each["pusch:start_prb"] + each["pusch:num_prb"] for each in self._details]
             width = 12 * max(request.resource_blocks or 0, *ends)
         files = [path for each in self._beside.values() for path in each.files()]
@@ -112,7 +115,7 @@ class Records(Grids):
         cells["dmrs.config_type"] = str(detail.get("pusch_dmrs:resource_map_config", ""))[-1:]
         pilots = self._in_slot(self._slots[row], row)[:, cells["dmrs.symbols"]]
         if _lacks_pilots(pilots):  # the description does not say whether these symbols carry data
-            cells["dmrs.num_cdm_groups_without_data"] = 1 if pilots.any() else 2
+            cells[_CDM_GROUPS] = 1 if pilots.any() else 2
         return cells | {"time_s": time and time[0].timestamp()}
 
     def _in_slot(self, stream: Stream, row: int) -> np.ndarray:
@@ -136,6 +139,18 @@ class Records(Grids):
             whole[..., 1 - comb :: 2] = extracted[..., : grid.shape[2] // 2]
             grid[:, symbols] = whole
         return np.pad(grid, ((0, 0), (0, 0), (first, self.subcarriers - first - grid.shape[2])))
+
+    def _noise(self, row: int) -> float:
+        """The pilots that are put back hold too little of it. So it is taken from the estimate's roughness.
+
+        Each value is a mean of two pilots, and a second difference has 6 times its noise: 3·N0 in all.
+        """
+        estimate = self._other(_ESTIMATE, row)[:, self._details[row]["pusch_dmrs:ofdm_symbol_idx"]]
+        pairs = estimate[..., ::4] + estimate[..., 1::4]  # on whichever comb
+        turn = np.exp(1j * np.angle(np.vdot(pairs[..., :-1], pairs[..., 1:])))  # by the channel's mean delay
+        return float(
+            np.mean(np.abs(pairs[..., 2:] / turn - 2 * pairs[..., 1:-1] + pairs[..., :-2] * turn) ** 2) / 3
+        )
 
     def _other(self, content: str, row: int) -> np.ndarray:
         stream = self._slots[row]
