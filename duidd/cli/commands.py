@@ -54,8 +54,15 @@ def _receive(result: Any) -> None:
     print_lines(
         pattern=_short(result.pattern), start_sample=result.start_sample, first_slot=result.first_slot
     )
+    if result.log_shift not in (None, "0"):
+        print_lines(log_shift=f"its slot {result.log_shift} is the recording's first")
     print_lines(frequency_offset=None if offset_hz is None else f"{offset_hz:+,.0f} Hz", frames=result.frames)
     print_lines(blocks=result.blocks, CRC_failures=result.crc_failures, absent=result.absent)
+    print_lines(
+        decoded_only_here=result.only_ours,
+        decoded_only_by_the_base_station=result.only_theirs,
+        payloads_that_differ=result.payloads_differ,
+    )
     print_lines(out=result.out, plot=result.plot)
 
 

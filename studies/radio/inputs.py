@@ -90,25 +90,29 @@ class RecordingInput(Input):
         self._cell, self.summary = Cell(self.scenario, cache_dir), Summary()
 
     def start(self, processor: Processor) -> tuple[int, Batches]:
-        decoder = SlotDecoder(self._slots, self._cell, processor, measure=True)
-        decoder.synchronise()
-        return self._slots.frames, self._batches(decoder)
+        self._decoder = SlotDecoder(self._slots, self._cell, processor, measure=True)
+        self._decoder.synchronise()
+        return self._slots.frames, self._batches()
 
-    def _batches(self, decoder: SlotDecoder) -> Batches:
-        for slots in decoder.batches():
+    def _batches(self) -> Batches:
+        for slots in self._decoder.batches():
             for slot in slots:
                 self.summary.add(slot)
             yield arrays_of(slots, self._slots.schedule.largest_payloads)
 
     def conclude(self, processor: Processor) -> dict[str, Any]:
-        summary, slots = self.summary, self._slots
+        summary, slots, schedule = self.summary, self._slots, self._slots.schedule
         if not summary.blocks + summary.absent:
             raise InputError("the recording has no whole slot with a grant")
         if not summary.blocks:
             log.warning("%s", slots.trouble or "no DMRS was found in any slot")
-        elif verdict := summary.verdict(any(step.place.coloured for step in processor.receiver.steps)):
-            log.warning("%s", verdict)
+        else:
+            has_irc = any(step.place.coloured for step in processor.receiver.steps)
+            for note in summary.explanation.notes(self._decoder.trial, bool(schedule.path), has_irc):
+                log.warning("%s", note)
         return {
+            **summary.against_log,
+            "log_shift": schedule.label(0) if schedule.path else None,
             "blocks": summary.blocks,
             "crc_failures": summary.failures,
             "absent": summary.absent,

@@ -29,6 +29,9 @@ class Received:
         absent: Blocks that failed and show no DMRS. They count in neither of the two above.
         start_sample, first_slot: The first whole slot's place in the file, and its number in the radio frame.
         frequency_offset_hz: Of the recording: the mean over its blocks.
+        log_shift: What the log calls the recording's first whole slot, such as "0", "-4" or "690.17".
+        only_ours, only_theirs: Blocks that are good here and failed by the log, and the reverse.
+        payloads_differ: Good blocks whose payload is not the log's.
         seconds: Of reading and decoding, after the slots were found.
     """
 
@@ -44,6 +47,10 @@ class Received:
     frequency_offset_hz: float | None = None
     seconds: float = 0
     plot: str | None = None
+    log_shift: str | None = None
+    only_ours: int | None = None
+    only_theirs: int | None = None
+    payloads_differ: int | None = None
 
 
 def require_apart(outputs: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:

@@ -42,8 +42,9 @@ class Counts:
         return Counts(**{name: count + getattr(other, name) for name, count in vars(self).items()})
 
     def of_any_users(self) -> "Counts":
-        """Without its sums by user, so that it adds to the counts of frames with other users."""
-        return replace(self, deliveries=np.array([[self.deliveries[0].sum()], [self.frames]]))
+        """Without its sums by user, so that it adds to the counts of frames with other users, in bits."""
+        arrived = self.deliveries[0].sum() * self.bits / self.frames
+        return replace(self, deliveries=np.array([[arrived], [self.bits]]))
 
     @classmethod
     def of(

@@ -131,7 +131,8 @@ def test_it_says_why_blocks_fail(cli):
         "antennas = 2\n[pusch]\nn_rnti = 9\ntb.mcs_index = 9\ndmrs.additional_position = 1\ncarrier = "
         "{n_size_grid = 8, n_cell_id = 77}\n"
     )
-    assert "Check n_rnti" in cli("receive", "cell.toml", "site.sigmf-meta", f"--pattern={PATTERN}").err
+    said = cli("receive", "cell.toml", "site.sigmf-meta", f"--pattern={PATTERN}").err
+    assert "decodes with n_rnti = 1" in said
 
 
 def test_one_noisy_antenna():

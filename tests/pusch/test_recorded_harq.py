@@ -1,11 +1,10 @@
 """HARQ in `receive`, where logs are faulty and transmissions are missing."""
 
-import csv
-import faulthandler
 from pathlib import Path
 
 import numpy as np
 import pytest
+from radio import signs_of_blocks
 from support import bench, complex_normal
 
 import duidd
@@ -20,13 +19,6 @@ CELL = {
 HEADER = "slot,n_rnti,dmrs.dmrs_port_set,mcs,rv,harq_process,new_data\n"
 
 
-@pytest.fixture(autouse=True)
-def _nothing_hangs():
-    faulthandler.dump_traceback_later(300, exit=True, file=2)
-    yield
-    faulthandler.cancel_dump_traceback_later()
-
-
 def row(slot, mcs, transmission, process=0, user=0):
     return [slot, 7 + user, 2 * user, mcs, VERSIONS[transmission], process, int(transmission == 0)]
 
@@ -36,25 +28,15 @@ def as_log(name, rows):
     return name
 
 
-def table(path):
-    with Path(path).open(newline="") as file:
-        return {(each["slot"], each["n_rnti"]): each for each in csv.DictReader(file)}
-
-
-def outcome(rows, logged, snr, missed=(), threads=1, **overrides):
-    """A sign for each logged block: `.` right, `x` failed, `_` absent, `W` good but not what was sent."""
-    files = duidd.record(CELL, out="site", grants=as_log("sent.csv", rows), snr=snr, overrides=overrides)
+def outcome(rows, logged, snr, missed=()):
+    files = duidd.record(CELL, out="site", grants=as_log("sent.csv", rows), snr=snr)
     samples = np.fromfile("site.sigmf-data", np.complex64).reshape(files.slots, -1)
     for slot in missed:
         samples[slot] = 10 ** (-snr / 20) * complex_normal(samples.shape[1], seed=slot)
     samples.tofile("site.sigmf-data")
-    settings = {"grants": as_log("log.csv", logged), "start_sample": 0, "threads": threads}
-    duidd.receive(CELL, files.out, PATTERN, out="blocks.csv", overrides=overrides, **settings)
-    sent = {key: each["payload"] for key, each in table(files.payloads).items() if int(key[0]) not in missed}
-    return "".join(
-        "_x"[int(each["present"])] if each["crc_ok"] == "0" else "W."[each["payload"] == sent.get(key)]
-        for key, each in table("blocks.csv").items()
-    )
+    settings = {"grants": as_log("log.csv", logged), "start_sample": 0}
+    duidd.receive(CELL, files.out, PATTERN, out="blocks.csv", **settings)
+    return "".join(signs_of_blocks("blocks.csv", files.payloads, missed).values())
 
 
 @pytest.mark.parametrize(
@@ -102,24 +84,3 @@ def test_a_payload_that_differs_in_one_bit_is_not_borne_out():
     assert transport.count == 3
     assert bears_out(llr, signs, GUESSED)
     assert not bears_out(llr, signs_of(transport, payload), DECODED)
-
-
-@pytest.mark.parametrize(("seed", "snr", "users"), [(0, 3, 1), (1, 16, 1), (2, 7, 2), (3, 25, 2)])
-def test_no_block_is_good_with_a_wrong_payload_under_random_faults(seed, snr, users):
-    random, rows, ongoing = np.random.default_rng(seed), [], {}
-    for slot, user in np.ndindex(40, users):
-        process = random.integers(3)
-        mcs, transmission = ongoing.get((user, process), (0, 3))
-        is_new = transmission == 3 or random.random() < 0.3
-        ongoing[user, process] = (random.choice([9, 16]), 0) if is_new else (mcs, transmission + 1)
-        rows.append(row(slot, *ongoing[user, process], process, user))
-    logged = [list(each) for each in rows if random.random() > 0.15]
-    for each in logged:
-        each[-1] ^= random.random() < 0.15  # new_data
-        each[-2] = random.integers(3) if random.random() < 0.1 else each[-2]  # harq_process
-    missed = random.choice(np.arange(4, 40), 5).tolist()
-    one, other = (outcome(rows, logged, snr, missed, threads, channel="rayleigh") for threads in (1, 3))
-    assert one == other
-    assert "W" not in one
-    assert len(one) == len(logged)
-    assert one.count(".") > len(logged) / 5

@@ -26,6 +26,8 @@ class Attempt(NamedTuple):
     coded_llr: np.ndarray  # the detector's, [code block, n]; empty if the CRC holds
     n0: float  # on one antenna and data element, in the file's units
     measured: Measurements | None  # if they were asked for
+    offsets: tuple[float, float]  # that were left in its samples; see `maths/offsets.py`
+    departure: str | None = None  # from the standard, without which it fails
 
 
 def attempt(
@@ -49,17 +51,21 @@ def attempt(
         block_map = link.maps[user]
         return block_map.to_blocks(extrinsic()[frame : frame + 1, block_map.streams], versions[frame, :1])[0]
 
+    all_offsets = np.zeros((len(info), link.shape.users, 2)) if samples.offsets is None else samples.offsets
     found: list[list[Attempt]] = [[] for _ in allocations]
     for user, transport in enumerate(link.blocks):
         payloads, crc_holds = transport.payload(info[:, user]), transport.crc_holds(info[:, user])
         measured = probe.measure(user, info[:, user], crc_holds) if probe else [None] * len(allocations)
+        offsets = all_offsets[:, link.maps[user].streams].mean(axis=1).tolist()
         for frame, payload in enumerate(payloads):
             crc_ok = bool(crc_holds[frame])
             if crc_ok and payload.max() <= 0:  # a decoder that has heard nothing gives zeros, which pass
                 crc_ok = bears_out(coded_llr(frame, user), signs_of(transport, payload), GUESSED)
             heard = np.zeros((0, 0), np.float32) if crc_ok else coded_llr(frame, user)
             n0 = float(samples.n0[frame] / gains[frame] ** 2)
-            found[frame].append(Attempt(transport, crc_ok, payload, heard, n0, measured[frame]))
+            found[frame].append(
+                Attempt(transport, crc_ok, payload, heard, n0, measured[frame], tuple(offsets[frame]))
+            )
     return found
 
 

@@ -1,15 +1,16 @@
-"""From slots to transport blocks, in four steps:
+"""From slots to transport blocks, in five steps:
 
 1. Every granted block is tried on its transmission alone. This needs no other slot, so threads share it.
-2. A retransmission that fails is tried as a new block, if its own grant would give that another size.
-3. What still fails is combined with its earlier transmissions, in the order of the slots (`harq.py`).
-4. A block that has failed is *absent* if its pilots do not show.
+2. One that fails is tried as a new block, if that has another size, and as known transmitters send it.
+3. These results confirm the source's timing, or make it look again (`timing/lock.py`).
+4. What still fails is combined with its earlier transmissions, in the order of the slots (`harq.py`).
+5. A block that has failed is *absent* if its pilots do not show.
 """
 
 import functools
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Generator, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -18,14 +19,16 @@ from duidd.core.frontend.noise_level import is_identifiable
 from duidd.core.link.uplink import PuschLink
 from duidd.core.support.progress import log
 from duidd.studies.radio.decoding.attempts import Attempt, attempt
+from duidd.studies.radio.decoding.departures import departures
 from duidd.studies.radio.decoding.harq import HarqBuffers
 from duidd.studies.radio.decoding.measurements import Measurements
 from duidd.studies.radio.decoding.processor import Processor
 from duidd.studies.radio.grants.cell import Cell
 from duidd.studies.radio.grants.schedule import Grant
-from duidd.studies.radio.timing.presence import SURE, Evidence, evidence_of
+from duidd.studies.radio.timing.presence import SHOWS, Evidence, evidence_of
 from duidd.studies.radio.timing.slots import Allocation, Slot, allocations_of
 from duidd.studies.radio.timing.source import SlotSource
+from duidd.studies.radio.timing.verdict import Verdict
 from duidd.studies.support.threads import one_blas_thread, thread_map
 
 _SLOTS_A_BATCH = 8  # a recording's clock is looked at once in each
@@ -41,6 +44,8 @@ class Block(NamedTuple):
     payload_llr: np.ndarray  # zeros if it is absent
     n0: float  # on one antenna and data element, in the file's units
     measured: Measurements | None  # if it is present, and they were asked for
+    departure: str | None = None  # from the standard, without which it fails
+    is_as_logged: bool | None = None  # if it is good, and the log has its payload
 
 
 class Decoded(NamedTuple):
@@ -56,6 +61,11 @@ class _Heard(NamedTuple):
     evidence: Evidence | None  # of its pilots, if its CRCs leave a doubt of who has sent
 
 
+@dataclass(frozen=True)
+class _HeardSlot(Verdict):
+    allocations: list[_Heard]
+
+
 class SlotDecoder:
     """With `measure`, each block that is present has its SINR, EVM and offsets."""
 
@@ -66,22 +76,31 @@ class SlotDecoder:
     def synchronise(self) -> None:
         """Finds the source's slots. It comes before `batches`."""
         with one_blas_thread():
-            self._source.synchronise(self._trial)
+            self._source.synchronise(self.trial)
 
     def batches(self) -> Iterator[list[Decoded]]:
         """All slots, in order. A fault in the file is raised after all that comes before it."""
-        (size, threads), buffers, faults = self._batching(), HarqBuffers(), list[Exception]()
-        slots = _until_a_fault(self._source.batches(size), faults)
-        for batch in thread_map(self._hear, slots, threads, ahead=threads + 1):
-            by_slot: dict[int, Decoded] = {}
-            for allocation, alone, evidence in batch:
-                final = buffers.combine(allocation.group, alone, functools.partial(self._again, allocation))
-                decoded = by_slot.setdefault(allocation.slot.index, Decoded(allocation.slot, []))
-                decoded.blocks.extend(_judge(allocation, final, evidence))
-                decoded.blocks.sort(key=lambda block: block.grant.column)
-            yield list(by_slot.values())
+        (size, threads), buffers = self._batching(), HarqBuffers()
+        with one_blas_thread():
+            for batch in self._source.follow(size, functools.partial(self._listen, threads), self.trial):
+                yield [self._finish(heard, buffers) for heard in batch]
+
+    def trial(self, slots: list[Slot]) -> Sequence[Verdict]:
+        """Each block alone, and with no measurement."""
+        return self._hear(False, slots)
+
+    def _listen(self, threads: int, batches: Iterable[list[Slot]]) -> Generator[list[_HeardSlot], None, None]:
+        faults, hear = list[Exception](), functools.partial(self._hear, self._measure)
+        yield from thread_map(hear, _until_a_fault(batches, faults), threads, ahead=threads + 1)
         for fault in faults:
             raise fault
+
+    def _finish(self, heard: _HeardSlot, buffers: HarqBuffers) -> Decoded:
+        blocks: list[Block] = []
+        for allocation, alone, evidence in heard.allocations:
+            final = buffers.combine(allocation.group, alone, functools.partial(self._again, allocation))
+            blocks += map(_against_the_log, _judge(allocation, final, evidence))
+        return Decoded(heard.slot, sorted(blocks, key=lambda block: block.grant.column))
 
     def _batching(self) -> tuple[int, int]:
         """Slots a batch, and threads. The first does not depend on the second, and so no result does."""
@@ -91,38 +110,42 @@ class SlotDecoder:
         fitting = int(_MORE_MEMORY * frames * threads / (size * widening)) if threads > 1 else 1
         return size, int(np.clip(fitting, 1, self._processor.threads))
 
-    def _trial(self, slots: list[Slot]) -> float:
-        """The share of these slots' blocks that decode, each alone; absent ones do not count."""
-        blocks = [block for heard in self._hear(slots) for block in _judge(*heard) if block.present]
-        return sum(block.crc_ok for block in blocks) / max(len(blocks), 1)
-
-    def _hear(self, slots: list[Slot]) -> list[_Heard]:
+    def _hear(self, measure: bool, slots: list[Slot]) -> list[_HeardSlot]:
         allocations = allocations_of(slots, self._source.schedule)
-        attempts = list(map(self._or_as_new, allocations, self._alone(allocations)))
+        attempts = self._alone(allocations, measure)
         doubtful = [place for place, own in enumerate(attempts) if _leave_doubt(own)]
         evidence = dict(zip(doubtful, evidence_of([allocations[place] for place in doubtful]), strict=True))
-        return [_Heard(each, attempts[place], evidence.get(place)) for place, each in enumerate(allocations)]
+        for place in doubtful:
+            attempts[place] = self._otherwise(allocations[place], attempts[place], evidence[place], measure)
+        heard = (_Heard(each, attempts[place], evidence.get(place)) for place, each in enumerate(allocations))
+        return [_verdict(slot, [next(heard) for _ in slot.groups]) for slot in slots]
 
-    def _alone(self, allocations: Sequence[Allocation]) -> list[list[Attempt]]:
+    def _alone(self, allocations: Sequence[Allocation], measure: bool) -> list[list[Attempt]]:
         """Those with the same grants go through the receiver together."""
         alike, found = defaultdict(list), dict[int, list[Attempt]]()
         for place, allocation in enumerate(allocations):
             alike[self._link_for(allocation)].append(place)
         for link, places in alike.items():
-            together = attempt(self._processor, link, [allocations[each] for each in places], self._measure)
+            together = attempt(self._processor, link, [allocations[each] for each in places], measure)
             found.update(zip(places, together, strict=True))
         return [found[place] for place in range(len(allocations))]
 
-    def _or_as_new(self, allocation: Allocation, attempts: list[Attempt]) -> list[Attempt]:
-        """A retransmission takes its size from an earlier row of the log, which may be another block's."""
-        group = list(allocation.group)
-        for user, (grant, own) in enumerate(zip(allocation.group, attempts, strict=True)):
-            if not own.crc_ok and grant.own_payload != grant.payload:
-                group[user] = replace(grant, resent=grant.own_payload)
-        if tuple(group) == allocation.group:
-            return attempts
-        (as_new,) = self._alone([allocation._replace(group=tuple(group))])
-        return [new if new.crc_ok else own for own, new in zip(attempts, as_new, strict=True)]
+    def _otherwise(
+        self, allocation: Allocation, attempts: list[Attempt], evidence: Evidence, measure: bool
+    ) -> list[Attempt]:
+        """Another reading of a failed block counts only if it decodes."""
+        readings: list[tuple[str | None, Allocation]] = []
+        if (group := tuple(map(_as_new, allocation.group, attempts))) != allocation.group:
+            readings.append((None, allocation._replace(group=group)))
+        if any(block.present and not block.crc_ok for block in _judge(allocation, attempts, evidence)):
+            readings += departures(allocation, attempts)
+        for departure, other in readings:
+            if not all(own.crc_ok for own in attempts):
+                attempts = [
+                    new._replace(departure=departure) if new.crc_ok and not own.crc_ok else own
+                    for own, new in zip(attempts, self._alone([other], measure)[0], strict=True)
+                ]
+        return attempts
 
     def _again(self, allocation: Allocation, earlier: Sequence[np.ndarray | None]) -> list[Attempt]:
         return attempt(self._processor, self._link_for(allocation), [allocation], self._measure, earlier)[0]
@@ -147,6 +170,32 @@ def _until_a_fault(batches: Iterable[list[Slot]], faults: list[Exception]) -> It
         faults.append(error)
 
 
+def _as_new(grant: Grant, own: Attempt) -> Grant:
+    """A retransmission takes its size from an earlier row of the log, which may be another block's."""
+    if own.crc_ok or not grant.resent or grant.resent == grant.own_payload:
+        return grant
+    return replace(grant, resent=grant.own_payload)
+
+
+def _verdict(slot: Slot, allocations: list[_Heard]) -> _HeardSlot:
+    pairs = [pair for heard in allocations for pair in zip(_judge(*heard), heard.attempts, strict=True)]
+    good, present = (
+        [own.offsets for block, own in pairs if block.crc_ok],
+        [own.offsets for block, own in pairs if block.present],
+    )
+    payloads = [block.payload_llr if block.crc_ok else None for block, _ in pairs]
+    return _HeardSlot(slot, payloads, [block.present for block, _ in pairs], good or present, allocations)
+
+
+def _against_the_log(block: Block) -> Block:
+    logged = block.grant.logged_payload if block.crc_ok else None
+    return (
+        block
+        if logged is None
+        else block._replace(is_as_logged=np.array_equal(logged, block.payload_llr > 0))
+    )
+
+
 def _is_twin(own: Attempt, attempts: Sequence[Attempt]) -> bool:
     """Whether another block of the allocation passes with the same payload."""
     others = (each.payload_llr for each in attempts if each.crc_ok and each is not own)
@@ -160,8 +209,8 @@ def _leave_doubt(attempts: Sequence[Attempt]) -> bool:
 def _judge(allocation: Allocation, attempts: Sequence[Attempt], evidence: Evidence | None) -> Iterator[Block]:
     """A silent user who is scrambled like another can decode that one's leakage, which is not its block."""
     for grant, own, streams in zip(allocation.group, attempts, allocation.streams, strict=True):
-        shows = evidence is None or bool(evidence.surprise[streams].sum() > SURE)
+        shows = evidence is None or bool(evidence.surprise[streams].sum() > SHOWS)
         if shows or (own.crc_ok and not _is_twin(own, attempts)):
-            yield Block(grant, own.crc_ok, True, own.payload_llr, own.n0, own.measured)
+            yield Block(grant, own.crc_ok, True, own.payload_llr, own.n0, own.measured, own.departure)
         else:
             yield Block(grant, False, False, np.zeros_like(own.payload_llr), own.n0, None)

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
@@ -26,7 +26,7 @@ class Entry(NamedTuple):
     number: int  # in the radio frame
     from_corner: bool
     columns: list[int]  # of the grants that count
-    sizes: list[int]  # of their payloads in bits; 0 where the CRC failed, so that the bits are unknown
+    sizes: list[int]  # of their payloads in bits; 0 where neither the CRC nor the log tells the bits
     gain: float  # from the file's units to the grid's
     place: int  # in bytes: the grid, and then the known payloads
 
@@ -43,14 +43,18 @@ class Archive:
         n0: Of the noise and any interference.
         left_out: Blocks that are retransmissions, or that share an allocation with one.
         absent: Blocks that have failed and whose pilots do not show. They count if a log grants them.
+        notes: Why blocks have failed.
     """
 
     def __init__(self, stem: Path, schedule: Schedule, antennas: int) -> None:
         index = json.loads(stem.with_suffix(_INDEX).read_text())
-        self._content, self._schedule, self._antennas = stem.with_suffix(_CONTENT), schedule, antennas
+        self._content, self._antennas = stem.with_suffix(_CONTENT), antennas
+        self._schedule = (
+            schedule.shifted(index["shift"]) if index["cycle"] == schedule.cycle else schedule.without_cycle()
+        )
         self.entries = [Entry(*row) for row in index["entries"]]
         self.power, self.n0 = index["power"], index["n0"]
-        self.left_out, self.absent = index["left_out"], index["absent"]
+        self.left_out, self.absent, self.notes = index["left_out"], index["absent"], index["notes"]
 
     @staticmethod
     def exists(stem: Path) -> bool:
@@ -68,13 +72,15 @@ class Archive:
             file.seek(entry.place)
             grid = np.fromfile(file, np.complex64, int(np.prod(shape))).reshape(shape)
             packed = [np.fromfile(file, np.uint8, -(-size // 8)) for size in entry.sizes]
-        slot = Slot(entry.slot, entry.number, grid, entry.from_corner)
+        slot = Slot(entry.slot, entry.number, grid, [group], entry.from_corner)
         allocation = Allocation.of(slot, group, self._schedule)
         payloads = [np.unpackbits(each, count=size) for each, size in zip(packed, entry.sizes, strict=True)]
         return allocation.grid / np.float32(allocation.gain), payloads
 
 
-def write_archive(stem: Path, slots: Iterable[Decoded], schedule: Schedule) -> None:
+def write_archive(
+    stem: Path, slots: Iterable[Decoded], schedule: Schedule, notes: Callable[[], list[str]]
+) -> None:
     """Of the first transmissions. With no log to tell silence from a deep fade, of those that are present."""
     entries, powers, noises = list[Entry](), list[float](), list[float]()
     present = absent = left_out = 0
@@ -94,7 +100,13 @@ def write_archive(stem: Path, slots: Iterable[Decoded], schedule: Schedule) -> N
         if not present or np.mean(powers) <= 0:
             raise InputError("the recording has no first transmission of any block; see what receive says")
         means = {"power": np.mean(powers), "n0": np.mean(noises)}
-        counts = {"left_out": left_out, "absent": absent}
+        counts = {
+            "left_out": left_out,
+            "absent": absent,
+            "shift": schedule.shift,
+            "cycle": schedule.cycle,
+            "notes": notes(),
+        }
         atomic.write_json(stem.with_suffix(_INDEX), means | counts | {"entries": entries})
 
 
@@ -113,15 +125,17 @@ def _powers(allocation: Allocation, blocks: list[Block]) -> list[float]:
     return [float(evidence.power[streams[block.grant]].sum()) / allocation.gain**2 for block in blocks]
 
 
+def _sent_bits(block: Block) -> np.ndarray:
+    """Ours where the block is good, or else the log's. Empty where neither is known."""
+    bits = block.payload_llr > 0 if block.crc_ok else block.grant.logged_payload
+    return bits if bits is not None and len(bits) == block.grant.payload.size else np.zeros(0, bool)
+
+
 def _append(file: BinaryIO, allocation: Allocation, blocks: list[Block], schedule: Schedule) -> Entry:
     slot, place = allocation.slot, file.tell()
     grid = slot.part(allocation.group[0].user, schedule)
     file.write((grid * np.float64(allocation.gain)).astype(np.complex64).tobytes())
-    for block in blocks:
-        if block.crc_ok:
-            file.write(np.packbits(block.payload_llr > 0).tobytes())
-    columns, sizes = (
-        [each.grant.column for each in blocks],
-        [len(each.payload_llr) * each.crc_ok for each in blocks],
-    )
+    payloads = list(map(_sent_bits, blocks))
+    file.writelines(np.packbits(each).tobytes() for each in payloads)
+    columns, sizes = [each.grant.column for each in blocks], list(map(len, payloads))
     return Entry(slot.index, slot.number, slot.from_corner, columns, sizes, allocation.gain, place)

@@ -1,6 +1,7 @@
 """A recording as a link. Its frames are recorded allocations, with white noise added down to an SNR."""
 
 import functools
+import itertools
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -32,6 +33,7 @@ from duidd.studies.radio.decoding.front_end import estimated
 from duidd.studies.radio.decoding.processor import Processor
 from duidd.studies.radio.grants.cell import Cell, as_recorded
 from duidd.studies.radio.replay.archive import Archive, write_archive
+from duidd.studies.radio.reports.explanation import Explanation
 from duidd.studies.radio.timing.opening import open_slots
 from duidd.studies.radio.timing.slots import as_received
 from duidd.studies.radio.timing.source import SlotSource
@@ -76,21 +78,30 @@ class RecordedLink(PuschLink):
             log.warning("interferers are not added to a recording, so the scenario's have no effect")
         stem = self._cache_dir / f"recording-{digest([self._stated.describe(paths=False), link_stamp(self)])}"
         if not Archive.exists(stem):
-            write_archive(stem, self._decode(), self._source.schedule)
+            self._write_archive(stem)
         return Archive(stem, self._source.schedule, self.shape.antennas)
 
-    def _decode(self) -> Iterator[Decoded]:
-        weights = Weights.load(self._weights)
+    def _write_archive(self, stem: Path) -> None:
+        weights, source, explanation = Weights.load(self._weights), self._source, Explanation()
         receiver = Receiver(parse_pattern(weights.pattern, installed()), self)
         processor = Processor(receiver, weights.values_for(receiver), KernelEngine, True, self._threads)
-        decoder = SlotDecoder(self._source, Cell(self.scenario, self._cache_dir), processor, measure=False)
+        decoder = SlotDecoder(source, Cell(self.scenario, self._cache_dir), processor, measure=True)
         decoder.synchronise()
-        if self._source.trouble:
-            log.warning("%s", self._source.trouble)
-        with progress("decoding the recording", self._source.frames) as advance:
-            for batch in decoder.batches():
-                yield from batch
-                advance(len(batch))
+        if source.trouble:
+            log.warning("%s", source.trouble)
+
+        def slots() -> Iterator[Decoded]:
+            with progress("decoding the recording", source.frames) as advance:
+                for decoded in itertools.chain.from_iterable(decoder.batches()):
+                    for block in decoded.blocks:
+                        explanation.add(decoded.slot, block)
+                    yield decoded
+                    advance(1)
+
+        def notes() -> list[str]:
+            return list(explanation.notes(decoder.trial, bool(source.schedule.path), True))
+
+        write_archive(stem, slots(), source.schedule, notes)
 
     def prepare(self) -> None:
         self._entries_for(Purpose.EVALUATE, False)
@@ -116,6 +127,8 @@ class RecordedLink(PuschLink):
             "the recording has %d slots at an SNR of %.1f dB; results are of the last third, from slot %d on",
             *(len(slots), self.axis.ceiling, entries[thirds[Purpose.EVALUATE][0]].slot),
         )
+        for note in self.archive.notes:
+            log.warning("as recorded, %s", note)
         if self.archive.left_out:
             log.info("%d blocks are left out, as retransmissions or beside one", self.archive.left_out)
         if self.archive.absent and self._source.schedule.path:

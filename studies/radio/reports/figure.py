@@ -16,7 +16,7 @@ def save(summary: Summary, path: Path) -> None:
     grid = panels[0, 0].get_gridspec()
     for axes in panels[0]:
         axes.remove()
-    busiest = sorted(summary.users.items(), key=lambda item: -len(item[1].slots))[:_SHOWN_USERS]
+    busiest = sorted(summary.users.items(), key=lambda item: -item[1].blocks)[:_SHOWN_USERS]
     top, handles = grid[0, :].subgridspec(1, max(len(busiest), 1)), []
     names = [
         f"RNTI {rnti}" + f", port {port}" * (len({key[0] for key, _ in busiest}) < len(busiest))
@@ -30,7 +30,9 @@ def save(summary: Summary, path: Path) -> None:
     panels[1, 1].set(xlabel="slot", ylabel="SINR (dB)")
     panels[1, 1].locator_params(axis="x", integer=True)
     plots.set_title(panels[1, 0], "The channel in each user's first block")
-    plots.set_title(panels[1, 1], "SINR after LMMSE; × is a failed CRC" if busiest else "Nothing was sent")
+    plots.set_title(
+        panels[1, 1], "SINR at the receiver's end; × is a failed CRC" if busiest else "Nothing was sent"
+    )
     if handles:
         plots.add_legend(figure, handles, names)
     plots.save(figure, path)
@@ -52,6 +54,6 @@ def _draw_channel(axes: Any, own: UserHistory, colour: str) -> None:
 
 
 def _draw_sinr(axes: Any, own: UserHistory, colour: str) -> Any:
-    slots, sinr_db, crc_ok = map(np.array, (own.slots, own.sinr_db, own.crc_ok))
+    slots, sinr_db, crc_ok = map(np.array, zip(*own.points, strict=True))
     axes.plot(slots[~crc_ok], sinr_db[~crc_ok], "x", color=colour, markersize=4, rasterized=True)
     return axes.plot(slots[crc_ok], sinr_db[crc_ok], ".", color=colour, markersize=3, rasterized=True)[0]

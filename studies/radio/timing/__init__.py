@@ -1,1 +1,1 @@
-"""Where the slots lie in a recording, and which numbers they have."""
+"""Where a recording's slots lie, and which grants are theirs. Pilots propose, and decoding confirms."""

@@ -13,13 +13,13 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from duidd.core.interfaces.recording import TimeSamples
 from duidd.core.maths.offsets import phasors
-from duidd.studies.radio.formats.waveforms import Waveform
-from duidd.studies.radio.grants.schedule import Group, Schedule
+from duidd.studies.radio.grants.schedule import Group
 from duidd.studies.radio.timing.slots import layout_as_sent, users_of
 from duidd.studies.radio.timing.timeline import SHORTFALL, Timeline, without_spur
 
-SHIFTS = (0.0, -0.5, 0.5)  # subcarriers; a signal between two of them loses 0.9 dB
+_SHIFTS = (0.0, -0.5, 0.5)  # subcarriers; a signal between two of them loses 0.9 dB
 _SPAN = 18  # symbols that are transformed together: a slot's worth of starts, and the symbol itself
 _WIDEST = 192  # subcarriers of an allocation that are used
 _MOST_ANTENNAS, _MOST_GROUPS = 4, 2
@@ -38,7 +38,7 @@ def _replicas(group: Group, timeline: Timeline, number: int, used: slice) -> np.
     return np.asarray(scipy.fft.fft(bodies, size * _SPAN)[..., : _SPAN * (used.stop - used.start)].conj())
 
 
-def _spectrum(waveform: Waveform, timeline: Timeline, start: float) -> tuple[np.ndarray, float]:
+def _spectrum(waveform: TimeSamples, timeline: Timeline, start: float) -> tuple[np.ndarray, float]:
     """Of the span from `start` on, with `_SPAN` bins a subcarrier; and where it really begins."""
     framing = timeline.framing
     first, size = math.floor(start), round(_SPAN * framing.size)
@@ -50,16 +50,14 @@ def _spectrum(waveform: Waveform, timeline: Timeline, start: float) -> tuple[np.
 
 
 def _add_scores(
-    waveform: Waveform,
+    waveform: TimeSamples,
     timeline: Timeline,
-    schedule: Schedule,
     index: int,
     numbers: Sequence[int],
-    shifts: Sequence[float],
     scores: np.ndarray,
 ) -> None:
     """`scores` [first number, shift, lag] gain the slot's correlation powers, in units of their mean."""
-    framing = timeline.framing
+    framing, schedule = timeline.framing, timeline.schedule
     for group in sorted(schedule.at(index), key=lambda group: -group[0].user.prbs)[:_MOST_GROUPS]:
         own, symbols = schedule.subcarriers(group[0].user), group[0].user.dmrs_symbols
         width = min(own.stop - own.start, _WIDEST)
@@ -74,7 +72,7 @@ def _add_scores(
             spectrum, first = _spectrum(waveform, timeline, expected.min())
             alignment = phasors(np.outer(expected - first, bins / (_SPAN * framing.size)))
             matched = (replicas[:, :, row] * alignment[:, None])[:, :, None]
-            for place, shift in enumerate(shifts):
+            for place, shift in enumerate(_SHIFTS):
                 heard = spectrum.take(bins + round(shift * _SPAN), axis=1, mode="wrap")
                 lags = scipy.fft.ifft(matched * heard, _LAGS)  # [number, stream, antenna, lag]
                 power = np.square(lags.real) + np.square(lags.imag)
@@ -82,30 +80,29 @@ def _add_scores(
 
 
 def search(
-    waveform: Waveform,
+    waveform: TimeSamples,
     around: Timeline,
-    schedule: Schedule,
     indices: Sequence[int],
     count: int,
-    known: bool = False,
+    keeps_numbers: bool = False,
 ) -> list[Timeline]:
     """The `count` likeliest timelines whose slots begin within one slot's length after those of `around`.
 
-    With `known`, the slot numbers and the frequency of `around` are kept.
+    Where the DMRS is the same in every slot, the numbers of `around` win.
     """
     framing = around.framing
-    numbers = [around.first_number] if known else list(range(framing.slots_a_frame))
-    shifts = SHIFTS[:1] if known else SHIFTS
-    scores = np.zeros((len(numbers), len(shifts), _LAGS), np.float32)
+    later = range(1 if keeps_numbers else framing.slots_a_frame)
+    numbers = [(around.first_number + each) % framing.slots_a_frame for each in later]
+    scores = np.zeros((len(numbers), len(_SHIFTS), _LAGS), np.float32)
     for index in indices:
-        _add_scores(waveform, around, schedule, index, numbers, shifts, scores)
+        _add_scores(waveform, around, index, numbers, scores)
     step = _SPAN * framing.size / _LAGS
     scores = scipy.ndimage.uniform_filter1d(scores, 3)  # a channel's paths spread over neighbouring lags
     scores = scores[..., : math.ceil(framing.elapsed(0) / step)]
     found = []
     for _ in range(count):
         number, shift, lag = np.unravel_index(scores.argmax(), scores.shape)
-        frequency_hz = around.frequency_hz + shifts[shift] * framing.spacing_hz
+        frequency_hz = around.frequency_hz + _SHIFTS[shift] * framing.spacing_hz
         found.append(
             replace(
                 around,

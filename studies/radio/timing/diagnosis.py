@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.fft
 
+from duidd.core.interfaces.recording import TimeSamples
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
 from duidd.core.nr.config import User
+from duidd.core.nr.low_papr import GROUPS
 from duidd.core.nr.sequences import gold
-from duidd.studies.radio.formats.waveforms import Conjugated, Waveform
 from duidd.studies.radio.grants.schedule import Schedule
 from duidd.studies.radio.timing import acquisition
 from duidd.studies.radio.timing.presence import evidence_of, is_convincing, total_surprise
@@ -28,6 +29,17 @@ NO_MATCH = (
 _SWAPPED = "it matches with I and Q exchanged, so conjugate the samples"
 
 
+class _Conjugated(TimeSamples):
+    """With I and Q exchanged, but for a constant phase."""
+
+    def __init__(self, original: TimeSamples) -> None:
+        super().__init__(original.name, original.antennas, original.runs, original.files)
+        self._original = original
+
+    def piece(self, run: int, first: int, count: int) -> np.ndarray:
+        return self._original.read(self.runs[run].start + first, count).conj()
+
+
 def _steps(values: np.ndarray, distance: int) -> np.ndarray:
     """The phase from each subcarrier of [antenna, symbol, subcarrier] to the one so far above.
 
@@ -43,34 +55,46 @@ def _pilot_steps(user: User, number: int) -> tuple[int, np.ndarray]:
     return distance, _steps(layout_as_sent((user,), number, False).sent()[None, 0, :, 0], distance)
 
 
+def _of_every_cell(user: User, number: int, pilots: np.ndarray) -> np.ndarray:
+    """[identity, pilot] on these subcarriers of the first DMRS symbol, at a power of 2."""
+    if user.transform_precoding:  # with hopping, one of these matches in each slot
+        layout = layout_as_sent((user,), number, False)
+        others = [replace(layout, streams=((0, each, "neither"),)) for each in range(GROUPS)]
+        return np.array([each.sent()[0, each.subcarriers(0)[: len(pilots)], 0] for each in others])
+    skipped = 12 // (user.dmrs.config_type + 1) * user.n_start_bwp
+    time = SLOT_SYMBOLS * number + user.dmrs_symbols[0] + 1
+    seeds = [2**17 * time * (2 * cell + 1) + 2 * cell + user.dmrs.n_scid for cell in range(_CELLS)]
+    bits = np.array([gold(seed, 2 * (skipped + len(pilots)))[2 * skipped :] for seed in seeds])
+    return np.asarray((1 - 2 * bits.astype(np.float32)).view(np.complex64))
+
+
 def other_cell(symbols: np.ndarray, user: User, slots_a_frame: int) -> str | None:
     """`symbols` are the user's subcarriers [antenna, symbol, subcarrier], in no known place of a slot."""
     distance, _ = _pilot_steps(user, 0)
     pilots = layout_as_sent((user,), 0, False).subcarriers(0)[:_MOST_PILOTS]
     firsts = np.flatnonzero(np.diff(pilots) == distance)
     heard = _steps(symbols, distance)[:, pilots[firsts]]
-    skipped = 12 // (user.dmrs.config_type + 1) * user.n_start_bwp
-    most, best = _CLEAR * len(firsts), user.dmrs_id
+    most, best = _CLEAR * len(firsts), user.dmrs_sequence[0]
     for number in range(slots_a_frame):
-        time = SLOT_SYMBOLS * number + user.dmrs_symbols[0] + 1
-        seeds = [2**17 * time * (2 * cell + 1) + 2 * cell + user.dmrs.n_scid for cell in range(_CELLS)]
-        bits = np.array([gold(seed, 2 * (skipped + len(pilots)))[2 * skipped :] for seed in seeds])
-        sequences = (1 - 2 * bits.astype(np.float32)).view(np.complex64)
+        sequences = _of_every_cell(user, number, pilots)
         powers = np.abs((sequences[:, firsts] * sequences[:, firsts + 1].conj() / 2) @ heard.T) ** 2
         if powers.max() > most:
             most, best = powers.max(), int(powers.max(axis=1).argmax())
-    if best == user.dmrs_id:
+    if best == user.dmrs_sequence[0]:
         return None
     key = "pusch.dmrs.n_id" if user.dmrs.n_id else "pusch.carrier.n_cell_id"
+    if user.transform_precoding:
+        return f"it matches the sequence group {best}, so check {key} and the DMRS's hopping"
     return f"it matches the cell identity {best}, so set {key} = {best}"
 
 
 def _other_dmrs(slots: list[Slot], schedule: Schedule) -> str | None:
     """The first user's pilots on other symbols, ports or types."""
     for slot in slots:
-        grant = schedule.at(slot.index)[0][0]
+        grant = slot.grants[0]
         changes: list[dict[str, Any]] = [{"n_scid": 1 - grant.user.dmrs.n_scid}]
         changes += [{"config_type": 3 - grant.user.dmrs.config_type}]
+        changes *= not grant.user.transform_precoding  # which has neither choice
         changes += [{"dmrs_port_set": (port,)} for port in range(4)]
         changes += [{"symbols": (each,)} for each in grant.user.symbols]
         for change in changes:
@@ -99,10 +123,10 @@ def of_grids(slots: list[Slot], schedule: Schedule, slots_a_frame: int) -> str:
 class Doctor:
     """For a waveform. The prefixes show the symbols' rate and timing even where no pilot is recognised."""
 
-    def __init__(self, waveform: Waveform, timeline: Timeline, schedule: Schedule) -> None:
-        self._waveform, self._timeline, self._schedule = waveform, timeline, schedule
-        self._indices = list((schedule.slots or range(_SLOTS))[:_SLOTS])
-        self._user = schedule.at(self._indices[0])[0][0].user
+    def __init__(self, waveform: TimeSamples, timeline: Timeline) -> None:
+        self._waveform, self._timeline, self._schedule = waveform, timeline, timeline.schedule
+        self._indices = list(timeline.granted(0, waveform.length)[:_SLOTS])
+        self._user = self._schedule.at(self._indices[0])[0][0].user
         self._first = max(round(timeline.position(self._indices[0])), 0)
         samples = np.nan_to_num(
             waveform.read(self._first, round(timeline.nominal(_SLOTS))), nan=0, posinf=0, neginf=0
@@ -110,11 +134,9 @@ class Doctor:
         samples /= np.abs(samples).max() + np.float32(1e-37)
         self._samples = samples - samples.mean(axis=1, keepdims=True)
 
-    def _match(self, waveform: Waveform, timeline: Timeline) -> float:
+    def _match(self, waveform: TimeSamples, timeline: Timeline) -> float:
         """The surprise of the pilots at their likeliest place, or 0 if it does not convince."""
-        (found,) = acquisition.search(
-            waveform, acquisition.from_the_beginning(timeline), self._schedule, self._indices, 1
-        )
+        (found,) = acquisition.search(waveform, acquisition.from_the_beginning(timeline), self._indices, 1)
         evidence = evidence_of(allocations_of(read_slots(waveform, found, self._indices), self._schedule))
         return total_surprise(evidence) if is_convincing(evidence) else 0
 
@@ -176,7 +198,7 @@ class Doctor:
         timeline, framing = self._timeline, self._timeline.framing
         if not self._samples.any():
             return "its first samples are all zero"
-        matches = {_SWAPPED: self._match(Conjugated(self._waveform), timeline)}
+        matches = {_SWAPPED: self._match(_Conjugated(self._waveform), timeline)}
         for rate in self._rates():
             other = replace(framing, rate=rate)
             if other.size >= 12 * framing.width and abs(rate / framing.rate - 1) > 1e-4:

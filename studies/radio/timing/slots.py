@@ -2,14 +2,16 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from duidd.core.nr.config import User
+from duidd.core.nr.dc import without_dc
 from duidd.core.nr.dmrs import DmrsLayout
-from duidd.studies.radio.grants.schedule import Group, Schedule
+from duidd.studies.radio.grants.schedule import Grant, Group, Schedule
 
 
 @dataclass(frozen=True)
@@ -17,11 +19,16 @@ class Slot:
     index: int  # from the recording's first whole slot
     number: int  # in the radio frame
     grid: np.ndarray  # [antenna, symbol, subcarrier], of the whole carrier or of the one allocation
+    groups: Sequence[Group]  # who is taken to send in it
     from_corner: bool = False  # Sionna counts the DMRS from the allocation's corner, not from the carrier's
     frequency_hz: float = 0  # that has been taken out
     lateness_s: float = 0  # likewise, against slots of the nominal length from the first on
     n0: float | None = None  # if the file states it
     h: np.ndarray | None = None  # likewise: [symbol or 1, subcarrier, antenna, layer]
+
+    @property
+    def grants(self) -> list[Grant]:
+        return list(itertools.chain(*self.groups))
 
     def part(self, user: User, schedule: Schedule) -> np.ndarray:
         """The grid on the user's subcarriers."""
@@ -80,8 +87,8 @@ class Allocation(NamedTuple):
 
     @classmethod
     def of(cls, slot: Slot, group: Group, schedule: Schedule) -> "Allocation":
-        grid = slot.part(group[0].user, schedule)
-        dmrs, factors = _to_standard(layout_as_sent(users_of(group), slot.number, slot.from_corner))
+        sent = layout_as_sent(users_of(group), slot.number, slot.from_corner)
+        grid, (dmrs, factors) = without_dc(sent, slot.part(group[0].user, schedule)), _to_standard(sent)
         typical = float(np.abs(grid[:, dmrs.pilot_symbols]).mean(dtype=float))
         gain = 1 / typical if typical > 1e-300 else 1.0
         grid = np.asarray(grid * (gain if 1e-30 < gain < 1e30 else np.float64(gain)), np.complex64)
@@ -95,10 +102,6 @@ class Allocation(NamedTuple):
         ends = itertools.accumulate((grant.user.num_layers for grant in self.group), initial=0)
         return list(itertools.starmap(slice, itertools.pairwise(ends)))
 
-    @property
-    def pilots(self) -> np.ndarray:
-        return self.grid[:, self.dmrs.pilot_symbols]
-
 
 def allocations_of(slots: list[Slot], schedule: Schedule) -> list[Allocation]:
-    return [Allocation.of(slot, group, schedule) for slot in slots for group in schedule.at(slot.index)]
+    return [Allocation.of(slot, group, schedule) for slot in slots for group in slot.groups]

@@ -1,15 +1,17 @@
 """Where each slot lies in a waveform, and reading it from there."""
 
+import bisect
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from duidd.core.interfaces.recording import TimeSamples
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
 from duidd.core.maths.offsets import SYMBOL, phasors
 from duidd.core.nr.ofdm import Framing
-from duidd.studies.radio.formats.waveforms import Waveform
+from duidd.studies.radio.grants.schedule import Schedule
 from duidd.studies.radio.timing.slots import Slot
 
 SHORTFALL = 0.6  # of a prefix: what a slot may lack at either end and still be whole
@@ -18,9 +20,10 @@ _SPUR = 8.0  # times the power that the signal itself would give a mean of sampl
 
 @dataclass(frozen=True)
 class Timeline:
-    """The slot of the index `anchor` begins at the sample `start`, and the others follow from it."""
+    """A hypothesis: the slot of the index `anchor` begins at the sample `start`, and the others follow."""
 
     framing: Framing
+    schedule: Schedule
     start: float
     first_number: int  # in the radio frame, of the slot 0
     anchor: int = 0
@@ -55,6 +58,39 @@ class Timeline:
     def is_whole(self, index: int, stop: int) -> bool:
         return self.position(index + 1) <= stop + SHORTFALL * self.framing.prefix
 
+    def end(self, stop: int) -> int:
+        """The index after the last slot that ends before the sample `stop`."""
+        index = self.index_at(stop)
+        return index if self.is_whole(index - 1, stop) else index - 1
+
+    def granted(self, first: int, stop: int) -> Sequence[int]:
+        """The slots from the index `first` on that have grants, and end before the sample `stop`."""
+        slots, end = self.schedule.slots, self.end(stop)
+        if slots is None:
+            return range(first, end)
+        return slots[bisect.bisect_left(slots, first) : bisect.bisect_left(slots, end)]
+
+    def corrected(self, turn: float, delay: float) -> "Timeline":
+        """For a signal that shows these offsets, which are those of `maths/offsets.py`."""
+        return replace(
+            self,
+            start=self.start + delay * self.framing.size,
+            frequency_hz=self.frequency_hz + turn * self.framing.spacing_hz / SYMBOL,
+        )
+
+    def distance(self, other: "Timeline", index: int) -> tuple[float, float]:
+        """At this slot: in turns a symbol, and in prefixes."""
+        turn = (self.frequency_hz - other.frequency_hz) * SYMBOL / self.framing.spacing_hz
+        later = self.position(index) - other.position(index)
+        return abs(turn + self.turn - other.turn), abs(later) / self.framing.prefix
+
+
+def loudness(waveform: TimeSamples, timeline: Timeline, index: int) -> float:
+    """The slot's power."""
+    samples = waveform.read(round(timeline.position(index)), round(timeline.framing.elapsed(0)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        return float(np.nan_to_num(np.var(samples, axis=1, dtype=complex).real.sum(), posinf=0))
+
 
 def without_spur(samples: np.ndarray, duty: float) -> np.ndarray:
     """A constant is taken out where it stands out. The signal fills the share `duty` of the sampled band."""
@@ -66,7 +102,7 @@ def without_spur(samples: np.ndarray, duty: float) -> np.ndarray:
 
 
 def read_slots(
-    waveform: Waveform, timeline: Timeline, indices: Sequence[int], origin: float = 0
+    waveform: TimeSamples, timeline: Timeline, indices: Sequence[int], origin: float = 0
 ) -> list[Slot]:
     """Neighbours are read together. Their lateness counts from a slot 0 at the sample `origin`."""
     slots: list[Slot] = []
@@ -76,7 +112,7 @@ def read_slots(
     return slots
 
 
-def _read_run(waveform: Waveform, timeline: Timeline, indices: list[int], origin: float) -> list[Slot]:
+def _read_run(waveform: TimeSamples, timeline: Timeline, indices: list[int], origin: float) -> list[Slot]:
     framing = timeline.framing
     margin = math.ceil(framing.prefix) + 4
     first = math.floor(timeline.position(indices[0])) - margin
@@ -92,10 +128,6 @@ def _read_run(waveform: Waveform, timeline: Timeline, indices: list[int], origin
         if timeline.turn:
             grid *= phasors(-timeline.turn * np.arange(SLOT_SYMBOLS)[:, None])
         lateness_s = (position - origin - timeline.nominal(index)) / framing.rate
-        slots.append(Slot(index, number, grid, timeline.from_corner, timeline.frequency_hz, lateness_s))
+        groups, from_corner = timeline.schedule.at(index), timeline.from_corner
+        slots.append(Slot(index, number, grid, groups, from_corner, timeline.frequency_hz, lateness_s))
     return slots
-
-
-def hertz(turn: float, framing: Framing) -> float:
-    """The frequency that turns so far from symbol to symbol."""
-    return turn * framing.spacing_hz / SYMBOL

@@ -1,29 +1,41 @@
-"""The slots of time samples. Their start, numbers and frequency are found, and then followed."""
+"""The slots of time samples. Their start, numbers, frequency and grants are found, and then followed."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+from duidd.core.interfaces.recording import TimeSamples
 from duidd.core.nr.ofdm import Framing
 from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
-from duidd.studies.radio.formats.waveforms import Waveform
 from duidd.studies.radio.grants.schedule import Schedule
 from duidd.studies.radio.timing import diagnosis
+from duidd.studies.radio.timing.confirmation import Found
+from duidd.studies.radio.timing.lock import Lock
 from duidd.studies.radio.timing.presence import SURE
+from duidd.studies.radio.timing.shift import ShiftSearch, by_loudness
 from duidd.studies.radio.timing.slots import Slot
-from duidd.studies.radio.timing.source import FROM_CORNER, SlotSource, warn_of_grants_beyond
-from duidd.studies.radio.timing.synchronisation import Synchroniser, Trial
-from duidd.studies.radio.timing.timeline import Timeline
-from duidd.studies.radio.timing.tracking import Tracker
+from duidd.studies.radio.timing.source import (
+    FROM_CORNER,
+    Heard,
+    Listen,
+    SlotSource,
+    overlapping,
+    warn_of_grants_outside,
+)
+from duidd.studies.radio.timing.synchronisation import Synchroniser
+from duidd.studies.radio.timing.timeline import Timeline, read_slots
+from duidd.studies.radio.timing.verdict import Trial
 
 _FAINT = 10 * SURE  # the surprise of all the slots that were examined
+_OTHER_SHIFTS = 4  # of a log, under which the slots are searched
 
 
 class WaveformSlots(SlotSource):
     def __init__(
         self,
-        waveform: Waveform,
+        waveform: TimeSamples,
         scenario: Scenario,
         schedule: Schedule,
         rate: float | None,
@@ -50,24 +62,22 @@ class WaveformSlots(SlotSource):
                 f"the sample rate of {rate:,.0f} Hz does not fit {schedule.width} resource blocks at "
                 f"{framing.spacing_hz / 1e3:g} kHz; it must cover them, such as {usual:,.0f}"
             )
-        self._timeline = Timeline(framing, start or 0, self._user.carrier.slot_number)
+        self._timeline = Timeline(
+            framing, schedule, start or 0, schedule.number(0) or self._user.carrier.slot_number
+        )
         if not self._timeline.is_whole(0, waveform.length):
             after = f" after sample {start:,}" if start else ""
             raise InputError(
                 f"{name} has {max(waveform.length - (start or 0), 0):,} samples{after}, but a slot has "
                 f"{framing.elapsed(0):,.0f}"
             )
-        self._count = self._timeline.index_at(waveform.length)
-        self.frames = (
-            len(schedule.slots)
-            if schedule.slots
-            else round(sum(map(len, waveform.runs)) / framing.elapsed(0))
-        )
-        if schedule.slots and schedule.slots[0] > self._count:
-            raise InputError(
-                f"{name} has {self._count} slots, and the first grant of {schedule.path} is for slot "
-                f"{schedule.slots[0]}"
-            )
+        end = self._timeline.end(waveform.length)
+        self._take(replace(self._timeline, schedule=overlapping(schedule, end, framing.slots_a_frame)))
+
+    def _take(self, timeline: Timeline) -> None:
+        self._timeline, self.schedule = timeline, timeline.schedule
+        recorded = round(sum(map(len, self._waveform.runs)) / self._framing.elapsed(0))
+        self.frames = min(len(timeline.granted(0, self._waveform.length)), recorded)
 
     def _readings(self) -> list[Timeline]:
         """As the standard has it; tuned off the carrier, if the file says so; and as Sionna has it."""
@@ -83,7 +93,7 @@ class WaveformSlots(SlotSource):
             readings.append(replace(plain, framing=replace(framing, carrier_hz=tuned)))
             if abs(framing.carrier_hz - tuned) < framing.rate / 2:
                 readings.insert(0, replace(plain, frequency_hz=framing.carrier_hz - tuned))
-        first = self.schedule.at((self.schedule.slots or [0])[0])[0][0].user
+        first = self.schedule.at(plain.granted(0, self._waveform.length)[0])[0][0].user
         differs = bool(first.n_start_bwp or first.symbols.start or self.schedule.slots)
         readings += [replace(plain, from_corner=True)] * differs
         if framing.size % 1 == 0:
@@ -95,34 +105,70 @@ class WaveformSlots(SlotSource):
         return readings
 
     def synchronise(self, trial: Trial) -> None:
-        is_stated, readings = self._start is not None, self._readings()
-        synchroniser = Synchroniser(self._waveform, self.schedule, trial, is_stated)
-        found = synchroniser.find(readings)
+        synchroniser, readings = (
+            Synchroniser(self._waveform, trial, self._start is not None),
+            self._readings(),
+        )
+        loudest = functools.cache(functools.partial(self._loudest_steps, readings[0]))
+        found = synchroniser.find(readings, self._at_other_shifts(readings[0], loudest))
         if not (found and found.decoded):
-            doctor = diagnosis.Doctor(self._waveform, self._timeline, self.schedule)
-            offset_hz = doctor.frequency_offset_hz()
-            if offset_hz and abs(offset_hz) > self._framing.spacing_hz * 0.75:
-                far = synchroniser.find([replace(self._timeline, frequency_hz=offset_hz)])
-                if far and (far.decoded or not found):
-                    found = far
-                    log.warning(
-                        "the signal lies %+.0f kHz from where it was expected, and is taken from there; "
-                        "check the radio's carrier frequency, and pusch.carrier.n_size_grid",
-                        offset_hz / 1e3,
-                    )
-            # A strong signal with another DMRS can pass for a weak one, until the right DMRS is tried.
-            is_faint = not found or (not found.decoded and found.surprise < _FAINT)
-            cause = doctor.cause() if is_faint else None
-            if cause or not found:
-                found, cause = None, cause or diagnosis.NO_MATCH + self._waveform.advice
-                self.trouble = f"{diagnosis.tried(readings, self._user, is_stated)}; {cause}"
-                if not is_stated:
-                    raise InputError(f"no slot was found in {self._waveform.name}: {self.trouble}")
+            found = self._diagnosed(found, synchroniser, readings)
         if found:
-            self._timeline = found.timeline
-            self._describe(found.timeline)
+            self._take(self._with_its_shift(found, loudest, trial))
+            self._describe(self._timeline)
         self.start_sample = max(round(self._timeline.position(0)), 0)
         self.first_slot, self.frequency_offset_hz = self._timeline.first_number, self._timeline.frequency_hz
+
+    def _slot(self, timeline: Timeline, index: int) -> Slot:
+        return read_slots(self._waveform, timeline, [index])[0]
+
+    def _loudest_steps(self, reading: Timeline) -> list[int]:
+        """Of the log's shift. Each comes with the next, since a slot may begin late in the reading's."""
+        slots = (self._slot(reading, index) for index in range(reading.end(self._waveform.length)))
+        return list(
+            dict.fromkeys(step + late for step in by_loudness(reading.schedule, slots) for late in (0, 1))
+        )
+
+    def _at_other_shifts(self, reading: Timeline, loudest: Callable[[], list[int]]) -> Iterator[Timeline]:
+        schedule = reading.schedule
+        for step in filter(None, loudest()[:_OTHER_SHIFTS] if schedule.slots else range(schedule.cycle)):
+            yield replace(reading, schedule=schedule.shifted(schedule.shift + step))
+
+    def _with_its_shift(self, found: Found, loudest: Callable[[], list[int]], trial: Trial) -> Timeline:
+        timeline, schedule = found.timeline, found.timeline.schedule
+        if not schedule.slots and schedule.cycle == 1:
+            return timeline
+        read, end = functools.partial(self._slot, timeline), timeline.end(self._waveform.length)
+        search = ShiftSearch(schedule, read, end, found.index, self._framing.slots_a_frame, trial)
+        taken = schedule.shift - self.schedule.shift
+        best, _ = search.likeliest(lambda: [step - taken for step in loudest()], timeline.first_number)
+        return replace(timeline, schedule=best)
+
+    def _diagnosed(
+        self, found: Found | None, synchroniser: Synchroniser, readings: list[Timeline]
+    ) -> Found | None:
+        """Where nothing has decoded: a signal far off the carrier, what was `found`, or why nothing was."""
+        doctor, is_stated = diagnosis.Doctor(self._waveform, self._timeline), self._start is not None
+        offset_hz = doctor.frequency_offset_hz()
+        if offset_hz and abs(offset_hz) > self._framing.spacing_hz * 0.75:
+            far = synchroniser.find([replace(self._timeline, frequency_hz=offset_hz)])
+            if far and (far.decoded or not found):
+                found = far
+                log.warning(
+                    "the signal lies %+.0f kHz from where it was expected, and is taken from there; "
+                    "check the radio's carrier frequency, and pusch.carrier.n_size_grid",
+                    offset_hz / 1e3,
+                )
+        # A strong signal with another DMRS can pass for a weak one, until the right DMRS is tried.
+        is_faint = not found or (not found.decoded and found.surprise < _FAINT)
+        cause = doctor.cause() if is_faint else None
+        if found and not cause:
+            return found
+        cause = cause or diagnosis.NO_MATCH + self._waveform.advice
+        self.trouble = f"{diagnosis.tried(readings, self._user, is_stated)}; {cause}"
+        if not is_stated:
+            raise InputError(f"no slot was found in {self._waveform.name}: {self.trouble}")
+        return None
 
     def _describe(self, timeline: Timeline) -> None:
         if timeline.from_corner:
@@ -138,7 +184,7 @@ class WaveformSlots(SlotSource):
                 self._framing.carrier_hz,
             )
 
-    def batches(self, size: int) -> Iterator[list[Slot]]:
-        tracker = Tracker(self._waveform, self._timeline, self.schedule)
-        yield from filter(None, tracker.batches(size))
-        warn_of_grants_beyond(self.schedule, tracker.end, self._waveform.name)
+    def follow(self, size: int, listen: Listen[Heard], trial: Trial) -> Iterator[list[Heard]]:
+        lock = Lock[Heard](self._waveform, self._timeline, trial, size)
+        yield from lock.follow(listen)
+        warn_of_grants_outside(self.schedule, lock.timeline.end(self._waveform.length), self._waveform.name)
