@@ -17,10 +17,10 @@ from duidd.core.support.errors import DuiddError, InputError, require_range
 from duidd.core.support.progress import log
 from duidd.core.support.provenance import LIBRARIES, OWN_CODE
 from duidd.registry.discovery import BY_CALL, Origin, installed
-from duidd.studies.radio.formats.opening import own_formats
 from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.scenarios import load_scenario
 from duidd.studies.support.secrets import scrubbed
+from duidd.studies.support.stamps import own_formats
 from duidd.studies.support.workspace import Workspace
 
 _SHIPPED_BYTES = 2**30  # a larger file must be at the same path on every worker

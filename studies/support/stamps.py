@@ -12,7 +12,15 @@ def block_stamp(block: Block) -> list[str | None]:
     return [installed().origins[type(block)].code, files_digest(block.input_files()), torch]
 
 
+def own_formats() -> list[type[Block]]:
+    """Those that are not built in. Any of them may be the one that reads a recording."""
+    origins = installed().origins.items()
+    return [block for block, origin in origins if block.kind in ("recording", "log") and origin.code]
+
+
 def link_stamp(link: Link) -> str:
     """The code and the data from which its frames are drawn, this package's own included."""
     blocks = map(block_stamp, (link.code, *link.channels, link.estimator, *link.blocks_on_air))
-    return digest([OWN_CODE, *blocks, *map(file_digest, link.input_files())])
+    files = list(map(file_digest, link.input_files()))
+    formats = sorted(installed().origins[block].code for block in own_formats()) if files else []
+    return digest([OWN_CODE, *blocks, *files, *formats])

@@ -13,6 +13,7 @@ import pytest
 from support import REFERENCE, needs_reference
 
 import duidd
+from duidd.api.common import Context
 from duidd.core import Request
 from duidd.studies.radio.formats.opening import open_recording, recording_format
 from duidd.studies.setup.scenarios import load_scenario
@@ -240,6 +241,12 @@ def test_formats_of_ones_own_are_read_and_checked(cli):
     Path("site.mine").write_bytes(np.array([2, 12 * WIDTH, 7, 3], "<u2").tobytes() + grids[3].tobytes())
     Path("log.jsonl").write_text('{"frame": 7, "slot": 3, "pci": 51, "mcs": 9, "dmrs.symbols": [2, 7, 11]}\n')
     assert received("site.mine", grants="log.jsonl", plugins=plugins) == payloads
+    site = {"recording": {"path": "site.mine", "grants": "log.jsonl"}}
+    before = Context({}).bench(site).link_stamp
+    Path(plugins[1]).write_text(
+        Path(plugins[1]).read_text().replace("enumerate(file, 1)", "enumerate(file, 2)")
+    )
+    assert Context({"plugins": plugins}).bench(site).link_stamp != before
     assert duidd.plugins_check("lines", overrides={"path": "log.jsonl"}).passed
 
     class Greedy(duidd.core.LogFormat):

@@ -7,7 +7,6 @@ from typing import Any, cast
 
 import numpy as np
 
-from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.recording import Grids, RecordingFormat, Request, TimeSamples
 from duidd.core.scenario.scenario import Recording, Scenario
 from duidd.core.support.errors import InputError
@@ -25,16 +24,6 @@ def recording_format(request: Request) -> RecordingFormat:
         cast(type[RecordingFormat], each) for each in reversed(list(installed())) if each.kind == "recording"
     )
     return next(each for block in blocks if (each := block(request)).recognises(request.paths[0]))
-
-
-def own_formats() -> list[type[Block]]:
-    """Those that are not built in. Any of them may be the one that reads a recording."""
-    origins = installed().origins.items()
-    return [block for block, origin in origins if block.kind in ("recording", "log") and origin.code]
-
-
-def formats_stamp() -> list[str]:
-    return [installed().origins[block].code for block in own_formats()]
 
 
 def _open(source: Source, keys: Recording, **of_the_cell: Any) -> tuple[TimeSamples | Grids, Log | None]:
