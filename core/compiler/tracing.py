@@ -132,7 +132,7 @@ def _examples(block: Detector, inputs: Inputs) -> dict[Port, list[np.ndarray]]:
     n0 = 1 + normal(1, 1, dtype="float32") ** 2
     prior = 2 * normal(*grid, link.users, link.bits_per_symbol, dtype="float32")
     if link.transmitter.linear:  # the moments that `OnElements` takes
-        prior = np.tanh(normal(*grid, link.users, 3, dtype="float32")) ** np.float32([1, 1, 2])
+        prior = np.tanh(normal(*grid, link.users, 3, dtype="float32")) ** np.array([1, 1, 2], np.float32)
     return {
         Port.Y: [y],
         Port.H: [h],

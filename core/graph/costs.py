@@ -70,8 +70,8 @@ class Bill:
     def __init__(self, stages: Sequence[Stage], link: Link) -> None:
         self._stages, self._shape = stages, link.shape
         transmitter = link.shape.transmitter
-        once = link.estimator, *transmitter.distorting, *link.shape.impairments
-        self._estimation = sum(each.cost().operations for each in once)
+        once = (each.cost().operations for each in link.blocks_on_air if each not in transmitter.linear)
+        self._estimation = link.estimator.cost().operations + sum(once)
         self._one_way = sum(each.cost().operations for each in transmitter.linear)  # to elements, or back
         self._on_air_bits = sum(each.cost().memory_bits or 0 for each in link.blocks_on_air)
         self._coherence_blocks = link.shape.resource_elements / link.shape.coherence  # in a frame

@@ -74,7 +74,7 @@ def on_own_streams(block: Waveform, method: str, *given: Tensor) -> tuple[Tensor
 def defined(block: Waveform, method: str, *given: Tensor) -> tuple[Tensor, Tensor]:
     """A linear waveform's result, with the whole shape of its inputs."""
     result, shape = getattr(block, method)(*given), tuple(given[0].shape)
-    parts = result if isinstance(result, tuple | list) and len(result) == 2 else (None, None)
+    parts: Any = result if isinstance(result, tuple | list) and len(result) == 2 else (None, None)
     for part, like in zip(parts, given[:2], strict=True):
         is_like = ops.is_tensor(part) and part.dtype == like.dtype and len(part.shape) == len(shape)
         if not (is_like and all(size in (1, whole) for size, whole in zip(part.shape, shape, strict=True))):

@@ -15,13 +15,15 @@ from duidd.core.air.channels import Later, Sender, require_channel_shape
 from duidd.core.air.propagation import Propagation, Surroundings
 from duidd.core.air.samples import FROM_SOURCE_AXES, Harq, Samples, on_grid
 from duidd.core.frontend import correlation, noise_level, offset_search
-from duidd.core.interfaces.block import Block, kernel_of
+from duidd.core.interfaces.block import kernel_of
 from duidd.core.interfaces.channel import ChannelSource
 from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.estimator import ChannelStatistics, Estimator
+from duidd.core.interfaces.impairment import Impairment
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.interfaces.shape import LinkShape
+from duidd.core.interfaces.waveform import Waveform
 from duidd.core.link.axis import Axis
 from duidd.core.link.impairments import ImpairmentModel
 from duidd.core.maths.offsets import rotation
@@ -65,7 +67,7 @@ class Link(ABC):
         is_told_moving_covariance = around.interferers_move and scenario.csi.block.oracle  # type: ignore[attr-defined]
         self.shape = moving(shape) if around.users_move or is_told_moving_covariance else shape
         self.pilots = PilotLayout.of(self.shape)
-        self.blocks_on_air: list[Block] = [*self.shape.waveforms, *self.shape.impairments]
+        self.blocks_on_air: list[Waveform | Impairment] = [*self.shape.waveforms, *self.shape.impairments]
         self.impairment_model = ImpairmentModel(self.shape.impairments)
         self.maps = self._build_maps()
         self.owners = owners_of(self.maps)  # each stream's user

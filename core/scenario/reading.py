@@ -75,8 +75,19 @@ def make_scenario(
 
     plugins = choose("code", *code), choose("channel", *channel), choose("csi", *csi)
     precoder = chain("waveform", PRECODER, {}) if pusch else ()
-    others = user_channels, tuple(interferers), recording, waveform, user_waveforms, impairments, precoder
-    scenario = Scenario(name, settings, *plugins, pusch, *others)
+    scenario = Scenario(
+        name,
+        settings,
+        *plugins,
+        pusch,
+        user_channels,
+        tuple(interferers),
+        recording,
+        waveform,
+        user_waveforms,
+        impairments,
+        precoder,
+    )
     require_possible(scenario)
     return scenario
 

@@ -89,7 +89,7 @@ def linear(subject: Subject) -> str | None:
     random = FrameRandom(1, Purpose.TUNE, 0, len(symbols))
     precision = (2 + 20 * random.uniform(*symbols.shape[1:])).astype(np.float32)
     estimate = sent + random.complex_normal(*symbols.shape[1:]) * precision**-0.5
-    for variance in np.float32([1, 0.3]):  # Gaussian beliefs, of which the first knows nothing
+    for variance in np.array([1, 0.3], np.float32):  # Gaussian beliefs, of which the first knows nothing
         known = 1 - variance
         mean = known * symbols + (known * variance) ** 0.5 * random.complex_normal(*symbols.shape[1:])
         moments = _run(block, "to_elements", mean, np.full(symbols.shape, variance))

@@ -8,11 +8,11 @@ filter Pĥ, over the noise alone that passes it; 0 dB is none.
 import numpy as np
 
 from duidd.core.air.samples import Samples
-from duidd.core.interfaces.grid import Refinement
+from duidd.core.interfaces.grid import Beliefs
 from duidd.core.interfaces.observation import band_of_subcarriers
 
 
-def mismatch(samples: Samples, believed: Refinement) -> np.ndarray:
+def mismatch(samples: Samples, believed: Beliefs) -> np.ndarray:
     """[figure, (numerator, denominator)], as sums that add up over batches."""
     sums, truth = np.zeros((2, 2)), samples.truth
     if truth is None:

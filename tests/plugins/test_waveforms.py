@@ -4,7 +4,7 @@ import numpy as np
 import on_air
 import pytest
 from scipy.special import erfc, softmax
-from support import SMALL, bench, draw, engines_differ, history, relative_error
+from support import SMALL, bench, draw, engines_differ, flat, history, relative_error
 
 import duidd
 from duidd import core
@@ -13,7 +13,9 @@ from duidd.core.engines.kernels import bridge, routes
 from duidd.core.graph.observer import WholeTrace
 from duidd.core.scenario.scenario import flatten
 from duidd.plugins.detectors.mmse_pic import MmsePic
+from duidd.plugins.losses.bce import BinaryCrossEntropy
 from duidd.registry.conformance import on_air as checks
+from duidd.registry.conformance.subject import nudged
 from duidd.studies.search.settings import load_study
 from duidd.studies.search.space import offered_steps
 from duidd.studies.setup.scenarios import load_scenario
@@ -338,3 +340,17 @@ def test_each_check_catches_its_fault(check, block, monkeypatch):
     monkeypatch.setitem(checks.CHECKS, block.kind, [getattr(checks, check)])
     assert not duidd.plugins_check(block).passed
     assert duidd.plugins_check(block.__base__).passed
+
+
+def test_gradients_pass_through_a_program_and_a_definition_behind_the_waveforms():
+    """`mmse_pic` is the same detector, on kernels that the test of both engines holds."""
+    detector("program", by_solving)
+    detector("in_tensorflow", then_scaled)
+    setup, gradients = bench(waveform="spread clip", csi="ls"), []
+    samples, loss = draw(setup, 3.0), BinaryCrossEntropy(core.Options(), setup.link.shape)
+    for name in ("mmse_pic", "program", "in_tensorflow"):
+        receiver = setup.receiver(f"lmmse {SMOOTH} refine {name} {SMOOTH}")
+        with bridge.uncompiled():
+            _, found = receiver.loss_and_gradient(setup.new_engine(), samples, nudged(receiver), loss)
+        gradients.append(flat(found))
+    assert max(relative_error(each, gradients[0]) for each in gradients[1:]) < 2e-3

@@ -84,10 +84,8 @@ class KernelObservation:
 
     def refined(self, result: KernelRefinement) -> "KernelObservation":
         """With a refiner's result. What that leaves out stays, and so does the inverse of a covariance."""
-        earlier = self.estimate, self.covariance, self._refined_y, self.distortion
-        latest = KernelRefinement(
-            *(old if new is None else new for old, new in zip(earlier, result, strict=True))
-        )
+        earlier = KernelRefinement(self.estimate, self.covariance, self._refined_y, self.distortion)
+        latest = earlier._replace(**{name: new for name, new in result._asdict().items() if new is not None})
         estimate, _, y, believed = latest
         if believed and believed.mean is not None:
             h, period = estimate.planes_on(estimate.grid), estimate.grid[0] * estimate.grid[1]

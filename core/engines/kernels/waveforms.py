@@ -35,7 +35,7 @@ def to_symbols(tape: Tape, link: LinkShape, estimates: Pair, behind: list[Pair])
     """`behind` is from `to_elements`, or empty if there is no prior."""
     transmitter = link.transmitter
     if transmitter.linear and not behind:
-        nothing = unknown(*estimates[1].shape[:2], link)
+        nothing = unknown(len(estimates[1]), estimates[1].shape[1], link)
         behind = [nothing] if takes_any_rows(link) else to_elements(tape, link, nothing)
     return transmitter.to_symbols(estimates, behind, functools.partial(_on_own_streams, tape))
 
