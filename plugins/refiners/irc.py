@@ -60,7 +60,7 @@ class Irc(core.Refiner):
     @functools.cached_property
     def snapshots(self) -> np.ndarray:
         """In each band."""
-        counts = self.free_pilots.sum(axis=0) + self.aided * self.pilots.carries_data.sum(axis=0)
+        counts = self.free_pilots.sum(axis=0) + self.aided * self.pilots.decodable.sum(axis=0)
         return np.bincount(self.band_of, counts).clip(1).astype(np.float32)
 
     @functools.cached_property
@@ -174,7 +174,7 @@ class Irc(core.Refiner):
         Their doubt goes through the middle symbol's h.
         """
         mean, variance = core.moments(prior, self.link.modulation)
-        used = self.pilots.carries_data[..., None].astype(np.float32)
+        used = self.pilots.decodable[..., None].astype(np.float32)
         doubt = tf.reduce_sum(variance * used, 1)[:, :, None]
         middle = h[:, h.shape[1] // 2]
         return _scatter(scale(grid.y - core.matvec(h, mean), used)) + scale(

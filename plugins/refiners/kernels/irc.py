@@ -105,7 +105,7 @@ def _add_data(
     prior: np.ndarray,
     scatter: np.ndarray,
 ) -> None:
-    link, used = block.link, block.pilots.carries_data.astype(np.float32)
+    link, used = block.link, block.pilots.decodable.astype(np.float32)
     mean, variance = seen.moments(prior)
     excess = propagate(
         mean, planes, symbols * link.subcarriers, np.full(len(mean), -1, np.float32), seen.batch.y.copy()
