@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -40,11 +40,13 @@ def to_symbols(tape: Tape, link: LinkShape, estimates: Pair, behind: list[Pair])
     return transmitter.to_symbols(estimates, behind, functools.partial(_on_own_streams, tape))
 
 
-def in_one_symbol(link: LinkShape, symbol: int, estimate: np.ndarray, precision: np.ndarray) -> Pair:
-    """`to_symbols` with no prior, for [frame, subcarrier, stream] of a data symbol that stands for all."""
-    repeated = (each[:, None].repeat(link.data_symbols, axis=1) for each in (estimate, precision))
-    found = to_symbols(Tape(), link, cast(Pair, tuple(as_planes(Tape(), each) for each in repeated)), [])
-    return as_natural(Tape(), found[0], link)[:, symbol], as_natural(Tape(), found[1], link)[:, symbol]
+def in_symbols(link: LinkShape, places: np.ndarray, estimate: np.ndarray, precision: np.ndarray) -> Pair:
+    """`to_symbols` with no prior, for [frame, element, stream] on `places` that fill whole OFDM symbols."""
+    given = unknown(len(estimate), link.users, link)
+    given[0][..., places] = np.stack([estimate.real, estimate.imag], 1).transpose(0, 3, 1, 2)
+    given[1][..., places] = precision.swapaxes(1, 2)
+    parts, found = (each[..., places] for each in to_symbols(Tape(), link, given, []))
+    return (parts[:, :, 0] + 1j * parts[:, :, 1]).swapaxes(1, 2), found.swapaxes(1, 2)
 
 
 def takes_any_rows(link: LinkShape) -> bool:
