@@ -8,7 +8,7 @@ from slots import TDL
 from support import bench, draw, history, relative_error
 
 import duidd
-from duidd.core.air.transmit import sent_grid
+from duidd.core.air.transmit import received, sent_grid
 from duidd.core.link.link import encoded
 from duidd.core.link.uplink import mother_code, payload_of
 from duidd.core.nr.low_papr import base_sequence
@@ -116,6 +116,23 @@ def test_a_recording_in_which_the_grants_change(tmp_path):
         "4,0,6,1,0,1,27,1,0,36,0,2,0",
     ]
     (grants := tmp_path / "log.csv").write_text("\n".join(rows))
-    duidd.record(cell, out=(out := tmp_path / "air.sigmf-meta"), grants=grants, snr=12)
-    received = duidd.receive(cell, out, LOOP, grants=grants)
-    assert (received.blocks, received.crc_failures) == (5, 1)
+    duidd.record(cell, out=(out := tmp_path / "air.sigmf-meta"), grants=grants, snr=16)
+    found = duidd.receive(cell, out, LOOP, grants=grants)
+    assert (found.blocks, found.crc_failures) == (5, 1)
+
+
+@pytest.mark.parametrize("dc", [16, 19])
+def test_a_strong_leak_on_the_dc_subcarrier_costs_no_block(dc):
+    """Both waveforms, with the leak on either's pilots."""
+    users = [{"transform_precoding": True}, {"n_rnti": 2, "dmrs": {"dmrs_port_set": [2]}}]
+    keys = {"n_size_bwp": 3, "dmrs": {"additional_position": 1}, "users": users}
+    setup = bench(cell := {"antennas": 4, "channel": TDL, "pusch": keys})
+    samples, pilots = draw(setup, 22.0, 4), setup.link.pilots
+    y = np.zeros((4, 14, 36, 4), np.complex64)
+    y[:, pilots.data_symbols], y[:, pilots.pilot_symbols] = received(samples), samples.y_pilots()
+    y[:, :, dc] += 30
+    told, untold = (
+        duidd.receive(cell, {"y": y}, LOOP, overrides=each) for each in ({"pusch.dc_subcarrier": dc}, {})
+    )
+    assert (told.blocks, told.crc_failures) == (8, 0)
+    assert untold.crc_failures > 2
