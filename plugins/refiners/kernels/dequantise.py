@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from duidd.core import Params
+from duidd.core import LinkShape, Params
 from duidd.core.air.transmit import propagate
 from duidd.core.engines.kernels import frontend
 from duidd.core.engines.kernels.attach import KernelRefinement
@@ -10,7 +10,10 @@ from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import kernel
 from duidd.core.vectors.fourier import Dft
+from duidd.core.vectors.vector_math import load_some, store_some
+from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.refiners.dequantise import LEAST, Dequantise
 from duidd.plugins.refiners.kernels.cells import cut
 from duidd.plugins.refiners.kernels.sent import repeated, sent_moments, summed, transformed
@@ -20,6 +23,26 @@ from duidd.plugins.refiners.modes import TINY
 def _power(planes: np.ndarray, count: int) -> np.ndarray:
     """The mean over the first `count` places."""
     return np.asarray(np.einsum("...ps,...ps->...", planes[..., :count], planes[..., :count]) / count)
+
+
+@kernel
+def _add_scaled(
+    means: np.ndarray, shift: np.ndarray, factor: np.ndarray, count: int, result: np.ndarray
+) -> None:
+    for f, b, symbol in np.ndindex(factor.shape):
+        for start in range(0, count, LANES):
+            at, some = symbol * count + start, count - start
+            scaled = load_some(shift[f, b], at, some) * factor[f, b, symbol]
+            store_some(result[f, b], at, load_some(means[f, b], at, some) + scaled, some)
+
+
+def _moved(means: Taped, shift: Taped, factor: Taped, link: LinkShape) -> Taped:
+    """means + shift·factor, with a factor for each OFDM symbol. Unless a tape needs the shift, over that."""
+    result = np.zeros_like(shift.value) if means.tape.recording else shift.value
+    _add_scaled(means.value, shift.value, np.ascontiguousarray(factor.value), link.subcarriers, result)
+    by_shift = shift, lambda d: d * repeated(factor.value, link)[:, :, None]
+    by_factor = factor, lambda d: summed(np.sum(d * shift.value, axis=2), link)
+    return means.derive(result, (means, np.asarray), by_shift, by_factor)
 
 
 class _Run:
@@ -42,10 +65,8 @@ class _Run:
         )
 
         learnt = (1 - kept).at_least(np.float32(LEAST))
-        factor = (deviation / learnt).linear(
-            lambda values: repeated(values, link)[:, :, None], lambda d: summed(d[:, :, 0], link)
-        )
-        y = predicted + self._turned(transformed(shift * factor, self._to_time.adjoint, symbols), -1)
+        extrinsic = _moved(means, shift, deviation / learnt, link)
+        y = self._turned(transformed(extrinsic, self._to_time.adjoint, symbols), -1)
         if block.place.noise_refined:
             return KernelRefinement(self._seen.estimate, y=y.value)
         fine, coarse = (variance * kept / learnt).sum(2) * (1 / symbols), self._coarse

@@ -21,10 +21,17 @@ def _compress(planes: np.ndarray, log_saturation: float, p: float, scale: float)
             store(planes, (f, u, r), sample * (exp(softened * (-0.5 / p)) * scale))
 
 
+def send_data(block: Amplifier, planes: np.ndarray) -> np.ndarray:
+    return _amplified(block, planes, block.link.data_symbols)
+
+
 def send(block: Amplifier, grid: np.ndarray) -> np.ndarray:
-    (symbols, subcarriers), count = grid.shape[2:], grid[0, 0].size
+    count = grid[0, 0].size
     planes = layout.complex_planes(grid.reshape(*grid.shape[:2], count), count)
-    samples = Dft.to_time(subcarriers, OVERSAMPLING)(planes, symbols)
+    return layout.interleaved(_amplified(block, planes, grid.shape[2]), count).reshape(grid.shape)
+
+
+def _amplified(block: Amplifier, planes: np.ndarray, symbols: int) -> np.ndarray:
+    samples = Dft.to_time(block.link.subcarriers, OVERSAMPLING)(planes, symbols)
     _compress(samples, block.log_saturation, block.options.smoothness, block.scale)
-    in_band = Dft.to_subcarriers(subcarriers, OVERSAMPLING)(samples, symbols)
-    return layout.interleaved(in_band, count).reshape(grid.shape)
+    return Dft.to_subcarriers(block.link.subcarriers, OVERSAMPLING)(samples, symbols)
