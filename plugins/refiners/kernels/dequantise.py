@@ -50,9 +50,8 @@ class _Run:
         self._block, self._tape, self._seen, self._link = block, tape, seen, block.link
         self._params = {name: Taped(tape, value) for name, value in params.items()}
         self._to_time = Dft.to_time(block.link.subcarriers)
-        batch, count = seen.batch, block.link.resource_elements
-        self._power = batch.remembered("power", lambda: _power(batch.first_y, count))
-        self._coarse = block.converter.error * self._power[..., None]
+        self._levels = seen.batch.remembered("levels", self._in_time)  # all stages share these
+        self._coarse, self._steps = seen.batch.remembered("steps", self._noise_and_steps).swapaxes(0, 1)
 
     def dequantise(self, prior: np.ndarray | None) -> KernelRefinement:
         block, link, symbols = self._block, self._link, self._link.data_symbols
@@ -61,7 +60,12 @@ class _Run:
         deviation = variance.derive(root, (variance, lambda d: d / (4 * root)))
         means = transformed(self._turned(predicted, 1), self._to_time, symbols)
         shift, kept = cut(
-            *self._levels(), block.converter.options.bits, means, 1 / deviation, link.subcarriers
+            self._levels,
+            self._steps[..., 0],
+            block.converter.options.bits,
+            means,
+            1 / deviation,
+            link.subcarriers,
         )
 
         learnt = (1 - kept).at_least(np.float32(LEAST))
@@ -83,21 +87,19 @@ class _Run:
     def _first_covariance(self) -> np.ndarray:
         return np.asarray(self._seen.batch.first_covariance)
 
-    def _levels(self) -> tuple[np.ndarray, np.ndarray]:
-        """The converter's output in time, and its steps. All stages share them."""
-        block, batch, link = self._block, self._seen.batch, self._link
+    def _in_time(self) -> np.ndarray:
+        """The converter's output."""
+        dft = self._to_time._replace(factor=self._to_time.factor * (1 - self._block.converter.error))
+        return dft(self._turned(Taped(Tape(), self._seen.batch.first_y), 1).value, self._link.data_symbols)
 
-        def levels() -> np.ndarray:
-            dft = self._to_time._replace(factor=self._to_time.factor * (1 - block.converter.error))
-            return dft(self._turned(Taped(Tape(), batch.first_y), 1).value, link.data_symbols)
-
-        def steps() -> np.ndarray:
-            return np.asarray(
-                block.steps(np.abs(found[..., : link.resource_elements]).min((2, 3)), self._power)
-            )
-
-        found = batch.remembered("levels", levels)
-        return found, batch.remembered("steps", steps)
+    def _noise_and_steps(self) -> np.ndarray:
+        """[frame, 2, antenna, 1]: Bussgang's noise, and the converter's step."""
+        block, count = self._block, self._link.resource_elements
+        power, smallest = (
+            _power(self._seen.batch.first_y, count),
+            np.abs(self._levels[..., :count]).min((2, 3)),
+        )
+        return np.stack([block.converter.error * power, block.steps(smallest, power)], 1)[..., None]
 
     def _turned(self, planes: Taped, way: int) -> Taped:
         """By the phase of the impairments before the converter, or back."""
