@@ -47,10 +47,18 @@ def complex_planes(values: np.ndarray, width: int) -> np.ndarray:
     return planes.reshape(*values.shape[:-1], 2, width)
 
 
+@kernel
+def _interleave(planes: np.ndarray, pairs: np.ndarray) -> None:
+    for row in range(len(pairs)):
+        target, real, imag = pairs[row], planes[row, 0], planes[row, 1]
+        for place in range(len(target) // 2):
+            target[2 * place], target[2 * place + 1] = real[place], imag[place]
+
+
 def interleaved(planes: np.ndarray, period: int) -> np.ndarray:
     """The inverse of `complex_planes`."""
     values = np.empty((*planes.shape[:-2], period), np.complex64)
-    values.real, values.imag = planes[..., 0, :period], planes[..., 1, :period]
+    _interleave(planes.reshape(-1, *planes.shape[-2:]), values.view(np.float32).reshape(-1, 2 * period))
     return values
 
 

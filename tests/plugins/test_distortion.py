@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import special, stats
-from support import SMALL, bench, complex_normal, draw, engines_differ, relative_error
+from support import SMALL, bench, complex_normal, counts, draw, engines_differ, relative_error
 
 import duidd
 from duidd import core
@@ -306,3 +306,15 @@ def test_with_next_to_no_noise_they_mend_blocks_and_break_none(changes, refiners
 def test_a_link_that_does_not_suit_is_refused_by_name(changes, name, message):
     with pytest.raises(duidd.InputError, match=f"'{name}'.*{message}"):
         duidd.cost(SMALL | changes, f"lmmse ldpc:2 {name} lmmse ldpc:2")
+
+
+def test_they_run_with_harq_and_counts_do_not_depend_on_the_batch():
+    changes = {"impairments": "converter", "csi": "ls", "pusch.rv_sequence": [0, 2]}
+    pattern = f"({BOTH} refine block_pic ldpc:3)*2"
+    few, many = (
+        duidd.simulate(UPLINK, pattern, snr=5, frames=20, batch=batch, fresh=True, overrides=changes)
+        for batch in (3, 20)
+    )
+    assert counts(few) == counts(many)
+    once = duidd.simulate(UPLINK, pattern, snr=5, frames=20, overrides=changes | {"pusch.rv_sequence": [0]})
+    assert few.points[0].block_errors < once.points[0].block_errors

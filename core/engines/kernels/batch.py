@@ -37,7 +37,7 @@ class Batch:
 
     def remembered(self, key: Any, make: Callable[[], np.ndarray]) -> np.ndarray:
         """Of an array [frame, …] that no stage or parameter changes, so that later stages only pick rows."""
-        if key not in self._remembered or not np.isin(self.frames, self._remembered[key][0]).all():
+        if key not in self._remembered or not {*self.frames.tolist()} <= {*self._remembered[key][0].tolist()}:
             self._remembered[key] = self.frames, make()
         frames, values = self._remembered[key]
         return np.asarray(rows_of(values, np.searchsorted(frames, self.frames)))

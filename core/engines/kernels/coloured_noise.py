@@ -89,7 +89,9 @@ class Precision:
         by_band = layout.channel_planes(conditioned(covariance).swapaxes(3, 4))
         _invert(by_band, arrays.empty(antennas, antennas, 2, LANES))
         places = (np.arange(symbols)[:, None] * bands + band_of).ravel()
-        self.planes = np.take(by_band, np.resize(places, layout.period_width(self.period)), axis=-1)
+        places = np.resize(places, layout.period_width(self.period))
+        self.planes = by_band if self.period == 1 else np.take(by_band, places, axis=-1)
+        self._is_diagonal = self.period == 1 and not (covariance * ~np.eye(antennas, dtype=bool)).any()
 
         def pullback(d_planes: np.ndarray) -> Arrays:
             d_precision = layout.natural_complex(layout.folded(d_planes, self.period), self.grid)
@@ -110,6 +112,8 @@ class Precision:
 
     def times(self, h: np.ndarray) -> np.ndarray:
         """P·h, for planes [frame, row, antenna, 2, place]."""
+        if self._is_diagonal:  # as behind a converter
+            return np.asarray(h * np.einsum("fii->fi", self.planes[..., 0, 0])[:, None, :, None, None])
         return weigh(self.planes, self.period, h)
 
     def gradient(self, d_weighed: np.ndarray, h: np.ndarray) -> np.ndarray:

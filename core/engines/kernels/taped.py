@@ -27,6 +27,8 @@ class Taped:
 
     def derive(self, value: Any, *parts: tuple[Any, Map]) -> "Taped":
         """`value`, which follows from each part's operand; its map gives that operand's gradient."""
+        if not self.tape.recording:
+            return Taped(self.tape, value)
         moving = [
             (each.value, back)
             for each, back in parts

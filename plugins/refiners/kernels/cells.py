@@ -17,6 +17,7 @@ from duidd.core.vectors.simd import (
     absolute,
     first_lanes,
     flip,
+    lane_bits,
     load_first,
     maximum,
     minimum,
@@ -41,7 +42,7 @@ def _mills_series() -> tuple[float, ...]:
         return np.asarray(math.sqrt(math.pi / 2) * special.erfcx(_KNEE * (1 / t - 1) / math.sqrt(2)) / t)
 
     fit = np.polynomial.Chebyshev.interpolate(ratio, 8, [_KNEE / (_KNEE + 2 * FAR) - 0.5, 0.5])
-    return tuple(fit.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float32))
+    return tuple(fit.convert(kind=np.polynomial.Polynomial).coef.astype(np.float32))
 
 
 _SERIES = _mills_series()
@@ -49,10 +50,12 @@ _SERIES = _mills_series()
 
 @inline
 def _mills(x: Vector) -> Vector:
-    t, series = _KNEE / (_KNEE + x), splat(0)
-    for coefficient in _SERIES:
-        series = series * (t - 0.5) + coefficient
-    return series * t
+    """The series is summed in pairs, so that few steps wait for each other."""
+    t, c = _KNEE / (_KNEE + x), _SERIES
+    s = t - 0.5
+    s2 = s * s
+    low, high = (c[0] + s * c[1]) + s2 * (c[2] + s * c[3]), (c[4] + s * c[5]) + s2 * (c[6] + s * c[7])
+    return (low + s2 * s2 * (high + s2 * s2 * c[8])) * t
 
 
 @inline
@@ -80,6 +83,8 @@ def _moments(a: Vector, b: Vector) -> tuple[Vector, Vector, Vector, Vector]:
     mean = at_a * (1 - e)
     variance = 1 + at_a * (a - e * b) - mean * mean
     centre, half = (a + b) * 0.5, (b - a) * 0.5
+    if not lane_bits(half < _NARROW):
+        return mean, variance, at_a, at_a * e
     flat, tilt = half * half * (1 / 3), centre * centre  # a narrow cell is almost evenly filled
     mean = where(half < _NARROW, centre * (1 - flat * (1 - flat * (2 + tilt) * 0.2)), mean)
     variance = where(half < _NARROW, flat * (1 - flat * (2 + 3 * tilt) * 0.2), variance)
