@@ -17,8 +17,11 @@ from duidd.core.engines.kernels.taped import Taped
 from duidd.core.engines.tensorflow.engine import grid_of
 from duidd.core.interfaces.randomness import Purpose
 from duidd.plugins.impairments.converter import best_step
+from duidd.plugins.losses.bce import BinaryCrossEntropy
 from duidd.plugins.refiners import dequantise
 from duidd.plugins.refiners.kernels import cells
+from duidd.studies.search.settings import load_study
+from duidd.studies.search.space import offered_steps
 
 WIDE = SMALL | {"subcarriers": 72, "data_symbols": 6}
 FADING = {"name": "tdl", "model": "C300", "power_control": False}
@@ -316,5 +319,25 @@ def test_they_run_with_harq_and_counts_do_not_depend_on_the_batch():
         for batch in (3, 20)
     )
     assert counts(few) == counts(many)
-    once = duidd.simulate(UPLINK, pattern, snr=5, frames=20, overrides=changes | {"pusch.rv_sequence": [0]})
-    assert few.points[0].block_errors < once.points[0].block_errors
+    assert few.points[0].residual_bler == many.points[0].residual_bler < 0.7 * few.points[0].bler
+
+
+def test_training_on_the_uplink_reaches_every_parameter():
+    setup = bench(UPLINK, csi="ls", impairments="converter")
+    receiver = setup.receiver(f"lmmse ldpc:2 {BOTH} refine mmse_pic ldpc:2 with ldpc[rule=sumproduct]")
+    samples, loss = draw(setup, 8), BinaryCrossEntropy(core.Options(), setup.link.shape)
+    _, gradient = receiver.loss_and_gradient(setup.new_engine(), samples, receiver.starting_values(), loss)
+    own = [each for name, each in gradient.items() if name.endswith(("doubt", "depth", "noise", "floor"))]
+    assert len(own) == 7
+    assert np.all(np.isfinite(own) & (np.array(own) != 0))
+
+
+def test_a_search_offers_each_where_it_applies(tmp_path):
+    (path := tmp_path / "study.toml").write_text('scenario = "rayleigh-8x4"\nmax_decoder_iterations = 8\n')
+    study = load_study(path, {}, {})[1]
+    for changes, meant in (
+        ({"waveform": "spread", "impairments": "turn"}, set()),
+        ({"waveform": "amplifier"}, {"undistort"}),
+        ({"impairments": "converter"}, {"dequantise"}),
+    ):
+        assert {step.block.name for step in offered_steps(study, bench(**changes))} & {*BOTH.split()} == meant
