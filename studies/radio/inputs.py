@@ -107,7 +107,7 @@ class RecordingInput(Input):
         if not summary.blocks:
             log.warning("%s", slots.trouble or "no DMRS was found in any slot")
         else:
-            has_irc = any(step.place.coloured for step in processor.receiver.steps)
+            has_irc = any(step.place.noise_refined for step in processor.receiver.steps)
             for note in summary.explanation.notes(self._decoder.trial, bool(schedule.path), has_irc):
                 log.warning("%s", note)
         return {

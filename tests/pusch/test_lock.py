@@ -86,6 +86,14 @@ def test_the_logs_shift_is_found(kind, shift):
     assert kind == "uplink" or signs == "." * 12
 
 
+def test_the_grants_show_that_a_whole_radio_frame_was_dropped():
+    grants = log("slot,mcs", enumerate(np.random.default_rng(0).integers(4, 10, 48)))
+    samples = np.delete(record(grants=grants), slice(13 * SLOT, 35 * SLOT + 500), 0)
+    _, signs = receive(samples, grants=grants)
+    assert "W" not in signs
+    assert signs.count(".") >= 25
+
+
 def test_grids_may_skip_slots_anywhere():
     kept = [*range(12), 13, 14, 27, 28, 29]
     result, _ = receive(grids_of(record(slots=30))[kept])

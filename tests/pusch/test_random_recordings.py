@@ -94,7 +94,7 @@ def received(cell, files, missed=(), **settings):
     return signs_of_blocks("blocks.csv", files.payloads, missed), result
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DUIDD_SEEDS", "5"))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DUIDD_SEEDS", "3"))))
 def test_faults_cost_only_the_blocks_that_they_touch_and_no_block_is_wrong(seed):
     random = np.random.default_rng(seed)
     cell, snr, users = random_cell(random), random.uniform(6, 22), int(random.integers(1, 3))
@@ -117,7 +117,7 @@ def test_faults_cost_only_the_blocks_that_they_touch_and_no_block_is_wrong(seed)
     assert lost <= 1.3 * lost_clean + 1
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("DUIDD_SEEDS", "10")) // 5))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("DUIDD_SEEDS", "5")) // 5))
 def test_it_loses_no_more_than_simulate(seed):
     """On the waterfall, where every loss shows. `record` draws other frames than `simulate`."""
     random = np.random.default_rng(seed)

@@ -10,14 +10,14 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
 
 from duidd.core.air.block_map import BlockMap
 from duidd.core.air.samples import Samples
+from duidd.core.engines.kernels.waveforms import in_symbols
 from duidd.core.graph.engine import Engine
 from duidd.core.graph.observer import Observer
 from duidd.core.graph.stages import Stage
-from duidd.core.interfaces.grid import Refinement
+from duidd.core.interfaces.grid import Beliefs
 from duidd.core.link.link import encoded
 from duidd.core.link.uplink import PuschLink
 from duidd.core.maths.offsets import in_hz_and_s
@@ -52,10 +52,10 @@ class _Equalised(NamedTuple):
 
 @functools.lru_cache(maxsize=KEPT_LINKS)
 def _elements(link: PuschLink) -> np.ndarray:
-    """They hold coded bits of every stream. Under transform precoding they are whole OFDM symbols."""
+    """They hold coded bits of every stream. Behind a linear waveform they are whole OFDM symbols."""
     shape = link.shape
     coded = link.carries_bit[:, :: shape.bits_per_symbol].all(axis=0)
-    if not any(user.transform_precoding for user in link.users):
+    if not shape.transmitter.linear:
         return _spread_out(np.flatnonzero(coded if coded.any() else link.pilots.carries_data), _ELEMENTS)
     by_symbol = coded.reshape(-1, shape.subcarriers).sum(axis=1)
     symbols = _spread_out(np.flatnonzero(by_symbol == by_symbol.max()), -(-_ELEMENTS // shape.subcarriers))
@@ -76,7 +76,7 @@ class Probe(Observer):
         self._link, self._samples, self._allocations, self._gains = link, samples, allocations, gains
         self._elements = _elements(link)
         self._symbols, self._subcarriers = np.divmod(self._elements, link.shape.subcarriers)
-        self._beliefs: list[Refinement] = []  # of the first stage, and of each later one that refines them
+        self._beliefs: list[Beliefs] = []  # of the first stage, and of each later one that refines them
         self._reached: list[np.ndarray] = []  # for each, bool [frame]
         self._stage: Stage | None = None
 
@@ -104,14 +104,10 @@ class Probe(Observer):
         products = (h.conj().swapaxes(2, 3) @ weighed).astype(complex)
         inverse = np.linalg.inv(products[..., :-1] + np.eye(h.shape[3]))
         left = np.diagonal(inverse.real, 0, 2, 3).clip(1e-9, 1 - 1e-9)
-        symbols = (inverse @ products[..., -1:])[..., 0]
-        for user, block_map in zip(self._link.users, self._link.maps, strict=True):
-            if user.transform_precoding:  # the symbols lie behind an inverse DFT, which evens out the errors
-                stream, by_symbol = block_map.streams.start, (len(h), -1, self._link.shape.subcarriers)
-                spread = scipy.fft.ifft(symbols[..., stream].reshape(by_symbol), norm="ortho")
-                symbols[..., stream] = spread.reshape(len(h), -1)
-                left[..., stream] = left[..., stream].reshape(by_symbol).mean(axis=2).repeat(by_symbol[2], 1)
-        return _Equalised(symbols / (1 - left), 1 / left - 1, np.mean(np.abs(h) ** 2, 2))
+        symbols, sinr = (inverse @ products[..., -1:])[..., 0] / (1 - left), 1 / left - 1
+        if self._link.shape.transmitter.linear:
+            symbols, sinr = in_symbols(self._link.shape, self._elements, symbols, sinr)
+        return _Equalised(symbols, sinr, np.mean(np.abs(h) ** 2, 2))
 
     @functools.cached_property
     def _at_the_end(self) -> _Equalised:

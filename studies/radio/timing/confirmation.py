@@ -17,7 +17,7 @@ from duidd.studies.radio.timing.slots import Allocation, allocations_of
 from duidd.studies.radio.timing.timeline import Timeline, read_slots
 from duidd.studies.radio.timing.verdict import Trial, mean_offsets, share_decoded
 
-GOOD_ENOUGH = 0.7  # a share of decoded blocks after which nothing else is tried
+_GOOD_ENOUGH = 0.7  # a share of decoded blocks after which nothing else is tried
 _TRIED_SLOTS = 3
 _SHIFTS = np.linspace(-0.75, 0.75, 7)  # subcarriers
 _ALIASES = (-0.5, 0.5, -1, 1, -2, 2)  # periods
@@ -60,12 +60,12 @@ class Examiner:
         fitting = tried if ranked[0][1].surprise.max() > 20 * SURE else sorted(clearest)
 
         best = self._decoded(self._centred(timeline, fitting), tried, period)
-        if best[1] < GOOD_ENOUGH:
+        if best[1] < _GOOD_ENOUGH:
             timeline = self._centred(self._roughly_tuned(timeline, fitting), fitting)
             found = self.look(timeline, indices)[1]
             for rival in self._rivals(timeline, fitting, period, is_convincing(found)):
                 best = max(best, self._decoded(rival, tried, period), key=lambda pair: pair[1])
-                if best[1] >= GOOD_ENOUGH or (best[1] and rival.turn):
+                if best[1] >= _GOOD_ENOUGH or (best[1] and rival.turn):
                     break
         if not (best[1] or is_convincing(found)):
             return None

@@ -19,7 +19,8 @@ from duidd.core.interfaces.recording import TimeSamples
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
 from duidd.studies.radio.timing import acquisition
-from duidd.studies.radio.timing.confirmation import GOOD_ENOUGH, Examiner, Found
+from duidd.studies.radio.timing.confirmation import Examiner, Found
+from duidd.studies.radio.timing.shift import DOUBTED, ShiftSearch
 from duidd.studies.radio.timing.slots import Slot
 from duidd.studies.radio.timing.source import Heard, Listen
 from duidd.studies.radio.timing.timeline import Timeline, loudness, read_slots
@@ -28,7 +29,7 @@ from duidd.studies.radio.timing.verdict import Trial
 
 _LEAST_FAILURES, _MOST_BATCHES = 4, 8  # that are held back; each look in vain doubles their number
 _LONGEST_BATCH = 64  # slots from its first to its last, over which the clock is not corrected
-_SEARCHED_SLOTS = 3
+_SEARCHED_SLOTS, _MOST_FRAMES = 3, 20
 _MOST_INSERTED = 2  # slots. Radios drop samples, so any other jump is taken for that
 
 
@@ -97,14 +98,35 @@ class Lock(Generic[Heard]):
         return True
 
     def _look_again(self, first: int, earliest: float) -> Found | None:
-        examiner, best = Examiner(self._waveform, self._trial, failed=self.timeline), None
+        """The nearest that decodes."""
+        examiner = Examiner(self._waveform, self._trial, failed=self.timeline)
         for candidate, indices in self._candidates(first, earliest):
             found = examiner.examine(candidate, indices, is_searched=candidate is not self.timeline)
-            if found and found.decoded > (best.decoded if best else 0):
-                best = found
-                if found.decoded >= GOOD_ENOUGH or candidate is self.timeline:
-                    break
-        return best
+            if (
+                found
+                and found.timeline.schedule.slots
+                and found.timeline.distance(self.timeline, first)[1] > 1
+            ):
+                found = self._in_its_frame(found)
+            if found and found.decoded:
+                return found
+        return None
+
+    def _in_its_frame(self, found: Found) -> Found:
+        """The DMRS repeats in every radio frame, so only the grants can show that whole ones were dropped."""
+        timeline, frame = found.timeline, found.timeline.framing.slots_a_frame
+
+        def read(index: int) -> Slot:
+            return read_slots(self._waveform, timeline, [index])[0]
+
+        end = timeline.end(self._waveform.length)
+        search = ShiftSearch(timeline.schedule, read, end, found.index, frame, self._trial)
+        if (step := search.best_of(0, range(frame, _MOST_FRAMES * frame, frame))) and search.share(
+            step
+        ) >= DOUBTED:
+            later = replace(timeline, anchor=timeline.anchor + step)
+            return Found(later, found.index + step, found.surprise, search.share(step))
+        return found
 
     def _candidates(self, first: int, earliest: float) -> Iterator[tuple[Timeline, Sequence[int]]]:
         """The same place, and then a search within half a slot of each whole number of dropped slots."""
@@ -123,8 +145,7 @@ class Lock(Generic[Heard]):
             return sorted(each + dropped for each in ranked[:_SEARCHED_SLOTS])
 
         yield timeline, loud_slots(0)
-        # Beyond a radio frame the DMRS repeats, and only other grants can tell one jump from another.
-        reach = framing.slots_a_frame * (2 if timeline.schedule.slots else timeline.counts_on)
+        reach = framing.slots_a_frame * timeline.counts_on
         for dropped in sorted(
             {0, *range(-_MOST_INSERTED, reach - _MOST_INSERTED)}, key=lambda n: abs(n - 0.1)
         ):

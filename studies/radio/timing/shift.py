@@ -23,8 +23,9 @@ _LISTENED_SLOTS = 1000  # from the recording's start, whose loudness is taken
 _LONGEST_LOG, _MOST_SLOTS = 200_000, 20_000  # its slots that are held against them, and those with grants
 _LOUDEST, _NEAREST = 16, 2000  # rivals
 _PROBES = 12  # slots that are decoded under a shift
+_LAG = 1.5  # blocks by which a rival may fall behind the held share, before it is given up
 DOUBTED, _SETTLED = 0.8, 0.9  # shares of their blocks
-_TRIALS, _TRIALS_IF_NONE_DECODES = 60, 300  # slots that are decoded for all rivals together
+_TRIALS, _TRIALS_IF_NONE_DECODES = 100, 300  # slots that are decoded in vain, before it ends
 
 
 def by_loudness(schedule: Schedule, slots: Iterable[Slot]) -> list[int]:
@@ -82,19 +83,25 @@ class ShiftSearch:
     def likeliest(self, loudest: Callable[[], list[int]], number: int) -> tuple[Schedule, float]:
         """And the share of its blocks that decode. `number` is that of the slot 0, as its DMRS shows it."""
         held = self._by_number(number)
-        if (share := self.share(held)) < DOUBTED:
-            most = len(self._verdicts) + (_TRIALS if share else _TRIALS_IF_NONE_DECODES)
-            for rival in self._rivals(held, loudest):
-                if self._beats(rival, held):
-                    held, share, most = rival, self.share(rival), min(most, len(self._verdicts) + _TRIALS)
-                if share > _SETTLED or len(self._verdicts) > most:
-                    break
+        held = self.best_of(held, self._rivals(held, loudest))
+        share = self.share(held)
         if self._schedule.cycle > 1 and share < DOUBTED:  # a recording may hold first transmissions alone
             plain = self._schedule.without_cycle()
             others = ShiftSearch(plain, self._read, self._end, self._near, self._slots_a_frame, self._trial)
             if others.share(0) > share:
                 return plain, others.share(0)
         return self._schedule.shifted(self._schedule.shift + held), share
+
+    def best_of(self, held: int, rivals: Iterable[int]) -> int:
+        """The `rivals` are tried only while the step that is `held` is in doubt."""
+        if (share := self.share(held)) < DOUBTED:
+            most = len(self._verdicts) + (_TRIALS if share else _TRIALS_IF_NONE_DECODES)
+            for rival in rivals:
+                if self._beats(rival, held):
+                    held, share, most = rival, self.share(rival), len(self._verdicts) + _TRIALS
+                if share > _SETTLED or len(self._verdicts) > most:
+                    break
+        return held
 
     def share(self, step: int) -> float:
         outcomes = [self._outcome(index, step) for index in self._probes(step)]
@@ -146,13 +153,18 @@ class ShiftSearch:
         new = [each for each in probes if any(group[0].is_new for group in self._schedule.at(each + rival))]
         if not any(self._outcome(index, rival).good for index in new[:3]):
             return False
+        share, granted, good = self.share(held), 0, 0
+        for outcome in (self._outcome(index, rival) for index in probes):
+            granted, good = granted + outcome.granted, good + outcome.good
+            if good + _LAG < share * granted:
+                return False
         both = sorted({*probes, *self._probes(held)})
         pairs = [(self._outcome(index, held), self._outcome(index, rival)) for index in both]
         refuting = sum(
             old != new and old.granted and (not old.present or new.good > old.good) for old, new in pairs
         )
-        if self.share(held) and refuting < 2:
+        if share and refuting < 2:
             return False
-        return self.share(rival) > self.share(held) and (
+        return self.share(rival) > share and (
             sum(2 * new.good - new.granted - (2 * old.good - old.granted) for old, new in pairs) > 0
         )

@@ -29,6 +29,7 @@ from duidd.studies.radio.timing.timeline import Timeline, read_slots
 from duidd.studies.radio.timing.verdict import Trial
 
 _FAINT = 10 * SURE  # the surprise of all the slots that were examined
+_AROUND = 8  # slots
 _OTHER_SHIFTS = 4  # of a log, under which the slots are searched
 
 
@@ -139,9 +140,10 @@ class WaveformSlots(SlotSource):
         if not schedule.slots and schedule.cycle == 1:
             return timeline
         read, end = functools.partial(self._slot, timeline), timeline.end(self._waveform.length)
-        search = ShiftSearch(schedule, read, end, found.index, self._framing.slots_a_frame, trial)
+        near = max(found.index - _AROUND, 0)  # a jump on either side then spoils only some of the trials
+        search = ShiftSearch(schedule, read, end, near, self._framing.slots_a_frame, trial)
         taken = schedule.shift - self.schedule.shift
-        best, _ = search.likeliest(lambda: [step - taken for step in loudest()], timeline.first_number)
+        best, _ = search.likeliest(lambda: [step - taken for step in (0, *loudest())], timeline.first_number)
         return replace(timeline, schedule=best)
 
     def _diagnosed(
