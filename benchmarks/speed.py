@@ -176,6 +176,25 @@ def on_air():
     return measurements, targets
 
 
+def distortions():
+    """Each link against its plain twin, on one thread. All are at 10% BLER, so the decoders work alike."""
+    channel, measurements, targets = {"name": "tdl", "model": "C300", "power_control": False}, {}, []
+    stage = "block_pic ldpc:4[schedule=layered,rule=offset]"
+    for refiner, block, (users, antennas, bits, rate), levels in (
+        ("undistort", {"waveform": "amplifier"}, (1, 4, 8, 0.6), (12.95, 15.15, 13.35)),
+        ("dequantise", {"impairments": "converter"}, (4, 8, 4, 0.5), (-0.95, 1.9, 1.45)),
+    ):
+        link = {"users": users, "antennas": antennas, "bits_per_symbol": bits, "code": {"rate": rate}}
+        link |= {"subcarriers": 144, "data_symbols": 12, "channel": channel}
+        (name,) = block.values()
+        cases = {f"without {name}": (link, ""), name: (link | block, ""), refiner: (link | block, refiner)}
+        for (case, (scenario, step)), snr in zip(cases.items(), levels, strict=True):
+            pattern = f"{stage} ({step} {stage})*5"
+            measurements[case] = simulating(scenario, pattern, 2400 // users, None, snr=snr, threads=1)
+        targets += [(case, f"without {name}", 0.5) for case in (name, refiner)]
+    return measurements, targets
+
+
 def recordings():
     measurements = {
         "Sionna's receiver": fastest(
@@ -218,7 +237,8 @@ def measure(part, rounds):
 
 
 def main():
-    parts = {part.__name__: part for part in (against_sionna, variants, uplink, on_air, recordings, integers)}
+    every = against_sionna, variants, uplink, on_air, distortions, recordings, integers
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--rounds", type=int, default=5)

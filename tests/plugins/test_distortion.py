@@ -312,10 +312,10 @@ def test_a_link_that_does_not_suit_is_refused_by_name(changes, name, message):
 
 
 def test_they_run_with_harq_and_counts_do_not_depend_on_the_batch():
-    changes = {"impairments": "converter", "csi": "ls", "pusch.rv_sequence": [0, 2]}
-    pattern = f"({BOTH} refine block_pic ldpc:3)*2"
+    changes = {"impairments": "converter[bits=3]", "csi": "ls", "pusch.rv_sequence": [0, 2]}
+    pattern = f"({BOTH} block_pic ldpc:4[schedule=layered,rule=offset])*3"
     few, many = (
-        duidd.simulate(UPLINK, pattern, snr=5, frames=20, batch=batch, fresh=True, overrides=changes)
+        duidd.simulate(UPLINK, pattern, snr=14, frames=20, batch=batch, fresh=True, overrides=changes)
         for batch in (3, 20)
     )
     assert counts(few) == counts(many)

@@ -68,7 +68,7 @@ class _Run:
             link.subcarriers,
         )
 
-        learnt = (1 - kept).at_least(np.float32(LEAST))
+        learnt = (1 - kept).at_least(np.array(LEAST, np.float32))
         extrinsic = _moved(means, shift, deviation / learnt, link)
         y = self._turned(transformed(extrinsic, self._to_time.adjoint, symbols), -1)
         if block.place.noise_refined:
@@ -107,9 +107,8 @@ class _Run:
             return planes
         assert self._seen.batch.bussgang
         angle = way * np.angle(self._seen.batch.bussgang.gain)
-        rotation = np.moveaxis(
-            [[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]], (0, 1), (2, 3)
-        )
+        cos, sin = np.cos(angle), np.sin(angle)
+        rotation = np.stack([cos, -sin, sin, cos], -1).reshape(*angle.shape, 2, 2)
         return planes.linear(lambda values: rotation @ values, lambda d: rotation.swapaxes(2, 3) @ d)
 
     def _prediction(self, prior: np.ndarray | None) -> tuple[Taped, Taped]:

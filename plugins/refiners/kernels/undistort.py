@@ -1,5 +1,7 @@
 """`undistort`, step by step as its definition has it."""
 
+from typing import Any
+
 import numpy as np
 
 from duidd.core import Distortion, Params
@@ -14,7 +16,7 @@ from duidd.plugins.refiners.kernels.sent import sent_moments, transformed
 from duidd.plugins.refiners.undistort import IN_BAND, POWERS, VARIANCES, Undistort
 from duidd.plugins.waveforms.amplifier import OVERSAMPLING
 
-_Place = tuple[np.uint64, float, float]
+_Place = tuple[Any, Any, Any]  # an unsigned index, and two float32
 
 
 @inline
