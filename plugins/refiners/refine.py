@@ -20,6 +20,7 @@ from duidd.plugins.refiners.modes import (
 
 FEW_MODES = 1e-3  # keeps a mean over the modes finite where none is kept
 MOSTLY_INTERFERENCE = 0.25  # the noise's share of N0, below which the modes' powers are measured behind T
+BEYOND_PEAKS = 5.0  # times the threshold, which an interferer's peaks hardly reach
 
 
 class _Noise(NamedTuple):
@@ -126,7 +127,8 @@ class Refine(core.Refiner):
         """The last refiner's channel, or else the estimator's, smoothed as if the noise were white.
 
         Its gains are P/(P + threshold·N) for a mode's power P and the estimator's noise N. An interferer's
-        peaks would pass for paths, so P is measured where it is turned down.
+        peaks would pass for paths, so P is measured where it is turned down. T may turn the stream down too,
+        so a mode that stands far above N is kept in any case.
         """
         if self.place.refined and latest.shape[1:3] == (over_time.times, self.link.subcarriers):
             return over_time.fit(latest)
@@ -135,7 +137,9 @@ class Refine(core.Refiner):
         measured = tf.where(interfered, to_delays(noise.suppression @ fitted), modes)
         share = tf.where(interfered, share, 1.0)
         gains = wiener_gains(measured, threshold * self._mode_noise(grid) * share)
-        return to_subcarriers(scale(modes, gains * share / (1 - gains * (1 - share) + TINY)))
+        gains = gains * share / (1 - gains * (1 - share) + TINY)
+        evident = wiener_gains(modes, threshold * self._mode_noise(grid) * BEYOND_PEAKS)
+        return to_subcarriers(scale(modes, gains + tf.nn.relu(evident - gains)))
 
     def _soft_symbols(
         self, y: Tensor, h: Tensor, reference: Tensor, prior: Tensor, noise: _Noise, over_time: _Curves

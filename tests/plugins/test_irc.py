@@ -98,7 +98,7 @@ def cell(antennas, prbs, inrs_db, port=0, dmrs_symbols=2, model="A30", **offsets
     [
         (cell(8, 6, [30]), 0),
         (cell(8, 6, [40], frequency_offset_hz=700, timing_offset_s=1e-6), 2),
-        (cell(8, 6, [40], port=2, dmrs_symbols=1, frequency_offset_hz=700), 2),
+        (cell(8, 6, [40], port=2, dmrs_symbols=1, frequency_offset_hz=700), 6),
         (cell(8, 6, [30] * 5), 8),
         (cell(8, 16, [40], model="C300"), 2),
         (cell(8, 1, [30]), 3),

@@ -19,7 +19,7 @@ from duidd.core.vectors.vector_math import dot, load_some, store_some
 from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.refiners.kernels.curves import Curves
 from duidd.plugins.refiners.modes import TINY, cosines, delays
-from duidd.plugins.refiners.refine import FEW_MODES, MOSTLY_INTERFERENCE, Refine
+from duidd.plugins.refiners.refine import BEYOND_PEAKS, FEW_MODES, MOSTLY_INTERFERENCE, Refine
 
 
 class _Noise(NamedTuple):
@@ -192,7 +192,11 @@ class _Run:
             measured = to_delays(_suppressed(suppression, fitted)) * interfered + modes * ~interfered
         share = np.where(interfered, share, np.float32(1))
         gains = wiener_gains(measured, self._params["threshold"] * (self._mode_noise * share))
-        return to_subcarriers(modes * (gains * share / (1 - gains * (1 - share) + TINY)))
+        if interfered.any():
+            gains = gains * share / (1 - gains * (1 - share) + TINY)
+            evident = wiener_gains(modes, self._params["threshold"] * (self._mode_noise * BEYOND_PEAKS))
+            gains = gains + (evident - gains).relu()
+        return to_subcarriers(modes * gains)
 
     def _soft_symbols(
         self, h: Taped, reference: np.ndarray, prior: np.ndarray, noise: _Noise
