@@ -133,8 +133,8 @@ def test_a_cause_is_named_only_if_it_decodes_the_blocks(caplog):
     [
         (lambda place: place.mcs == 27, ["3333 of the 3333 blocks with MCS 27"]),
         (lambda place: place.number == 19, ["250 of the 250 blocks in each radio frame's slot 19"]),
-        (lambda place: place.index >= 3840, ["1160 of the 1160 blocks from slot 3840 to 4999"]),
-        (lambda place: place.index % 997 == 0, ["6 of 5000 blocks"]),
+        (lambda place: place.slot >= 3840, ["1160 of the 1160 blocks from slot 3840 to 4999"]),
+        (lambda place: place.slot % 997 == 0, ["6 of 5000 blocks"]),
     ],
 )
 def test_failures_are_found_where_they_gather(fails, expected):

@@ -19,7 +19,7 @@ class Place(NamedTuple):
     rnti: int
     mcs: int
     number: int  # in the radio frame
-    index: int  # of its slot
+    slot: int  # its index
 
 
 class Cluster(NamedTuple):
@@ -29,8 +29,8 @@ class Cluster(NamedTuple):
     values: list[int]  # along that axis; in time, the first and the last
 
     def holds(self, place: Place) -> bool:
-        if self.axis == Place._fields.index("index"):
-            return self.values[0] <= place.index <= self.values[1]
+        if self.axis == Place._fields.index("slot"):
+            return self.values[0] <= place.slot <= self.values[1]
         return self.axis is None or place[self.axis] in self.values
 
     def __str__(self) -> str:
@@ -54,12 +54,12 @@ class Tally:
         self._counts, self._span, self._last = Counter[tuple[int, int, int, int, int]](), 1, 0
 
     def add(self, place: Place, fate: int) -> None:
-        while place.index >= _SPANS * self._span:
+        while place.slot >= _SPANS * self._span:
             self._span, finer, self._counts = 2 * self._span, self._counts, Counter()
             for (rnti, mcs, number, time, its_fate), count in finer.items():
                 self._counts[rnti, mcs, number, time // 2, its_fate] += count
-        self._counts[place.rnti, place.mcs, place.number, place.index // self._span, fate] += 1
-        self._last = place.index
+        self._counts[place.rnti, place.mcs, place.number, place.slot // self._span, fate] += 1
+        self._last = place.slot
 
     def clusters(self, fate: int) -> Iterator[Cluster]:
         """Of the blocks with this fate, the clearest first; and then those that are left."""

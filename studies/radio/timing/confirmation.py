@@ -26,7 +26,7 @@ _BLIND_PERIOD = 0.1  # turns a symbol that the link can find from the data, wher
 
 class Found(NamedTuple):
     timeline: Timeline
-    index: int  # of its clearest slot
+    clearest: int  # the index of a slot
     surprise: float
     decoded: float  # the share of the blocks that were tried
 

@@ -87,7 +87,7 @@ class Lock(Generic[Heard]):
             self._patience = min(2 * self._patience, max(_MOST_BATCHES * self._size, _LEAST_FAILURES))
             yield from self._release(len(self._held))
             return False
-        new, index = found.timeline, found.index
+        new, index = found.timeline, found.clearest
         log.info(
             "from slot %d on, the signal comes %+.0f samples and %+.0f Hz from where it was; it is followed",
             *(first, new.position(index) - old.position(index), new.frequency_hz - old.frequency_hz),
@@ -120,12 +120,12 @@ class Lock(Generic[Heard]):
             return read_slots(self._waveform, timeline, [index])[0]
 
         end = timeline.end(self._waveform.length)
-        search = ShiftSearch(timeline.schedule, read, end, found.index, frame, self._trial)
+        search = ShiftSearch(timeline.schedule, read, end, found.clearest, frame, self._trial)
         if (step := search.best_of(0, range(frame, _MOST_FRAMES * frame, frame))) and search.share(
             step
         ) >= DOUBTED:
             later = replace(timeline, anchor=timeline.anchor + step)
-            return Found(later, found.index + step, found.surprise, search.share(step))
+            return Found(later, found.clearest + step, found.surprise, search.share(step))
         return found
 
     def _candidates(self, first: int, earliest: float) -> Iterator[tuple[Timeline, Sequence[int]]]:
@@ -140,7 +140,7 @@ class Lock(Generic[Heard]):
             stop = min(latest, self._waveform.length + length / 2) + dropped * length
             places = [each - dropped for each in timeline.granted(start, round(stop))]
             powers.update({each: loudness(self._waveform, timeline, each) for each in {*places} - {*powers}})
-            middle = np.mean([powers[each] for each in places] or 0)
+            middle = float(np.mean([powers[each] for each in places] or 0))
             ranked = sorted(places, key=lambda each: -min(powers[each], middle))
             return sorted(each + dropped for each in ranked[:_SEARCHED_SLOTS])
 

@@ -83,7 +83,7 @@ def _surprise(dmrs: DmrsLayout, y_pilots: np.ndarray, offsets: np.ndarray) -> np
     total, whole = energy.sum(axis=3, keepdims=True), np.full((paths.shape[1], 1, 1), occasions * delays)
     groups = np.array([port // 2 % dmrs.comb for port, _, _ in dmrs.streams])
     shares_group = groups[:, None] == groups
-    for stream in np.flatnonzero(shares_group.sum(axis=1) == 1):  # the other cover codes hold only noise
+    for stream in np.flatnonzero(shares_group.sum(axis=1) == 1).tolist():  # other cover codes hold noise
         own = y_pilots.take(dmrs.subcarriers(stream), axis=3)
         total[:, stream, :, 0], whole[stream] = np.sum(np.abs(own) ** 2, axis=(2, 3)), own[0, 0].size
     outside = (total - inside).clip(0) + 1e-9 * total + 1e-30

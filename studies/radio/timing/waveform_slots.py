@@ -140,7 +140,7 @@ class WaveformSlots(SlotSource):
         if not schedule.slots and schedule.cycle == 1:
             return timeline
         read, end = functools.partial(self._slot, timeline), timeline.end(self._waveform.length)
-        near = max(found.index - _AROUND, 0)  # a jump on either side then spoils only some of the trials
+        near = max(found.clearest - _AROUND, 0)  # a jump on either side then spoils only some of the trials
         search = ShiftSearch(schedule, read, end, near, self._framing.slots_a_frame, trial)
         taken = schedule.shift - self.schedule.shift
         best, _ = search.likeliest(lambda: [step - taken for step in (0, *loudest())], timeline.first_number)
