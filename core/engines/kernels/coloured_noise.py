@@ -86,11 +86,11 @@ class Precision:
         self.grid = symbols, 1 if symbols == bands == 1 else subcarriers
         self.period = self.grid[0] * self.grid[1]
         band_of = band_of_subcarriers(bands, self.grid[1])
-        by_band = layout.channel_planes(conditioned(covariance).swapaxes(3, 4))
+        self.planes = by_band = layout.channel_planes(conditioned(covariance).swapaxes(3, 4))
         _invert(by_band, arrays.empty(antennas, antennas, 2, LANES))
-        places = (np.arange(symbols)[:, None] * bands + band_of).ravel()
-        places = np.resize(places, layout.period_width(self.period))
-        self.planes = by_band if self.period == 1 else np.take(by_band, places, axis=-1)
+        if self.period > 1:
+            places = (np.arange(symbols)[:, None] * bands + band_of).ravel()
+            self.planes = np.take(by_band, np.resize(places, layout.period_width(self.period)), axis=-1)
         self._is_diagonal = self.period == 1 and not (covariance * ~np.eye(antennas, dtype=bool)).any()
 
         def pullback(d_planes: np.ndarray) -> Arrays:

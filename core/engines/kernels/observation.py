@@ -39,6 +39,7 @@ class KernelObservation:
         self.estimate, self.covariance, self._refined_y, self.distortion = latest
         estimate, covariance = latest[:2]
         self.moments_behind: list[waveforms.Pair] = []  # each linear waveform, since the last `moments`
+        self._last_moments: tuple[np.ndarray | None, list[waveforms.Pair]] = None, []
         self._tape, self._eta = tape, eta
         self.grid = estimate.grid  # the symbols and subcarriers that differ
         if covariance is not None and covariance.shape[1:3] != (1, 1):
@@ -94,6 +95,7 @@ class KernelObservation:
             )
         batch = self.batch if y is self.batch.new_y else replace(self.batch, new_y=y)
         refined = KernelObservation(self._tape, batch, latest, self._eta)
+        refined._last_moments = self._last_moments
         if batch is self.batch and "natural_y" in vars(self):
             refined.natural_y = self.natural_y
         if result.noise_covariance is None and "precision" in vars(self):
@@ -207,9 +209,12 @@ class KernelObservation:
 
     def moments(self, prior: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The elements' mean [frame, stream, 2, element] and variance [frame, stream, element]."""
-        moments = qam.moments(self._tape, self.link, prior)
-        self.moments_behind = waveforms.to_elements(self._tape, self.link, moments)
-        return [moments, *self.moments_behind][-1]
+        known, chain = self._last_moments
+        if known is not prior or self._tape.recording:  # a detector mostly has its refiner's prior
+            moments = qam.moments(self._tape, self.link, prior)
+            chain = [moments, *waveforms.to_elements(self._tape, self.link, moments)]
+        self._last_moments, self.moments_behind = (prior, chain), chain[1:]
+        return chain[-1]
 
     def demap(self, estimate: np.ndarray, precision: np.ndarray) -> np.ndarray:
         """LLRs, from arrays with the axes of those moments."""

@@ -121,7 +121,7 @@ class _Run:
                 mean = mean + Taped(tape, seen.distortion.mean)
 
         h, period = estimate.planes_on(estimate.grid), estimate.grid[0] * estimate.grid[1]
-        silence = arrays.zeros(len(h), self._link.antennas, *mean.value.shape[2:])
+        silence = arrays.zeros(*self._levels.shape)
         predicted = mean.derive(
             propagate(mean.value, h, period, np.zeros(len(h), np.float32), silence),
             (mean, lambda d: frontend.match(h, period, d)),
