@@ -21,12 +21,12 @@ _TINY = 1e-30
 @functools.lru_cache(maxsize=64)
 def _layout(pilots: PilotLayout) -> tuple[np.ndarray, np.ndarray]:
     """The probes' subcarriers [probe, subcarrier], and a mean over the elements on which nothing is sent."""
-    empty = ~pilots.sent().any(axis=2)
+    empty = np.count_nonzero(pilots.sent(), axis=2) == 0
     shared = np.isin(pilots.data_symbols, pilots.pilot_symbols)
     empty[np.isin(pilots.pilot_symbols, pilots.data_symbols)] &= ~pilots.carries_data[shared]
     width = min(_PROBE_WIDTH, empty.shape[1])
     starts = np.linspace(0, empty.shape[1] - width, _PROBES).astype(int)
-    return starts[:, None] + np.arange(width), np.float32(empty / max(empty.sum(), 1))
+    return starts[:, None] + np.arange(width), (empty / max(empty.sum(), 1)).astype(np.float32)
 
 
 def _snapshots(by_band: np.ndarray) -> np.ndarray:
