@@ -12,7 +12,7 @@ sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from radio import through_a_radio
 
 SLOTS, SEED, ANTENNAS = 600, 2024, 4
-SNRS_DB = (3.7, 4.0)
+SNRS_DB = (3.7,)
 LINK = {"scenario": "pusch-4x2", "overrides": {"pusch.n_size_bwp": 8}}
 
 
