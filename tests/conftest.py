@@ -1,3 +1,6 @@
+import contextlib
+import ctypes
+import gc
 import json
 import signal
 from types import SimpleNamespace
@@ -6,6 +9,8 @@ import pytest
 from support import SMALL_TOML
 
 from duidd.cli import main
+from duidd.core import Block
+from duidd.core.engines.tensorflow import definitions
 from duidd.core.support.lazy import set_library_defaults
 from duidd.registry.discovery import installed
 
@@ -18,6 +23,16 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 def shared_workspace(tmp_path_factory):
     """One for most tests, since MLflow takes seconds to create its database."""
     return tmp_path_factory.mktemp("workspace")
+
+
+@pytest.fixture(scope="module", autouse=True)
+def memory_returned():
+    """The latest traces, and the heap that is kept for the next batch, are of no use to another file's tests."""
+    yield
+    definitions.forget(Block)
+    gc.collect()
+    with contextlib.suppress(OSError):
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
 
 
 @pytest.fixture(autouse=True)

@@ -18,7 +18,7 @@ from duidd.core.support.files.numbers import read_argument
 
 Result = TypeVar("Result")
 _VARIABLES = ("DUIDD_THREADS", "NUMBA_NUM_THREADS")
-_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD = -1, -2, -3
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -2, -3, -8
 
 
 def thread_count(given: int | str | None) -> int:
@@ -44,11 +44,15 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """By default glibc returns each batch's arrays to the system, and the next batch faults them in again."""
+    """By default glibc returns each batch's arrays to the system, and the next batch faults them in again.
+
+    Each of its arenas then keeps what it has freed, and a framework's many threads would each get one.
+    """
     with contextlib.suppress(OSError, AttributeError):
         mallopt = ctypes.CDLL("libc.so.6").mallopt
         for key, size in ((_M_MMAP_THRESHOLD, 2**25), (_M_TRIM_THRESHOLD, 2**28), (_M_TOP_PAD, 2**26)):
             mallopt(key, size)
+        mallopt(_M_ARENA_MAX, 1 + (os.cpu_count() or 1))
 
 
 @functools.cache
@@ -89,9 +93,8 @@ def thread_map(
         if threads == 1:
             yield from map(function, items)
         else:
-            yield from ordered(
-                functools.partial(_pool(threads).submit, function), items, ahead or 4 * threads
-            )
+            pool = _pool(threads)
+            yield from ordered(lambda item: pool.submit(function, item), items, ahead or 4 * threads)
 
 
 def side_by_side(function: Callable[[Any], Result], items: Sequence[Any], threads: int) -> list[Result]:

@@ -101,8 +101,11 @@ class Applying(core.Detector):
 
     name = "applying"
 
+    class Options(core.Options):
+        function: str
+
     def detect(self, observation, prior, params):
-        result = self.options(prior[..., 0], prior[..., 1])
+        result = TABLE[self.options.function](prior[..., 0], prior[..., 1])
         if result.dtype.is_complex:
             return tf.stack([tf.math.real(result), tf.math.imag(result)], -1)
         return tf.stack([tf.cast(result, tf.float32), tf.zeros(result.shape)], -1)
@@ -111,10 +114,13 @@ class Applying(core.Detector):
         return core.Cost()
 
 
-def traced_and_meant(function):
+def traced_and_meant(name):
     """Twice the results and their gradients, each as [pair, 2]."""
     link = core.LinkShape(antennas=1, users=1, bits_per_symbol=2, subcarriers=len(PAIRS), data_symbols=1)
-    block, prior = Applying(function, link, core.Place(None)), PAIRS.reshape(1, 1, -1, 1, 2)
+    block, prior = (
+        Applying(Applying.Options(function=name), link, core.Place(None)),
+        PAIRS.reshape(1, 1, -1, 1, 2),
+    )
     planes = to_planes([prior], (1, len(PAIRS)))
     program, tape = trace(block, Inputs((1, 1), None), {}), Tape([planes])
     llr, _ = run_program(program, block, tape, SimpleNamespace(link=link), planes, {}, None)
@@ -131,7 +137,7 @@ def test_the_table_has_every_traced_function():
 
 
 def faults(name):
-    (value, gradient), (meant_value, meant_gradient) = traced_and_meant(TABLE[name])
+    (value, gradient), (meant_value, meant_gradient) = traced_and_meant(name)
     slack = 2e-7 if name in CANCELLING else 1e-36
     has_gradient = ~np.isnan(meant_gradient) & ~np.isnan(meant_value).any(axis=1, keepdims=True)
     if "complex" in name.lower():  # TensorFlow's gradients square z, which leaves float32 here

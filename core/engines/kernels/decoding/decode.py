@@ -92,7 +92,7 @@ def _side_by_side(
     paused_after, holds = np.zeros((rows, blocks), np.int64), np.zeros((rows, blocks), bool)
     outputs = *(tuple(map(by_word, each)) for each in (at_pause, at_end)), paused_after.ravel(), holds.ravel()
     decode_side_by_side(plan, work, by_word(llr), by_word(state), plan.words % blocks == 0, *outputs)
-    succeeded = paused_after.all(axis=1)
+    succeeded = np.asarray(paused_after.all(axis=1))
     for final, paused in zip(at_end, at_pause, strict=True):
         final[succeeded] = paused[succeeded]
     iterations = np.where(succeeded[:, None], paused_after, len(work.weights))
