@@ -130,7 +130,7 @@ class Registry(Catalog):
         for block, origin in self.origins.items():
             if origin.distribution == BY_CALL and (code := live_digest(block)) != origin.code:
                 self.origins[block] = replace(origin, code=code)
-                definitions.forget(block)
+                definitions.forget()
 
     def _report(self, problem: str) -> None:
         self.problems.append(problem)

@@ -9,7 +9,6 @@ import pytest
 from support import SMALL_TOML
 
 from duidd.cli import main
-from duidd.core import Block
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.support.lazy import set_library_defaults
 from duidd.registry.discovery import installed
@@ -27,9 +26,9 @@ def shared_workspace(tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def memory_returned():
-    """The latest traces, and the heap that is kept for the next batch, are of no use to another file's tests."""
+    """The latest traces, and the heap that is kept for the next batch, are of no use to the next file."""
     yield
-    definitions.forget(Block)
+    definitions.forget()
     gc.collect()
     with contextlib.suppress(OSError):
         ctypes.CDLL("libc.so.6").malloc_trim(0)

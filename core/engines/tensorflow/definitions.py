@@ -268,8 +268,8 @@ def _derived_from(identity: Hashable) -> dict[Hashable, Any]:
     return {}
 
 
-def forget(block: type[Block]) -> None:
-    """Drop what was traced, since this class has changed."""
+def forget() -> None:
+    """Drop what was traced, as when a class has changed."""
     held.forget()
     _derived_from.cache_clear()
 
