@@ -92,8 +92,12 @@ def joined(params: Params) -> np.ndarray:
 
 
 def _anew(block: Detector) -> Detector:
-    """What a definition keeps from a call, such as an array of the first input's size, stays in this twin."""
-    return type(block)(block.options, block.link, block.place)
+    """What a definition keeps from a call, such as an array of the first input's size, stays in this twin.
+
+    It must be made outside any graph, since a constructor may make variables, as `Dropout` does.
+    """
+    with seeded(0):
+        return type(block)(block.options, block.link, block.place)
 
 
 def _definition(block: Detector, inputs: Inputs, sources: dict[Port, list[Tensor]], params: Params) -> Any:
@@ -110,7 +114,7 @@ def _definition(block: Detector, inputs: Inputs, sources: dict[Port, list[Tensor
     seen = Observation(*white, *mmse_filter(gram, tf.ones(block.link.users)), received=Grid(n0[:, 0, 0]))
     # As in measuring. Keras's seeds are drawn, so that a layer which uses one has no program.
     mode = keras_mode(False, lambda: tf.random.uniform([2], maxval=2**30, dtype=tf.int32))
-    with seeded(0), mode, acting(_anew(block), params) as actor:
+    with seeded(0), mode, acting(block, params) as actor:
         state = refilled(inputs.state, state)
         if not block.link.transmitter.linear:
             return detect_with_state(actor, seen, prior, params, state)
@@ -246,6 +250,6 @@ def trace(block: Detector, inputs: Inputs, params: Params) -> Chain | Traced:
     require_usable_tensorflow()
     _require_on_grid(block, inputs.state)
     sources = _examples(block, inputs)
-    traced = _program(block, inputs, sources, params)
-    _require_agreement(traced, block, inputs, sources, params)
+    traced = _program(_anew(block), inputs, sources, params)
+    _require_agreement(traced, _anew(block), inputs, sources, params)
     return traced

@@ -19,6 +19,7 @@ from duidd import core
 from duidd.core import tf
 from duidd.core.air.transmit import received
 from duidd.core.engines import ENGINES
+from duidd.core.engines.kernels import routes
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.interfaces.randomness import Purpose
 from duidd.plugins.losses.bce import BinaryCrossEntropy
@@ -29,11 +30,11 @@ BASES = {"tensorflow": core.Detector, "torch": core.TorchDetector}
 each_framework = pytest.mark.parametrize("framework", BASES)
 
 
-def plugin(framework, use, make=lambda step: None):
+def plugin(framework, use, make=lambda step: None, compiled=False):
     """The pattern of an LMMSE detector whose LLRs go through `use(step, llr)`."""
 
     class Network(BASES[framework]):
-        name, extrinsic, jit = "network", False, False
+        name, extrinsic, jit = "network", False, compiled
 
         def __init__(self, *given):
             super().__init__(*given)
@@ -299,6 +300,20 @@ class Dithering(core.Exchange):
         noise = random.truncated_normal(size) + random.gamma(size, 1.0) - random.poisson(size, 1.0)
         noise += random.shuffle(self.generator.normal(size)) + tf.cast(whole, tf.float32)
         return extrinsic + self.module.gains["all"][0] * noise
+
+
+def test_a_constructor_that_makes_variables_is_traced():
+    def make(step):
+        return keras.layers.Dropout(0.2), tf.Variable(0.5), tf.constant(3.0)
+
+    def counts(*network):
+        pattern = plugin("tensorflow", *network, compiled=True)
+        return duidd.simulate(SMALL, pattern, ebno=2, frames=20, fresh=True).points[0].bit_errors
+
+    before = set(routes.untraced)
+    with_variables = counts(lambda step, llr: step.net[0](llr) * step.net[1] * step.net[2], make)
+    assert with_variables == counts(lambda step, llr: 1.5 * llr) > 0
+    assert set(routes.untraced) <= before
 
 
 class Dropping(core.Decoder):
