@@ -89,6 +89,8 @@ def read_generators(value: Any) -> list[int]:
         taps = _from_integers(words)
     else:
         taps = list(map(_from_word, words))
+    while any(taps) and not any(each % 2 for each in taps):  # Lin and Costello fill up 133, 171 to 554, 744
+        taps = [each // 2 for each in taps]
     if not (taps and all(taps) and 1 <= memory_of(taps) <= _MOST_MEMORY):
         raise ValueError(f"none may be zero, and the constraint length must be from 2 to {_MOST_MEMORY + 1}")
     return taps
