@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import keras
 import numpy as np
@@ -98,6 +98,12 @@ class ReceiverLayer(keras.layers.Layer):
     def compute_output_spec(self, y: Any, *others: Any, **named: Any) -> Any:
         payloads = self._wiring.bench.link.payloads
         return keras.KerasTensor((y.shape[0], len(payloads), max(payloads)))
+
+    def get_config(self) -> NoReturn:
+        raise NotImplementedError(
+            "a model with a duidd layer cannot be saved whole; use the model's save_weights and "
+            "load_weights, or the layer's save_receiver"
+        )
 
     def save_receiver(self, path: str | Path) -> None:
         """Write a weights file, for any command's `--weights`."""
