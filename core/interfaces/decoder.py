@@ -9,6 +9,7 @@ from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.step import Params, Step
 from duidd.core.maths.fixed_point import FixedPoint
+from duidd.core.maths.message_passing import is_codeword
 from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import Tensor, tf
 
@@ -69,9 +70,10 @@ class Decoder(Step):
     def succeeded(self, decoded: Decoded) -> Tensor | None:
         """bool [frame, code block]: which are known to be right, say by a CRC. Early exit goes by it.
 
-        None, the default, means that it cannot tell.
+        None means that it cannot tell. By default it goes by the checks of the code's graph, if there is one.
         """
-        return None
+        graph = self.place.code.graph
+        return is_codeword(graph, decoded.posterior, decoded.info) if graph else None
 
     def cost(self) -> Cost:
         """Its iterations and, if the code has a Tanner graph, an update of every edge in each."""
@@ -83,11 +85,8 @@ class Decoder(Step):
         self, goal: Goal, apart: bool, llr: Tensor, state: Tensor | None, params: Params
     ) -> tuple[Decoded, Effort]:
         """`decode` and how it went. With `apart`, each code block is a row of its own."""
-        decoded = Decoded(*self.decode(llr, state, params))
-        holds = self.succeeded(decoded) if goal.early_exit else None
-        if holds is not None and not (apart or goal.each_settles):
-            holds = holds & tf.reduce_all(holds, 1, keepdims=True)
-        return decoded, Effort(tf.fill(llr.shape[:2], self.place.iterations), holds)
+        iterations = tf.fill(llr.shape[:2], self.place.iterations)
+        return Decoded(*self.decode(llr, state, params)), Effort(iterations)
 
     def _rehearse(self, params: Params) -> None:
         llr = tf.zeros([1, self.link.users, self.link.n])

@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, Cost
 from duidd.core.interfaces.decoder import Decoded, Decoder, Effort, Goal, missing_graph
 from duidd.core.interfaces.shape import LinkShape
@@ -126,11 +128,29 @@ class MessagePassing(Decoder):
         )
         return Decoded(*results), Effort(iterations, succeeded)
 
+    def _weighing(self) -> tuple[int, bool]:
+        """The operations of the scale and the offset on one size, and whether a check's edges may differ."""
+        if type(self).decode is not MessagePassing.decode:  # it may pass on any weights
+            return 3, True
+        examples = {
+            name: tf.constant(each._example(), tf.float32) for name, each in self.parameters().items()
+        }
+        scale, offset, *_ = self.message_weights(examples)
+        is_scaled, is_offset = (
+            not (np.isscalar(scale) and scale == 1),
+            not (np.isscalar(offset) and offset == 0),
+        )
+        widths = [(1, *tf.cast(each, tf.float32).shape)[-1] for each in (scale, offset)]
+        return is_scaled + 2 * is_offset, max(widths) > 1
+
     def cost(self) -> Cost:
-        """With a scale and an offset on every edge."""
-        cost = super().cost()
-        each = 3 + (SUM_PRODUCT_OPERATIONS if self.sum_product else MIN_SUM_OPERATIONS)
-        return replace(cost, decoder_operations=each * cost.decoder_edge_updates)
+        """Under min-sum, weights that a check's edges share act on its two least sizes alone."""
+        cost, graph, (weighing, by_edge) = super().cost(), self._graph, self._weighing()
+        edges = cost.decoder_edge_updates
+        checks = edges / graph.edge_count * sum(map(graph.checks_in, range(len(graph.rows))))
+        weighed = edges if by_edge or self.sum_product else 2 * checks
+        each = SUM_PRODUCT_OPERATIONS if self.sum_product else MIN_SUM_OPERATIONS
+        return replace(cost, decoder_operations=each * edges + weighing * weighed)
 
 
 def weight_table(decoder: MessagePassing, weights: MessageWeights) -> Tensor:

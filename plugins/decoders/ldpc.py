@@ -179,17 +179,15 @@ class Ldpc(core.MessagePassing):
         scale, offset = weight("scale", 1.0), weight("offset", 0.0)
         return MessageWeights(scale, offset, weight("mu", 0.0), weight("xi", 0.0), params.get("gamma", 1.0))
 
+    def _weighing(self) -> tuple[int, bool]:
+        return max(_WEIGHING[self.options.rule], self.grain != "iteration"), self.grain == "edge"
+
     def cost(self) -> Cost:
-        """Under min-sum, weights that a check's edges share act on its two least sizes alone."""
-        cost, graph, weighing = super().cost(), self._graph, _WEIGHING[self.options.rule]
-        edges = cost.decoder_edge_updates
-        checks = edges / graph.edge_count * sum(map(graph.checks_in, range(len(graph.rows))))
-        weighing = max(weighing, self.grain != "iteration")
-        weighed = edges if self.grain == "edge" or self.sum_product else 2 * checks
-        operations = (cost.decoder_operations or 0) - 3 * edges + weighing * weighed
+        cost, graph = super().cost(), self._graph
         if (fixed := self.fixed_point) is None:
-            return replace(cost, decoder_operations=operations)
+            return cost
         memory = self.link.users * (
             fixed.bits * graph.edge_count + fixed.posterior_bits * graph.variable_count
         )
-        return replace(cost, decoder_operations=operations * fixed.posterior_bits / 32, memory_bits=memory)
+        operations = (cost.decoder_operations or 0) * fixed.posterior_bits / 32
+        return replace(cost, decoder_operations=operations, memory_bits=memory)

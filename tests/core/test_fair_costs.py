@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from slots import scenario
 from support import bench, draw
 
 import duidd
@@ -44,6 +45,33 @@ class Pooling(Linear):
         return extrinsic + 0.2 * core.tf.reduce_mean(extrinsic, 1, keepdims=True)
 
 
+class Weighing(core.MessagePassing):
+    name = "weighing"
+
+    class Options(core.Options):
+        rule: str = "minsum"
+
+    def parameters(self):
+        return {"scale": core.Parameter(0.8)}
+
+    def message_weights(self, params):
+        return {
+            "minsum": core.MessageWeights(),
+            "normalized": core.MessageWeights(params["scale"]),
+            "offset": core.MessageWeights(params["scale"], 0.4),
+            "edge": core.MessageWeights(
+                params["scale"] * core.tf.ones(len(self.place.code.graph.base_edges))
+            ),
+        }[self.options.rule]
+
+
+class OwnDecode(Weighing):
+    name = "own_decode"
+
+    def decode(self, llr, state, params):
+        return self.pass_messages(llr, state, core.MessageWeights())
+
+
 def received(setup, pattern, level=2.0):
     receiver, engine = setup.receiver(pattern), setup.new_engine()
     engine.jit = False
@@ -68,6 +96,32 @@ def test_a_plugin_that_only_calls_a_built_in_is_charged_as_it_is(plugin, built_i
     )
     assert ours == theirs
     assert ours[2] < 20 * ours[0].operations
+    assert np.array_equal(llr > 0, expected > 0)
+
+
+def test_message_passing_is_charged_for_the_weights_that_it_gives():
+    duidd.register(Weighing)
+    for rule in ("minsum", "normalized", "offset", "edge"):
+        options = "normalized,weights=edge" if rule == "edge" else rule
+        ours, theirs = (
+            duidd.cost(CROWDED, f"lmmse {each}").decoder_operations
+            for each in (f"weighing:3[rule={rule}]", f"ldpc:3[rule={options}]")
+        )
+        assert ours == theirs
+
+
+@pytest.mark.parametrize("link", [CROWDED, scenario("mixed")], ids=["paper", "uplink"])
+def test_a_decode_of_ones_own_exits_early_by_the_codes_checks(link):
+    """With one iteration a stage, the built-in cannot stop sooner within a call."""
+    duidd.register(OwnDecode)
+    duidd.register(Weighing)
+    setup = bench(link)
+    (_, ours, _, llr), (_, theirs, _, expected) = (
+        received(setup, f"serial (mmse_pic {name}:1)*3 mmse_pic weighing:1", 14.0)
+        for name in ("own_decode", "ldpc")
+    )
+    assert ours == pytest.approx(theirs)
+    assert ours < 0.8 * 4 * 20 * len(setup.link.payloads)
     assert np.array_equal(llr > 0, expected > 0)
 
 

@@ -187,14 +187,22 @@ def decode(
         explaining_missing_graph(type(block), block.place.code),
     ):
         (posterior, info, state), effort = actor._decode_for(goal, apart, llr, state, params)
+        posterior = _require_shape(block, posterior, llr.shape, "frame, user, n")
+        info = _require_shape(block, info, (*llr.shape[:2], block.place.code.k), "frame, user, k")
+        decoded = Decoded(posterior, info, state)
+        if goal.early_exit and effort.succeeded is None:
+            effort = effort._replace(succeeded=_succeeded(actor, decoded, apart or goal.each_settles))
     if block.place.turns > 1 and any(part.shape[:2] != llr.shape[:2] for part in leaves(state)):
         raise InputError(f"to decode users in turn, '{block.name}' must keep its state as [frame, user, …]")
-    posterior = _require_shape(block, posterior, llr.shape, "frame, user, n")
-    info = _require_shape(block, info, (*llr.shape[:2], block.place.code.k), "frame, user, k")
-    succeeded = effort.succeeded
-    if succeeded is not None and (succeeded.dtype, succeeded.shape) != (tf.bool, llr.shape[:2]):
-        raise _wrong(block, succeeded, "bool [frame, user] from `succeeded`")
-    return Decoded(posterior, info, state), effort
+    return decoded, effort
+
+
+def _succeeded(block: Decoder, decoded: Decoded, each_alone: bool) -> Tensor | None:
+    if (holds := block.succeeded(decoded)) is None:
+        return None
+    if (holds.dtype, holds.shape) != (tf.bool, decoded.info.shape[:2]):
+        raise _wrong(block, holds, "bool [frame, user] from `succeeded`")
+    return holds if each_alone else holds & tf.reduce_all(holds, 1, keepdims=True)
 
 
 def decoding(goal: Goal, apart: bool) -> Callable[..., Any]:
