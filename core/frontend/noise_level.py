@@ -20,6 +20,7 @@ _DOPPLER_SHIFTS = ((1.0, -0.002, 0.002), (0.3, -0.015, 0.015), (0.02, -0.055, 0.
 _WIDEST_BAND = 96  # subcarriers that are split together
 _CLEAN, _USABLE = 1e-5, 1e-2  # a mode's share of the channel's power
 _CAUTION = 2.0  # standard errors that are added before choosing, so that a lucky few modes do not win
+_LEAST_BESIDE_DISTORTION = 0.1  # of what the modes show, however much of it the waveforms explain
 _SUBCARRIERS_FOR_RANK = 24
 _CLEARLY_LOWER = 2.5  # the estimate from the data reads low in strong noise, so it must win by this factor
 
@@ -86,11 +87,19 @@ def is_identifiable(pilots: PilotLayout, antennas: int) -> bool:
     return _has_clean_modes(pilots) or min(antennas, int(pilots.carries_data.all(axis=1).sum())) > streams
 
 
-def estimate_noise(pilots: PilotLayout, y_pilots: np.ndarray, y: np.ndarray | None) -> np.ndarray:
+def pilot_distortion(pilots: PilotLayout, y_pilots: np.ndarray, n0: np.ndarray, share: float) -> np.ndarray:
+    """[frame]: the waveforms' distortion on a pilot, which is a `share` of the power that is not noise."""
+    power = np.mean(np.abs(y_pilots[:, pilots.sent().any(axis=2)]) ** 2, axis=(1, 2))
+    return np.asarray(share * np.maximum(power - n0, 0))
+
+
+def estimate_noise(
+    pilots: PilotLayout, y_pilots: np.ndarray, y: np.ndarray | None, distorted_share: float = 0.0
+) -> np.ndarray:
     """N0 with the mean power of any interference, [frame].
 
     `y_pilots` and the data `y` are [frame, symbol, subcarrier, antenna]. The data are read only where
-    `needs_data` says so.
+    `needs_data` says so. The `pilot_distortion` is left out, since the receiver counts it apart.
     """
     bands, antennas = _bands(pilots), y_pilots.shape[3]
     modes = [y_pilots[:, band.symbols, band.subcarriers].swapaxes(1, 2) @ band.analysis for band in bands]
@@ -103,6 +112,9 @@ def estimate_noise(pilots: PilotLayout, y_pilots: np.ndarray, y: np.ndarray | No
     means, samples = np.cumsum(powers[:, order], axis=1)[:, counts - 1] / counts, counts * antennas
     chosen = np.argmin(means * np.exp(_CAUTION / np.sqrt(samples)), axis=1)
     from_pilots = means[np.arange(len(means)), chosen]
+    if distorted_share:
+        distortion = pilot_distortion(pilots, y_pilots, from_pilots, distorted_share)
+        from_pilots = np.maximum(from_pilots - distortion, _LEAST_BESIDE_DISTORTION * from_pilots)
     if y is None or not needs_data(pilots, antennas):
         return np.asarray(from_pilots)
     from_data = _beyond_the_streams(y[:, pilots.carries_data.all(axis=1)], pilots.sent().shape[2])

@@ -80,7 +80,7 @@ class Grid(NamedTuple):
         y: The latest, without the distortion's mean: complex64 [frame, data symbol, subcarrier, antenna].
         first_estimate: The estimator's channel, before any refiner.
         y_pilots: complex64 [frame, pilot symbol, subcarrier, antenna]; None unless the step `uses_pilots`.
-        pilots: What was sent, zero where a stream is silent: [pilot symbol, subcarrier, stream]; likewise.
+        pilots: What was sent, behind any waveforms: [pilot symbol, subcarrier, stream]; likewise.
         noise_covariance: For a refiner: the latest `Refinement`'s, or None while the noise is white.
         rotation: For a refiner: the phases that each stream's frequency and timing offset put on its channel,
             complex64 [frame, symbol, subcarrier, stream] over all `link.symbols`. None where the receiver

@@ -28,6 +28,7 @@ class LinkShape:
         time_varying: Whether the receiver's channel changes within a frame.
         cache_dir: Where a channel source may keep files.
         stream_bits: Each stream's bits a symbol if they differ, and otherwise empty.
+        bpsk_streams: Those that send π/2-BPSK, which detectors see as QPSK.
         dmrs: The pilot layout of a 5G slot, or None on the paper's link.
         waveforms: The link's blocks of that kind, in their order. Each says which `streams` it serves.
         impairments: Likewise, for all antennas.
@@ -47,6 +48,7 @@ class LinkShape:
     dmrs: Any = None
     waveform_choices: tuple[tuple[Any, ...], ...] = ()  # each stream's plugins with their options, or empty
     impairment_choices: tuple[Any, ...] = ()
+    bpsk_streams: tuple[int, ...] = ()
 
     @functools.cached_property
     def transmitter(self) -> "Transmitter":

@@ -26,7 +26,8 @@ class PilotDistortion(NamedTuple):
     """What the waveforms make of the pilots."""
 
     gain: np.ndarray  # [stream]
-    share: float  # the distortion on an element with a pilot, over the mean power of the pilot symbols
+    share: float  # the distortion on an element with a pilot, over the mean power of such an element
+    sent: np.ndarray  # [pilot symbol, subcarrier, stream]: with their distortion, unless the data change it
 
 
 class Transmitter:
@@ -71,10 +72,14 @@ class Transmitter:
 
     def _probe(self) -> np.ndarray:
         link = self._link
-        random = FrameRandom(0, Purpose.TUNE, 0, math.ceil(_PROBE_ELEMENTS / link.resource_elements))
+        frames = max(2, math.ceil(_PROBE_ELEMENTS / link.resource_elements))
+        random = FrameRandom(0, Purpose.TUNE, 0, frames)
         points = constellation(np.broadcast_to(link.modulation, link.users).tolist())
         labels = random.uniform(link.users, link.data_symbols, link.subcarriers) * points.shape[1]
-        return self.grid_of(points[np.arange(link.users)[:, None, None], labels.astype(int)])
+        symbols = points[np.arange(link.users)[:, None, None], labels.astype(int)]
+        for stream in link.bpsk_streams:  # TS 38.211 §5.1.1
+            symbols[:, stream] = symbols[:, stream].real * (1 + 1j) * 1j ** (np.arange(link.subcarriers) % 2)
+        return self.grid_of(symbols)
 
     def example(self, block: Waveform) -> np.ndarray:
         """What reaches `block` of a fixed probe."""
@@ -88,11 +93,16 @@ class Transmitter:
             *(each[:, :, pilots.data_symbols][:, :, pilots.carries_data] for each in (linear, sent))
         )
         if self._link.carries_pilots:
-            return on_data, PilotDistortion(np.ones_like(on_data.gain), 0.0)
-        used = pilots.sent().any(axis=2)
-        gain, noise = fitted(*(each[:, :, pilots.pilot_symbols][:, :, used] for each in (linear, sent)))
-        power = np.mean(np.abs(linear[:, :, pilots.pilot_symbols]) ** 2, axis=(1, 2, 3)).sum()
-        return on_data, PilotDistortion(gain, float(noise.sum() / power))
+            return on_data, PilotDistortion(np.ones_like(on_data.gain), 0.0, pilots.sent())
+        used, linear, sent = (
+            pilots.sent().any(axis=2),
+            *(each[:, :, pilots.pilot_symbols] for each in (linear, sent)),
+        )
+        gain, noise = fitted(linear[:, :, used], sent[:, :, used])
+        power = np.mean(np.abs(linear[:, :, used]) ** 2, axis=(1, 2)).sum()
+        is_fixed = np.allclose(sent, sent[:, :1], atol=1e-4)
+        known = sent[:, 0].transpose(1, 2, 0) if is_fixed else pilots.sent() * gain
+        return on_data, PilotDistortion(gain, float(noise.sum() / power), known)
 
     @property
     def bussgang(self) -> Bussgang | None:
@@ -105,9 +115,8 @@ class Transmitter:
 
     @functools.cached_property
     def pilots(self) -> np.ndarray:
-        """`PilotLayout.sent`, in the units of a channel that includes the data's gain."""
-        sent = self._pilots.sent()
-        return sent if self.bussgang is None else sent * (self.on_pilots.gain / self.bussgang.gain)
+        """As they leave the waveforms, in the units of a channel that includes the data's gain."""
+        return self._pilots.sent() if self.bussgang is None else self.on_pilots.sent / self.bussgang.gain
 
     @functools.cached_property
     def is_centred(self) -> bool:

@@ -277,7 +277,13 @@ class Link(ABC):
         """N0 and the mean power of any interference, as the samples show it."""
         assert samples.y_pilots
         y = samples.y if isinstance(samples.y, np.ndarray) else None
-        return noise_level.estimate_noise(self.pilots, samples.y_pilots(), y).astype(np.float32)
+        found = noise_level.estimate_noise(self.pilots, samples.y_pilots(), y, self._distorted_share)
+        return found.astype(np.float32)
+
+    @property
+    def _distorted_share(self) -> float:
+        transmitter = self.shape.transmitter
+        return transmitter.on_pilots.share if transmitter.distorting else 0.0
 
     def with_estimate(self, samples: Samples) -> Samples:
         """With the estimator's channel, and `linearised`."""
@@ -288,8 +294,8 @@ class Link(ABC):
         assert samples.y_pilots
         y_pilots, shape, pilots = np.moveaxis(samples.y_pilots(), 3, 1), self.shape, self.pilots
         n0 = samples.n0
-        if shape.transmitter.distorting and not self._estimates_noise:
-            n0 = n0 + shape.transmitter.on_pilots.share * np.mean(np.abs(y_pilots) ** 2, axis=(1, 2, 3))
+        if share := self._distorted_share:
+            n0 = n0 + noise_level.pilot_distortion(pilots, np.moveaxis(y_pilots, 1, 3), n0, share)
         if not self.finds_offsets:
             h, err_var = self._estimated(pilots.separate(y_pilots), n0)
             return replace(samples, h=on_grid(h.transpose(FROM_SOURCE_AXES), shape, err_var), err_var=err_var)

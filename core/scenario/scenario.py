@@ -211,7 +211,8 @@ class Scenario:
         if not self.pusch:
             return shape
         dmrs = DmrsLayout.for_users(users := self.pusch.users)
-        bits = tuple(max(user.mcs[0], 2) for user in users for _ in user.ports)  # π/2-BPSK rides on QPSK
+        orders = [user.mcs[0] for user in users for _ in user.ports]
+        bits = tuple(max(order, 2) for order in orders)  # π/2-BPSK rides on QPSK
         return replace(
             shape,
             users=len(bits),
@@ -219,6 +220,7 @@ class Scenario:
             data_symbols=len(dmrs.data_symbols),
             bits_per_symbol=max(bits),
             stream_bits=bits * (len(set(bits)) > 1),
+            bpsk_streams=tuple(stream for stream, order in enumerate(orders) if order == 1),
             dmrs=dmrs,
         )
 

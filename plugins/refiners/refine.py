@@ -78,6 +78,11 @@ class Refine(core.Refiner):
     def aided(self) -> bool:
         return self.options.symbols and self.place.stage > 1
 
+    @property
+    def largest_share(self) -> float:
+        """Of the measured noise over N0. Behind a distortion the estimator's error has the excess already."""
+        return 1.0 if self.link.distortion else math.inf
+
     def parameters(self) -> Mapping[str, Parameter]:
         starts = {"threshold": 1.2, "error": 1.0} | ({"trust": 1.0} if self.aided else {})
         return {name: Parameter(start, low=0.0) for name, start in starts.items()}
@@ -119,7 +124,8 @@ class Refine(core.Refiner):
         cleanest = tf.reduce_sum(diagonal(precision), -1) / tf.reduce_sum(abs2(precision), [-2, -1])
         cleanest = cleanest[..., None, None]
         floor = tf.reduce_mean(cleanest, 2, keepdims=True)
-        return _Noise(floor, self._mode_noise(grid) * floor / (n0 + TINY), scale(precision, cleanest))
+        share = tf.minimum(floor / (n0 + TINY), self.largest_share)
+        return _Noise(floor, self._mode_noise(grid) * share, scale(precision, cleanest))
 
     def _earlier(
         self, grid: Grid, latest: Tensor, over_time: _Curves, fitted: Tensor, noise: _Noise, threshold: Tensor

@@ -179,7 +179,7 @@ class _Run:
         np.multiply(planes, cleanest[:, None, None, None], out=suppression)
         floor = cleanest.mean(axis=1)
         share = (floor / (seen.batch.n0 + np.float32(TINY))).reshape(-1, 1, 1, 1, 1, 1)
-        return _Noise(floor, self._mode_noise * share, suppression)
+        return _Noise(floor, self._mode_noise * np.minimum(share, self._block.largest_share), suppression)
 
     def _earlier(self, fitted: Taped, floor: np.ndarray, suppression: np.ndarray) -> Taped:
         latest, over_time = self._seen.estimate, self._over_time

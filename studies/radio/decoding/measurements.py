@@ -102,9 +102,12 @@ class Probe(Observer):
         else:
             weighed = np.linalg.solve(covariance[rows] + error * np.eye(h.shape[2], dtype=np.float32), both)
         products = (h.conj().swapaxes(2, 3) @ weighed).astype(complex)
-        inverse = np.linalg.inv(products[..., :-1] + np.eye(h.shape[3]))
-        left = np.diagonal(inverse.real, 0, 2, 3).clip(1e-9, 1 - 1e-9)
-        symbols, sinr = (inverse @ products[..., -1:])[..., 0] / (1 - left), 1 / left - 1
+        distortion = self._link.shape.distortion
+        power = np.ones(h.shape[3]) + (distortion.noise if distortion else 0)  # of a symbol and its distortion
+        inverse = np.linalg.inv(products[..., :-1] + np.diag(1 / power))
+        left = (np.diagonal(inverse.real, 0, 2, 3) / power).clip(1e-9, 1 - 1e-9)
+        symbols = (inverse @ products[..., -1:])[..., 0] / (1 - left)
+        sinr = (1 - left) / (power - 1 + left)
         if self._link.shape.transmitter.linear:
             symbols, sinr = in_symbols(self._link.shape, self._elements, symbols, sinr)
         return _Equalised(symbols, sinr, np.mean(np.abs(h) ** 2, 2))
