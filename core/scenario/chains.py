@@ -3,7 +3,7 @@
 import contextlib
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence, Set
 from pathlib import Path
 from typing import Any
 
@@ -36,11 +36,19 @@ def _tables(given: Any, key: str) -> list[Table]:
 
 
 def read_chain(
-    key: str, given: Any, changes: Table, where: str, folder: Path, catalog: Catalog, user: int | None = None
+    key: str,
+    given: Any,
+    changes: Table,
+    where: str,
+    folder: Path,
+    catalog: Catalog,
+    user: int | None = None,
+    shared: Table | None = None,
 ) -> tuple[Choice, ...]:
     """`KEY.OPTION` reaches every block that has the option, and `KEY.N.OPTION`, which wins, the N-th.
 
-    The number after the last adds a block. A new name discards the old plugin's options.
+    The number after the last adds a block. A new name discards the old plugin's options. `shared` options are
+    meant for several lists, so they need not reach a block of this one.
     """
     changes, where = dict(changes), f"{where}, " + f"pusch user {user}, " * bool(user) + key
     tables = _tables(changes.pop(WHOLE, given), key)
@@ -48,27 +56,30 @@ def read_chain(
         changes.setdefault("1", {})["name"] = changes.pop("name")
     while str(len(tables) + 1) in changes:
         tables.append({})
-    choices, unused = [], {option for option in changes if option not in map(str, range(1, len(tables) + 1))}
+    choices, offered = [], (shared or {}) | changes
     for number, table in enumerate(tables, 1):
         own = changes.get(str(number), {})
         own = dict(own) if isinstance(own, Mapping) else merged({}, *_tables(own, key)[:1] or [{"name": own}])
         block = _named(own.pop("name", table.get("name")), key, f"{where} {number}", catalog)
         model = block.Options
         kept = table if fold(str(table.pop("name", block.name))) == block.name else {}
-        for_all = {option: changes[option] for option in changes.keys() & model.model_fields.keys()}
-        unused -= for_all.keys()
+        for_all = {option: offered[option] for option in offered.keys() & model.model_fields.keys()}
         options = model._spelled_out(kept) | with_paths_from_shell(model._spelled_out(for_all | own), model)
         choices.append(Choice(block, validate(model, options, f"{where} '{block.name}'", folder)))
-    for option in sorted(unused):
+    require_reached(key, changes.keys() - set(map(str, range(1, len(tables) + 1))), choices, where)
+    return tuple(choices)
+
+
+def require_reached(key: str, options: Set[str], choices: Sequence[Choice], where: str) -> None:
+    for option in sorted(options - {name for each in choices for name in each.block.Options.model_fields}):
         names = ", ".join(f"{number}: {each.block.name}" for number, each in enumerate(choices, 1))
         raise InputError(
             f"{where}: {key}.{option} reaches none of its blocks ({names or 'it has none'}); write "
             f"{key}=NAME, {key}.OPTION or {key}.N.OPTION"
         )
-    return tuple(choices)
 
 
 def _named(name: Any, key: str, where: str, catalog: Catalog) -> type[Block]:
     if name is None:
-        raise InputError(f"{where}: 'name' is required")
+        raise InputError(f"{where}: 'name' is required; write the block's name, as in {key}.N=NAME")
     return catalog.find(str(name), (CHAINS[key],))

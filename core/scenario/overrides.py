@@ -14,8 +14,8 @@ from duidd.core.support.options import Options
 from duidd.core.support.progress import log
 
 Table = dict[str, Any]
-_REPLACED_WHOLE = ("pusch", "interferers", *CHAINS)
-WHOLE = "whole list"  # the key of a change that replaces a user's waveform
+_REPLACED_WHOLE = ("pusch", "interferers")
+WHOLE = "whole list"  # the key of a change that replaces a list of plugins
 _SHORTHANDS = {  # a table that is given as one value, and the key that this value is for
     r"code|csi|(pusch\.users\.\d+\.|interferers\.(\d+\.)?)?channel": "name",
     r"recording": "path",
@@ -37,10 +37,8 @@ def tables_and_changes(values: Mapping[str, Any], overrides: Mapping[str, Any]) 
     for key, value in unique_keys(pairs).items():
         if key in _REPLACED_WHOLE:
             values[key] = value
-            if key == "waveform" and isinstance(values.get("pusch"), Mapping):  # its other spelling
-                values["pusch"] = {name: each for name, each in values["pusch"].items() if name != key}
             continue
-        path = key.split(".")
+        path = [key, WHOLE] if key in CHAINS else key.split(".")
         if not isinstance(value, Mapping):
             path += [inner for form, inner in _SHORTHANDS.items() if re.fullmatch(form, key)]
         for part in reversed(path):

@@ -7,9 +7,10 @@ from typing import Any
 
 from duidd.core.interfaces.catalog import Catalog
 from duidd.core.nr.config import Pusch, User, as_table, in_khz, make_pusch, merged
-from duidd.core.scenario.chains import read_chain
+from duidd.core.scenario.chains import read_chain, require_reached
 from duidd.core.scenario.checks import require_possible
 from duidd.core.scenario.overrides import (
+    WHOLE,
     Table,
     interferer_tables,
     tables_and_changes,
@@ -36,6 +37,7 @@ from duidd.core.support.options import validate
 from duidd.core.support.progress import log
 
 FORMAT = 1
+Chain = tuple[Choice, ...]
 
 
 def make_scenario(
@@ -57,8 +59,8 @@ def make_scenario(
         raise InputError(f"{where}: [recording] needs a [pusch] table")
     interfering = interferer_tables(*take("interferers"))
     chain = functools.partial(read_chain, where=where, folder=folder, catalog=catalog)
-    waveform, impairments = (chain(key, *take(key)) for key in CHAINS)
-    user_waveforms = _user_waveforms(users, waveform, chain)
+    waveform, user_waveforms = _waveforms(*take("waveform"), users, chain, where)
+    impairments = chain("impairments", *take("impairments"))
     code, channel, csi = take("code"), take("channel"), take("csi")
     settings = _settings(given | changes, FOLLOW_FROM_PUSCH if pusch else (), where, catalog)
 
@@ -160,21 +162,29 @@ def _own_channel(
     return choose("channel", given, common_changes | (own if isinstance(own, dict) else {"name": own}))
 
 
-def _user_waveforms(
-    users: list[tuple[Table, Table]], common: tuple[Choice, ...], chain: Callable[..., tuple[Choice, ...]]
-) -> dict[int, tuple[Choice, ...]]:
-    """Of those who have their own. One who only changes an option starts from the scenario's."""
-    stated = [each.describe(paths=True) for each in common]
-    found = {
-        user: chain("waveform", table.get("waveform", stated), changes.get("waveform", {}), user=user + 1)
-        for user, (table, changes) in enumerate(users)
-        if "waveform" in table | changes
-    }
-    if common and users and len(found) == len(users) and all("waveform" in table for table, _ in users):
+def _waveforms(
+    given: Any, changes: Table, users: list[tuple[Table, Table]], chain: Callable[..., Chain], where: str
+) -> tuple[Chain, dict[int, Chain]]:
+    """The scenario's, and those of the users who have their own.
+
+    As with channels, an override of an option reaches them all, and a new list replaces them all. A user who
+    only changes an option starts from the scenario's.
+    """
+    options = {key for key in changes if not key.isdecimal()} - {"name", WHOLE}
+    chain = functools.partial(chain, "waveform", shared={key: changes.pop(key) for key in options})
+    common, found = chain(given, changes), {}
+    own = {user: table["waveform"] for user, (table, _) in enumerate(users) if "waveform" in table}
+    own = {} if WHOLE in changes else own
+    for user, (_, change) in enumerate(users):
+        if user in own or "waveform" in change:
+            stated = own.get(user, [each.describe(paths=True) for each in common])
+            found[user] = chain(stated, change.get("waveform", {}), user=user + 1)
+    require_reached("waveform", options, sum(found.values(), common), where)
+    if common and users and len(own) == len(users):
         log.warning(
-            "every user has a waveform of its own, so none has the scenario's '%s'", stated[0]["name"]
+            "every user has a waveform of its own, so none has the scenario's '%s'", common[0].block.name
         )
-    return found
+    return common, found
 
 
 def _left_for_the_scenario(

@@ -354,3 +354,18 @@ def test_gradients_pass_through_a_program_and_a_definition_behind_the_waveforms(
             _, found = receiver.loss_and_gradient(setup.new_engine(), samples, nudged(receiver), loss)
         gradients.append(flat(found))
     assert max(relative_error(each, gradients[0]) for each in gradients[1:]) < 2e-3
+
+
+def test_an_override_reaches_the_users_own_waveforms():
+    cell = {"pusch": {"users": [{"waveform": "clip[level=3]"}, {"dmrs": {"dmrs_port_set": [2]}}]}}
+
+    def blocks(**overrides):
+        found = bench(cell, **overrides).link.shape.waveforms
+        return [(each.streams, getattr(each.options, "level", None)) for each in found]
+
+    assert blocks(**{"waveform.level": 2}) == [((0,), 2)]
+    assert blocks(**{"waveform.level": 2, "pusch.users.1.waveform.level": 4}) == [((0,), 4)]
+    assert blocks(waveform="spread") == [((0, 1), None)]
+    assert blocks(waveform="none") == []
+    with pytest.raises(duidd.InputError, match=r"waveform\.depth reaches none"):
+        blocks(**{"waveform.depth": 2})
