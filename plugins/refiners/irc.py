@@ -171,11 +171,14 @@ class Irc(core.Refiner):
     def _of_data(self, grid: Grid, h: Tensor, prior: Tensor) -> Tensor:
         """The expectation of Σ r·rᴴ over the symbols' beliefs.
 
-        Their doubt goes through the middle symbol's h.
+        Their doubt goes through the middle symbol's h. Detectors count a distortion apart, so it is taken off
+        the doubt, as far as that reaches: no eigenvalue can then turn negative.
         """
         mean, variance = core.moments(prior, self.link.modulation)
         used = self.pilots.decodable[..., None].astype(np.float32)
         doubt = tf.reduce_sum(variance * used, 1)[:, :, None]
+        if grid.distortion is not None:
+            doubt = tf.nn.relu(doubt - grid.distortion.variance[:, None, None] * used.sum(axis=0)[:, None])
         middle = h[:, h.shape[1] // 2]
         return _scatter(scale(grid.y - core.matvec(h, mean), used)) + scale(
             middle, doubt

@@ -341,3 +341,41 @@ def test_a_search_offers_each_where_it_applies(tmp_path):
         ({"impairments": "converter"}, {"dequantise"}),
     ):
         assert {step.block.name for step in offered_steps(study, bench(**changes))} & {*BOTH.split()} == meant
+
+
+DRIVEN = {
+    "antennas": 4,
+    "csi": "ls",
+    "waveform": "amplifier[backoff_db=1]",
+    "channel": {"name": "tdl", "model": "A30", "doppler_hz": 10},
+    "pusch": {"n_size_bwp": 4, "dmrs": {"additional_position": 1}, "tb": {"mcs_index": 18}},
+}
+
+
+def test_an_estimated_noise_level_leaves_the_distortion_out():
+    """At 18 dB, the pilots' distortion is several times the noise."""
+    samples = draw(bench(DRIVEN, noise="estimated"), 18.0, 60)
+    assert 0.6 < np.mean(samples.n0) / 10**-1.8 < 1.6
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{"pusch.num_layers": 2}, {"antennas": 1}, {"noise": "estimated", "interferers": [{"inr_db": 35}]}],
+)
+def test_irc_and_refine_lose_no_block_to_a_distortion_far_above_the_noise(changes):
+    pattern = "(irc refine mmse_pic ldpc:6)*3"
+    (point,) = duidd.simulate(DRIVEN, pattern, snr=45, frames=16, overrides=changes).points
+    assert point.block_errors == 0
+
+
+def test_bpsk_is_measured_as_it_is_sent():
+    keys = {"pusch.transform_precoding": True, "pusch.tb.pi2bpsk": True, "pusch.tb.mcs_index": 1}
+    setup = bench(DRIVEN, **keys)
+    shape, bits = setup.link.shape, draw(setup, 10.0, 40).code_bits
+    sent, clean = (
+        sent_grid(bits, link)[:, :, setup.link.pilots.data_symbols]
+        for link in (shape, bench(DRIVEN, waveform="none", **keys).link.shape)
+    )
+    (gain,), (noise,) = shape.distortion
+    assert np.mean(np.abs(sent) ** 2) == pytest.approx(1, abs=0.005)
+    assert np.mean(np.abs(sent / gain - clean) ** 2) == pytest.approx(noise, rel=0.05)

@@ -114,6 +114,8 @@ def _add_data(
     doubt = np.einsum(
         "futs,ts->fus", variance[..., : used.size].reshape(*variance.shape[:2], *used.shape), used
     )
+    if seen.distortion:
+        doubt = np.maximum(doubt - seen.distortion.variance[..., None] * used.sum(axis=0), 0)
     middle = planes[..., symbols // 2 * link.subcarriers :][..., : link.subcarriers]
     _scatter(np.moveaxis(middle, 1, 3), doubt, scatter)
 

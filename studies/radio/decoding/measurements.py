@@ -103,7 +103,9 @@ class Probe(Observer):
             weighed = np.linalg.solve(covariance[rows] + error * np.eye(h.shape[2], dtype=np.float32), both)
         products = (h.conj().swapaxes(2, 3) @ weighed).astype(complex)
         distortion = self._link.shape.distortion
-        power = np.ones(h.shape[3]) + (distortion.noise if distortion else 0)  # of a symbol and its distortion
+        power = np.ones(h.shape[3]) + (
+            distortion.noise if distortion else 0
+        )  # of a symbol and its distortion
         inverse = np.linalg.inv(products[..., :-1] + np.diag(1 / power))
         left = (np.diagonal(inverse.real, 0, 2, 3) / power).clip(1e-9, 1 - 1e-9)
         symbols = (inverse @ products[..., -1:])[..., 0] / (1 - left)
