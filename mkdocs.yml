@@ -30,7 +30,7 @@ plugins:
             docstring_options: { warnings: false }
 nav:
   - Overview: index.md
-  - Tutorials: [tutorials/detector.md, tutorials/interference.md, tutorials/recording.md]
+  - Tutorials: [tutorials/detector.md, tutorials/link.md, tutorials/interference.md, tutorials/recording.md]
   - Links: [scenarios.md, uplink.md, waveforms.md, distortion.md, interference.md, recordings.md, base-stations.md]
   - Receivers: [patterns.md, plugins.md, fast-plugins.md, frameworks.md, fixed-point.md, costs.md]
   - Studies: [simulation.md, training.md, search.md, mlflow.md]
