@@ -234,7 +234,7 @@ def test_the_kernels_have_the_definitions_gradients_beside_the_other_refiners():
     on_air = {"waveform": "spread amplifier", "impairments": "turn converter"}
     setup = bench(SMALL | on_air, csi="ls", subcarriers=19)
     llrs, gradient, worst = engines_differ(
-        setup, "lmmse ldpc:1 undistort refine dequantise block_pic ldpc:1 with ldpc[rule=sumproduct]", 2.0
+        setup, "lmmse ldpc:1 undistort refine dequantise irc block_pic ldpc:1 with ldpc[rule=sumproduct]", 2.0
     )
     assert llrs < 1e-4
     assert max(gradient, worst / 5) < 2e-3
@@ -379,3 +379,17 @@ def test_bpsk_is_measured_as_it_is_sent():
     (gain,), (noise,) = shape.distortion
     assert np.mean(np.abs(sent) ** 2) == pytest.approx(1, abs=0.005)
     assert np.mean(np.abs(sent / gain - clean) ** 2) == pytest.approx(noise, rel=0.05)
+
+
+@pytest.mark.parametrize("waveform", ["spread", "amplifier[backoff_db=0]"])
+def test_a_failed_block_reports_the_sinr_of_a_good_one(waveform):
+    pilots, found = bench(DRIVEN).link.pilots, []
+    for mcs in (4, 27):
+        changes = {"antennas": 1, "waveform": waveform, "pusch.tb.mcs_index": mcs}
+        samples = draw(bench(DRIVEN, **changes), 10.0, 12)
+        y = np.zeros((12, 14, 48, 1), np.complex64)
+        y[:, pilots.data_symbols], y[:, pilots.pilot_symbols] = received(samples), samples.y_pilots()
+        result = duidd.receive(DRIVEN, {"y": y}, "(irc refine mmse_pic ldpc:4)*2", overrides=changes)
+        assert result.crc_failures == 12 * (mcs == 27)
+        found.append(result.arrays["sinr_db"].mean())
+    assert abs(found[1] - found[0]) < 1.5

@@ -36,7 +36,6 @@ class Measurements(NamedTuple):
     evm: float  # as a share of the symbols' RMS
     frequency_offset_hz: float
     timing_offset_s: float
-    best_sinr_db: float  # or the first stage's, if the block has failed and may have misled the later ones
     symbols: np.ndarray  # equalised, [element, layer]
     subcarriers: np.ndarray  # within the carrier, [element]
     gains: np.ndarray  # the channel's power on one antenna, in the file's units, [element]
@@ -125,19 +124,19 @@ class Probe(Observer):
         """For each frame, after the pass. `is_right` [frame] says where the user's CRC holds."""
         streams, offsets, failed = self._link.maps[user].streams, self._samples.offsets, ~is_right
         symbols, sinr, gains = (each[..., streams] for each in self._at_the_end)
-        evm, best_db = np.empty(len(sinr)), np.full(len(sinr), -np.inf)
+        evm = np.empty(len(sinr))
         if is_right.any():
             sent = self._sent(user, info_llr[is_right])
             sinr[is_right] = _by_errors(symbols[is_right], sinr[is_right], sent)
             evm[is_right] = np.sqrt(np.mean(np.abs(symbols[is_right] - sent) ** 2, axis=(1, 2)))
         if failed.any():
-            sinr[failed] = _by_power(symbols[failed], sinr[failed])
-            evm[failed] = np.sqrt(np.mean(1 / sinr[failed], axis=(1, 2)))
-        if failed.any() and len(self._beliefs) > 1:
-            first = self._equalise(0, np.flatnonzero(failed))
-            best_db[failed] = _of_same_rate_db(
-                _by_power(first.symbols[..., streams], first.sinr[..., streams])
-            )
+            believed = _by_power(symbols[failed], sinr[failed])
+            if len(self._beliefs) > 1:  # wrong soft symbols pass for noise in the later stages
+                first = self._equalise(0, np.flatnonzero(failed))
+                at_first = _by_power(first.symbols[..., streams], first.sinr[..., streams])
+                was_better = _of_same_rate_db(at_first) > _of_same_rate_db(believed)
+                believed[was_better] = at_first[was_better]
+            sinr[failed], evm[failed] = believed, np.sqrt(np.mean(1 / believed, axis=(1, 2)))
         sinr_db = _of_same_rate_db(sinr)
         own = np.zeros((len(symbols), 2)) if offsets is None else offsets[:, streams].mean(axis=1)
         frequency_hz, timing_s = in_hz_and_s(own.astype(float), self._link.shape.subcarrier_spacing_hz)
@@ -148,7 +147,6 @@ class Probe(Observer):
                 float(evm[frame]),
                 float(allocation.slot.frequency_hz + frequency_hz[frame]),
                 float(allocation.slot.lateness_s + timing_s[frame]),
-                float(max(sinr_db[frame], best_db[frame])),
                 symbols[frame],
                 allocation.first_subcarrier + self._subcarriers,
                 gains[frame],

@@ -51,7 +51,7 @@ class Explanation:
         elif (
             block.measured and not block.crc_ok and not user.rv_sequence[0]
         ):  # the others need not decode alone
-            margin_db = block.measured.best_sinr_db - 10 * math.log10(2 ** math.prod(user.mcs) - 1)
+            margin_db = block.measured.sinr_db - 10 * math.log10(2 ** math.prod(user.mcs) - 1)
             fate = _Fate.FAILED_THOUGH_STRONG if margin_db > _PRACTICAL_DB else _Fate.TOO_WEAK
             kept = self._examples.get(place[:2])
             if margin_db > (kept.margin_db if kept else _PRACTICAL_DB) and (
