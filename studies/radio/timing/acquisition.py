@@ -13,6 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
+from duidd.core.frontend.interference import whitening_by_band
 from duidd.core.interfaces.recording import TimeSamples
 from duidd.core.maths.offsets import phasors
 from duidd.studies.radio.grants.schedule import Group
@@ -43,10 +44,16 @@ def _spectrum(waveform: TimeSamples, timeline: Timeline, start: float) -> tuple[
     framing = timeline.framing
     first, size = math.floor(start), round(_SPAN * framing.size)
     samples = np.nan_to_num(waveform.read(first, size), nan=0, posinf=0, neginf=0)
-    samples = samples[:: math.ceil(len(samples) / _MOST_ANTENNAS)]
+    samples = samples[:: 1 if timeline.is_drowned else math.ceil(len(samples) / _MOST_ANTENNAS)]
     samples /= np.abs(samples).max(axis=1, keepdims=True) + np.float32(1e-37)
     samples = without_spur(samples, 1) * phasors(-timeline.frequency_hz / framing.rate * np.arange(size))
     return scipy.fft.fft(samples), first
+
+
+def _whitened(heard: np.ndarray) -> np.ndarray:
+    """[antenna, bin], with the same power from every direction."""
+    grid = heard.reshape(1, len(heard), -1, _SPAN).swapaxes(2, 3)
+    return whitening_by_band(grid, np.zeros((1, len(heard))))(grid).swapaxes(2, 3).reshape(heard.shape)
 
 
 def _add_scores(
@@ -74,6 +81,7 @@ def _add_scores(
             matched = (replicas[:, :, row] * alignment[:, None])[:, :, None]
             for place, shift in enumerate(_SHIFTS):
                 heard = spectrum.take(bins + round(shift * _SPAN), axis=1, mode="wrap")
+                heard = _whitened(heard) if timeline.is_drowned else heard
                 lags = scipy.fft.ifft(matched * heard, _LAGS)  # [number, stream, antenna, lag]
                 power = np.square(lags.real) + np.square(lags.imag)
                 scores[:, place] += np.einsum("nubl,ub->nl", power, 1 / (power.mean(axis=(0, 3)) + 1e-30))

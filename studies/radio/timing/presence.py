@@ -14,6 +14,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.special
 
+from duidd.core.frontend.noise_level import estimate_noise
 from duidd.core.frontend.offset_search import find_offsets
 from duidd.core.maths.offsets import rotation
 from duidd.core.nr.dmrs import DmrsLayout
@@ -106,7 +107,8 @@ def weigh_pilots(dmrs: DmrsLayout, grids: np.ndarray, with_data: bool) -> Eviden
     received = np.mean(np.abs(y_pilots) ** 2, axis=(2, 3)) + np.float32(1e-30)
     evening = received[..., None, None] ** -0.5
     y = grids.take(dmrs.data_symbols, axis=2) * evening if with_data else None
-    offsets = find_offsets(dmrs, y_pilots * evening, y, True)
+    even = y_pilots * evening
+    offsets = find_offsets(dmrs, even, y, True, estimate_noise(dmrs, np.moveaxis(even, 1, 3), None))
     paths, surprise = _paths(dmrs, y_pilots, offsets), _surprise(dmrs, _in_directions(dmrs, grids), offsets)
     profile, widest = np.mean(np.abs(paths) ** 2, axis=3), _windows(paths.shape[4])[:, -1]
     floor = profile[..., ~widest].mean(axis=3)

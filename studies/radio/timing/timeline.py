@@ -32,6 +32,7 @@ class Timeline:
     turn: float = 0  # from symbol to symbol, beyond what the frequency and the carrier explain
     from_corner: bool = False
     counts_on: bool = True  # False if every slot has the first's number, as Sionna sends them
+    is_drowned: bool = False  # by interference, so a search first turns every strong direction down
 
     def number(self, index: int) -> int:
         return (self.first_number + index * self.counts_on) % self.framing.slots_a_frame

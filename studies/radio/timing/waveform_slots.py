@@ -81,7 +81,7 @@ class WaveformSlots(SlotSource):
         self.frames = min(len(timeline.granted(0, self._waveform.length)), recorded)
 
     def _readings(self) -> list[Timeline]:
-        """As the standard has it; tuned off the carrier, if the file says so; and as Sionna has it."""
+        """The standard's; tuned off the carrier, if the file says so; Sionna's; and under interference."""
         plain, framing, tuned = self._timeline, self._framing, self._waveform.frequency_hz
         readings = [plain]
         if tuned and framing.carrier_hz and tuned != framing.carrier_hz:
@@ -103,7 +103,7 @@ class WaveformSlots(SlotSource):
                     plain, framing=replace(framing, carrier_hz=0, equal_prefixes=True), from_corner=differs
                 )
             )
-        return readings
+        return readings + [replace(readings[0], is_drowned=True)] * (self._waveform.antennas > 1)
 
     def synchronise(self, trial: Trial) -> None:
         synchroniser, readings = (
