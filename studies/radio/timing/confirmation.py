@@ -4,6 +4,7 @@ Its timing and frequency are fitted to its pilots. Pilots cannot tell frequencie
 turn between two DMRS symbols, and they also match where no slot begins. So decoding has the last word.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -21,6 +22,7 @@ _GOOD_ENOUGH = 0.7  # a share of decoded blocks after which nothing else is trie
 _TRIED_SLOTS = 3
 _SHIFTS = np.linspace(-0.75, 0.75, 7)  # subcarriers
 _ALIASES = (-0.5, 0.5, -1, 1, -2, 2)  # periods
+_WEAKER = 0.9  # times the power of another timeline's pilots in the same slots
 _BLIND_PERIOD = 0.1  # turns a symbol that the link can find from the data, where there is one DMRS symbol
 
 
@@ -40,6 +42,7 @@ class Examiner:
         self._waveform, self._trial, self._keeps_start = waveform, trial, keeps_start
         self._failed = [failed] if failed else []
         self._doubts_phases = failed is None  # what has decoded once has settled them
+        self._powers = defaultdict[tuple[object, ...], list[float]](list)  # of the pilots that were sure
 
     def look(
         self, timeline: Timeline, indices: Sequence[int], with_data: bool = False
@@ -63,13 +66,24 @@ class Examiner:
         if best[1] < _GOOD_ENOUGH:
             timeline = self._centred(self._roughly_tuned(timeline, fitting), fitting)
             found = self.look(timeline, indices)[1]
-            for rival in self._rivals(timeline, fitting, period, is_convincing(found)):
+            is_sure = is_convincing(found) and self._fits_best(timeline, indices, found)
+            for rival in self._rivals(timeline, fitting, period, is_sure):
                 best = max(best, self._decoded(rival, tried, period), key=lambda pair: pair[1])
                 if best[1] >= _GOOD_ENOUGH or (best[1] and rival.turn):
                     break
         if not (best[1] or is_convincing(found)):
             return None
         return Found(best[0] if best[1] else timeline, clearest[0], total_surprise(found), best[1])
+
+    def _fits_best(self, timeline: Timeline, indices: Sequence[int], found: Sequence[Evidence]) -> bool:
+        """Rivals are dear, so it gets none if an earlier timeline had the same pilots or clearer ones."""
+        power, earlier = (
+            sum(float(own.share.sum()) for own in found),
+            self._powers[timeline.schedule, *indices],
+        )
+        is_best = power not in earlier and power > _WEAKER * max(earlier, default=-np.inf)
+        earlier.append(power)
+        return is_best
 
     def _rivals(
         self, timeline: Timeline, indices: Sequence[int], period: float, is_sure: bool
