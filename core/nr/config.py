@@ -309,10 +309,11 @@ def require_shared_slot(user: User, others: Sequence[User], where: str) -> None:
             raise InputError(
                 f"{where}: users that share a slot must have the same DMRS {key.removeprefix('dmrs_')}"
             )
-    for number, other in enumerate(others, 1):
-        if user.dmrs_sequence == other.dmrs_sequence and set(user.ports) & set(other.ports):
+    for other in others:
+        if user.dmrs_sequence == other.dmrs_sequence and (shared := set(user.ports) & set(other.ports)):
             raise InputError(
-                f"{where}: user {number} has the same DMRS port; give each its own dmrs.dmrs_port_set"
+                f"{where}: two users have the same DMRS port {min(shared)}; give each its own "
+                "dmrs.dmrs_port_set"
             )
 
 

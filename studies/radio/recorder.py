@@ -94,7 +94,7 @@ class Recorder:
         bits, payloads = self._random(frame, Use.BITS), []
         for grant, size in zip(group, link.payloads, strict=True):
             user, payload = grant.user, self._to_resend.pop(grant.block, bits.bits(size))
-            if grant.is_resent_later:
+            if grant.later:
                 self._to_resend[grant.block] = payload
             payloads.append(payload)
             ports = " ".join(map(str, user.ports))

@@ -119,6 +119,15 @@ def test_what_else_tells_of_retransmissions():
     assert [each.block for each in grants("slot,rv,TBSize\n0,0,300\n1,2,300\n2,3,200\n")] == [2, 2, 4]
 
 
+def test_a_doubled_row_counts_once_unless_it_is_another_users(caplog):
+    text = "slot,mcs,rv,ndi\n0,9,0,1\n0,9,0,1\n21,9,2,1\n0,9,0,1\n"
+    assert [(grant.line, grant.block) for grant in grants(text)] == [(2, 2), (4, 2)]
+    assert "2 rows from line 3 on: they repeat" in caplog.text
+    users = [{"dmrs": {"dmrs_port_set": [port]}} for port in (0, 2)]
+    two = load_scenario(CELL | {"pusch": CELL["pusch"] | {"users": users}}, {})
+    assert [grant.line for grant in Schedule(two, open_log(Path("log.csv"))).at(0)[0]] == [2, 3]
+
+
 def test_the_limited_buffer_follows_the_cell_and_not_the_grant():
     wide = {"pusch.carrier.n_size_grid": None, "pusch.n_size_bwp": 106, "pusch.tb.lbrm_layers": 1}
     assert grants("slot,n_size_bwp\n0,30\n", **wide)[0].payload.limit == 92_200
@@ -146,6 +155,7 @@ def test_what_cannot_be_decoded_is_left_out_and_named(caplog):
         ("slot,n_size_bpw\n0,3\n", "did you mean 'n_size_bwp'"),
         ("slot,dmrs.colour\n0,3\n", "unknown column"),
         ("slot,rnti,n_rnti\n0,3,3\n", "twice"),
+        ("slot,mcs\n0,3\n0,4\n", "line 3, in one slot with line 2: two users have the same DMRS port 0"),
         ("time,rnti\n0,3\n", "must name 'slot'"),
         ("slot\n690.27\n", "line 2: a frame has no slot 27"),
         ("slot,CellId\n0,3\n0,4\n", "cells 3, 4; choose with --cell"),

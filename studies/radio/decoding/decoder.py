@@ -18,6 +18,7 @@ import numpy as np
 from duidd.core.frontend.noise_level import is_identifiable
 from duidd.core.link.uplink import PuschLink
 from duidd.core.support.progress import log
+from duidd.studies.radio.decoding.agreement import GUESSED, bears_out, signs_of
 from duidd.studies.radio.decoding.attempts import Attempt, attempt
 from duidd.studies.radio.decoding.departures import departures
 from duidd.studies.radio.decoding.harq import HarqBuffers
@@ -46,6 +47,7 @@ class Block(NamedTuple):
     measured: Measurements | None  # if it is present, and they were asked for
     departure: str | None = None  # from the standard, without which it fails
     is_as_logged: bool | None = None  # if it is good, and the log has its payload
+    logged_bits: np.ndarray | None = None  # what the log says was sent, if it has failed
 
 
 class Decoded(NamedTuple):
@@ -99,7 +101,7 @@ class SlotDecoder:
         blocks: list[Block] = []
         for allocation, alone, evidence in heard.allocations:
             final = buffers.combine(allocation.group, alone, functools.partial(self._again, allocation))
-            blocks += map(_against_the_log, _judge(allocation, final, evidence))
+            blocks += map(_against_the_log, _judge(allocation, final, evidence), final)
         return Decoded(heard.slot, sorted(blocks, key=lambda block: block.grant.column))
 
     def _batching(self) -> tuple[int, int]:
@@ -187,13 +189,23 @@ def _verdict(slot: Slot, allocations: list[_Heard]) -> _HeardSlot:
     return _HeardSlot(slot, payloads, [block.present for block, _ in pairs], good or present, allocations)
 
 
-def _against_the_log(block: Block) -> Block:
-    logged = block.grant.logged_payload if block.crc_ok else None
-    return (
-        block
-        if logged is None
-        else block._replace(is_as_logged=np.array_equal(logged, block.payload_llr > 0))
-    )
+def _against_the_log(block: Block, own: Attempt) -> Block:
+    logged = block.grant.logged_payload
+    if not block.crc_ok:
+        return block._replace(logged_bits=_logged_later(block.grant, own) if logged is None else logged)
+    if logged is None:
+        return block
+    return block._replace(is_as_logged=np.array_equal(logged, block.payload_llr > 0))
+
+
+def _logged_later(grant: Grant, own: Attempt) -> np.ndarray | None:
+    """A new block's payload, from a retransmission's row. A faulty log may tie another block to it."""
+    later = grant.later if grant.is_new and not own.crc_ok else None
+    while later:
+        if (bits := later.logged_payload) is not None:
+            return bits if bears_out(own.coded_llr, signs_of(own.transport, bits), GUESSED) else None
+        later = later.later
+    return None
 
 
 def _is_twin(own: Attempt, attempts: Sequence[Attempt]) -> bool:

@@ -40,7 +40,7 @@ class HarqBuffers:
         for grant, buffer, prior, own, joint in zip(group, buffers, priors, alone, combined, strict=True):
             result, left = _settle(buffer, prior is not None, own, joint)
             final.append(result)
-            if grant.is_resent_later:
+            if grant.later:
                 self._buffers[grant.block] = left
         return final
 

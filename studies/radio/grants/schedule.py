@@ -5,7 +5,7 @@ import functools
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ class Grant:
     is_new: bool = True
     block: int = 0  # the line of the block's first transmission, as far as the log tells
     resent: Payload | None = None  # what that first transmission settled, if this is a later one
-    is_resent_later: bool = False
+    later: "Grant | None" = field(default=None, repr=False)  # the block's next transmission
     stated: Payload | None = None  # by the log, if that is not what the MCS gives
     row: Row | None = None
 
@@ -169,8 +169,10 @@ class Schedule:
         by_slot: dict[int, list[Row]] = defaultdict(list)
         for count, row in sorted(zip(counts.rows, given.rows, strict=True), key=lambda pair: pair[0]):
             by_slot[count].append(row)
+        maker = _Grants(self, self._users)
+        by_slot = maker.without_doubles(by_slot)
         self.columns = max(map(len, by_slot.values()))
-        grants = iter(_Grants(self, self._users).of(list(by_slot.values())))
+        grants = iter(maker.of(list(by_slot.values())))
         for count, rows in by_slot.items():
             self._groups[count] = self._by_allocation(list(itertools.islice(grants, len(rows))))
         return counts.grids
@@ -180,7 +182,8 @@ class Schedule:
         for grant in grants:
             user, where = grant.user, f"{self.path}, line {grant.line}"
             together = groups[user.n_start_bwp, user.prbs, user.symbol_allocation]
-            require_shared_slot(user, [each.user for each in together], where)
+            for other in together:
+                require_shared_slot(user, [other.user], f"{where}, in one slot with line {other.line}")
             together.append(grant)
             if sum(each.user.num_layers for each in together) > limits.USERS:
                 raise InputError(f"{where}: the limit is {limits.USERS} layers on one allocation")
@@ -195,12 +198,11 @@ def carrier_width(user: User) -> int:
 def _going_through_versions(users: Sequence[User]) -> list[Group]:
     """A group for each redundancy version, as a generator sends them: a block in successive slots."""
     versions, groups = users[0].rv_sequence, []
-    for turn, rv in enumerate(versions):
+    for rv in versions:
         alone = [user.model_copy(update={"rv_sequence": (rv,), "harq_spacing_slots": None}) for user in users]
         groups.append(tuple(Grant(user, number, number, block=-number) for number, user in enumerate(alone)))
-        for grant in groups[-1]:
-            grant.is_new, grant.is_resent_later = turn == 0, turn < len(versions) - 1
-            grant.resent = grant.own_payload if turn else None
+    for earlier, grant in zip(itertools.chain(*groups), itertools.chain(*groups[1:]), strict=False):
+        grant.is_new, grant.resent, earlier.later = False, grant.own_payload, grant
     return groups
 
 
@@ -211,6 +213,25 @@ class _Grants:
         self._schedule, self._users = schedule, users
         self._tables = [as_table(user) | {"harq_spacing_slots": None} for user in users]
         self._known: dict[Any, tuple[User, Payload | None]] = {}
+
+    def without_doubles(self, by_slot: dict[int, list[Row]]) -> dict[int, list[Row]]:
+        """A row that says just what another of its slot says, of the same user, is one grant."""
+        kept, doubles = dict[int, list[Row]](), []
+        for count, rows in by_slot.items():
+            distinct: dict[Any, Row] = {}
+            for row in rows:
+                payload = None if callable(row.payload) else row.payload
+                said = row.keys, row.harq_process, row.new_data, row.ndi, row.crc_ok, payload
+                like = self._like(row, len(distinct)) if row.get("dmrs.dmrs_port_set") is None else None
+                if distinct.setdefault((like, said), row) is not row:
+                    doubles.append(row.line)
+            kept[count] = list(distinct.values())
+        if doubles:
+            log.warning(
+                "%s, %d rows from line %d on: they repeat another row of their slot, and count once",
+                *(self._schedule.path, len(doubles), min(doubles)),
+            )
+        return kept
 
     def of(self, slots: list[list[Row]]) -> list[Grant]:
         """Of each slot's rows, in the order of time."""
@@ -275,7 +296,7 @@ class _Grants:
                 continue
             has_size = grant.row and (grant.row.get("tb_bits") or grant.row.get("tbs"))
             if earlier and not (has_size and grant.own_payload.size != earlier.payload.size):
-                grant.block, grant.resent, earlier.is_resent_later = earlier.block, earlier.payload, True
+                grant.block, grant.resent, earlier.later = earlier.block, earlier.payload, grant
             else:
                 orphans.append(grant.line)
         if orphans:

@@ -127,7 +127,7 @@ def _powers(allocation: Allocation, blocks: list[Block]) -> list[float]:
 
 def _sent_bits(block: Block) -> np.ndarray:
     """Ours where the block is good, or else the log's. Empty where neither is known."""
-    bits = block.payload_llr > 0 if block.crc_ok else block.grant.logged_payload
+    bits = block.payload_llr > 0 if block.crc_ok else block.logged_bits
     return bits if bits is not None and len(bits) == block.grant.payload.size else np.zeros(0, bool)
 
 
