@@ -94,6 +94,27 @@ def test_the_grants_show_that_a_whole_radio_frame_was_dropped():
     assert signs.count(".") >= 25
 
 
+def test_the_log_shows_that_samples_were_inserted_and_not_dropped():
+    grants = log("slot,mcs", enumerate(np.random.default_rng(0).integers(4, 10, 40)))
+    samples = np.insert(record(grants=grants), [10 * SLOT] * 5 * SLOT, 0, 0)
+    assert receive(samples, grants=grants)[1] == "." * 40
+
+
+def test_slots_are_found_under_interferers_far_above_the_user():
+    cell = {"antennas": 8, "interferers": [{"inr_db": 40}] * 2}
+    record(cell, slots=6, snr=10, start_sample=700, frequency_offset_hz=600)
+    result, signs = receive(overrides=cell, pattern=None)
+    assert signs == "." * 6
+    assert abs(result.start_sample - 700) <= 2
+
+
+def test_a_log_of_equal_grants_meets_all_the_grids_of_an_uplink_in_tdd():
+    uplink = [each for each in range(30) if each % 5 >= 3]
+    grants = log("slot", [[each] for each in uplink])
+    result, _ = receive(grids_of(record(grants=grants))[uplink], grants=grants)
+    assert (result.log_shift, result.blocks, result.crc_failures) == ("3", len(uplink), 0)
+
+
 def test_grids_may_skip_slots_anywhere():
     kept = [*range(12), 13, 14, 27, 28, 29]
     result, _ = receive(grids_of(record(slots=30))[kept])
@@ -163,6 +184,20 @@ def test_it_says_who_is_better_and_learns_from_the_logged_payloads():
     ((part, numbers),) = link.parts(Purpose.TRAIN, np.arange(3), known_bits=True)
     bits = part.draw_numbered(0, Purpose.TRAIN, numbers, 50).info_bits[:, 0, : part.payloads[0]]
     assert [np.packbits(each).tobytes().hex() for each in bits] == payloads[:3]
+
+
+def test_a_retransmissions_logged_payload_is_learnt_from_only_if_it_is_that_block():
+    header = "slot,mcs,rv,new_data"
+    rows = [[slot, 24 if 2 <= slot < 8 else 4, slot % 2 * 2, 1 - slot % 2] for slot in range(10)]
+    record({"channel": "awgn"}, grants=log(header, rows), snr=8)
+    with Path("site.payloads.csv").open() as file:
+        payloads = [row["payload"] for row in csv.DictReader(file)]
+    del rows[5:7]  # which ties the fourth block's retransmission to the third block
+    rows = [[*row, row[0] % 2, payloads[row[0]] * (row[0] % 2)] for row in rows]
+    keys = {"path": "site.sigmf-meta", "grants": log(header + ",crc_ok,payload", rows)}
+    archive = bench(CELL | {"recording": keys}).link.archive
+    sent = {each.slot: np.packbits(archive.read(each)[1][0]).tobytes().hex() for each in archive.entries}
+    assert sent == {0: payloads[0], 2: payloads[2], 4: "", 8: payloads[8]}
 
 
 def test_throughput_counts_bits():

@@ -112,7 +112,10 @@ class GridSlots(SlotSource):
             log.info(FROM_CORNER)
 
     def _find_shift(self, row: int, trial: Trial) -> None:
-        """Where slots are skipped, a log may count the file's rows or the slots on the air."""
+        """Where slots are skipped, a log may count the file's rows or the slots on the air.
+
+        Where the grants are alike both decode, so the one that decodes more slots counts.
+        """
 
         def search() -> ShiftSearch:
             near = int(self._indices[row])
@@ -121,16 +124,16 @@ class GridSlots(SlotSource):
         def loudest() -> list[int]:
             return by_loudness(self.schedule, map(self._slot, range(self._grids.frames)))
 
-        numbers, by_rows, share_by_rows = self._counting.numbers, self._indices, -1.0
+        numbers, by_rows, good_by_rows = self._counting.numbers, (self._indices, self.schedule), -1.0
         if self.schedule.slots and self._grids.indices is None and len(set(numbers.tolist())) > 1:
-            if not self.schedule.period and (share_by_rows := search().share(0)) >= DOUBTED:
-                return
+            if not self.schedule.period:
+                if (share := search().share(0)) >= DOUBTED and self.schedule.slots[-1] < self._end:
+                    return
+                good_by_rows = share * len(self._granted())
             self._indices = elapsed(numbers, self._slots_a_frame)
-        schedule, share = search().likeliest(loudest, int(numbers[0]))
-        if share > share_by_rows:
-            self.schedule = schedule
-        else:
-            self._indices = by_rows
+        self.schedule, share = search().likeliest(loudest, int(numbers[0]))
+        if share * len(self._granted()) <= good_by_rows:
+            self._indices, self.schedule = by_rows
 
     def follow(self, size: int, listen: Listen[Heard], trial: Trial) -> Iterator[list[Heard]]:
         rows = self._granted()

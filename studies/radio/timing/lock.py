@@ -113,7 +113,7 @@ class Lock(Generic[Heard]):
         return None
 
     def _in_its_frame(self, found: Found) -> Found:
-        """The DMRS repeats in every radio frame, so only the grants can show that whole ones were dropped."""
+        """The DMRS repeats in every radio frame, so only the log can show that whole ones came or went."""
         timeline, frame = found.timeline, found.timeline.framing.slots_a_frame
 
         def read(index: int) -> Slot:
@@ -121,9 +121,9 @@ class Lock(Generic[Heard]):
 
         end = timeline.end(self._waveform.length)
         search = ShiftSearch(timeline.schedule, read, end, found.clearest, frame, self._trial)
-        if (step := search.best_of(0, range(frame, _MOST_FRAMES * frame, frame))) and search.share(
-            step
-        ) >= DOUBTED:
+        steps = [-frame] * (found.clearest - frame >= self._settled)
+        step = search.best_of(0, [*steps, *range(frame, _MOST_FRAMES * frame, frame)])
+        if step and search.share(step) >= DOUBTED:
             later = replace(timeline, anchor=timeline.anchor + step)
             return Found(later, found.clearest + step, found.surprise, search.share(step))
         return found

@@ -38,6 +38,8 @@ def by_loudness(schedule: Schedule, slots: Iterable[Slot]) -> list[int]:
             levels[slot.index] = np.log(np.where(sizes > 0, sizes, np.nan))
     heard = ~np.isnan(levels)
     levels = np.nan_to_num(levels - np.nansum(levels, axis=0) / heard.sum(axis=0).clip(1))
+    if len(kept := np.flatnonzero(heard.any(axis=1))):  # a slot that the file skips is a quiet one
+        levels[: kept[-1] + 1] += heard[: kept[-1] + 1] - heard[: kept[-1] + 1].mean(axis=0)
     backwards = np.pad(np.cumsum(levels[::-1], axis=1), ((0, 0), (1, 0))).T  # [resource blocks below, slot]
     first, scores = schedule.slots[0], np.zeros(_LONGEST_LOG + _LISTENED_SLOTS)
     for index in itertools.takewhile(lambda each: each - first < _LONGEST_LOG, schedule.slots[:_MOST_SLOTS]):
