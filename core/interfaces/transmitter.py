@@ -92,8 +92,10 @@ class Transmitter:
         on_data = fitted(
             *(each[:, :, pilots.data_symbols][:, :, pilots.carries_data] for each in (linear, sent))
         )
-        if self._link.carries_pilots:
-            return on_data, PilotDistortion(np.ones_like(on_data.gain), 0.0, pilots.sent())
+        if self._link.carries_pilots:  # they meet the gain of the blocks behind the one that adds them
+            last = np.flatnonzero([each.carries_pilots or each.is_linear for each in self.blocks])[-1]
+            with_pilots = self.send(self._probe(), self.blocks[: last + 1]).swapaxes(0, 1)
+            return on_data, PilotDistortion(fitted(with_pilots, sent).gain, 0.0, pilots.sent())
         used, linear, sent = (
             pilots.sent().any(axis=2),
             *(each[:, :, pilots.pilot_symbols] for each in (linear, sent)),

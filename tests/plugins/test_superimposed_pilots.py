@@ -74,3 +74,15 @@ def test_the_refiner_is_the_dense_lmmse_estimate_from_the_other_subcarriers():
 def test_what_it_cannot_do_is_refused(keys, words):
     with pytest.raises(duidd.InputError, match=words):
         draw(bench_of(ON_THE_DATA, **keys))
+
+
+def test_pilots_on_the_data_meet_a_later_waveforms_gain_only_once():
+    @duidd.register
+    class Turn(core.Waveform):
+        name = "turn"
+
+        def send(self, grid):
+            return 1j * grid
+
+    samples = draw(bench_of(ON_THE_DATA, waveform="superimposed[share=0.99] turn"), 40.0)
+    assert relative_error(samples.h, samples.truth.h) < 0.1
