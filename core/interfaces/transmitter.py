@@ -19,6 +19,7 @@ from duidd.core.maths.qam import constellation
 from duidd.core.support.errors import DuiddError, InputError
 
 _PROBE_ELEMENTS = 2**16  # of each stream
+_LEAST_UNDONE = 0.5  # of a pilot's amplitude; to restore a weaker one would raise its noise too far
 Pair = tuple[Any, Any]
 
 
@@ -26,8 +27,9 @@ class PilotDistortion(NamedTuple):
     """What the waveforms make of the pilots."""
 
     gain: np.ndarray  # [stream]
-    share: float  # the distortion on an element with a pilot, over the mean power of such an element
+    share: float  # the distortion that `undo` leaves on an element with a pilot, over its mean power
     sent: np.ndarray  # [pilot symbol, subcarrier, stream]: with their distortion, unless the data change it
+    undo: np.ndarray  # [pilot symbol, subcarrier]: a factor against the distortion that its streams share
 
 
 class Transmitter:
@@ -95,16 +97,20 @@ class Transmitter:
         if self._link.carries_pilots:  # they meet the gain of the blocks behind the one that adds them
             last = np.flatnonzero([each.carries_pilots or each.is_linear for each in self.blocks])[-1]
             with_pilots = self.send(self._probe(), self.blocks[: last + 1]).swapaxes(0, 1)
-            return on_data, PilotDistortion(fitted(with_pilots, sent).gain, 0.0, pilots.sent())
+            gain, known = fitted(with_pilots, sent).gain, pilots.sent()
+            return on_data, PilotDistortion(gain, 0.0, known, np.ones(known.shape[:2], np.complex64))
         used, linear, sent = (
             pilots.sent().any(axis=2),
             *(each[:, :, pilots.pilot_symbols] for each in (linear, sent)),
         )
-        gain, noise = fitted(linear[:, :, used], sent[:, :, used])
+        known = clean = pilots.sent() * fitted(linear[:, :, used], sent[:, :, used]).gain
+        if np.allclose(sent, sent[:, :1], atol=1e-4):
+            known = sent[:, 0].transpose(1, 2, 0)
+        ratio = np.sum(known * clean.conj(), axis=2) / (np.sum(np.abs(clean) ** 2, axis=2) + 1e-30)
+        undo = 1 / np.where(np.abs(ratio) > _LEAST_UNDONE, ratio, 1).astype(np.complex64)
+        gain, noise = fitted(linear[:, :, used], (sent * undo)[:, :, used])
         power = np.mean(np.abs(linear[:, :, used]) ** 2, axis=(1, 2)).sum()
-        is_fixed = np.allclose(sent, sent[:, :1], atol=1e-4)
-        known = sent[:, 0].transpose(1, 2, 0) if is_fixed else pilots.sent() * gain
-        return on_data, PilotDistortion(gain, float(noise.sum() / power), known)
+        return on_data, PilotDistortion(gain, float(noise.sum() / power), known, undo)
 
     @property
     def bussgang(self) -> Bussgang | None:

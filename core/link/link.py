@@ -275,15 +275,16 @@ class Link(ABC):
 
     def noise_of(self, samples: Samples) -> np.ndarray:
         """N0 and the mean power of any interference, as the samples show it."""
-        assert samples.y_pilots
-        y = samples.y if isinstance(samples.y, np.ndarray) else None
-        found = noise_level.estimate_noise(self.pilots, samples.y_pilots(), y, self._distorted_share)
-        return found.astype(np.float32)
+        y, (y_pilots, share) = samples.y if isinstance(samples.y, np.ndarray) else None, self._heard(samples)
+        return noise_level.estimate_noise(self.pilots, y_pilots, y, share).astype(np.float32)
 
-    @property
-    def _distorted_share(self) -> float:
-        transmitter = self.shape.transmitter
-        return transmitter.on_pilots.share if transmitter.distorting else 0.0
+    def _heard(self, samples: Samples) -> tuple[np.ndarray, float]:
+        """`y_pilots` without the distortion that is known, and the share of their power that still is one."""
+        assert samples.y_pilots
+        if not self.shape.transmitter.distorting:
+            return samples.y_pilots(), 0.0
+        on_pilots = self.shape.transmitter.on_pilots
+        return samples.y_pilots() * on_pilots.undo[..., None], on_pilots.share
 
     def with_estimate(self, samples: Samples) -> Samples:
         """With the estimator's channel, and `linearised`."""
@@ -291,11 +292,10 @@ class Link(ABC):
 
     def _with_pilots_channel(self, samples: Samples) -> Samples:
         """Offsets are taken out of the estimator's pilots, and put back on its result."""
-        assert samples.y_pilots
-        y_pilots, shape, pilots = np.moveaxis(samples.y_pilots(), 3, 1), self.shape, self.pilots
-        n0 = samples.n0
-        if share := self._distorted_share:
-            n0 = n0 + noise_level.pilot_distortion(pilots, np.moveaxis(y_pilots, 1, 3), n0, share)
+        (heard, share), shape, pilots = self._heard(samples), self.shape, self.pilots
+        y_pilots, n0 = np.moveaxis(heard, 3, 1), samples.n0
+        if share:
+            n0 = n0 + noise_level.pilot_distortion(pilots, heard, n0, share)
         if not self.finds_offsets:
             h, err_var = self._estimated(pilots.separate(y_pilots), n0)
             return replace(samples, h=on_grid(h.transpose(FROM_SOURCE_AXES), shape, err_var), err_var=err_var)

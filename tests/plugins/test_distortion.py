@@ -352,19 +352,26 @@ DRIVEN = {
 }
 
 
-def test_an_estimated_noise_level_leaves_the_distortion_out():
-    """At 18 dB, the pilots' distortion is several times the noise."""
-    samples = draw(bench(DRIVEN, noise="estimated"), 18.0, 60)
+@pytest.mark.parametrize("groups", [1, 2])
+def test_an_estimated_noise_level_leaves_the_distortion_out(groups):
+    """At 18 dB the pilots' distortion exceeds the noise. With one CDM group, the data change it."""
+    keys = {"noise": "estimated", "pusch.dmrs.num_cdm_groups_without_data": groups}
+    samples = draw(bench(DRIVEN, **keys), 18.0, 60)
     assert 0.6 < np.mean(samples.n0) / 10**-1.8 < 1.6
 
 
 @pytest.mark.parametrize(
-    "changes",
-    [{"pusch.num_layers": 2}, {"antennas": 1}, {"noise": "estimated", "interferers": [{"inr_db": 35}]}],
+    ("changes", "snr"),
+    [
+        ({"pusch.num_layers": 2}, 45),
+        ({"antennas": 1}, 45),
+        ({"noise": "estimated", "interferers": [{"inr_db": 35}]}, 45),
+        ({"antennas": 8, "pusch.num_layers": 2, "interferers": [{"inr_db": 40}, {"inr_db": 25}]}, 30),
+    ],
 )
-def test_irc_and_refine_lose_no_block_to_a_distortion_far_above_the_noise(changes):
+def test_irc_and_refine_lose_no_block_to_a_distortion_far_above_the_noise(changes, snr):
     pattern = "(irc refine mmse_pic ldpc:6)*3"
-    (point,) = duidd.simulate(DRIVEN, pattern, snr=45, frames=16, overrides=changes).points
+    (point,) = duidd.simulate(DRIVEN, pattern, snr=snr, frames=16, overrides=changes).points
     assert point.block_errors == 0
 
 
