@@ -100,6 +100,14 @@ def test_the_log_shows_that_samples_were_inserted_and_not_dropped():
     assert receive(samples, grants=grants)[1] == "." * 40
 
 
+@pytest.mark.parametrize("cell", [{}, {"antennas": 8, "interferers": [{"inr_db": 35}] * 2}])
+def test_an_early_jump_does_not_shift_a_log_of_equal_grants(cell):
+    samples = np.delete(record(cell, slots=16, snr=15), slice(6 * SLOT + 900, 6 * SLOT + 1300), 0)
+    result, signs = receive(samples, grants="site.grants.csv", overrides=cell, pattern=None)
+    assert result.log_shift == "0"
+    assert signs[:6] + signs[7:] == "." * 15
+
+
 def test_slots_are_found_under_interferers_far_above_the_user():
     cell = {"antennas": 8, "interferers": [{"inr_db": 40}] * 2}
     record(cell, slots=6, snr=10, start_sample=700, frequency_offset_hz=600)

@@ -14,6 +14,7 @@ import scipy.fft
 import scipy.ndimage
 import scipy.special
 
+from duidd.core.frontend.interference import drowned
 from duidd.core.frontend.noise_level import estimate_noise
 from duidd.core.frontend.offset_search import find_offsets
 from duidd.core.maths.offsets import rotation
@@ -101,6 +102,16 @@ def _surprise(dmrs: DmrsLayout, y_pilots: np.ndarray, offsets: np.ndarray) -> np
     return np.asarray(-np.log((chance * tries).clip(_LEAST_CHANCE, 1)))
 
 
+def _noise(dmrs: DmrsLayout, y_pilots: np.ndarray) -> np.ndarray:
+    return estimate_noise(dmrs, np.moveaxis(y_pilots, 1, 3), None)
+
+
+def is_drowned(allocation: Allocation) -> bool:
+    """Whether far more interference lies on its pilots than the cleanest direction in space holds."""
+    dmrs, y_pilots = allocation.dmrs, allocation.grid[None].take(allocation.dmrs.pilot_symbols, axis=2)
+    return bool(drowned(dmrs, y_pilots, _noise(dmrs, y_pilots))[0].any())
+
+
 def weigh_pilots(dmrs: DmrsLayout, grids: np.ndarray, with_data: bool) -> Evidence:
     """`grids` is [frame, antenna, symbol, subcarrier]. One DMRS symbol shows a frequency only `with_data`."""
     y_pilots = grids.take(dmrs.pilot_symbols, axis=2)
@@ -108,7 +119,7 @@ def weigh_pilots(dmrs: DmrsLayout, grids: np.ndarray, with_data: bool) -> Eviden
     evening = received[..., None, None] ** -0.5
     y = grids.take(dmrs.data_symbols, axis=2) * evening if with_data else None
     even = y_pilots * evening
-    offsets = find_offsets(dmrs, even, y, True, estimate_noise(dmrs, np.moveaxis(even, 1, 3), None))
+    offsets = find_offsets(dmrs, even, y, True, _noise(dmrs, even))
     paths, surprise = _paths(dmrs, y_pilots, offsets), _surprise(dmrs, _in_directions(dmrs, grids), offsets)
     profile, widest = np.mean(np.abs(paths) ** 2, axis=3), _windows(paths.shape[4])[:, -1]
     floor = profile[..., ~widest].mean(axis=3)

@@ -162,6 +162,10 @@ class ShiftSearch:
                 return False
         both = sorted({*probes, *self._probes(held)})
         pairs = [(self._outcome(index, held), self._outcome(index, rival)) for index in both]
+        # A pause or a jump also leaves blocks absent. A rival gains nothing by moving those out of the file.
+        is_shorter = len(self._granted(rival)) < len(self._granted(held))
+        if is_shorter and not any(new.good > old.good for old, new in pairs):
+            return False
         refuting = sum(
             old != new and old.granted and (not old.present or new.good > old.good) for old, new in pairs
         )

@@ -13,9 +13,9 @@ from duidd.studies.radio.grants.schedule import Schedule
 from duidd.studies.radio.timing import diagnosis
 from duidd.studies.radio.timing.confirmation import Found
 from duidd.studies.radio.timing.lock import Lock
-from duidd.studies.radio.timing.presence import SURE
+from duidd.studies.radio.timing.presence import SURE, is_drowned
 from duidd.studies.radio.timing.shift import ShiftSearch, by_loudness
-from duidd.studies.radio.timing.slots import Slot
+from duidd.studies.radio.timing.slots import Slot, allocations_of
 from duidd.studies.radio.timing.source import (
     FROM_CORNER,
     Heard,
@@ -115,7 +115,9 @@ class WaveformSlots(SlotSource):
         if not (found and found.decoded):
             found = self._diagnosed(found, synchroniser, readings)
         if found:
-            self._take(self._with_its_shift(found, loudest, trial))
+            clearest = allocations_of([self._slot(found.timeline, found.clearest)], self.schedule)
+            drowned = found.timeline.is_drowned or any(map(is_drowned, clearest))
+            self._take(replace(self._with_its_shift(found, loudest, trial), is_drowned=drowned))
             self._describe(self._timeline)
         self.start_sample = max(round(self._timeline.position(0)), 0)
         self.first_slot, self.frequency_offset_hz = self._timeline.first_number, self._timeline.frequency_hz
