@@ -17,7 +17,8 @@ _PRACTICAL_DB = 5.0  # how far beyond Shannon's limit a real block surely decode
 _KEPT = 8  # failed blocks with their slots, to be tried with other keys
 _SUSPECTS = (
     "Check n_rnti, tb.mcs_index, tb.mcs_table, tb.n_id, the allocation, the redundancy version, "
-    "carrier_hz, and whether they carry control information (UCI) that pusch.uci or the log leaves out"
+    "carrier_hz, whether samples were lost there, and whether they carry control information (UCI) that "
+    "pusch.uci or the log leaves out"
 )
 
 
