@@ -8,7 +8,7 @@ import unicodedata
 from typing import Any
 
 _SPELLED = dict.fromkeys("─—–−⁻", "-") | {"…": "...", "→": "->", "←": "<-", "§": "section "}
-_SPELLED |= {"×": "x", "·": "*", "±": "+/-", "≤": "<=", "≥": ">="}
+_SPELLED |= {"×": "x", "·": "*", "±": "+/-", "≤": "<=", "≥": ">=", "\N{COMBINING MACRON}": "_bar"}
 
 
 def restart_for_utf8_names() -> None:

@@ -34,7 +34,7 @@ def best_step(bits: int) -> tuple[float, float]:
 class Converter(core.Impairment):
     """Analogue-to-digital converters for each antenna's real and imaginary part, one sample a subcarrier.
 
-    Its 2^bits levels lie at ±½, ±1½, … steps. The step is the best for a Gaussian of the power that the
+    Its 2^bits levels lie at ±0.5, ±1.5, … steps. The step is the best for a Gaussian of the power that the
     antenna has in this frame, as behind an ideal gain control.
     """
 
