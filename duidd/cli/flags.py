@@ -11,7 +11,9 @@ class Flag(NamedTuple):
 
 FLAGS = {
     "scenario": Flag(
-        str, "A preset (rayleigh-8x4, raytraced-16x4, pusch-4x2, pusch-8x2-interference) or a TOML file."
+        str,
+        "A preset (rayleigh-8x4, raytraced-16x4, pusch-4x2, pusch-8x2-interference, spread-4x4, "
+        "amplifier-1x4, converter-4x8) or a TOML file.",
     ),
     "capture": Flag(
         list[str],

@@ -184,9 +184,11 @@ class Space:
         return min(cap for cap in caps if cap is not None)
 
     def _front_ends(self, stage: int) -> list[FrontEnd]:
-        """The choices for a stage, counting from 1. Users in turn have priors even in the first."""
+        """The choices for a stage, counting from 1. Detectors in turn have priors even in the first."""
         choices = []
         for scheduler, refiner in itertools.product(range(len(self.schedulers)), range(len(self.refiners))):
+            if not all(step.block.worth_searching(stage) for step in self.refiners[refiner]):
+                continue
             like = max(stage, 2) if self.schedulers[scheduler] else stage
             detectors = [
                 index for index, step in enumerate(self.detectors) if step.block.worth_searching(like)
@@ -203,8 +205,10 @@ class Space:
         return sorted(set(nearest.values()))
 
     def _valid(self, stage: int, front_end: FrontEnd) -> FrontEnd:
-        """The nearest choice with the same scheduler and refiner."""
-        alike = [each for each in self._front_ends(stage) if each[2:] == front_end[2:]]
+        """The nearest choice with the same scheduler, and those of its refiners that suit the stage."""
+        chain = tuple(step for step in self.refiners[front_end.refiner] if step.block.worth_searching(stage))
+        kept = front_end.scheduler, self.refiners.index(chain)
+        alike = [each for each in self._front_ends(stage) if each[2:] == kept]
         return min(alike, key=lambda each: sum(map(operator.ne, each, front_end)))
 
     def _leanest(self, front_ends: tuple[FrontEnd, ...], decoder: int) -> Candidate:
