@@ -22,6 +22,7 @@ RAYLEIGH, RAYTRACED, UPLINK = *SCENARIOS, "pusch-4x2"
 OFFSET = "[schedule=layered,rule=offset]"
 # Frames a point, the target BLER, and where to start looking.
 EFFORT = {RAYLEIGH: (100_000, 0.01, -2.5), RAYTRACED: (100_000, 0.01, 3), UPLINK: (1000, 0.1, 4)}
+EFFORT |= {"spread-4x4": (2000, 0.1, 3), "amplifier-1x4": (20_000, 0.1, 7), "converter-4x8": (2000, 0.1, 0)}
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
@@ -105,6 +106,34 @@ def untold():
     show(UPLINK, plain | {name: name for name in names}, noise="estimated")
 
 
+def against_the_loop(scenario, refiner="", in_turn=True):
+    """The winner's paired gain over each receiver. Those by hand were fixed before the search had ended."""
+    loop = with_options(f"refine block_pic ldpc:4 ({refiner} refine block_pic ldpc:4 )*5", OFFSET)
+    sources = {"one pass": f"refine lmmse ldpc:24{OFFSET}", "the hand-written loop": loop}
+    sources |= {"and users in turn": f"serial {loop}"} if in_turn else {}
+    winner, rows = f"{scenario}-searched", []
+    sources |= {"the searched pattern, untrained": untrained(winner), winner: winner}
+    for label, source in sources.items():
+        each, best = measure(scenario, source), measure(scenario, winner)
+        millions = [f"{count / 1e6:.2f}" for count in (each.operations, each.mean_operations)]
+        ahead = None if each is best else str(gain(best, each))
+        rows.append([label, str(each.threshold), ahead, each.latency_iterations, *millions])
+    header = [scenario, "Eb/N0 (dB)", "the winner's gain (dB)", "latency", "operations (M)", "mean (M)"]
+    print(Table(header, rows).markdown(), flush=True)
+
+
+def spread():
+    against_the_loop("spread-4x4")
+
+
+def amplifier():
+    against_the_loop("amplifier-1x4", "undistort", in_turn=False)
+
+
+def converter():
+    against_the_loop("converter-4x8", "dequantise")
+
+
 def ceiling(scenario, source, frames, **overrides):
     settings = {"frames": frames, "target_bler": EFFORT[scenario][1], "seed": SEED, "overrides": overrides}
     found = duidd.compare([source], scenario=scenario, bounds=True, **settings)
@@ -151,9 +180,8 @@ def picture():
 
 
 if __name__ == "__main__":
-    parts = {
-        part.__name__: part for part in (rayleigh, raytraced, uplink, untold, ceilings, word_lengths, picture)
-    }
+    links = rayleigh, raytraced, uplink, untold, spread, amplifier, converter
+    parts = {part.__name__: part for part in (*links, ceilings, word_lengths, picture)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:

@@ -128,7 +128,7 @@ class Driver:
         shown = ""
         if look := outcome.look:
             run.threshold(look, RANKING)
-            trial = trial.ranked_by(look)
+            trial = trial.ranked_by(look, outcome.rough)
             shown = f"{look.level:+.2f} dB" + (f", gain {look.gain_db:+.2f} dB" if look.gain else "")
         run.tag("state", outcome.state)
         run.tag("note", outcome.note)

@@ -14,7 +14,7 @@ from duidd.core.support.progress import notices_muted
 from duidd.registry.discovery import installed
 from duidd.studies.search.baseline import aggregated
 from duidd.studies.search.borrowing import warm_start
-from duidd.studies.search.records import scored
+from duidd.studies.search.records import Rival, scored
 from duidd.studies.search.settings import Study
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
@@ -41,7 +41,7 @@ class Task:
     pattern: str
     donor: Weights | None  # what finished patterns lend; for a finalist, its own trial
     guess_db: float  # of its score
-    rivals: Sequence[tuple[Estimate, float]] = ()  # scores, and the mean operations from which each counts
+    rivals: Sequence[Rival] = ()
     trained: bool = False  # the donor is this very pattern after its training, which is only measured again
     baseline: Sequence[Estimate] = ()  # on each scenario, and on the frames of this task
     inherits: bool = False  # the donor has every value, from patterns much like this one
@@ -55,6 +55,7 @@ class Outcome:
     values: Values | None = None
     trained: Trained | None = None
     seconds: float = 0
+    rough: Performance | None = None  # a complete trial's second look
 
 
 class _Contender:
@@ -108,9 +109,14 @@ class _Contender:
         return Trainer(self._bench, self._receivers[0], recipe, self._task.study.seed, values)
 
 
-def _gaps(task: Task, look: Performance) -> list[Estimate]:
-    """How far the look lies behind each rival that counts."""
-    return [scored(look) - other for other, least in task.rivals if least <= (look.mean_operations or 0)]
+def _gaps(task: Task, look: Performance, rough: bool = True) -> list[Estimate]:
+    """How far the look lies behind each rival that counts.
+
+    A rough look is held against the rival's own. Against its whole score, a hard part of the frames would
+    prune every later trial.
+    """
+    counting = (each for each in task.rivals if each.least <= (look.mean_operations or 0))
+    return [scored(look) - (each.rough_score if rough else each.score) for each in counting]
 
 
 def _verdict(task: Task, look: Performance | None, margin_db: float, slack: float) -> str | None:
@@ -134,11 +140,13 @@ def _look_closer(
     task: Task, contender: _Contender, simulators: list[Simulator], look: Performance | None, behind: str
 ) -> Outcome:
     """The second look and the last. `behind` is the note for a trial that falls behind."""
+    looks = []
     for divisor, margin_db, slack in ((_SECOND_LOOK, _BEHIND_TRAINED, _SLACK), (1, math.inf, 1)):
         look = contender.look(simulators, _frames(task.study, divisor), look)
         if reason := _verdict(task, look, margin_db, slack):
             return Outcome("pruned", reason.replace("behind", behind), look, simulators[0].values)
-    return Outcome("complete", "", look, simulators[0].values)
+        looks.append(look)
+    return Outcome("complete", "", look, simulators[0].values, rough=looks[0])
 
 
 def _rank(bench: Bench, task: Task) -> Outcome:
@@ -147,7 +155,7 @@ def _rank(bench: Bench, task: Task) -> Outcome:
         # Brief training adds little to such values, so it is spent only on a pattern that leads with them.
         simulators = contender.simulators(contender.borrowed)
         outcome = _look_closer(task, contender, simulators, None, "with like patterns' weights")
-        gaps = [gap.value for gap in _gaps(task, outcome.look)] if outcome.look else []
+        gaps = [gap.value for gap in _gaps(task, outcome.look, outcome.rough is None)] if outcome.look else []
         if 0 < max(gaps, default=0) < _BEHIND_UNTRAINED:
             return outcome
 
@@ -164,7 +172,7 @@ def _rank(bench: Bench, task: Task) -> Outcome:
     if reason := _verdict(task, look, _BEHIND_UNTRAINED, _SLACK):
         return Outcome("pruned", reason.replace("behind", "before training"), look, values)
     if not study.steps or not values or task.trained:
-        return _look_closer(task, contender, current, look, AFTER_TRAINING)
+        return _look_closer(task, contender, current, look, AFTER_TRAINING if study.steps else "behind")
     trained = contender.trainer(study.steps, values).train()
     note = "training diverged; the last good weights are kept" if trained.diverged else ""
     outcome = _look_closer(

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from duidd.core.link.axis import SNR
 from duidd.studies.search.settings import DEFAULT_OBJECTIVES
@@ -36,9 +36,11 @@ class Trial:
     gain_db: float | None = None  # on the study's baseline, if it has one; then this is what ranks it
     spread: tuple[float, ...] = field(default=(), repr=False, metadata={"json": False})  # see `scored`
     snr_at_target: float | None = None  # what ranks it, on a link whose curves run along the SNR
+    rough: tuple[float, ...] = field(default=(), repr=False, metadata={"json": False})  # see `rough_score`
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "spread", tuple(self.spread))
+        object.__setattr__(self, "rough", tuple(self.rough))
 
     @property
     def level(self) -> float | None:
@@ -50,14 +52,20 @@ class Trial:
         low, high, *influence = self.spread or (score(self),) * 2
         return Estimate(score(self), low, high, influence)
 
-    def ranked_by(self, look: Performance) -> "Trial":
-        estimate = scored(look)
+    @property
+    def rough_score(self) -> Estimate:
+        """On the part of the frames after which trials are pruned, which may be harder than the whole."""
+        value, low, high, *influence = self.rough or _packed(self.scored)
+        return Estimate(value, low, high, influence)
+
+    def ranked_by(self, look: Performance, rough: Performance | None = None) -> "Trial":
         return replace(
             self,
             ebno_at_target=look.ebno_at_target,
             snr_at_target=look.level if look.axis == SNR else None,
             gain_db=look.gain_db,
-            spread=(estimate.low, estimate.high, *(round(each, 6) for each in estimate.influence)),
+            spread=_packed(scored(look))[1:],
+            rough=_packed(scored(rough)) if rough else (),
             mean_operations=look.mean_operations,
         )
 
@@ -66,7 +74,19 @@ class Trial:
         figures: dict[str, Any] = dict.fromkeys(
             ("ebno_at_target", "snr_at_target", "gain_db", "mean_operations")
         )
-        return replace(self, state="running", spread=(), **figures)
+        return replace(self, state="running", spread=(), rough=(), **figures)
+
+
+class Rival(NamedTuple):
+    """The scores that a trial has to beat, and the mean operations from which it must."""
+
+    score: Estimate
+    rough_score: Estimate
+    least: float = 0
+
+
+def _packed(estimate: Estimate) -> tuple[float, ...]:
+    return estimate.value, estimate.low, estimate.high, *(round(each, 6) for each in estimate.influence)
 
 
 def score(item: Any) -> float:
@@ -100,11 +120,10 @@ def pareto_front(items: Iterable[Costed], costs: Sequence[str] = DEFAULT_OBJECTI
     return front
 
 
-def rivals(finished: Sequence[Trial], trial: Trial, costs: Sequence[str]) -> list[tuple[Estimate, float]]:
-    """The scores that `trial` has to beat, each with the mean operations from which it must."""
+def rivals(finished: Sequence[Trial], trial: Trial, costs: Sequence[str]) -> list[Rival]:
     known = [key for key in costs if key != "mean_operations"]
     return [
-        (each.scored, (each.mean_operations or 0) * ("mean_operations" in costs))
+        Rival(each.scored, each.rough_score, (each.mean_operations or 0) * ("mean_operations" in costs))
         for each in ranked(finished)
         if no_dearer(each, trial, known)
     ]
