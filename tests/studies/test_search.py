@@ -16,7 +16,7 @@ from duidd.studies.search import evaluation
 from duidd.studies.search.borrowing import borrow, by_nearness, warm_start
 from duidd.studies.search.budgets import thinned_front
 from duidd.studies.search.evaluation import Task, try_pattern
-from duidd.studies.search.records import Trial
+from duidd.studies.search.records import Rival, Trial, rivals
 from duidd.studies.search.settings import DEFAULT_OBJECTIVES, Study
 from duidd.studies.search.space import Space
 
@@ -227,10 +227,22 @@ def test_a_pattern_that_inherits_its_weights_is_trained_only_if_it_leads(lead_db
     study, donor = Study(steps=0, frames=6000, target_bler=0.1), Weights(pattern, {})
     own = try_pattern(setup, Task(study, pattern, donor, 0.0)).look.threshold
     rival = replace(own, value=own.value + lead_db, low=own.low + lead_db, high=own.high + lead_db)
-    task = Task(study.model_copy(update={"steps": 3}), pattern, donor, 0.0, [(rival, 0)], inherits=inherits)
+    task = Task(
+        study.model_copy(update={"steps": 3}), pattern, donor, 0.0, [Rival(rival, rival)], inherits=inherits
+    )
     outcome = try_pattern(setup, task)
     assert (outcome.trained is not None) == trains
     assert outcome.state == ("complete" if lead_db > 0 else "pruned")
+
+
+def test_hard_first_frames_do_not_prune_an_equal_of_the_best():
+    setup, pattern = bench(), "lmmse ldpc:4"
+    task = Task(Study(steps=0, frames=3000, target_bler=0.1), pattern, None, 0.0)
+    first = try_pattern(setup, task)
+    best = Trial(0, pattern, "complete", None, 1, 1, 1, 1).ranked_by(first.look, first.rough)
+    best = replace(best, ebno_at_target=best.ebno_at_target - 0.6)  # as if the later frames were easy
+    for rival, state in ((best, "complete"), (replace(best, rough=()), "pruned")):
+        assert try_pattern(setup, replace(task, rivals=rivals([rival], rival, ()))).state == state
 
 
 IN_TURN = "serial parallel refine block_pic linear ldpc[schedule=layered,rule=offset]"
