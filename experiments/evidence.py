@@ -22,7 +22,11 @@ RAYLEIGH, RAYTRACED, UPLINK = *SCENARIOS, "pusch-4x2"
 OFFSET = "[schedule=layered,rule=offset]"
 # Frames a point, the target BLER, and where to start looking.
 EFFORT = {RAYLEIGH: (100_000, 0.01, -2.5), RAYTRACED: (100_000, 0.01, 3), UPLINK: (1000, 0.1, 4)}
-EFFORT |= {"spread-4x4": (1000, 0.1, 2.5), "amplifier-1x4": (6000, 0.1, 7), "converter-4x8": (1000, 0.1, -0.5)}
+EFFORT |= {
+    "spread-4x4": (1000, 0.1, 2.5),
+    "amplifier-1x4": (6000, 0.1, 7),
+    "converter-4x8": (1000, 0.1, -0.5),
+}
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
