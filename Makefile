@@ -12,8 +12,12 @@ COMPILE := -W ignore -m compileall -qq -j 0 -x /tests/
 run: $(VENV)/.has-run
 	$(BIN)/duidd run
 
+# In two halves, since a worker keeps the machine code of all that it has run, and should stay under 3 GB.
+FIRST_HALF := tests/api tests/plugins tests/pusch tests/studies
+
 test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal $(FIRST_HALF)
+	$(BIN)/pytest -n 2 --dist worksteal $(addprefix --ignore=,$(FIRST_HALF))
 
 quick: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow"

@@ -5,6 +5,7 @@ import json
 import signal
 from types import SimpleNamespace
 
+import psutil
 import pytest
 from support import SMALL_TOML
 
@@ -24,14 +25,22 @@ def shared_workspace(tmp_path_factory):
     return tmp_path_factory.mktemp("workspace")
 
 
-@pytest.fixture(scope="module", autouse=True)
-def memory_returned():
-    """The latest traces, and the heap that is kept for the next batch, are of no use to the next file."""
+@pytest.fixture(scope="session")
+def resident():
+    """The worker's memory after it last gave some back, in bytes."""
+    return SimpleNamespace(bytes=psutil.Process().memory_info().rss)
+
+
+@pytest.fixture(autouse=True)
+def memory_returned(resident):
+    """The latest traces, and the heap that is kept for the next batch, are of little use to later tests."""
     yield
-    definitions.forget()
-    gc.collect()
-    with contextlib.suppress(OSError):
-        ctypes.CDLL("libc.so.6").malloc_trim(0)
+    if psutil.Process().memory_info().rss > resident.bytes + 150e6:
+        definitions.forget()
+        gc.collect()
+        with contextlib.suppress(OSError):
+            ctypes.CDLL("libc.so.6").malloc_trim(0)
+        resident.bytes = psutil.Process().memory_info().rss
 
 
 @pytest.fixture(autouse=True)
