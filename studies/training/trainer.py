@@ -21,6 +21,7 @@ from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
 from duidd.studies.setup.bench import Bench
+from duidd.studies.simulation.results import mean_operations
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
 from duidd.studies.support.threads import side_by_side, spans
@@ -57,7 +58,11 @@ class Trainer:
         seed: int,
         start: Values | None = None,
         frozen: Collection[str] = (),
+        max_mean_operations: float | None = None,
+        target_bler: float = 0.01,
     ) -> None:
+        """`max_mean_operations` holds with early exit, where the trained receiver reaches `target_bler`."""
+        self._most_operations, self._target_bler = max_mean_operations, target_bler
         self.bench, self.receiver, self.recipe, self.seed = bench, receiver, recipe, seed
         self._links = [(each, Receiver(receiver.pattern, each.link, recipe.discount)) for each in bench.each]
         fullest = max((each for _, each in self._links), key=lambda each: len(each.parameters))
@@ -94,6 +99,8 @@ class Trainer:
                 better[0],
             )
         share = self._share_to_keep(state) if self.recipe.waterfall and not better else 1.0
+        while share and not better and self._over_budget(state, share):
+            share = share / 2 if share > 0.2 else 0.0
         vector = better[1] if better else state.vector - (1 - share) * (state.vector - self._first)
         return Trained(
             values=self._layout.named(vector),
@@ -117,6 +124,7 @@ class Trainer:
         """A file that belongs to exactly this training."""
         identity = self.bench.identity(self.receiver, self._losses.values())
         task = [identity, asdict(self.recipe), self.seed, values_digest(self.start), self._layout.names]
+        task += [self._most_operations, self._target_bler]
         return self.bench.workspace.root / "checkpoints" / f"{digest(task)}.json"
 
     def _choose_ebno(self, bench: Bench, receiver: Receiver) -> tuple[float, float]:
@@ -135,6 +143,18 @@ class Trainer:
                 return fallback
             ends.append(round(threshold.value, 2))
         return min(ends[1:]), max(ends[1:])
+
+    def _over_budget(self, state: State, share: float) -> bool:
+        values = self._layout.named(self._first + share * (state.vector - self._first))
+        stopping = Stopping.exactly(round(20 / self._target_bler))
+        for link, guess in zip(
+            self._links if self._most_operations else (), state.ebno_db[1::2], strict=False
+        ):
+            simulator = Simulator(*link, values, self.seed, Purpose.TUNE)
+            found = find_threshold(simulator, self._target_bler, stopping, guess, rough=True)
+            if (mean_operations(*found) or 0) > (self._most_operations or 0):
+                return True
+        return False
 
     def _share_to_keep(self, state: State) -> float:
         """All of the change from the start or, if that makes clearly more block errors, a part of it or none.
