@@ -26,7 +26,7 @@ from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.sionna_detector import SionnaDetector
-from duidd.core.interfaces.step import Parameter, Params, Place
+from duidd.core.interfaces.step import Edit, Parameter, Params, Place
 from duidd.core.interfaces.torch_steps import TorchDetector, TorchRefiner
 from duidd.core.interfaces.waveform import Waveform
 from duidd.core.maths.filters import matched_filter, mmse_filter
@@ -47,6 +47,7 @@ from duidd.core.support.errors import DuiddError, InputError, NumericalError
 from duidd.core.support.frameworks import ops
 from duidd.core.support.lazy import Tensor, tf
 from duidd.core.support.options import FilePath, Options, Span
+from duidd.core.support.sequences import Indices
 
 __all__ = [
     "Block",
@@ -61,6 +62,7 @@ __all__ = [
     "DetectorWork",
     "Distortion",
     "DuiddError",
+    "Edit",
     "Estimator",
     "Exchange",
     "FilePath",
@@ -69,6 +71,7 @@ __all__ = [
     "Grid",
     "Grids",
     "Impairment",
+    "Indices",
     "InputError",
     "LinkShape",
     "LogFormat",

@@ -14,6 +14,7 @@ _ACTS_ON: dict[str, tuple[tuple[str, ...], str]] = {
     "search_options": (STEP_KINDS, _SEARCH),
     "search_savings": (STEP_KINDS, _SEARCH),
     "search_iterations": (STEP_KINDS, _SEARCH),
+    "search_edits": (STEP_KINDS, _SEARCH),
     "searched_by_default": (STEP_KINDS, _SEARCH),
     "default_iterations": (STEP_KINDS, "only a step takes a count"),
     "cost": ((*STEP_KINDS, "estimator", "waveform", "impairment"), "costs count the receiver's work alone"),

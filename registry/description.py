@@ -35,7 +35,7 @@ def _takes(annotation: Any) -> str:
     if get_origin(annotation) is Literal:
         return ", ".join(map(str, get_args(annotation)))
     if get_origin(annotation) is tuple:
-        return f"{len(get_args(annotation))} numbers"
+        return "numbers" if ... in get_args(annotation) else f"{len(get_args(annotation))} numbers"
     return (
         _takes(get_args(annotation)[0])
         if get_args(annotation)

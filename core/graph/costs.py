@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from duidd.core.graph.stages import Stage
-from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, WORD_BITS, Cost
+from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, WORD_BITS, Cost, whole_if_near
 from duidd.core.interfaces.step import Step
 from duidd.core.link.link import Link
 
@@ -16,7 +16,7 @@ class ReceiverCost:
 
     Attributes:
         detector_mults: Real multiplications of the detectors and exchanges, for one coherence block.
-        decoder_iterations: Of all stages.
+        decoder_iterations: Of all stages. A sequence of rows counts as its share of the edges.
         decoder_edge_updates: For all users of a frame. A code with no Tanner graph has none.
         stages: Their number.
         decoder_operations: Of the decoders, for a frame.
@@ -26,12 +26,12 @@ class ReceiverCost:
     """
 
     detector_mults: int
-    decoder_iterations: int
+    decoder_iterations: float
     decoder_edge_updates: int
     stages: int
     decoder_operations: int = 0
     operations: int = 0
-    latency_iterations: int = 0
+    latency_iterations: float = 0
     memory_bits: int = 0
 
 
@@ -56,12 +56,12 @@ def _stated(step: Step) -> Cost:
     return cost
 
 
-def _over_maps(decoders: Sequence[Step]) -> Cost:
-    """They work side by side, so all but their iterations add up."""
-    costs = list(map(_stated, decoders))
+def _over_maps(stage: Stage) -> Cost:
+    """Its decoders work side by side, so all but their iterations add up."""
+    costs = list(map(_stated, stage.decoders))
     keys = "decoder_edge_updates", "decoder_operations", "operations", "memory_bits"
     sums: dict[str, Any] = {key: sum(getattr(each, key) for each in costs) for key in keys}
-    return replace(costs[0], **sums)
+    return replace(costs[0], decoder_iterations=stage.decoder_iterations, **sums)
 
 
 class Bill:
@@ -90,9 +90,7 @@ class Bill:
                     paid |= self._items[-1].cost.shared
 
     def _item(self, stage: Stage, step: Step, paid: Mapping[str, float]) -> _Item:
-        cost = (
-            _over_maps(stage.decoders) if step is stage.decoder else self._with_waveforms(step, _stated(step))
-        )
+        cost = _over_maps(stage) if step is stage.decoder else self._with_waveforms(step, _stated(step))
         blocks = self._shape.coherence / step.link.coherence  # more after a refiner that follows the symbols
         calls = stage.turns if step is stage.detector and not cost.all_turns else 1
         unpaid = sum(count - paid.get(name, 0) for name, count in cost.shared.items())
@@ -125,14 +123,15 @@ class Bill:
         items, costs = self._items, [item.cost for item in self._items]
         mults = sum(item.own_mults + item.shared_mults - as_printed * item.cost.misprint for item in items)
         one_whole_frame = [1] * len(self._stages), {item.step: 1 for item in items}
+        latency = sum(_in_series(item.stage) * item.cost.decoder_iterations for item in items)
         return ReceiverCost(
             detector_mults=round(mults),
-            decoder_iterations=sum(cost.decoder_iterations for cost in costs),
+            decoder_iterations=whole_if_near(sum(cost.decoder_iterations for cost in costs)),
             decoder_edge_updates=sum(cost.decoder_edge_updates for cost in costs),
             stages=len(self._stages),
             decoder_operations=round(sum(cost.decoder_operations or 0 for cost in costs)),
             operations=round(self.operations(*one_whole_frame)),
-            latency_iterations=sum(_in_series(item.stage) * item.cost.decoder_iterations for item in items),
+            latency_iterations=whole_if_near(latency),
             memory_bits=round(self._memory_bits() + parameters * WORD_BITS),
         )
 

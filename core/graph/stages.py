@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.interfaces.cost import whole_if_near
 from duidd.core.interfaces.decoder import Decoder, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, DetectorWords
 from duidd.core.interfaces.exchange import Exchange
@@ -71,9 +72,17 @@ class Stage:
         return bool(self.detector and self.turns > 1 and self.detector.cost().all_turns)
 
     @functools.cached_property
-    def decoder_iterations(self) -> int:
-        """Of a whole call, as its cost states them. A plugin may run more than its `:N`."""
-        return self.decoder.cost().decoder_iterations if self.decoder else 0
+    def decoder_iterations(self) -> float:
+        """Of a whole call, as the costs state them, which need not be the `:N`.
+
+        Where the maps' graphs differ, they are all the edge updates over those of a whole iteration.
+        """
+        counts = [decoder.cost().decoder_iterations for decoder in self.decoders] or [0]
+        if len(set(counts)) == 1:
+            return counts[0]
+        graphs = [(decoder.link.users, decoder.place.code.graph) for decoder in self.decoders]
+        edges = [blocks * (graph.edge_count if graph else 1) for blocks, graph in graphs]
+        return whole_if_near(float(np.average(counts, weights=edges)))
 
     @functools.cached_property
     def decoder_shares(self) -> list[float]:

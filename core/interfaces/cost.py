@@ -7,12 +7,17 @@ WORD_BITS = 32
 MIN_SUM_OPERATIONS = 9  # of an edge update, damping included; see `docs/costs.md`
 
 
+def whole_if_near(count: float) -> float:
+    """An int where fractions have added up to one, and otherwise `count`."""
+    return round(count) if abs(count - round(count)) < 1e-9 else count
+
+
 @dataclass(frozen=True)
 class Cost:
     """A step's work. `shared` names multiplications that are paid once for each channel estimate."""
 
     detector_mults: float = 0  # real multiplications per coherence block
-    decoder_iterations: int = 0
+    decoder_iterations: float = 0  # a fraction where only some of the edges are updated
     decoder_edge_updates: int = 0  # per frame
     shared: Mapping[str, float] = field(default_factory=dict)
     misprint: float = 0  # how far the paper's Table I undercounts `detector_mults`

@@ -1,21 +1,22 @@
 """A decoder that only chooses the weights of message passing, and so runs on the kernel."""
 
 import contextvars
+import functools
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, Cost
+from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, Cost, whole_if_near
 from duidd.core.interfaces.decoder import Decoded, Decoder, Effort, Goal, missing_graph
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Place
 from duidd.core.maths import message_passing
 from duidd.core.maths.fixed_point import MOST_WEIGHT, FixedPoint, in_parts, in_steps, through
 from duidd.core.maths.tanner import TannerGraph
-from duidd.core.support.errors import DuiddError
+from duidd.core.support import limits
+from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.lazy import Tensor, tf
 
 SUM_PRODUCT_OPERATIONS = 26  # of an edge update; see `docs/costs.md`
@@ -66,8 +67,27 @@ class MessagePassing(Decoder):
 
     @property
     def row_order(self) -> Sequence[int]:
-        """Of the base graph's rows, if `layered`."""
+        """The base graph's rows as each of the `:N` iterations updates them, if `layered`.
+
+        A row may stand any number of times. One that is left out keeps its messages.
+        """
         return range(len(self._graph.rows))[::-1]
+
+    @functools.cached_property
+    def _visits(self) -> tuple[int, ...]:
+        """`row_order`, once it is known to fit the graph."""
+        visits, rows, code = tuple(self.row_order), range(len(self._graph.rows)), self.place.code
+        who = f"the decoder '{self.name}' in stage {self.place.stage}"
+        if unknown := [row for row in visits if row not in rows]:
+            raise InputError(
+                f"{who} updates row {unknown[0]}, but the code with k = {code.k:,} and n = {self.link.n:,} "
+                f"has only the rows 0 to {rows[-1]}"
+            )
+        if not (visits and self.layered) and sorted(visits) != list(rows):
+            raise InputError(f"{who} must update a row, and may repeat or omit rows only if it is `layered`")
+        if self.place.iterations * (len(message_passing.sweeps(visits)) - 1) > limits.STEP_ITERATIONS:
+            raise InputError(f"{who} is over the limit of {limits.STEP_ITERATIONS:,} sweeps through its rows")
+        return tuple(map(int, visits))
 
     @abstractmethod
     def message_weights(self, params: Params) -> MessageWeights: ...
@@ -124,7 +144,7 @@ class MessagePassing(Decoder):
         discount = 1.0 if self.sum_product else self.place.discount  # only min-sum's gradient is chaotic
         rule = message_passing.Rule(self.layered, self.sum_product, discount, fixed)
         *results, iterations, succeeded = message_passing.decode(
-            self._graph, tuple(self.row_order), rule, llr, state, table, stop
+            self._graph, self._visits, rule, llr, state, table, stop
         )
         return Decoded(*results), Effort(iterations, succeeded)
 
@@ -145,12 +165,20 @@ class MessagePassing(Decoder):
 
     def cost(self) -> Cost:
         """Under min-sum, weights that a check's edges share act on its two least sizes alone."""
-        cost, graph, (weighing, by_edge) = super().cost(), self._graph, self._weighing()
-        edges = cost.decoder_edge_updates
-        checks = edges / graph.edge_count * sum(map(graph.checks_in, range(len(graph.rows))))
+        graph, (weighing, by_edge), passes = (
+            self._graph,
+            self._weighing(),
+            self.place.iterations * self.link.users,
+        )
+        edges = passes * sum(map(graph.edges_in, self._visits))
+        checks = passes * sum(map(graph.checks_in, self._visits))
         weighed = edges if by_edge or self.sum_product else 2 * checks
         each = SUM_PRODUCT_OPERATIONS if self.sum_product else MIN_SUM_OPERATIONS
-        return replace(cost, decoder_operations=each * edges + weighing * weighed)
+        return Cost(
+            decoder_iterations=whole_if_near(edges / (self.link.users * graph.edge_count)),
+            decoder_edge_updates=edges,
+            decoder_operations=each * edges + weighing * weighed,
+        )
 
 
 def weight_table(decoder: MessagePassing, weights: MessageWeights) -> Tensor:

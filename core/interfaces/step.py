@@ -1,9 +1,10 @@
 """What the blocks that a pattern names have in common. Each is defined in plain TensorFlow."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+import random
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,6 +59,13 @@ class Place:
         return self.stage > 1 or self.turns > 1
 
 
+class Edit(NamedTuple):
+    """A change to a step that a search may try."""
+
+    options: Mapping[str, Any]  # those that change; None takes one back to its default
+    iterations: int | None = None  # the new `:N`, or None to keep it
+
+
 class Step(Block):
     """A block with a place in a pattern, trainable parameters and a cost.
 
@@ -96,6 +104,15 @@ class Step(Block):
 
     def warnings(self) -> Sequence[str]:
         """Choices of options that are allowed, but known to fail."""
+        return ()
+
+    @classmethod
+    def iterations_for(cls, options: Any) -> int | None:
+        """Its `:N` where the pattern gives none."""
+        return cls.default_iterations
+
+    def search_edits(self, generator: random.Random) -> Iterable[Edit]:
+        """A few neighbours, the most promising first, for options that have too many values to list."""
         return ()
 
     @classmethod

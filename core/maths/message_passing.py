@@ -1,5 +1,6 @@
 """Weighted message passing. Inside, an LLR is log P(0)/P(1) and codewords are the last axis."""
 
+import collections
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -43,22 +44,39 @@ class Layer(NamedTuple):
     base_edges: np.ndarray  # [check, degree]
 
 
-@functools.lru_cache(maxsize=16)
-def _layers(graph: TannerGraph, order: Sequence[int], layered: bool) -> list[Layer]:
-    """Flooding is one layer. Otherwise, consecutive rows that share no column form one."""
-    first_edge = np.cumsum([0] + [len(row) * graph.checks_in(index) for index, row in enumerate(graph.rows)])
-    first_base_edge = np.cumsum([0, *map(len, graph.rows)])
-    groups: list[list[int]] = [[]]
-    used: set[int] = set()
+def sweeps(order: Sequence[int]) -> list[int]:
+    """The bounds of the longest parts of `order` that hold no row twice, from 0 to its length."""
+    bounds, latest = [0], dict[int, int]()
+    for visit, row in enumerate(order):
+        if latest.get(row, -1) >= bounds[-1]:
+            bounds.append(visit)
+        latest[row] = visit
+    return [*bounds, len(order)]
+
+
+def _groups(graph: TannerGraph, order: Sequence[int]) -> list[tuple[int, ...]]:
+    """Consecutive rows that share no column. One that comes again stands alone, so it has but one group."""
+    visits, groups, used = collections.Counter(order), list[tuple[int, ...]](), set[int]()
     for row in order:
         columns = {column for column, _ in graph.rows[row]}
-        if layered and used & columns:
-            groups.append([])
+        if not groups or used & columns or visits[row] > 1 or visits[groups[-1][0]] > 1:
+            groups.append(())
             used = set()
-        groups[-1].append(row)
+        groups[-1] += (row,)
         used |= columns
+    return groups
 
-    def layer(rows: list[int]) -> Layer:
+
+@functools.lru_cache(maxsize=16)
+def _layers(graph: TannerGraph, order: Sequence[int], layered: bool) -> tuple[list[Layer], list[int]]:
+    """Layers that hold each row once, and those of them that an iteration visits. Flooding has one."""
+    first_edge = np.cumsum([0, *map(graph.edges_in, range(len(graph.rows)))])
+    first_base_edge = np.cumsum([0, *map(len, graph.rows)])
+    visited = _groups(graph, order) if layered else [tuple(order)]
+    omitted = tuple(sorted({*range(len(graph.rows))} - {*order}))
+    numbers = {rows: number for number, rows in enumerate(dict.fromkeys([*visited, omitted])) if rows}
+
+    def layer(rows: tuple[int, ...]) -> Layer:
         degree, parts = max(2, *(len(graph.rows[row]) for row in rows)), []
         for row in rows:
             variables = graph.neighbours(row)
@@ -69,7 +87,7 @@ def _layers(graph: TannerGraph, order: Sequence[int], layered: bool) -> list[Lay
             parts.append((np.pad(variables, padding), edges, np.pad(base, padding)))
         return Layer(*map(np.concatenate, zip(*parts, strict=True)))
 
-    return [layer(rows) for rows in groups]
+    return [layer(rows) for rows in numbers], [numbers[rows] for rows in visited]
 
 
 def _least_of_others(size: Tensor) -> Tensor:
@@ -107,7 +125,8 @@ class _Decoder:
     """The state of decoding is the posterior [variable, word] and each layer's messages."""
 
     def __init__(self, graph: TannerGraph, order: Sequence[int], rule: Rule, llr: Tensor) -> None:
-        self._graph, self._rule, self._layers = graph, rule, _layers(graph, order, rule.layered)
+        self._graph, self._rule = graph, rule
+        self._layers, self._visits = _layers(graph, order, rule.layered)
         self._real = [
             (layer.edges >= 0)[..., None].astype(np.float32) for layer in self._layers
         ]  # no padding
@@ -151,8 +170,9 @@ class _Decoder:
         self, weights: Tensor, posterior: Tensor, messages: list[Tensor]
     ) -> tuple[Tensor, list[Tensor]]:
         """`weights` is [base edge or 1, 4]."""
-        fixed, updated = self._rule.fixed, []
-        for layer, old, real in zip(self._layers, messages, self._real, strict=True):
+        fixed, updated = self._rule.fixed, list(messages)
+        for number in self._visits:
+            layer, old, real = self._layers[number], updated[number], self._real[number]
             own = weights[0] if weights.shape[0] == 1 else tf.gather(weights, layer.base_edges)[:, :, None]
             mu, xi, scale, offset = tf.unstack(own, axis=-1)
             before = tf.gather(posterior, layer.variables)
@@ -168,7 +188,7 @@ class _Decoder:
                 posterior += self._at_variables(change, layer)
             else:
                 posterior = self._saturated(self._channel + self._at_variables(new, layer))
-            updated.append(new)
+            updated[number] = new
         return posterior, updated
 
     def checks_hold(self, posterior: Tensor) -> Tensor:
@@ -186,7 +206,7 @@ def is_codeword(graph: TannerGraph, posterior: Tensor, info: Tensor) -> Tensor |
 
     None if a check has a bit that is neither sent nor an information bit.
     """
-    (checks,), n, k = _layers(graph, range(len(graph.rows)), False), len(graph.sent), len(graph.info)
+    (checks,), n, k = _layers(graph, range(len(graph.rows)), False)[0], len(graph.sent), len(graph.info)
     places = np.full(graph.variable_count, -1)  # among the sent bits, the information bits and a zero bit
     places[graph.sent], places[graph.info], places[graph.known_zero] = np.arange(n), n + np.arange(k), n + k
     of_checks = np.where(checks.edges >= 0, places[checks.variables], n + k)

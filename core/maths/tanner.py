@@ -28,7 +28,7 @@ class TannerGraph:
 
     @functools.cached_property
     def edge_count(self) -> int:
-        return sum(len(row) * self.checks_in(index) for index, row in enumerate(self.rows))
+        return sum(map(self.edges_in, range(len(self.rows))))
 
     @functools.cached_property
     def base_edges(self) -> np.ndarray:
@@ -37,6 +37,9 @@ class TannerGraph:
 
     def checks_in(self, row: int) -> int:
         return self.lifting - (self.dropped_checks if row == len(self.rows) - 1 else 0)
+
+    def edges_in(self, row: int) -> int:
+        return len(self.rows[row]) * self.checks_in(row)
 
     def neighbours(self, row: int) -> np.ndarray:
         """[check, degree]: the variables of each check of a row."""

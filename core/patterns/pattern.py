@@ -103,7 +103,7 @@ def resolve(word: Word, catalog: Catalog, defaults: Defaults | None = None) -> S
     )
     words = {key: own.pop(key) for key in word.options if key in common}
     options = validate(block.Options, own, where, elsewhere=((key, f"'{key}'") for key in common))
-    iterations = word.iterations or block.default_iterations
+    iterations = word.iterations or block.iterations_for(options)
     return StepSpec(block, options, iterations, validate(DetectorWords, words, where))
 
 

@@ -117,6 +117,10 @@ class _Reader:
         options: dict[str, str] = {}
         more = self.take(r"\[")
         while more:
+            if options and self.take("(?=[0-9])") is not None:
+                raise self.mistake(
+                    0, "expected an option's name; write a sequence as 0/1/2, and a half as 0.5"
+                )
             key = fold(self.expect(_NAME, "an option's name"))
             if key in options:
                 raise self.mistake(len(key), f"the option '{key}' is given twice")

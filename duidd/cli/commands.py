@@ -81,12 +81,12 @@ def _export(result: Any) -> None:
 def _cost(result: Any) -> None:
     print_lines(
         detector_multiplications_a_coherence_block=result.detector_mults,
-        decoder_iterations=result.decoder_iterations,
+        decoder_iterations=round(result.decoder_iterations, 3),
         decoder_edge_updates_a_frame=result.decoder_edge_updates,
         stages=result.stages,
         decoder_operations_a_frame=result.decoder_operations,
         all_operations_a_frame=result.operations,
-        latency_in_decoder_iterations=result.latency_iterations,
+        latency_in_decoder_iterations=round(result.latency_iterations, 3),
         memory_bits=result.memory_bits,
     )
 

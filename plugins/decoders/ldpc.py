@@ -1,7 +1,8 @@
 """Damped message passing, with the schedule and the check rule as independent options."""
 
 import functools
-from collections.abc import Mapping, Sequence
+import random
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -9,7 +10,8 @@ import numpy as np
 import pydantic
 
 from duidd import core
-from duidd.core import Cost, FixedPoint, MessageWeights, Parameter, Params, tf
+from duidd.core import Cost, Edit, FixedPoint, MessageWeights, Parameter, Params, tf
+from duidd.plugins.decoders import row_edits
 
 _TRAINED_BY_RULE = {"minsum": (), "normalized": ("scale",), "offset": ("scale", "offset"), "sumproduct": ()}
 _WEIGHING = {"minsum": 0, "normalized": 1, "offset": 3, "sumproduct": 0}  # operations on a size
@@ -30,6 +32,9 @@ class Ldpc(core.MessagePassing):
         schedule: Literal["flooding", "layered"] = "flooding"
         order: Literal["reverse", "forward", "degree"] = pydantic.Field(
             "reverse", description="of the layers: last check first, first check first, or fewest edges first"
+        )
+        rows: core.Indices = pydantic.Field(
+            None, description="the layers that an iteration updates, in place of `order`: 0-3/7/11-9/0"
         )
         rule: Literal["minsum", "normalized", "offset", "sumproduct"] = "minsum"
         scale: float | None = pydantic.Field(
@@ -103,6 +108,12 @@ class Ldpc(core.MessagePassing):
 
         @pydantic.model_validator(mode="after")
         def _all_used(self) -> Any:
+            if self.rows:
+                if self.order != "reverse":
+                    raise ValueError("give 'order' or 'rows', not both")
+                if self.schedule == "flooding" and "schedule" in self.model_fields_set:
+                    raise ValueError("'rows' needs schedule=layered")
+                self.__dict__["schedule"] = "layered"
             if self.order != "reverse" and self.schedule == "flooding":
                 raise ValueError("'order' needs schedule=layered")
             for key in ("scale", "offset"):
@@ -111,6 +122,10 @@ class Ldpc(core.MessagePassing):
                 if getattr(self, key) == _STARTS.get(self.rule, {}).get(key):
                     self.__dict__[key] = None  # one spelling for the default
             return self
+
+    @classmethod
+    def iterations_for(cls, options: Any) -> int | None:
+        return 1 if options.rows else cls.default_iterations
 
     @property
     def grain(self) -> str:
@@ -163,11 +178,22 @@ class Ldpc(core.MessagePassing):
 
     @functools.cached_property
     def row_order(self) -> tuple[int, ...]:
+        if self.options.rows:
+            return tuple(self.options.rows)
         rows = self._graph.rows
         order = range(len(rows))[:: 1 if self.options.order == "forward" else -1]
         return tuple(
             sorted(order, key=lambda row: len(rows[row])) if self.options.order == "degree" else order
         )
+
+    def search_edits(self, generator: random.Random) -> Iterator[Edit]:
+        """Of the sequence of rows."""
+        layered = {"schedule": "layered", "order": "reverse"}
+        for edit in row_edits.EDITS:
+            if (rows := edit(self.row_order, len(self._graph.rows), generator)) != self.row_order:
+                yield Edit({**layered, "rows": rows})
+        if self.options.rows:
+            yield Edit({"rows": None}, max(1, round(self.cost().decoder_iterations)))
 
     def message_weights(self, params: Params) -> MessageWeights:
         def weight(name: str, default: float) -> core.Tensor:

@@ -221,13 +221,13 @@ def exit_curves(
     def points(sigma: float) -> dict[str, tuple[float, float]]:
         llr = (sigma**2 * (bits - 0.5) + sigma * noise).astype(np.float32) * link.carries_bit
         receiver.run(bench.new_engine(link.shape), samples, values, observer=(feeder := _Feeder(llr)))
-        given, found, iterations = information(llr), {}, 0
+        given, found, iterations = information(llr), {}, 0.0
         for stage, llrs in zip(receiver.stages, feeder.history, strict=True):
             if stage.detector:
                 found[stage.detector.name] = given, information(llrs.extrinsic)
             if stage.decoder:
-                iterations += stage.decoder.place.iterations
-                found[f"{stage.decoder.name}:{iterations}"] = information(llrs.posterior), given
+                iterations += stage.decoder_iterations or stage.decoder.place.iterations
+                found[f"{stage.decoder.name}:{round(iterations, 2):g}"] = information(llrs.posterior), given
         return found
 
     taken = list(thread_map(points, _SIGMAS, bench.batching(receiver)[1]))

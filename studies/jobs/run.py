@@ -1,5 +1,6 @@
 """The main job: a receiver is trained, and measured beside its untrained self and LMMSE."""
 
+import math
 from dataclasses import asdict, dataclass, field, replace
 
 from duidd.core.graph.parameters import Values
@@ -86,10 +87,12 @@ def train_and_compare(trainer: Trainer, measurement: Measurement, tracker: Track
 
 def _yardsticks(bench: Bench, receiver: Receiver, genie: bool) -> dict[str, Receiver]:
     """One stage with all of the receiver's iterations. A code without a Tanner graph keeps its decoder."""
-    iterations = max(1, min(receiver.cost().decoder_iterations, 1000))
-    last = receiver.pattern.stages[-1].decoder
-    assert last is not None
-    own_decoder = replace(last, iterations=last.iterations and iterations)
+    iterations = max(1, min(math.ceil(receiver.cost().decoder_iterations), 1000))
+    decoders = [stage.decoder for stage in receiver.pattern.stages if stage.decoder]
+    last = decoders[-1]
+    own_decoder = str(replace(last, iterations=last.iterations and iterations))
+    if last.iterations and receiver.stages[-1].decoder_iterations != last.iterations:
+        own_decoder = " ".join(map(str, decoders))  # its `:N` counts something else, such as some rows
     patterns = {"LMMSE": f"lmmse ldpc:{iterations}" if bench.link.code.graph else f"lmmse {own_decoder}"}
     if genie:
         patterns["genie bound"] = f"{GENIE} {own_decoder}"

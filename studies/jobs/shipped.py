@@ -18,10 +18,10 @@ class ShippedReceiver:
     ebno_low: float
     ebno_high: float
     detector_mults: int
-    decoder_iterations: int
+    decoder_iterations: float
     command: str
     target_bler: float = 0.01
-    latency_iterations: int | None = None
+    latency_iterations: float | None = None
     snr_at_target: float | None = None  # on the uplink
 
 

@@ -27,14 +27,14 @@ class Performance:
     ebno_low: float | None
     ebno_high: float | None
     detector_mults: int
-    decoder_iterations: int
+    decoder_iterations: float
     decoder_edge_updates: int
     stages: int
     points: list[Point] = field(default_factory=list, repr=False)
     weights: str | None = None  # the file's path
     decoder_operations: int | None = None  # these five are None in results that the first release stored
     operations: int | None = None
-    latency_iterations: int | None = None
+    latency_iterations: float | None = None
     memory_bits: int | None = None
     mean_operations: float | None = None  # at the threshold, with early exit
     gain: Estimate | None = None  # on a study's baseline: the worst or the mean over its scenarios

@@ -33,7 +33,7 @@ def frame_bytes(receiver: Receiver, training: bool = False) -> int:
 
 
 def _bytes_on(engine: Batching, receiver: Receiver, training: bool) -> int:
-    kept = 8 + (receiver.cost().latency_iterations if training else 1) if engine.keeps_all else 1
+    kept = 8 + (math.ceil(receiver.cost().latency_iterations) if training else 1) if engine.keeps_all else 1
     return kept * frame_bytes(receiver, training) * math.ceil(receiver.link.widest_frame)
 
 

@@ -15,6 +15,7 @@ from duidd.core.engines.kernels.decoding.sweeps import with_loops
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.interfaces.decoder import Decoded
 from duidd.core.interfaces.message_passing import MessagePassing
+from duidd.core.maths.message_passing import sweeps
 from duidd.core.vectors import arrays
 from duidd.core.vectors.vector_types import LANES
 
@@ -33,7 +34,7 @@ class _StateGradient:
 
 
 def plan_of(block: MessagePassing, integers: bool = False) -> Plan:
-    return plan_for(block._graph, tuple(block.row_order), block.link.bits_per_symbol, integers)
+    return plan_for(block._graph, block._visits, block.link.bits_per_symbol, integers)
 
 
 def fitted(tape: Tape, block: MessagePassing, table: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -169,22 +170,27 @@ def decode(
     result = run(plan, lambda slots: with_loops(plan, _work(plan, settings, slots), False), llr, state, goal)
 
     def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: Any) -> Any:
-        work = with_loops(plan, _work(plan, settings, 1, records=len(weights)), True)
+        # A record has one place for each row, so a row that comes again opens a sweep with its own record.
+        recorded = plan._replace(sweeps=np.array(sweeps(block._visits)))
+        by_sweep = np.repeat(settings[3], len(recorded.sweeps) - 1, axis=0)
+        work = _work(plan, settings, 1, records=len(by_sweep))._replace(weights=by_sweep)
+        work = with_loops(recorded, work, True)
         buffers = tuple(
             arrays.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages)
         )
         d_llr, d_state = arrays.zeros(*llr.shape), None if state is None else arrays.empty(*state.shape)
-        d_weights = arrays.zeros(*weights.shape, LANES)
+        d_weights = arrays.zeros(*by_sweep.shape, LANES)
         outgoing = by_word(d_llr), by_word(d_state), d_weights
         filled = np.zeros(frames * users, bool)
         if not isinstance(d_next, _StateGradient):
             d_next = _StateGradient(d_next, ~filled, plan.words)
         incoming = by_word(d_sent), by_word(d_info), by_word(d_next.values)
         d_gamma = decode_adjoint(
-            plan, work, by_word(llr), by_word(state), incoming, buffers, outgoing, d_next.filled, filled
+            recorded, work, by_word(llr), by_word(state), incoming, buffers, outgoing, d_next.filled, filled
         )
         sparse = None if d_state is None else _StateGradient(d_state, filled, plan.words)
-        return d_llr, sparse, np.array(d_gamma, np.float32), d_weights.sum(axis=-1)
+        d_weights = d_weights.reshape(len(weights), -1, *d_weights.shape[1:]).sum(axis=(1, -1))
+        return d_llr, sparse, np.array(d_gamma, np.float32), d_weights
 
     tape.record([llr, state, gamma, weights], result.decoded, pullback)
     return result

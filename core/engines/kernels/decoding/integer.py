@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from duidd.core.engines.kernels.decoding.plan import Plan, place_of
+from duidd.core.engines.kernels.decoding.plan import Plan, in_sweep, place_of
 from duidd.core.maths.message_passing import MIN_SUM_CLIP, MU, OFFSET, SCALE, XI
 from duidd.core.vectors import simd
 from duidd.core.vectors.compiler import helper, inline
@@ -191,6 +191,7 @@ def start(plan: Plan, work: IntegerWork, llr: np.ndarray, state: np.ndarray, fir
 @helper
 def advance(plan: Plan, work: IntegerWork, j: int, slot: int, soon: Any) -> None:
     yes, no, own = np.bool_(True), np.bool_(False), work.weights[j, 0]
+    plan = in_sweep(plan, j)
     if work.weights.shape[1] > 1:
         _sweep(plan, work, j, slot, work.layered, yes, yes)
     elif own[MU] or own[XI]:

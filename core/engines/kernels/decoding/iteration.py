@@ -3,9 +3,9 @@
 import numpy as np
 
 from duidd.core.engines.kernels.decoding import emulation, rings
-from duidd.core.engines.kernels.decoding.plan import Plan, Work
+from duidd.core.engines.kernels.decoding.plan import Plan, Work, in_sweep
 from duidd.core.vectors.by_address import call
-from duidd.core.vectors.compiler import helper
+from duidd.core.vectors.compiler import addressed, helper
 
 Soon = tuple[tuple[np.ndarray, ...], tuple[int, ...]]  # four arrays, and the row of each that is needed next
 
@@ -38,8 +38,21 @@ def iterate(
         rings.copy(buffers[0], 1.0, record)
     if not work.layered:
         rings.copy(work.channel[slot], 1.0, spare)
-    call(work.sweep, (plan, work, np.int64(j), buffers, due))
+    sweep = in_sweep(plan, j)
+    if len(record) and len(sweep.rows) < len(plan.rows):  # the other rows keep their messages
+        rings.copy(old, 1.0, new)
+    call(work.sweep, (sweep, work, np.int64(j), buffers, due))
     if not work.layered:
         rings.close(plan, spare)
         emulation.saturate(work, spare)
         work.order[slot], work.order[-1] = work.order[-1], work.order[slot]
+
+
+@addressed
+def undo_in_sweep(
+    plan: Plan, work: Work, j: int, visit: int, buffers: tuple[np.ndarray, ...], d_weights: np.ndarray
+) -> None:
+    """The adjoint counts through as many visits as the graph has rows, and a sweep may have fewer."""
+    sweep = in_sweep(plan, j)
+    if visit < len(sweep.rows):
+        call(work.undo_own_row, (sweep, work, j, visit, buffers, d_weights))

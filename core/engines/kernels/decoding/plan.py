@@ -26,12 +26,14 @@ class Plan(NamedTuple):
     words: int  # codewords decoded side by side: 1 or LANES
     ring: int  # floats in a column
     stride: int  # floats from one column to the next
-    rows: np.ndarray  # [row, (index, first edge vector, degree, live lanes, first base edge)], as visited
+    rows: np.ndarray  # [row, (index, first edge vector, degree, live lanes, first base edge)]; see `in_sweep`
     places: np.ndarray  # [edge vector]: where its variables start
     spills: np.ndarray  # [base edge, (start of its column, lanes stored past the ring)]
     sent: np.ndarray  # [run, (place in the bit planes, place among the variables, length)]
     info: np.ndarray  # the same for the information bits
     blank: np.ndarray  # the variables before any input: zero, but for the fillers
+    visits: np.ndarray  # as `rows`, which has each row once, but in the sequence of an iteration
+    sweeps: np.ndarray  # the bounds of the parts of `visits` that the kernels count as iterations
 
 
 class Work(NamedTuple):
@@ -55,11 +57,21 @@ class Work(NamedTuple):
     scratch: np.ndarray
     sweep: int = 0  # the address of the loop that updates all rows; `sweeps.py` chooses it
     undo_row: int = 0  # and that of its adjoint for one row
+    undo_own_row: int = 0  # if that only passes a sweep's rows on: to this one
 
 
 @inline
 def place_of(plan: Plan, edge: int) -> int:
     return plan.places[np.uint64(edge)]  # unsigned, so that no test for a negative index is compiled
+
+
+@inline
+def in_sweep(plan: Plan, j: int) -> Plan:
+    """With the `rows` that the sweep j updates. A test of the checks needs the whole plan."""
+    part = j % (len(plan.sweeps) - 1)
+    rows = plan.visits[plan.sweeps[part] : plan.sweeps[part + 1]]
+    words, ring, stride, _, places, spills, sent, info, blank, visits, sweeps = plan
+    return Plan(words, ring, stride, rows, places, spills, sent, info, blank, visits, sweeps)
 
 
 def _runs(outside: np.ndarray, inside: np.ndarray, step: int) -> np.ndarray:
@@ -110,10 +122,12 @@ def plan_for(
         words,
         ring,
         stride,
-        rows[list(order)],
+        rows[list(dict.fromkeys([*order, *range(len(rows))]))],
         places.astype(np.uint32),
         np.stack([columns * stride, beyond], 1),
         _runs(in_planes, place(graph.sent), words),
         _runs(np.arange(len(graph.info)), place(graph.info), words),
         blank,
+        rows[list(order)],
+        np.array([0, len(order)]),
     )

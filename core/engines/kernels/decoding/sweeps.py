@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.engines.kernels.decoding import adjoint, edges, emulation, min_sum, sum_product
+from duidd.core.engines.kernels.decoding import adjoint, edges, emulation, iteration, min_sum, sum_product
 from duidd.core.engines.kernels.decoding.plan import Plan, Work
 from duidd.core.maths.message_passing import MU, OFFSET, SCALE, XI
 from duidd.core.vectors.by_address import address_of
@@ -33,4 +33,10 @@ def with_loops(plan: Plan, work: Work, undoes: bool) -> Work:
     if not undoes:
         return work
     d_weights = np.empty((0,) * 4, np.float32)
-    return work._replace(undo_row=address_of(undo_row, lambda: (plan, work, 0, 0, (row,) * 3, d_weights)))
+
+    def address(loop: Any) -> int:
+        return address_of(loop, lambda: (plan, work, 0, 0, (row,) * 3, d_weights))
+
+    if len(plan.visits) == len(plan.rows) and len(plan.sweeps) == 2:
+        return work._replace(undo_row=address(undo_row))
+    return work._replace(undo_row=address(iteration.undo_in_sweep), undo_own_row=address(undo_row))
