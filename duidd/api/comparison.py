@@ -7,8 +7,10 @@ from typing import Unpack
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.support.errors import InputError
 from duidd.core.support.files.numbers import numbers_as_typed
+from duidd.studies.comparison.labels import read_labels
 from duidd.studies.comparison.outputs import Outputs
 from duidd.studies.comparison.side_by_side import Comparison, compare_receivers
+from duidd.studies.comparison.sweep_axes import listed
 from duidd.studies.setup.scenarios import ScenarioLike
 from duidd.studies.simulation.measurement import Measurement
 
@@ -18,6 +20,7 @@ def compare(
     sources: Sequence[str | Path],
     *,
     scenario: ScenarioLike | None = None,
+    label: str | Sequence[str] | None = None,
     frames: int | None = None,
     precision: float = 0.1,
     target_bler: float = 0.01,
@@ -33,6 +36,7 @@ def compare(
     Args:
         sources: The receivers. Gains are over the first.
         scenario: One scenario for all of them.
+        label: What tables, figures and MLflow call each of them, in their order.
         frames: Exactly so many at each point, in place of `precision`.
         precision: A point ends when half its interval is this share of its BLER.
         csv: A file for the table, as programs read it.
@@ -45,6 +49,7 @@ def compare(
     named = context.all_labelled([sources] if isinstance(sources, str | Path) else sources)
     if not named:
         raise InputError("give at least one pattern, run, study or weights file")
+    labels = read_labels(listed(label), len(named))
     outputs = Outputs(context.workspace, "compare", "bler", csv, latex)
     how = Measurement(target_bler, stopping, seed, early_exit)
-    return compare_receivers(named, scenario, context.bench, how, bounds, outputs, context.tracker)
+    return compare_receivers(named, labels, scenario, context.bench, how, bounds, outputs, context.tracker)

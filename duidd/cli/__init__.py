@@ -30,6 +30,18 @@ def _common_flags_last(arguments: list[str]) -> list[str]:
     return arguments[start:] + arguments[:start]
 
 
+def _labels_of_patterns_first(arguments: list[str]) -> list[str]:
+    """Labels are typed in the order of the receivers, but `sweep` takes its patterns before its weights."""
+    words = [part for word in arguments for part in word.split("=", word.startswith("--label="))]
+    kinds = [flag for word in words if (flag := word.partition("=")[0]) in ("--pattern", "--weights")]
+    places = [place for place in range(1, len(words)) if words[place - 1] == "--label"]
+    if len(kinds) == len(places):
+        labels = [words[place] for _, place in sorted(zip(kinds, places, strict=True))]
+        for place, label in zip(places, labels, strict=True):
+            words[place] = label
+    return words
+
+
 def main(arguments: list[str] | None = None) -> None:
     from duidd.cli import commands, tools  # noqa: F401  (importing them adds their commands)
 
@@ -43,6 +55,8 @@ def main(arguments: list[str] | None = None) -> None:
     words = _common_flags_last(sys.argv[1:] if arguments is None else arguments)
     if words[:1] == ["plugins"] and (words[1:] or ["--json"])[0].partition("=")[0] in COMMON_FLAGS:
         words.insert(1, "list")
+    if words[:1] == ["sweep"]:
+        words = _labels_of_patterns_first(words)
     try:
         application(words[0] if words else "")(words, prog_name="duidd")
     except Exception as error:

@@ -120,7 +120,9 @@ def _compare(result: Any) -> None:
     print_lines(plot=result.plot, csv=result.csv, latex=result.latex, run_id=result.run_id)
 
 
-@command("sweep", "Find thresholds over the values of scenario keys.", "scenario", resumes=True)
+@command(
+    "sweep", "Find thresholds over the values of scenario keys or steps' options.", "scenario", resumes=True
+)
 def _sweep(result: Any) -> None:
     print_table(result._table())
     print_lines(plot=result.plot, csv=result.csv, latex=result.latex)

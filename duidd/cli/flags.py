@@ -66,8 +66,11 @@ FLAGS = {
     "quick": Flag(bool, "Short training and few frames."),
     "sources": Flag(list[str], "Patterns, run ids, study names, weights files or shipped receivers."),
     "over": Flag(
-        list[str], "A scenario key and its values, as users=2,4,6. Repeatable, for every combination."
+        list[str],
+        "A scenario's key or a step's option with its values, as users=2,4,6, ldpc.bits=4,6 or "
+        "stage2.ldpc.iterations=3,6. Repeatable, for every combination.",
     ),
+    "label": Flag(list[str], "A receiver's name in tables and figures. Give one for each, in their order."),
     "sweep.pattern": Flag(list[str], "A receiver, untrained. Repeatable.", "--pattern"),
     "sweep.weights": Flag(
         list[str], "A weights file, shipped receiver, study or run. Repeatable.", "--weights"

@@ -14,7 +14,7 @@ from duidd.core.patterns.syntax import short_form
 from duidd.core.scenario.scenario import differences
 from duidd.core.support.errors import InputError
 from duidd.core.support.progress import log
-from duidd.studies.comparison.labels import Labelled, with_readable_labels
+from duidd.studies.comparison.labels import Labelled, with_labels
 from duidd.studies.comparison.outputs import Outputs
 from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Cell, Table
@@ -47,6 +47,7 @@ class Comparison(Shown):
         plot, csv, latex: The paths of the files that were written.
         bounds: If they were asked for, the yardsticks on the best receiver's link.
         run_id: Of its MLflow run, which has these files and a child run for each receiver.
+        labelled: Whether the receivers' labels are the user's own.
     """
 
     receivers: list[Performance]
@@ -59,6 +60,7 @@ class Comparison(Shown):
     latex: str
     run_id: str | None = None
     bounds: list[Performance] = field(default_factory=list)
+    labelled: bool = False
 
     def _rows(self) -> Sequence[Any]:
         return [
@@ -69,7 +71,8 @@ class Comparison(Shown):
         return min(self.receivers, key=lambda each: math.inf if each.level is None else each.level)
 
     def _table(self) -> Table:
-        return performance_table(self.receivers, self.target_bler, against=0)
+        names = [each.label for each in self.receivers] if self.labelled else []
+        return performance_table(self.receivers, self.target_bler, against=0, names=names)
 
     def _paper_table(self) -> Table:
         rows: list[list[Cell]] = []
@@ -111,6 +114,7 @@ def _choose_benches(
 
 def compare_receivers(
     named: Sequence[Labelled],
+    labels: Sequence[str],
     scenario: ScenarioLike | None,
     bench_for: Callable[[ScenarioLike], Bench],
     how: Measurement,
@@ -118,8 +122,8 @@ def compare_receivers(
     outputs: Outputs,
     tracker: Tracker,
 ) -> Comparison:
-    """Measure each, write the tables and the plot, and log them."""
-    named = with_readable_labels(named)
+    """Measure each, write the tables and the plot, and log them. `labels` are the user's, if any."""
+    named = with_labels(named, labels)
     benches, warnings = _choose_benches(named, scenario, bench_for)
     simulators = []
     for bench, (_, weights) in zip(benches, named, strict=True):
@@ -137,7 +141,13 @@ def compare_receivers(
             warnings.append(caution)
     gains = [None] + [gain(each, receivers[0]) for each in receivers[1:]]
     result = Comparison(
-        receivers, gains, _parameters(simulators), how.target_bler, warnings, *outputs.paths()
+        receivers,
+        gains,
+        _parameters(simulators),
+        how.target_bler,
+        warnings,
+        *outputs.paths(),
+        labelled=bool(labels),
     )
     if with_bounds:
         best = result._best()
@@ -159,11 +169,13 @@ def _track(result: Comparison, simulators: Sequence[Simulator], tracker: Tracker
         parent.scenario(simulators[result.receivers.index(best)].bench)
         parent.tag("state", "comparison")
         parent.tag("best_pattern", short_form(best.pattern))
+        parent.tag("best_label", best.label)
         parent.performance(best, result.target_bler)
         parent.gain("gain_over_first", max(filter(None, result.gains), key=attrgetter("value"), default=None))
         parent.files(*map(Path, (result.plot, result.csv, result.latex)))
         for found, gained, simulator in zip(result.receivers, result.gains, simulators, strict=True):
-            with tracker.start(short_form(found.pattern), "compare", parent) as child:
+            name = found.label if result.labelled else short_form(found.pattern)
+            with tracker.start(name, "compare", parent) as child:
                 child.tag("label", found.label)
                 child.receiver(simulator.bench, simulator.receiver)
                 child.settings({"seed": simulator.seed, "early_exit": simulator.early_exit})

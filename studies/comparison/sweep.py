@@ -1,7 +1,8 @@
-"""Thresholds of some receivers, for every combination of the values of some scenario keys."""
+"""Thresholds of some receivers, for every combination of values of scenario keys and steps' options."""
 
+import contextlib
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,8 +12,11 @@ from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import InputError, require_range
 from duidd.core.support.files.text import fold
 from duidd.core.support.progress import log
-from duidd.studies.comparison.labels import Labelled, with_readable_labels
+from duidd.studies.comparison.carried_weights import carried_over
+from duidd.studies.comparison.labels import Labelled, with_labels
 from duidd.studies.comparison.outputs import Outputs
+from duidd.studies.comparison.step_options import StepOptions
+from duidd.studies.comparison.sweep_axes import ALIASES, is_of_scenario
 from duidd.studies.reports import plots
 from duidd.studies.reports.tables import Cell, Table
 from duidd.studies.reports.views import Shown, plus_minus, threshold_header
@@ -23,9 +27,11 @@ from duidd.studies.simulation.cautions import early_exit_caution
 from duidd.studies.simulation.measurement import Measurement
 from duidd.studies.simulation.results import Performance
 
-_ALIASES = {"modulation": "bits_per_symbol", "rate": "code.rate"}
 _MOST_SCENARIOS = 1000
-_FIGURES = ("ebno_at_target", "ebno_low", "ebno_high", "snr_at_target", "detector_mults", "operations")
+_DATA_COLUMNS = (
+    *("label", "pattern", "ebno_at_target", "ebno_low", "ebno_high", "snr_at_target"),
+    *("detector_mults", "operations", "decoder_iterations", "memory_bits"),
+)
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,9 @@ class Sweep(Shown):
 class Combination(NamedTuple):
     values: dict[str, Any]  # of the keys that are swept
     bench: Bench
-    receivers: list[tuple[str, Receiver, Values]]  # each with its label
+    receivers: list[Receiver]
+    labels: list[str]
+    parameters: list[Values]
 
 
 def plan_sweep(
@@ -63,29 +71,49 @@ def plan_sweep(
     overrides: Mapping[str, Any],
     axes: Mapping[str, list[Any]],
     named: Sequence[Labelled],
+    labels: Sequence[str],
     bench_for: Callable[[Scenario], Bench],
 ) -> list[Combination]:
     """Everything is built first, so that a mistake in the last combination comes out at once."""
-    swept = [_ALIASES.get(key, key) for key in axes]
-    for key in (key for key in overrides if fold(key) in swept):
+    swept = {key: ALIASES.get(key, key) for key in axes if is_of_scenario(key)}
+    options = StepOptions([key for key in axes if key not in swept], (each.pattern for _, each in named))
+    named = with_labels(named, labels, options.without)
+    for key in (key for key in overrides if fold(key) in swept.values()):
         log.warning("'%s' is swept, so its override has no effect", key)
-    overrides = {key: value for key, value in overrides.items() if fold(key) not in swept}
+    overrides = {key: value for key, value in overrides.items() if fold(key) not in swept.values()}
     products = list(itertools.islice(itertools.product(*axes.values()), _MOST_SCENARIOS + 1))
     require_range("the number of combinations", len(products), 1, _MOST_SCENARIOS)
-    plan, seen = [], dict[str, dict[str, Any]]()
+
+    plan, benches, seen = list[Combination](), dict[str, Bench](), dict[tuple[str, ...], dict[str, Any]]()
     for product in products:
-        values, receivers = dict(zip(axes, product, strict=True)), []
-        try:
-            bench = bench_for(load_scenario(scenario, overrides | dict(zip(swept, product, strict=True))))
-            for label, weights in with_readable_labels(named):
-                receiver = bench.receiver(weights.pattern)
-                receivers.append((label, receiver, weights.values_for(receiver)))
-        except InputError as error:
-            raise InputError(f"with {_spelled(values)}: {error}") from None
-        if (twin := seen.setdefault(repr(bench.scenario.describe()), values)) is not values:
-            log.warning("%s gives the same scenario as %s", _spelled(values), _spelled(twin))
-        plan.append(Combination(values, bench, receivers))
+        values = dict(zip(axes, product, strict=True))
+        with _naming(values):
+            loaded = load_scenario(scenario, overrides | {swept[key]: values[key] for key in swept})
+            bench = benches.setdefault(described := repr(loaded.describe()), bench_for(loaded))
+            receivers = [bench.receiver(options.applied(each.pattern, values)) for _, each in named]
+        twin = seen.setdefault((described, *(str(each.pattern) for each in receivers)), values)
+        if twin is not values:
+            log.warning("%s gives the same scenario and receivers as %s", _spelled(values), _spelled(twin))
+        plan.append(Combination(values, bench, receivers, [label for label, _ in named], []))
+
+    for place, (label, weights) in enumerate(named):
+        reached, receivers = options.keys_of(weights.pattern), [each.receivers[place] for each in plan]
+        for key in (key for key in axes if key not in (*swept, *reached)):
+            log.info("%s has no step with '%s', so it is the same at each value", label, key)
+        carried = carried_over(label, weights, receivers) if reached and weights.parameters else []
+        for at, combination in enumerate(plan):
+            with _naming(combination.values):
+                combination.parameters.append(carried[at] if carried else weights.values_for(receivers[at]))
     return plan
+
+
+@contextlib.contextmanager
+def _naming(values: Mapping[str, Any]) -> Iterator[None]:
+    """Say in which combination a mistake lies."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"with {_spelled(values)}: {error}") from None
 
 
 def measure_sweep(
@@ -94,10 +122,10 @@ def measure_sweep(
     """It uses `plan` up, so that each combination's channels are freed."""
     rows: list[SweepRow] = []
     while plan:
-        values, bench, receivers = plan.pop(0)
-        steps = (type(step) for _, receiver, _ in receivers for step in receiver.steps)
+        values, bench, receivers, labels, all_parameters = plan.pop(0)
+        steps = (type(step) for receiver in receivers for step in receiver.steps)
         with connect(bench, workers, scheduler, steps) as pool:
-            for label, receiver, parameters in receivers:
+            for label, receiver, parameters in zip(labels, receivers, all_parameters, strict=True):
                 simulator = how.simulator(bench, receiver, parameters, workers=pool)
                 measured = how.of(label, simulator, rows[-1].level if rows else 0)
                 rows.append(SweepRow(**vars(measured), values=values))
@@ -118,7 +146,10 @@ def report_sweep(
         curves.setdefault((place % receivers, label), []).append(row)
     labelled = [(label, each) for (_, label), each in curves.items()]
     figure = plots.sweep_figure(*next(iter(axes.items())), labelled, target_bler)
-    data = Table.of([vars(row) | row.values for row in rows], [*axes, "label", "pattern", *_FIGURES])
+    figures = Table.of(list(map(vars, rows)), _DATA_COLUMNS).rows  # rounded, which 1e-7 s must not be
+    data = Table(
+        [*axes, *_DATA_COLUMNS], [[*a.values.values(), *b] for a, b in zip(rows, figures, strict=True)]
+    )
     result = Sweep(rows, target_bler, *outputs.paths())
     outputs.write(result, figure, data, _paper_table(rows, receivers))
     return result
@@ -128,7 +159,7 @@ def _paper_table(rows: Sequence[SweepRow], receivers: int) -> Table:
     """A column for each receiver."""
     groups = [rows[start : start + receivers] for start in range(0, len(rows), receivers)]
     header = [
-        *(key.replace("_", " ").replace(".", " ").capitalize() for key in rows[0].values),
+        *(plots.key_in_words(key).capitalize() for key in rows[0].values),
         *(f"{row.label} (dB)" for row in groups[0]),
     ]
     cells = [

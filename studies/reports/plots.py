@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from rich.cells import cell_len
 
 from duidd.core.link.axis import EBNO, SNR
 from duidd.core.support.errors import InputError
 from duidd.core.support.files import atomic
+from duidd.core.support.progress import log
 from duidd.studies.reports.tables import wrapped
 from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.results import Performance
@@ -37,6 +39,28 @@ def tick(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
+def key_in_words(key: str) -> str:
+    """A sweep's, for an axis or a column."""
+    return key.replace(":n", " iterations").replace("_", " ").replace(".", " ").strip()
+
+
+def _fonts_for(text: str) -> list[str]:
+    """The usual families, and behind them any installed ones that have letters which those lack."""
+    from matplotlib import font_manager, rcParams
+
+    families, missing = list(rcParams["font.family"]), set("".join(text.split()))
+    others = ((each.name, each.fname) for each in font_manager.fontManager.ttflist if each.style == "normal")
+    for name, path in [(families[0], font_manager.findfont(font_manager.FontProperties())), *others]:
+        if missing and not name.startswith("Last Resort") and Path(path).exists():  # which draws boxes
+            found = {letter for letter in missing if font_manager.get_font(path).get_char_index(ord(letter))}
+            families, missing = families + [name] * bool(found and name not in families), missing - found
+    if missing:
+        log.warning(
+            "no installed font has %s, so the figure shows boxes in their place", " ".join(sorted(missing))
+        )
+    return families
+
+
 def new_figure(columns: int = 1, height: float = 2.7, rows: int = 1) -> tuple[Any, Any]:
     """One panel is a column wide, and more are a page wide."""
     from matplotlib.figure import Figure
@@ -60,14 +84,18 @@ def set_title(axes: Any, text: str) -> None:
 
 def add_legend(figure: Any, handles: Sequence[Any], labels: Iterable[str]) -> None:
     """Below the panels, which keep their size."""
-    labels = [textwrap.fill(label, 54, max_lines=4, break_on_hyphens=False) for label in labels]
-    columns = 2 if max(map(len, labels), default=0) <= 26 else 1
+    labels = [
+        textwrap.fill(label, 54 if cell_len(label) <= len(label) else 30, max_lines=4, break_on_hyphens=False)
+        for label in labels
+    ]
+    fonts = _fonts_for("".join(labels))
+    columns = 2 if max(map(cell_len, labels), default=0) <= 26 else 1
     blank = ["label"] * len(labels)  # set afterwards, since a leading underscore would hide an entry
     legend = figure.legend(
         handles, blank, loc="outside lower center", ncols=columns, fontsize=_POINTS - 1.5, frameon=False
     )
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)
+        text.set(text=label, parse_math=False, fontfamily=fonts)
     figure.set_figheight(
         figure.get_figheight() + 0.13 * sum(label.count("\n") + 1 for label in labels) / columns
     )
@@ -202,9 +230,17 @@ def sweep_figure(
         plot_thresholds(axes, places[order].tolist(), [rows[at] for at in order], index)
         for index, (_, rows) in enumerate(curves)
     ]
+    if (
+        numeric
+        and len(values) > 3
+        and places.min() > 0
+        and np.all(places[order][1:] >= 2 * places[order][:-1])
+    ):
+        axes.set_xscale("log")  # values that double, as a tree's paths do
+        axes.set_xticks([], minor=True)
     if not numeric or len(values) <= 8:
         axes.set_xticks(places, [tick(value)[-16:] for value in values], parse_math=False)
-    axes.set(xlabel=key.replace("_", " "), ylabel=threshold_label(target, curves[0][1][0].axis))
+    axes.set(xlabel=key_in_words(key), ylabel=threshold_label(target, curves[0][1][0].axis))
     labels = [label for label, _ in curves]
     if any(row.level is None for _, rows in curves for row in rows):
         handles.append(mark_above(axes, [], "0.4"))

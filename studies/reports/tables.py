@@ -5,14 +5,22 @@ import html
 import io
 import re
 import textwrap
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+from rich.cells import cell_len
 
 Cell = str | int | float | None
 _GAP = "  "
 _PROSE = 26  # characters from which a column of words may go below its row
 _FIGURE = re.compile(r"[<±\[\]\s\d.,e%+–-]+")
+_NUMBER = r"[+-]?\d+(,\d{3})*(\.\d+)?(e[+-]\d+)?%?"
+_FORMULA = re.compile(rf"(< )?{_NUMBER}( ± {_NUMBER})?|({_NUMBER} )?\[{_NUMBER}, {_NUMBER}\]")
+_LONE_GREEK = re.compile(r"(?<![Ͱ-Ͽ])[α-ξπρσ-ωΓΔΘΛΞΠΣΥΦΨΩ](?![Ͱ-Ͽ])")  # a symbol, and no part of a word
+_BEYOND_LATIN = re.compile(r"[^\n -~À-ÖØ-öø-ÿ]")
+_MARKUP = re.compile(r"[|<*`$~\\]|\b_|_\b|(?<=\])\(|&(?=#?\w+;)")  # what Markdown would act on
 SUFFIXES = (".csv", ".tsv", ".tex", ".md")
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -24,6 +32,14 @@ _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "[": "{[}",
     "]": "{]}",
     "*": "{*}",
+    "–": "--",
+    "—": "---",
+    **{
+        sign: f"${command}$"
+        for sign, command in zip(
+            "−×±≤≥·→µ", [r"-", r"\times", r"\pm", r"\le", r"\ge", r"\cdot", r"\to", r"\mu"], strict=True
+        )
+    },
 }
 
 
@@ -37,15 +53,19 @@ def wrapped(text: str, width: int) -> list[str]:
     return textwrap.wrap(text, max(width, 1), break_long_words=False, break_on_hyphens=False)
 
 
+def _greek(letter: re.Match[str]) -> str:
+    name = unicodedata.name(letter[0]).split()[-1].replace("LAMDA", "LAMBDA")
+    return f"$\\{name.capitalize() if letter[0].isupper() else name.lower()}$"
+
+
 def _latex(text: str) -> str:
     if text == "–":
         return "--"
-    if _FIGURE.fullmatch(text) and re.search(r"\d", text):
+    if _FORMULA.fullmatch(text):
         text = re.sub(r"(?<=\d),(?=\d)", "{,}", text).replace("±", r"\pm").replace("%", r"\%")
         return "$" + re.sub(r"e([+-]\d+)", lambda power: rf"\cdot10^{{{int(power[1])}}}", text) + "$"
-    text = re.sub("[^ -~À-ÖØ-öø-ÿ–×]", "?", text).translate(
-        str.maketrans(_LATEX | {"–": "--", "×": r"$\times$"})
-    )
+    parts = re.split("(?<=-)(?=-)", unicodedata.normalize("NFC", text))  # two hyphens are no dash
+    text = _LONE_GREEK.sub(_greek, "{}".join(part.translate(str.maketrans(_LATEX)) for part in parts))
     return re.sub(r"([,=/]|\\_)(?=\w\w)", r"\1\\allowbreak{}", text.replace("Eb/N0", "$E_b/N_0$"))
 
 
@@ -85,9 +105,9 @@ class Table:
     def text(self, width: int) -> str:
         """Nothing breaks within a name or a number. Words go below their row, then columns to a new table."""
         cells = [list(map(show, row)) for row in self.rows]
-        natural = [max(map(len, column)) for column in zip(self.header, *cells, strict=True)]
+        natural = [max(map(cell_len, column)) for column in zip(self.header, *cells, strict=True)]
         tight = [
-            max(map(len, [*name.split(), *column, ""]))
+            max(map(cell_len, [*name.split(), *column, ""]))
             for name, *column in zip(self.header, *cells, strict=True)
         ]
 
@@ -129,7 +149,8 @@ class Table:
 
         def line(texts: Sequence[str]) -> str:
             parts = zip(aligners, texts, columns, strict=True)
-            return _GAP.join(align(text, sizes[column]) for align, text, column in parts).rstrip()
+            padded = (align(text, sizes[at] + len(text) - cell_len(text)) for align, text, at in parts)
+            return _GAP.join(padded).rstrip()  # a Chinese character takes two places
 
         heads = [wrapped(self.header[column], sizes[column]) for column in columns]
         height = max(map(len, heads))
@@ -145,7 +166,7 @@ class Table:
         return "\n".join(lines)
 
     def latex(self) -> str:
-        """It needs no package. Long words are wrapped, so that it fits a column."""
+        """In Latin letters it needs no package. Long words are wrapped, so that it fits a column."""
 
         def head(name: str) -> str:
             return r"\shortstack{" + r"\\".join(map(_latex, wrapped(name, 11))) + "}"
@@ -166,7 +187,9 @@ class Table:
             r"{\footnotesize\setlength{\tabcolsep}{2pt}%",
             rf"\begin{{tabular}}{{@{{}}{''.join(kinds)}@{{}}}}",
         )
-        return "\n".join([*opening, r"\hline", first, r"\hline", *body, r"\hline", r"\end{tabular}}", ""])
+        text = "\n".join([*opening, r"\hline", first, r"\hline", *body, r"\hline", r"\end{tabular}}", ""])
+        note = "% Letters beyond Latin may need XeLaTeX or LuaLaTeX, and a font that has them.\n"
+        return note + text if _BEYOND_LATIN.search(text) else text
 
     def html(self) -> str:
         def row(tag: str, cells: Sequence[Cell]) -> str:
@@ -180,6 +203,5 @@ class Table:
     def markdown(self) -> str:
         rows = [self.header, ["---"] * len(self.header), *self.rows]
         return "".join(
-            "| " + " | ".join(re.sub(r"([|<*`\\])", r"\\\1", show(cell)) for cell in row) + " |\n"
-            for row in rows
+            "| " + " | ".join(_MARKUP.sub(r"\\\g<0>", show(cell)) for cell in row) + " |\n" for row in rows
         )

@@ -84,10 +84,12 @@ def _name(receiver: Performance, number: int) -> str:
     return f"pattern {number}" if name == pattern else name.removesuffix(f": {pattern}")
 
 
-def performance_table(receivers: Sequence[Performance], target: float, against: int | None = None) -> Table:
-    """`against` is the index of the receiver that gains are taken over."""
+def performance_table(
+    receivers: Sequence[Performance], target: float, against: int | None = None, names: Sequence[str] = ()
+) -> Table:
+    """`against` is the index of the receiver that gains are taken over. `names` are shown as they are."""
     columns: dict[str, Sequence[Cell]] = {
-        "receiver": [_name(each, number) for number, each in enumerate(receivers, 1)],
+        "receiver": names or [_name(each, number) for number, each in enumerate(receivers, 1)],
         "pattern": [short_form(each.pattern) for each in receivers],
         threshold_header(receivers[0].axis, target): [
             str(each.threshold or "not reached") for each in receivers
