@@ -35,6 +35,21 @@ class ReceiverCost:
     memory_bits: int = 0
 
 
+@dataclass(frozen=True)
+class Buffer:
+    """A part of a receiver's memory.
+
+    Attributes:
+        name: What it holds.
+        values: How many real numbers; None where a block states only its bits.
+        bits: Of them all.
+    """
+
+    name: str
+    values: int | None
+    bits: int
+
+
 class _Item(NamedTuple):
     """A line of the bill. Multiplications are for one coherence block of the link."""
 
@@ -45,7 +60,7 @@ class _Item(NamedTuple):
     shared_mults: float  # of what this step is the first to need of its channel estimate
 
 
-def _stated(step: Step) -> Cost:
+def stated(step: Step) -> Cost:
     """With the defaults filled in: a decoder does min-sum, and holds its graph's messages and posteriors."""
     cost, graph = step.cost(), step.place.code.graph
     if cost.decoder_operations is None:
@@ -58,7 +73,7 @@ def _stated(step: Step) -> Cost:
 
 def _over_maps(stage: Stage) -> Cost:
     """Its decoders work side by side, so all but their iterations add up."""
-    costs = list(map(_stated, stage.decoders))
+    costs = list(map(stated, stage.decoders))
     keys = "decoder_edge_updates", "decoder_operations", "operations", "memory_bits"
     sums: dict[str, Any] = {key: sum(getattr(each, key) for each in costs) for key in keys}
     return replace(costs[0], decoder_iterations=stage.decoder_iterations, **sums)
@@ -68,10 +83,10 @@ class Bill:
     """Each step's cost, with the work that steps share charged once for each channel estimate."""
 
     def __init__(self, stages: Sequence[Stage], link: Link) -> None:
-        self._stages, self._shape = stages, link.shape
+        self.stages, self._shape = stages, link.shape
         transmitter = link.shape.transmitter
         once = (each.cost().operations for each in link.blocks_on_air if each not in transmitter.linear)
-        self._estimation = link.estimator.cost().operations + sum(once)
+        self.estimation = link.estimator.cost().operations + sum(once)
         self._one_way = sum(each.cost().operations for each in transmitter.linear)  # to elements, or back
         self._on_air_bits = sum(each.cost().memory_bits or 0 for each in link.blocks_on_air)
         self._coherence_blocks = link.shape.resource_elements / link.shape.coherence  # in a frame
@@ -90,7 +105,7 @@ class Bill:
                     paid |= self._items[-1].cost.shared
 
     def _item(self, stage: Stage, step: Step, paid: Mapping[str, float]) -> _Item:
-        cost = _over_maps(stage) if step is stage.decoder else self._with_waveforms(step, _stated(step))
+        cost = _over_maps(stage) if step is stage.decoder else self._with_waveforms(step, stated(step))
         blocks = self._shape.coherence / step.link.coherence  # more after a refiner that follows the symbols
         calls = stage.turns if step is stage.detector and not cost.all_turns else 1
         unpaid = sum(count - paid.get(name, 0) for name, count in cost.shared.items())
@@ -111,7 +126,7 @@ class Bill:
 
     def operations(self, frames: Sequence[float], shares: Mapping[Step, float]) -> float:
         """Of a pass in which `frames[i]` reached stage i, and each step did the work of `shares` frames."""
-        total = self._estimation * frames[0]
+        total = self.estimation * frames[0]
         for step, stage, cost, own_mults, shared_mults in self._items:
             own = self._coherence_blocks * own_mults + cost.operations + (cost.decoder_operations or 0)
             total += own * shares.get(step, 0)
@@ -122,35 +137,54 @@ class Bill:
         """`as_printed` counts multiplications as the paper's Table I does."""
         items, costs = self._items, [item.cost for item in self._items]
         mults = sum(item.own_mults + item.shared_mults - as_printed * item.cost.misprint for item in items)
-        one_whole_frame = [1] * len(self._stages), {item.step: 1 for item in items}
+        one_whole_frame = [1] * len(self.stages), {item.step: 1 for item in items}
         latency = sum(_in_series(item.stage) * item.cost.decoder_iterations for item in items)
         return ReceiverCost(
             detector_mults=round(mults),
             decoder_iterations=whole_if_near(sum(cost.decoder_iterations for cost in costs)),
             decoder_edge_updates=sum(cost.decoder_edge_updates for cost in costs),
-            stages=len(self._stages),
+            stages=len(self.stages),
             decoder_operations=round(sum(cost.decoder_operations or 0 for cost in costs)),
             operations=round(self.operations(*one_whole_frame)),
             latency_iterations=whole_if_near(latency),
-            memory_bits=round(self._memory_bits() + parameters * WORD_BITS),
+            memory_bits=sum(each.bits for each in self.buffers(parameters)),
         )
 
-    def _memory_bits(self) -> float:
+    def arithmetic_of(self, stage: Stage) -> tuple[int, int]:
+        """A frame's operations in the stage's refiners, and in its other steps before the decoder."""
+        refining = detecting = 0.0
+        for step, _, cost, own_mults, shared_mults in (item for item in self._items if item.stage is stage):
+            count = self._coherence_blocks * (own_mults + shared_mults) + cost.operations
+            refining += count * (step.kind == "refiner")
+            detecting += count * (step.kind not in ("refiner", "decoder"))
+        return round(refining), round(detecting)
+
+    def buffers(self, parameters: int) -> list[Buffer]:
         """Samples, estimate, Gram matrix, matched filter, two LLRs a bit, and each kind's largest step."""
-        shape, detecting = self._shape, [stage for stage in self._stages if stage.detector]
+        shape, detecting = self._shape, [stage for stage in self.stages if stage.detector]
         coherence = min(stage.detector.link.coherence for stage in detecting if stage.detector)
-        channel_matrices = shape.resource_elements / coherence
-        real_values = 2 * (
-            shape.resource_elements + channel_matrices * shape.users
-        )  # an antenna, or a stream
+        by_element = 2 * shape.resource_elements  # real values of an antenna, or of a stream
+        by_matrix = by_element // coherence * shape.users
         sample_bits = max(stage.detector_words.input_bits or WORD_BITS for stage in detecting)
-        formats = [stage.fixed_point for stage in self._stages if stage.decoder]
-        llr_bits = max(each.input_bits + each.posterior_bits if each else 2 * WORD_BITS for each in formats)
-        largest: dict[str, float] = {}
+        formats = [stage.fixed_point for stage in self.stages if stage.decoder]
+        llr_bits = max(
+            ((each.input_bits, each.posterior_bits) if each else (WORD_BITS,) * 2 for each in formats),
+            key=sum,
+        )
+        words = {
+            "samples": (by_element * shape.antennas, sample_bits),
+            "channel": (by_matrix * shape.antennas, sample_bits),
+            "gram": (by_matrix * shape.users, WORD_BITS),
+            "matched": (by_element * shape.users, WORD_BITS),
+            "decoder_input": (shape.users * shape.n, llr_bits[0]),
+            "posterior": (shape.users * shape.n, llr_bits[1]),
+            "parameters": (parameters, WORD_BITS),
+        }
+        own = {"waveforms_and_impairments": self._on_air_bits}
         for item in self._items:
-            largest[item.step.kind] = max(largest.get(item.step.kind, 0), item.cost.memory_bits or 0)
-        front_end = real_values * (shape.antennas * sample_bits + shape.users * WORD_BITS)
-        return front_end + shape.users * shape.n * llr_bits + sum(largest.values()) + self._on_air_bits
+            own[item.step.kind] = max(own.get(item.step.kind, 0), item.cost.memory_bits or 0)
+        buffers = [Buffer(name, values, values * bits) for name, (values, bits) in words.items()]
+        return buffers + [Buffer(name, None, round(bits)) for name, bits in own.items() if bits]
 
 
 def _in_series(stage: Stage) -> int:

@@ -6,12 +6,15 @@ from typing import Unpack
 
 from duidd.api.common import Common, Context, check_seed, stopping_rule
 from duidd.core.graph.costs import ReceiverCost
+from duidd.core.graph.cycles import hardware_of
+from duidd.core.support import limits
 from duidd.core.support.errors import InputError, require_range, unknown
 from duidd.core.support.files.numbers import numbers_as_typed
 from duidd.core.support.files.text import fold
 from duidd.core.support.progress import log
 from duidd.studies.jobs.simulate import SAMPLINGS, Simulation, simulate_receiver
 from duidd.studies.reports import plots
+from duidd.studies.reports.hardware import HardwareCost, on_hardware
 from duidd.studies.reports.views import Shown
 from duidd.studies.setup.cluster import connect
 from duidd.studies.setup.scenarios import ScenarioLike
@@ -98,14 +101,28 @@ class _ShownCost(ReceiverCost, Shown):
     __hash__ = ReceiverCost.__hash__
 
 
+@numbers_as_typed
 def cost(
     scenario: ScenarioLike,
     pattern: str | None = None,
     *,
     weights: str | Path | None = None,
     as_printed: bool = False,
+    clock_hz: float | None = None,
+    multipliers: int | None = None,
+    check_units: int | None = None,
     **common: Unpack[Common],
-) -> ReceiverCost:
-    """Count a pattern's multiplications a coherence block, and a frame's work, latency and memory."""
-    context = Context(common, unused=("engine", "threads"))
-    return _ShownCost(**vars(context.receiver(context.bench(scenario), pattern, weights)[0].cost(as_printed)))
+) -> ReceiverCost | HardwareCost:
+    """Count a pattern's multiplications a coherence block, and a frame's work, latency and memory.
+
+    Args:
+        clock_hz: With the next two, for the latency in seconds and the throughput.
+        multipliers: With `check_units`, for a frame's cycles and the memory by buffer.
+    """
+    context, hardware = Context(common, unused=("engine", "threads")), hardware_of(multipliers, check_units)
+    require_range("clock_hz", clock_hz, *limits.CLOCK_HZ)
+    if clock_hz and not hardware:
+        raise InputError("'clock_hz' needs the numbers of 'multipliers' and 'check_units'")
+    receiver, _ = context.receiver(context.bench(scenario), pattern, weights)
+    counts = receiver.cost(as_printed)
+    return on_hardware(receiver, counts, hardware, clock_hz) if hardware else _ShownCost(**vars(counts))

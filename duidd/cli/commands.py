@@ -89,6 +89,20 @@ def _cost(result: Any) -> None:
         latency_in_decoder_iterations=round(result.latency_iterations, 3),
         memory_bits=result.memory_bits,
     )
+    if not hasattr(result, "cycles"):
+        return
+    print_lines(
+        cycles_a_frame=result.cycles,
+        estimator_cycles=result.estimator_cycles or None,
+        detector_cycles=result.detector_cycles,
+        decoder_cycles=result.decoder_cycles,
+    )
+    if result.clock_hz:
+        print_lines(
+            latency=f"{result.latency_s * 1e6:,.3f} µs",
+            throughput=f"{result.throughput_bps / 1e6:,.3f} Mbit/s",
+        )
+    print_table(result._table())
 
 
 @command("search", "Search patterns under a budget. SCENARIO may be a study file.", "scenario", resumes=True)

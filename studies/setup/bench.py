@@ -7,6 +7,7 @@ from typing import Any
 
 from duidd.core.engines import ENGINES
 from duidd.core.graph.costs import ReceiverCost
+from duidd.core.graph.cycles import Hardware, TimedCost, timing
 from duidd.core.graph.engine import Batching, Engine
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
@@ -34,6 +35,7 @@ class Bench:
     engine: str
     threads: int
     others: tuple[Scenario, ...] = ()  # further scenarios that one receiver is to serve
+    hardware: Hardware | None = None  # on which `cost` counts cycles
 
     @functools.cached_property
     def link(self) -> Link:
@@ -53,8 +55,11 @@ class Bench:
 
     def cost(self, pattern: Pattern) -> ReceiverCost:
         """Each count at its largest over the scenarios."""
-        costs = [astuple(Receiver(pattern, bench.link).cost()) for bench in self.each]
-        return ReceiverCost(*map(max, zip(*costs, strict=True)))
+        receivers = [Receiver(pattern, bench.link) for bench in self.each]
+        counts = map(max, zip(*(astuple(each.cost()) for each in receivers), strict=True))
+        if self.hardware is None:
+            return ReceiverCost(*counts)
+        return TimedCost(*counts, cycles=max(timing(each.bill, self.hardware).cycles for each in receivers))
 
     def prepare(self) -> None:
         for bench in self.each:

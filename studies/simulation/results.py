@@ -44,6 +44,7 @@ class Performance:
     snr_high: float | None = None
     axis: str = EBNO  # which of the two `threshold` and the curve are on
     warnings: list[str] = field(default_factory=list)  # of a finalist: a floor, or a reliance on early exit
+    cycles: int | None = None  # of a frame, in a study that states its hardware
 
     @property
     def gain_db(self) -> float | None:
