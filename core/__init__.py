@@ -27,7 +27,7 @@ from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.sionna_detector import SionnaDetector
 from duidd.core.interfaces.step import Edit, Parameter, Params, Place
-from duidd.core.interfaces.torch_steps import TorchDetector, TorchRefiner
+from duidd.core.interfaces.torch_steps import TorchDecoder, TorchDetector, TorchRefiner
 from duidd.core.interfaces.waveform import Waveform
 from duidd.core.maths.filters import matched_filter, mmse_filter
 from duidd.core.maths.fixed_point import FixedPoint
@@ -97,6 +97,7 @@ __all__ = [
     "TannerGraph",
     "Tensor",
     "TimeSamples",
+    "TorchDecoder",
     "TorchDetector",
     "TorchRefiner",
     "Waveform",

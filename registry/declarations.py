@@ -25,6 +25,7 @@ _ACTS_ON: dict[str, tuple[tuple[str, ...], str]] = {
     "time_varying": (("channel", "refiner"), "only a channel or a refiner can change within a frame"),
     "power_control": (("channel",), "it scales a channel"),
     "oracle": (("detector", "estimator"), "only a detector or an estimator can be a bound"),
+    "adapts_work": (("detector", "decoder"), "only a detector or a decoder can report its work"),
     "needs_symbols": (("detector",), "it says what a detector cannot do behind a linear waveform"),
     "carries_pilots": (("waveform",), "only a waveform can put pilots on the data"),
     "needs_pilot_symbols": (("estimator",), "a step says so by `uses_pilots`"),

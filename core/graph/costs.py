@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from duidd.core.graph.stages import Stage
-from duidd.core.interfaces.cost import MIN_SUM_OPERATIONS, WORD_BITS, Cost, whole_if_near
+from duidd.core.interfaces.cost import WORD_BITS, Cost, whole_if_near
 from duidd.core.interfaces.step import Step
 from duidd.core.link.link import Link
 
@@ -63,8 +63,7 @@ class _Item(NamedTuple):
 def stated(step: Step) -> Cost:
     """With the defaults filled in: a decoder does min-sum, and holds its graph's messages and posteriors."""
     cost, graph = step.cost(), step.place.code.graph
-    if cost.decoder_operations is None:
-        cost = replace(cost, decoder_operations=MIN_SUM_OPERATIONS * cost.decoder_edge_updates)
+    cost = replace(cost, decoder_operations=cost._decoder_operations())
     if cost.memory_bits is None:
         values = graph.edge_count + graph.variable_count if graph and step.kind == "decoder" else 0
         cost = replace(cost, memory_bits=step.link.users * values * WORD_BITS)

@@ -18,6 +18,7 @@ from duidd.core.interfaces.exchange import Exchange, Llrs, StageLLRs
 from duidd.core.interfaces.grid import Beliefs, ChannelEstimate
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.reports import Shares
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
@@ -54,6 +55,7 @@ class DecoderCall(NamedTuple, Generic[Llrs]):
     decodings: Decodings  # likewise
     iterations: Tensor  # [frame, code block of the map]; zero for those that were left out
     succeeded: Mask | None  # [frame, user] over all users: found by the rules of `Goal` to be done
+    reported: Shares | None = None  # shaped as `iterations`
 
 
 class Batching(NamedTuple):
@@ -113,7 +115,7 @@ class Engine(ABC, Generic[Llrs]):
 
     @abstractmethod
     def read(self, llr: Llrs) -> np.ndarray:
-        """To [frame, stream, n]."""
+        """To [frame, stream, n]; a tensor while a pass is traced."""
 
     @abstractmethod
     def merge(self, old: Llrs, new: Llrs) -> Llrs:
@@ -158,9 +160,17 @@ class Engine(ABC, Generic[Llrs]):
 
     @abstractmethod
     def detect(
-        self, detector: Bound[Detector], prior: Llrs, state: Any = None, input_bits: int | None = None
-    ) -> tuple[Llrs, Any]:
-        """Extrinsic LLRs and the new state. With `input_bits`, from a converter's samples and estimate."""
+        self,
+        detector: Bound[Detector],
+        prior: Llrs,
+        state: Any = None,
+        input_bits: int | None = None,
+        decoded: Mask | None = None,
+    ) -> tuple[Llrs, Any, Shares]:
+        """Extrinsic LLRs, the new state, and the work [frame, stream] that the detector has reported.
+
+        With `input_bits`, from a converter's samples and estimate. `decoded` is `Observation.decoded`.
+        """
 
     @abstractmethod
     def decoder_input(

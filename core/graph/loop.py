@@ -20,6 +20,7 @@ from duidd.core.graph.observer import Observer
 from duidd.core.graph.parameters import ETA, Bound
 from duidd.core.graph.stages import Stage
 from duidd.core.graph.turns import Roster, Turn, nobody
+from duidd.core.graph.verdicts import Verdicts
 from duidd.core.graph.work import Work
 from duidd.core.interfaces.decoder import Goal
 from duidd.core.interfaces.exchange import Llrs, StageLLRs
@@ -47,6 +48,7 @@ class Pass(Generic[Llrs]):
         self._engine, self._samples, self._observer = engine, samples, observer
         self._early_exit = early_exit
         self._roster = Roster(samples.frames, link.owners)
+        self._verdicts = Verdicts(link, engine, samples.frames)
         self._detector_states: dict[type, Any] = {}  # the last of each plugin
         self._decodings = [Decodings() for _ in link.maps]
         self._inherited_states: Sequence[Any] = ()  # what this stage's decoders start from
@@ -151,9 +153,13 @@ class Pass(Generic[Llrs]):
         assert detector
         told = self._genie_prior() if detector.oracle else prior
         state = self._detector_states.get(type(detector))
-        extrinsic, state = self._engine.detect(self._mode.bind(detector), told, state, words.input_bits)
+        decoded = self._verdicts.of_streams() if detector.adapts_work else None
+        extrinsic, state, reported = self._engine.detect(
+            self._mode.bind(detector), told, state, words.input_bits, decoded
+        )
         self._detector_states[type(detector)] = state
-        (self.work.on_streams if stage.detects_by_rows else self.work.on_whole_turn)(detector, turn.chosen)
+        charge = self.work.on_streams if stage.detects_by_rows else self.work.on_whole_turn
+        charge(detector, turn.chosen, reported)
         if words.bits:
             return self._engine.quantise(extrinsic, words.bits, np.float32(words.step))
         return extrinsic
@@ -185,7 +191,9 @@ class Pass(Generic[Llrs]):
             posterior, self._decodings[number] = call.posterior, call.decodings
             if self._early_exit:
                 self._roster.settle(chosen, call.succeeded)
-            self.work.on_code_blocks(stage, number, call.iterations, len(block_map.users))
+            if stage.is_judged and not goal.last:
+                self._verdicts.renew(decoder, block_map, chosen, posterior, call.decodings)
+            self.work.on_code_blocks(stage, number, call.iterations, len(block_map.users), call.reported)
             self._observer.decoded(stage, block_map, chosen, call.iterations)
         return posterior
 

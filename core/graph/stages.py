@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.air.block_map import BlockMap, RateMatchedMap
 from duidd.core.interfaces.cost import whole_if_near
 from duidd.core.interfaces.decoder import Decoder, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, DetectorWords
@@ -17,6 +18,7 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Place, Step
 from duidd.core.link.link import Link
 from duidd.core.maths.fixed_point import FixedPoint
+from duidd.core.nr.sequences import CRC16, CRC24A, CRC24B, Crc
 from duidd.core.patterns.pattern import Pattern, StageSpec, StepSpec, by_role
 from duidd.core.support.errors import DuiddError, InputError
 
@@ -36,6 +38,7 @@ class Stage:
     turns: int
     sorts: bool  # the scheduler orders the users anew
     later_skip_settled: bool = False  # every later stage `skips_settled`
+    is_judged: bool = False  # a later detector, or its own in a later turn, may ask whose blocks hold
 
     @property
     def decoder(self) -> Decoder | None:
@@ -96,6 +99,13 @@ def _build(spec: StepSpec | None, shape: LinkShape, place: Place) -> Any:
     return spec and spec.block(spec.options, shape, replace(place, iterations=spec.iterations or 1))
 
 
+def _crc_of(block_map: BlockMap) -> Crc | None:
+    """A lone code block ends in the transport block's (TS 38.212 §5.2.2 and §6.2.1)."""
+    if not isinstance(block_map, RateMatchedMap):
+        return None
+    return CRC24B if block_map.code_blocks > 1 else CRC24A if block_map.code.k > 3824 + CRC16.size else CRC16
+
+
 class _Builder:
     """Builds one stage after another, and remembers what the next one depends on."""
 
@@ -150,13 +160,15 @@ class _Builder:
     def _decoders(self, spec: StepSpec, place: Place) -> tuple[Decoder, ...]:
         """Each sees its map's code blocks along its `user` axis. State passes between like decoders."""
         with explaining_missing_graph(spec.block, self._link.code):
+            place = replace(place, crc=_crc_of(self._link.maps[0]))
             arithmetic = spec.block, _build(spec, self._link.code.link, place).fixed_point is None
         place = replace(place, has_state=arithmetic == self._last_arithmetic, discount=self._discount)
         self._last_arithmetic = arithmetic
         built = {}
         for each in self._link.maps:
             turns = place.turns if len(each.users) > 1 else 1  # one user's code blocks are decoded together
-            built[each.code] = _build(spec, each.code.link, replace(place, code=each.code, turns=turns))
+            own = replace(place, code=each.code, turns=turns, crc=_crc_of(each))
+            built[each.code] = _build(spec, each.code.link, own)
         if self._link.code.graph is None:
             with explaining_missing_graph(spec.block, self._link.code):
                 built[self._link.code].parameters(), built[self._link.code].cost()
@@ -172,7 +184,12 @@ def _parameter_shapes(step: Step) -> tuple[tuple[int, ...], ...]:
 def build_stages(pattern: Pattern, link: Link, discount: float) -> list[Stage]:
     builder = _Builder(pattern, link, discount)
     stages = [builder.stage(number, spec) for number, spec in enumerate(pattern.stages, 1)]
+    adapts = [bool(stage.detector and stage.detector.adapts_work) for stage in stages]
     return [
-        replace(stage, later_skip_settled=all(later.skips_settled for later in stages[stage.number :]))
+        replace(
+            stage,
+            later_skip_settled=all(later.skips_settled for later in stages[stage.number :]),
+            is_judged=any(adapts[stage.number - (stage.turns > 1) :]),
+        )
         for stage in stages
     ]

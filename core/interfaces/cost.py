@@ -25,3 +25,12 @@ class Cost:
     decoder_operations: float | None = None  # a frame; by default min-sum's for each edge update
     memory_bits: float | None = None  # its own state and buffers; by default a decoder's messages, or none
     all_turns: bool = False  # a detector's count covers the whole stage; otherwise it is charged every turn
+
+    def _decoder_operations(self) -> float:
+        stated = self.decoder_operations
+        return MIN_SUM_OPERATIONS * self.decoder_edge_updates if stated is None else stated
+
+    def _reportable(self) -> dict[str, float]:
+        """The most that each argument of `report_work` may be."""
+        operations = self._decoder_operations() + self.operations
+        return {"iterations": self.decoder_iterations, "operations": operations, "mults": self.detector_mults}

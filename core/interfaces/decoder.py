@@ -5,13 +5,17 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
+from duidd.core.interfaces import reports
 from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.step import Params, Step
+from duidd.core.maths import parity
 from duidd.core.maths.fixed_point import FixedPoint
-from duidd.core.maths.message_passing import is_codeword
 from duidd.core.support.errors import InputError
-from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.frameworks import ops
+from duidd.core.support.lazy import Tensor
 
 
 class Decoded(NamedTuple):
@@ -48,6 +52,7 @@ class Effort(NamedTuple):
 
     iterations: Tensor  # [row, code block]
     succeeded: Tensor | None = None  # bool [row, code block], by the rules of `Goal`; None if not known
+    reported: reports.Shares | None = None  # each [row, code block]
 
 
 class Decoder(Step):
@@ -73,7 +78,40 @@ class Decoder(Step):
         None means that it cannot tell. By default it goes by the checks of the code's graph, if there is one.
         """
         graph = self.place.code.graph
-        return is_codeword(graph, decoded.posterior, decoded.info) if graph else None
+        return parity.is_codeword(graph, decoded.posterior, decoded.info) if graph else None
+
+    def checks_hold(self, decoded: Decoded) -> Tensor:
+        """bool [frame, code block]: whose signs meet all checks of the code's graph."""
+        if (graph := self.place.code.graph) is None:
+            raise missing_graph(type(self), self.place.code)
+        if (holds := parity.is_codeword(graph, decoded[0], decoded[1])) is None:
+            raise InputError(
+                f"the decoder '{self.name}' asks whether the checks hold, but the code "
+                f"'{self.place.code.name}' leaves out bits that no single check gives back"
+            )
+        return holds
+
+    @property
+    def has_crc(self) -> bool:
+        """Whether its code blocks end in a CRC, as on the 5G uplink."""
+        return self.place.crc is not None
+
+    def crc_holds(self, decoded: Decoded) -> Tensor:
+        """bool [frame, code block]: whose information bits meet their CRC. It needs `has_crc`."""
+        if self.place.crc is None:
+            raise InputError(
+                f"the decoder '{self.name}' asks for a CRC, which only the 5G uplink has; "
+                "unless `self.has_crc`, go by `self.checks_hold`"
+            )
+        return parity.crc_holds(self.place.crc, decoded[1])
+
+    def report_work(self, iterations: Tensor | None = None, operations: Tensor | None = None) -> None:
+        """From `decode`: what this call really took, at most what `cost()` declares. Several reports add up.
+
+        Each is [frame, code block], or [frame] in the units of `cost()`. Operations follow the iterations in
+        proportion unless they are given. Iterations that are not given are the declared ones.
+        """
+        reports.report(iterations=iterations, operations=operations)
 
     def cost(self) -> Cost:
         """Its iterations and, if the code has a Tanner graph, an update of every edge in each."""
@@ -85,11 +123,11 @@ class Decoder(Step):
         self, goal: Goal, apart: bool, llr: Tensor, state: Tensor | None, params: Params
     ) -> tuple[Decoded, Effort]:
         """`decode` and how it went. With `apart`, each code block is a row of its own."""
-        iterations = tf.fill(llr.shape[:2], self.place.iterations)
+        iterations = ops.constant(np.full(tuple(llr.shape[:2]), self.place.iterations, np.int32))
         return Decoded(*self.decode(llr, state, params)), Effort(iterations)
 
     def _rehearse(self, params: Params) -> None:
-        llr = tf.zeros([1, self.link.users, self.link.n])
+        llr = ops.zeros([1, self.link.users, self.link.n])
         state = self.decode(llr, None, params)[2]
         if self.place.has_state:
             self.decode(llr, state, params)

@@ -6,12 +6,14 @@ from typing import Any, ClassVar
 
 from pydantic import Field, model_validator
 
+from duidd.core.interfaces import reports
 from duidd.core.interfaces.cost import Cost
 from duidd.core.interfaces.elements import Elements, elements_for, refusal, seen_as
 from duidd.core.interfaces.grid import blank_grid, blank_prior
 from duidd.core.interfaces.observation import Observation, observe
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Place, Step
+from duidd.core.support.errors import DuiddError
 from duidd.core.support.frameworks import ops
 from duidd.core.support.lazy import Tensor
 from duidd.core.support.options import Options
@@ -39,6 +41,7 @@ class Detector(Step):
     Attributes:
         oracle: Its prior is the transmitted bits, so it is a bound and is never searched.
         uses_pilots: It reads `observation.grid`.
+        adapts_work: It reads `observation.decoded` or calls `report_work`, and so runs in its framework.
         needs_symbols: It weighs the constellation's points on each resource element, so a link with a linear
             waveform refuses it at once. One that does not say so is refused when it first runs.
     """
@@ -46,6 +49,7 @@ class Detector(Step):
     kind = "detector"
     oracle: ClassVar[bool] = False
     uses_pilots: ClassVar[bool] = False
+    adapts_work: ClassVar[bool] = False
     needs_symbols: ClassVar[bool] = False
 
     def __init__(self, options: Any, link: LinkShape, place: Place) -> None:
@@ -70,8 +74,21 @@ class Detector(Step):
     def cost(self) -> Cost:
         """Real multiplications for `link.coherence` resource elements."""
 
+    def report_work(self, mults: Tensor) -> None:
+        """From `detect`: what this call really took of `cost().detector_mults`. Several reports add up.
+
+        `mults` is [frame], or each user's part of that, [frame, user]. It needs `adapts_work`.
+        """
+        if not self.adapts_work:
+            raise DuiddError(
+                f"the detector '{self.name}' calls `report_work`; set `adapts_work = True` on it"
+            )
+        reports.report(mults=mults)
+
     def _rehearse(self, params: Params) -> None:
         grid, state = blank_grid(self.link), None
+        if self.adapts_work:
+            grid = grid._replace(decoded=ops.zeros([1, self.link.users]) > 0)
         seen = observe(grid.y, grid.first_estimate.h, ops.ones([1, 1, 1]))._replace(received=grid)
         for _ in range(1 + (keeps_state(self) and self.place.has_prior)):
             _, state = detect_with_state(self, seen, blank_prior(self.link), params, state)

@@ -89,6 +89,7 @@ class Grid(NamedTuple):
         first_y, first_noise_covariance: For a refiner: as they were before any refiner.
         bussgang: For a refiner: of the link's impairments, [frame, antenna], or None if it has none. All
             samples have been divided by its gain.
+        decoded: For a detector that `adapts_work`: see `Observation.decoded`.
     """
 
     n0: Tensor
@@ -102,6 +103,7 @@ class Grid(NamedTuple):
     first_y: Tensor = None
     first_noise_covariance: Tensor = None
     bussgang: Bussgang | None = None
+    decoded: Tensor = None
 
 
 def blank_grid(link: LinkShape) -> Grid:

@@ -43,6 +43,16 @@ class Observation(NamedTuple):
             raise DuiddError("a detector that reads `observation.grid` must set `uses_pilots = True`")
         return self.received
 
+    @property
+    def decoded(self) -> Tensor:
+        """bool [frame, user]: whose last decoding met its CRCs or, on a link with none, its parity checks."""
+        if self.received.decoded is None:
+            raise DuiddError(
+                "a detector that reads `observation.decoded` must set `adapts_work = True`, and its link "
+                "needs a CRC or a code with parity checks"
+            )
+        return self.received.decoded
+
 
 def band_of_subcarriers(bands: int, subcarriers: int) -> np.ndarray:
     """Each subcarrier's band of a noise covariance."""

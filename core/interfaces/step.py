@@ -52,6 +52,9 @@ class Place:
     refined: bool = False  # an earlier refiner has estimated the channel
     coloured: bool = False  # there is a noise covariance, from an earlier refiner or the impairments
     noise_refined: bool = False  # an earlier refiner has estimated the noise
+    crc: tuple[int, int] | None = (
+        None  # of a decoder's code blocks, if they have one: its bits and polynomial
+    )
 
     @property
     def has_prior(self) -> bool:

@@ -1,4 +1,4 @@
-"""Detectors and refiners whose definitions are PyTorch.
+"""Detectors, refiners and decoders whose definitions are PyTorch.
 
 They run on the CPU. Modules and `nn.Parameter`s among a step's attributes are trained, saved and loaded as
 its parameters, and so are the modules' buffers. Modules are in training mode only while they are trained.
@@ -6,6 +6,7 @@ its parameters, and so are the modules' buffers. Modules are in training mode on
 
 from typing import Any
 
+from duidd.core.interfaces.decoder import Decoder
 from duidd.core.interfaces.detector import Detector
 from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.shape import LinkShape
@@ -34,3 +35,7 @@ class TorchRefiner(_InTorch, Refiner):
 
     The shapes are those of `Refiner.refine`. The helpers of `duidd.core` take torch tensors too.
     """
+
+
+class TorchDecoder(_InTorch, Decoder):
+    """A `Decoder` whose `llr`, `state`, `params` and result are torch tensors of the same shapes."""

@@ -201,21 +201,6 @@ class _Decoder:
         return tf.reduce_all(tf.concat(parities, 0) == 0, 0)
 
 
-def is_codeword(graph: TannerGraph, posterior: Tensor, info: Tensor) -> Tensor | None:
-    """bool […]: whether the signs of the LLRs […, n] and […, k] meet all checks. A zero meets none.
-
-    None if a check has a bit that is neither sent nor an information bit.
-    """
-    (checks,), n, k = _layers(graph, range(len(graph.rows)), False)[0], len(graph.sent), len(graph.info)
-    places = np.full(graph.variable_count, -1)  # among the sent bits, the information bits and a zero bit
-    places[graph.sent], places[graph.info], places[graph.known_zero] = np.arange(n), n + np.arange(k), n + k
-    of_checks = np.where(checks.edges >= 0, places[checks.variables], n + k)
-    if (of_checks < 0).any():
-        return None
-    signs = tf.sign(tf.concat([-posterior, -info, tf.ones_like(info[..., :1])], -1))
-    return tf.reduce_all(tf.reduce_prod(tf.gather(signs, of_checks, axis=-1), -1) > 0, -1)
-
-
 def _chosen(words: Tensor, these: Any, otherwise: Any) -> Any:
     return tf.nest.map_structure(lambda one, other: tf.where(words, one, other), these, otherwise)
 

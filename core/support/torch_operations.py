@@ -28,6 +28,10 @@ def constant(values: Any, dtype: Any = None) -> torch.Tensor:
     return tensor.to(dtype or {torch.float64: float32, torch.complex128: complex64}.get(tensor.dtype))
 
 
+def cast(values: Any, dtype: Any) -> torch.Tensor:
+    return torch.as_tensor(values).to(dtype)
+
+
 def zeros(shape: Sequence[int], dtype: Any = float32) -> torch.Tensor:
     return torch.zeros(tuple(shape), dtype=dtype)
 
@@ -63,6 +67,10 @@ def pad(values: torch.Tensor, widths: Sequence[Sequence[int]]) -> torch.Tensor:
 
 def reduce_sum(values: torch.Tensor, axes: Any, keepdims: bool = False) -> torch.Tensor:
     return values.sum(axes, keepdims)
+
+
+def reduce_all(values: torch.Tensor, axis: int, keepdims: bool = False) -> torch.Tensor:
+    return values.all(axis, keepdims)
 
 
 def reduce_mean(values: torch.Tensor, axes: Any, keepdims: bool = False) -> torch.Tensor:

@@ -13,6 +13,7 @@ from duidd.core.engines.kernels import bridge
 from duidd.core.engines.kernels.engine import KernelEngine
 from duidd.core.graph.parameters import same_values
 from duidd.core.interfaces.cost import Cost
+from duidd.core.interfaces.reports import require_within_cost
 from duidd.core.link.link import Link
 from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.lazy import tf
@@ -191,7 +192,25 @@ def orders(subject: Subject) -> None:
         raise Breach("frames are not decoded at 30 dB; `group` must be the number of users in a turn")
 
 
-def cost(subject: Subject) -> None:
+def _reported_work(subject: Subject) -> str | None:
+    """On hopeless, doubtful and clean frames, and for a detector with no, some and all blocks decoded."""
+    link, found = subject.link(), list[float]()
+    samples = joined([draw(link, level, frames=2) for level in (-20.0, 3.0, 30.0)])
+    llr, users = beliefs(samples, np.repeat([0.1, 3, 60], 2)[:, None, None]), link.shape.users
+    for trial in trials(subject, link):
+        for decoded in (0, 1, users) if subject.block.kind == "detector" else (0,):
+            trial.decoded = np.arange(users) < decoded
+            try:
+                trial.run(samples, llr)
+                shares = {name: np.asarray(each) for name, each in trial.reported.items()}
+                require_within_cost(trial.step, shares)
+            except DuiddError as error:
+                raise Breach(str(error)) from None
+            found += [mean for each in shares.values() for mean in each.mean(axis=1)]
+    return f"its frames report {min(found):.0%} to {max(found):.0%} of it" if found else None
+
+
+def cost(subject: Subject) -> str | None:
     link, totals, found = subject.link(), [], Cost()
     if subject.on_uplink:  # each pair is one link and another with more symbols
         sizes = [subject.link(**{"pusch.symbol_allocation": [0, count]}) for count in (7, 14)]
@@ -227,6 +246,8 @@ def cost(subject: Subject) -> None:
             f"its cost is {totals[0]:g}, and {totals[1]:g} with twice the symbols; "
             "count the work of all link.coherence resource elements"
         )
+    may_report = subject.block.kind == "decoder" or getattr(subject.block, "adapts_work", False)
+    return _reported_work(subject) if may_report else None
 
 
 _COMMON: list[Callable[[Subject], str | None]] = [

@@ -17,6 +17,7 @@ from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.detector import keeps_state
 from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.interfaces.grid import Beliefs
+from duidd.core.interfaces.reports import Shares
 from duidd.core.link.link import Link
 from duidd.core.support.lazy import Tensor, tf
 from duidd.core.support.nests import leaves, map_present
@@ -31,12 +32,18 @@ def beliefs(samples: Samples, mean: Any) -> np.ndarray:
 
 
 class Trial:
-    """A function of samples and of an LLR for every transmitted bit. `earlier` gives it its state."""
+    """A function of samples and of an LLR for every transmitted bit. `earlier` gives it its state.
+
+    Attributes:
+        decoded: Whose blocks hold, [user], as a detector that adapts its work is told.
+        reported: The work of the last run.
+    """
 
     def __init__(self, bound: Bound[Any], earlier: "Trial | None", link: Link) -> None:
         self.step, self.earlier, self._link = bound.block, earlier, link
         self.params = {name: tf.constant(value) for name, value in bound.params.items()}
         self.buffers = getattr(held_by(self.step), "buffers", ())
+        self.decoded, self.reported = np.zeros(link.shape.users, bool), Shares()
 
     def run(self, samples: Samples, llr: Tensor) -> tuple[Any, Any]:
         """The step's result and its state."""
@@ -61,7 +68,11 @@ class Trial:
         )
         if step.kind == "scheduler":
             return self._call(definitions.priority, *seen, prior), None
-        return self._call(definitions.detect, *seen, prior, state)
+        if not step.adapts_work:
+            return self._call(definitions.detect, *seen, prior, state)
+        told = seen[1]._replace(decoded=tf.constant(np.tile(self.decoded, (samples.frames, 1))))
+        llr, state, self.reported = self._call(definitions.adapt, seen[0], told, prior, state)
+        return llr, state
 
     def _call(self, definition: Any, *batched: Any) -> Any:
         """All frames get the same random numbers, so that they differ only by their inputs."""
@@ -72,7 +83,8 @@ class Trial:
         """The first map's code blocks; the other streams pass through."""
         everybody = Turn(np.ones((samples.frames, len(self._link.payloads)), bool))
         blocks = code_blocks_of(self._link.maps[0], samples, Selection(everybody, self._link.owners))
-        decoded, _ = self._call(definitions.decode, *blocks.inputs(llr, state))
+        decoded, effort = self._call(definitions.decode, *blocks.inputs(llr, state))
+        self.reported = effort.reported or {}
         return blocks.into_streams(llr, decoded.posterior), decoded.state
 
     def __call__(self, samples: Samples, llr: Tensor) -> np.ndarray:

@@ -14,7 +14,7 @@ def detected(setup, step, prior_size, level=6.0):
     detector = receiver.stages[1].detector
     prior = np.random.default_rng(1).normal(0, prior_size, samples.code_bits.shape) * setup.link.carries_bit
     engine.begin(receiver.plan_for(engine), samples, None)
-    llr, _ = engine.detect(Bound(detector, {}), engine.load(prior.astype(np.float32)))
+    llr, *_ = engine.detect(Bound(detector, {}), engine.load(prior.astype(np.float32)))
     return setup.link.carried(engine.read(llr))
 
 

@@ -79,6 +79,11 @@ def detect(block: Any, params: Params, seen: Observation, grid: Grid, prior: Ten
     return _planes(llr, block.link), state
 
 
+def adapt(block: Any, params: Params, seen: Observation, grid: Grid, prior: Tensor, state: Any) -> Any:
+    llr, *others = definitions.adapt(block, params, seen, grid, _natural(prior, block.link), state)
+    return _planes(llr, block.link), *others
+
+
 def refine(
     block: Any, params: Params, grid: Grid, beliefs: Beliefs, prior: Tensor, offsets: Tensor | None
 ) -> Refinement:

@@ -31,6 +31,7 @@ from duidd.core.interfaces.exchange import Exchange, StageLLRs
 from duidd.core.interfaces.grid import Beliefs, ChannelEstimate
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.reports import Shares
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
@@ -183,8 +184,13 @@ class KernelEngine(Engine[SparseRows]):
         return checked(block, llr) if self.tape.recording else llr
 
     def detect(
-        self, detector: Bound[Detector], prior: SparseRows, state: Any = None, input_bits: int | None = None
-    ) -> tuple[SparseRows, Any]:
+        self,
+        detector: Bound[Detector],
+        prior: SparseRows,
+        state: Any = None,
+        input_bits: int | None = None,
+        decoded: np.ndarray | None = None,
+    ) -> tuple[SparseRows, Any, Shares]:
         (block, params), way = detector, self._plan.detectors[detector.block]
         seen, rows = self._observation.converted(input_bits), self._active_rows
         routes.prepare(block, seen)
@@ -197,18 +203,25 @@ class KernelEngine(Engine[SparseRows]):
                 llr = way.rows(
                     seen, self._soft_symbols.of(prior), np.concatenate([places, streams], 1), params
                 )
-                return SparseRows.of(self._rows, llr.reshape(*self._rows.shape, *llr.shape[2:])), None
+                return SparseRows.of(self._rows, llr.reshape(*self._rows.shape, *llr.shape[2:])), None, {}
             needed = np.unique(places)
             if len(needed) < len(rows) and (state is not None or not way.keeps_state):
                 seen, rows = seen.keep(needed), rows[needed]
 
         given = map_state(lambda part: part.take(self.tape, seen.batch.frames), state)
         _, params = on_rows(detector, rows)
-        llr, found = way.frames(self.tape, seen, self._take_prior(prior, rows), params, given)
+        reported = Shares()
+        if block.adapts_work:
+            llr, found, own = routes.adapt(
+                block, self.tape, seen, self._take(prior, rows), params, given, decoded
+            )
+            reported = {name: SparseRows.of(rows, own[name]).take(Tape(), self._all_rows) for name in own}
+        else:
+            llr, found = way.frames(self.tape, seen, self._take_prior(prior, rows), params, given)
         found = map_state(functools.partial(SparseRows.of, seen.batch.frames), found)
         state = found if rows is self._active_rows else map_state(operator.or_, state, found)
         of_frames = SparseRows.of(rows, self._checked_in_training(block, llr))
-        return SparseRows.of(self._rows, self._take(of_frames)), state
+        return SparseRows.of(self._rows, self._take(of_frames)), state, reported
 
     def decode(
         self,

@@ -95,7 +95,7 @@ class DetectorWay(NamedTuple):
     @classmethod
     def of(cls, block: Detector) -> "DetectorWay":
         by_rows = waveforms.takes_any_rows(block.link)
-        if kernel := kernel_of(block, "detect"):
+        if not block.adapts_work and (kernel := kernel_of(block, "detect")):
             rows = kernel_of(block, "detect", "_rows") if by_rows else None
             return cls(lambda *given: (kernel(*given[:-1]), None), rows, False)
 

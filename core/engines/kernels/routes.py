@@ -15,6 +15,8 @@ from duidd.core.compiler.formula import NotTraceableError
 from duidd.core.compiler.ports import Part
 from duidd.core.compiler.tracing import Inputs, Traced, chain_of, trace
 from duidd.core.engines.kernels import bridge, traced
+from duidd.core.engines.kernels.batch import rows_of
+from duidd.core.engines.kernels.checks import checked
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.sparse_rows import map_state
 from duidd.core.engines.kernels.tape import Tape
@@ -22,6 +24,7 @@ from duidd.core.engines.tensorflow import definitions
 from duidd.core.graph.mode import in_training
 from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.detector import Detector
+from duidd.core.interfaces.reports import Shares
 from duidd.core.interfaces.step import Params
 from duidd.core.support.frameworks import NAMES
 from duidd.core.support.progress import log
@@ -38,7 +41,7 @@ def prepare(block: Detector, seen: KernelObservation) -> None:
 
 def rows_kernel(block: Detector) -> Callable[..., np.ndarray] | None:
     """As a kernel `detect_rows`, if users take turns and the detector's chain can work out one alone."""
-    if block.place.turns == 1:
+    if block.place.turns == 1 or block.adapts_work:
         return None
     try:
         chain = chain_of(block)
@@ -64,6 +67,24 @@ def detect(
     untraced[block] = way
     given = seen.natural(block), seen.grid_for(block), prior, state
     return bridge.call(tape, block, bridge.detect, params, *given)
+
+
+def adapt(
+    block: Detector,
+    tape: Tape,
+    seen: KernelObservation,
+    prior: np.ndarray,
+    params: Params,
+    state: Any,
+    decoded: Any,
+) -> tuple[np.ndarray, Any, Shares]:
+    """As `detect`, with the reported work. `decoded` is of all frames of the pass."""
+    untraced[block] = "it sets `adapts_work = True`"
+    grid = seen.grid_for(block)._replace(decoded=rows_of(decoded, seen.batch.frames))
+    llr, state, reported = bridge.call(
+        tape, block, bridge.adapt, params, seen.natural(block), grid, prior, state
+    )
+    return checked(block, llr), state, reported
 
 
 def _decide(block: Detector, inputs: Inputs, params: Params) -> Chain | Traced | str:

@@ -21,6 +21,7 @@ from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.message_passing import MessagePassing, weight_table
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.reports import Shares, listening
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
@@ -77,6 +78,15 @@ def detect(
         if not (ops.is_tensor(part) and part.shape[:1] == prior.shape[:1]):
             raise _wrong(block, part, "a state of tensors whose first axis is the frame")
     return ops.reshape(ops.transpose(llr, [0, 3, 1, 2, 4]), prior.shape), state
+
+
+@in_either_framework
+def adapt(
+    block: Detector, params: Params, observation: Observation, grid: Grid, prior: Tensor, state: Any
+) -> tuple[Tensor, Any, Shares]:
+    """`detect`, and the work that the detector has reported."""
+    with listening(block, prior) as reported:
+        return *detect(block, params, observation, grid, prior, state), reported
 
 
 @in_either_framework
@@ -185,6 +195,7 @@ def decode(
     with (
         acting(block, params, llr.shape[1]) as actor,
         explaining_missing_graph(type(block), block.place.code),
+        listening(block, llr) as reported,
     ):
         (posterior, info, state), effort = actor._decode_for(goal, apart, llr, state, params)
         posterior = _require_shape(block, posterior, llr.shape, "frame, user, n")
@@ -194,15 +205,15 @@ def decode(
             effort = effort._replace(succeeded=_succeeded(actor, decoded, apart or goal.each_settles))
     if block.place.turns > 1 and any(part.shape[:2] != llr.shape[:2] for part in leaves(state)):
         raise InputError(f"to decode users in turn, '{block.name}' must keep its state as [frame, user, …]")
-    return decoded, effort
+    return decoded, effort._replace(reported=reported or None)
 
 
 def _succeeded(block: Decoder, decoded: Decoded, each_alone: bool) -> Tensor | None:
     if (holds := block.succeeded(decoded)) is None:
         return None
-    if (holds.dtype, holds.shape) != (tf.bool, decoded.info.shape[:2]):
+    if (dtype_name(holds.dtype), holds.shape) != ("bool", decoded.info.shape[:2]):
         raise _wrong(block, holds, "bool [frame, user] from `succeeded`")
-    return holds if each_alone else holds & tf.reduce_all(holds, 1, keepdims=True)
+    return holds if each_alone else holds & ops.reduce_all(holds, 1, keepdims=True)
 
 
 def decoding(goal: Goal, apart: bool) -> Callable[..., Any]:

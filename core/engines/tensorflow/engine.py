@@ -29,6 +29,7 @@ from duidd.core.interfaces.observation import (
     with_distortion_whitened,
 )
 from duidd.core.interfaces.refiner import Refiner
+from duidd.core.interfaces.reports import Shares
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Step
@@ -128,7 +129,7 @@ class TensorFlowEngine(Engine[Tensor]):
         return tf.constant(llr)
 
     def read(self, llr: Tensor) -> np.ndarray:
-        return llr.numpy()
+        return as_known(llr)
 
     def merge(self, old: Tensor, new: Tensor) -> Tensor:
         return self._selection.renewed(old, new, self._owners)
@@ -183,11 +184,21 @@ class TensorFlowEngine(Engine[Tensor]):
         return selection.spread(self._call(*exchange, definitions.exchange, *selection.gathered(llrs)))
 
     def detect(
-        self, detector: Bound[Detector], prior: Tensor, state: Any = None, input_bits: int | None = None
-    ) -> tuple[Tensor, Any]:
-        inputs = self._observation(input_bits), self._grid_for(detector.block), prior, state
-        llr, found = self._call(*detector, definitions.detect, *inputs)
-        return llr, found if state is None else self._selection.renewed_frames(state, found)
+        self,
+        detector: Bound[Detector],
+        prior: Tensor,
+        state: Any = None,
+        input_bits: int | None = None,
+        decoded: Mask | None = None,
+    ) -> tuple[Tensor, Any, Shares]:
+        grid = self._grid_for(detector.block)._replace(decoded=decoded)
+        inputs = self._observation(input_bits), grid, prior, state
+        if detector.block.adapts_work:
+            llr, found, reported = self._call(*detector, definitions.adapt, *inputs)
+        else:
+            (llr, found), reported = self._call(*detector, definitions.detect, *inputs), {}
+        state = found if state is None else self._selection.renewed_frames(state, found)
+        return llr, state, map_present(as_known, reported)
 
     def decode(
         self,
@@ -209,6 +220,7 @@ class TensorFlowEngine(Engine[Tensor]):
             ),
             as_known(blocks.renewed(None, effort.iterations)),
             None if effort.succeeded is None else as_known(blocks.of_users(effort.succeeded)),
+            map_present(as_known, effort.reported),
         )
 
     def differentiate(
