@@ -4,7 +4,8 @@ Nothing here is trained or searched. The figures of others are from their stored
 
 - github.com/NVlabs/neural_rx at 6947f85, for `pusch-4x2` at three rates;
 - github.com/Mahdi-Abdollahpour/mdx at 427b2da, for 16 antennas and 4 users;
-- the notebook on iterative detection and decoding in Sionna 1.2.1.
+- the notebook on iterative detection and decoding in Sionna 1.2.1;
+- github.com/NVlabs/the-ai-telco-engineer at 69f9611, for the channel estimators that language models wrote.
 """
 
 import argparse
@@ -26,6 +27,7 @@ from duidd.plugins.channels.sets.tap_tables import delay_profile
 from duidd.plugins.channels.ts38104 import SYMBOL_WITH_PREFIX
 from duidd.plugins.estimators.linear import LeastSquares
 from duidd.studies.reports.tables import Table
+from duidd.studies.simulation.crossing import Estimate, figures
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
 
@@ -62,6 +64,32 @@ NOTEBOOK = {
     "lmmse ldpc:12 mmse_pic ldpc:12": (0.0227, 0.029),
     "lmmse ldpc:12 (mmse_pic ldpc:12)*2": (0.0127, 0.024),
 }
+# Their Eb/N0 in dB at 10% and at 1% BLER.
+TELCO_ENGINEER = {
+    "least squares, published": (-6.00, -4.36),
+    "perfect CSI, published": (-8.96, -7.82),
+    "GPT-5.4's estimator, published": (-6.75, -5.13),
+    "GPT-OSS's estimator, published": (-7.02, -5.39),
+    "LMMSE told the covariances, published": (-7.46, -5.37),
+}
+KRONECKER_OVERHEAD_DB = 10 * math.log10(14 / 12)  # their Eb/N0 pays for two pilot symbols, and no prefix
+# By label: the receiver, its `csi`, and the Eb/N0 at which to start looking.
+ON_THEIR_LINK = {
+    "least squares, here": (BASELINE, "every_fourth", -6.0),
+    "perfect CSI, here": (BASELINE, "perfect", -9.0),
+    "refine, and one detection": (f"refine {BASELINE}", "every_fourth_to_refine", -7.0),
+    "the same 20 iterations in 4 stages": (
+        "(refine mmse_pic ldpc:5)*4 with ldpc[rule=sumproduct]",
+        "every_fourth_to_refine",
+        -8.0,
+    ),
+    "any-channel": ("any-channel", "every_fourth_to_refine", -8.0),
+    "48 layered iterations in 6 stages": (
+        "serial (refine mmse_pic ldpc:8)*6 with ldpc[schedule=layered,rule=sumproduct]",
+        "every_fourth_to_refine",
+        -8.5,
+    ),
+}
 
 
 @duidd.register
@@ -92,7 +120,10 @@ class AnyTdlA(core.ChannelSource):
 
 @duidd.register
 class EveryFourth(LeastSquares):
-    """The notebook gives a user every fourth subcarrier, so this drops every other pilot of ours."""
+    """Sionna's Kronecker pilots give a user every fourth subcarrier, so this drops every other one of ours.
+
+    The two symbols a user and the amplitude of 2 are theirs already.
+    """
 
     name = "every_fourth"
 
@@ -106,6 +137,16 @@ class EveryFourth(LeastSquares):
             kept = y_pilots[:, :, own[0], self._places(user)]
             thinned[:, :, own[0], own[1]][..., : kept.shape[3]] = kept
         return super().estimate(thinned, n0)
+
+
+@duidd.register
+class EveryFourthToRefine(EveryFourth):
+    """`refine` takes the noise in a delay from the error variance. Half the pilots leave twice as much."""
+
+    name = "every_fourth_to_refine"
+
+    def estimate(self, y_pilots, n0):
+        return super().estimate(y_pilots, 2 * n0)
 
 
 def simulator(scenario, overrides, source):
@@ -166,8 +207,34 @@ def notebook():
     print(Table(["BLER", "Rayleigh, published", "here", "UMa, published", "here"], rows).markdown())
 
 
+def on_their_link(label, set_seed):
+    """A row of thresholds, in their Eb/N0.
+
+    The users stand still: at up to 3 m/s, a channel's change within a slot is some 38 dB below its power.
+    """
+    grid = {"antennas": 16, "bits_per_symbol": 2, "subcarriers": 72, "data_symbols": 12, "carrier_hz": 3.5e9}
+    positions = {"positions": 4000, "evaluation_share": 0.75, "seed": set_seed}
+    cell, (source, csi, guess_db) = {"name": "umi", "indoor_probability": 0.8}, ON_THEIR_LINK[label]
+    own = simulator("rayleigh-8x4", grid | {"channel": cell | positions, "csi": csi}, source)
+    row = [label + ", on a second set" * bool(set_seed)]
+    for target, frames, further_db in ((0.1, 2000, 0), (0.01, 8000, 1.25)):
+        guess = guess_db + further_db - KRONECKER_OVERHEAD_DB
+        found, _ = find_threshold(own, target, Stopping.exactly(frames), guess)
+        row.append(str(Estimate(*(each + KRONECKER_OVERHEAD_DB for each in figures(found)))))
+    print(*row, file=sys.stderr)
+    return row
+
+
+def telco_engineer():
+    """A second set of positions shows how much the first one's luck counts, which no interval covers."""
+    rows = [[label, *(f"{ebno:+.2f}" for ebno in row)] for label, row in TELCO_ENGINEER.items()]
+    rows += [on_their_link(label, 0) for label in ON_THEIR_LINK]
+    rows += [on_their_link(label, 1) for label in [*ON_THEIR_LINK][:3]]
+    print(Table(["Eb/N0 (dB)", "at 10% BLER", "at 1%"], rows).markdown())
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (neural_rx, mdx, notebook)}
+    parts = {part.__name__: part for part in (neural_rx, mdx, notebook, telco_engineer)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     for name in parser.parse_args().parts or parts:
