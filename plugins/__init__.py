@@ -52,6 +52,7 @@ def duidd_blocks() -> list[type[Block]]:
         "codes",
         "decoders",
         "detectors",
+        "estimators",
         "exchanges",
         "impairments",
         "losses",

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.interfaces.code import Code
+from duidd.core.interfaces.shape import LinkShape
 from duidd.core.nr.rate_matching import RateMatching
 
 
@@ -37,6 +38,11 @@ class BlockMap:
         """bool [stream, n]: the places of the streams that hold a coded bit."""
         return np.ones((len(self.streams), self.code.link.n), bool)
 
+    @property
+    def has_gaps(self) -> bool:
+        """Whether its streams have elements with no coded bit."""
+        return False
+
     def to_blocks(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
         """LLRs [frame, stream, n] → [frame, code block, n], for redundancy `versions` [frame]."""
         return llr
@@ -50,25 +56,51 @@ class BlockMap:
 class RateMatchedMap(BlockMap):
     """Where the bits of one user's streams lie among its code blocks, which are laid end to end."""
 
-    places: np.ndarray  # int32 [redundancy version, stream, n]; −1 where a stream has no coded bit
-    signs: np.ndarray  # float32 [stream, n]: −1 where scrambling flips the bit, and 0 where there is none
+    matching: RateMatching
+    link: LinkShape
+
+    def at(self, stream_bits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`places` and `signs`, with these indices' axes for that of all n."""
+        return self.matching.located(*np.divmod(stream_bits, self.link.bits_per_symbol), self.code.link.n)
+
+    @functools.cached_property
+    def _everywhere(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.at(np.arange(self.link.n))
+
+    @property
+    def places(self) -> np.ndarray:
+        """int32 [redundancy version, stream, n]; −1 where a stream has no coded bit."""
+        return self._everywhere[0]
+
+    @property
+    def signs(self) -> np.ndarray:
+        """float32 [stream, n]: −1 where scrambling flips the bit, and 0 where there is none."""
+        return self._everywhere[1]
 
     @property
     def carries_bit(self) -> np.ndarray:
-        return np.asarray(self.signs != 0)
+        ones = np.ones((1, self.code_blocks, self.code.link.n), np.int8)
+        return np.asarray(self.to_streams(ones, np.zeros(1, np.int64))[0] != 0)
 
-    @functools.cached_property
-    def _matching(self) -> RateMatching:
-        return RateMatching(
-            self.places.clip(0).astype(np.uint32).reshape(len(self.places), -1), self.signs.ravel()
-        )
+    @property
+    def has_gaps(self) -> bool:
+        return bool(self.matching.runs[:, 1].sum() < self.link.resource_elements)
+
+    def _by_bit(self, streams: np.ndarray) -> np.ndarray:
+        return streams.reshape(*streams.shape[:-1], -1, self.link.bits_per_symbol).swapaxes(-1, -2)
 
     def to_blocks(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
         blocks = np.zeros((len(llr), self.code_blocks, self.code.link.n), np.float32)
-        return self._matching.add_to_blocks(llr, versions, blocks)
+        rows = np.arange(len(llr) * len(self.streams)).reshape(len(llr), -1)
+        self.matching.add_to_blocks(self._by_bit(llr.reshape(rows.size, -1)), rows, versions, blocks)
+        return blocks
 
     def to_streams(self, llr: np.ndarray, versions: np.ndarray) -> np.ndarray:
-        return self._matching.fill_streams(llr, versions, np.empty((len(llr), *self.signs.shape), llr.dtype))
+        streams = np.empty((len(llr), len(self.streams), self.link.n), llr.dtype)
+        self.matching.fill_streams(
+            llr.reshape(len(llr), self.code_blocks, -1), versions, self._by_bit(streams)
+        )
+        return streams
 
     def sent(self, codewords: np.ndarray, versions: np.ndarray) -> np.ndarray:
         """Bits uint8 [frame, code block, n] → the scrambled bits of the streams, [frame, stream, n]."""

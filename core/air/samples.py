@@ -1,5 +1,6 @@
 """A batch of frames as it reaches a receiver. Axes marked `*` have length 1 where nothing changes."""
 
+import functools
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.air.block_map import BlockMap
+from duidd.core.air.factored import FactoredChannel
 from duidd.core.interfaces.grid import Bussgang, ChannelEstimate, Distortion
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Step
@@ -24,6 +26,12 @@ class Transmission(NamedTuple):
     h: np.ndarray  # the true channel, with the axes of `Samples.h`
     deviation: np.ndarray  # of the noise, [frame]
     noise_key: tuple[int, int, np.ndarray]  # Philox's seed, stream and frames
+
+
+class Planes(NamedTuple):
+    """Samples that are already as kernels hold them."""
+
+    values: np.ndarray  # float32 [frame, antenna, 2, element], padded to whole vectors with finite numbers
 
 
 class Harq(NamedTuple):
@@ -53,8 +61,8 @@ class Truth(NamedTuple):
 @dataclass(frozen=True)
 class Samples:
     link: LinkShape
-    y: np.ndarray | Transmission  # [frame, symbol, subcarrier, antenna]
-    h: np.ndarray  # [frame, symbol*, subcarrier*, antenna, stream]: what the receiver believes
+    y: np.ndarray | Transmission | Planes  # [frame, symbol, subcarrier, antenna]
+    h: np.ndarray | FactoredChannel  # what the receiver believes; `estimate` has it as an array
     n0: np.ndarray  # [frame]
     err_var: np.ndarray | None = None  # [frame, symbol*, subcarrier*, stream]; None if h is exact
     info_bits: np.ndarray | None = None  # uint8 [frame, user, k]
@@ -74,9 +82,17 @@ class Samples:
         return self.n0.shape[0]
 
     @property
+    def error_variance(self) -> np.ndarray:
+        return (
+            np.zeros((self.frames, 1, 1, self.link.users), np.float32)
+            if self.err_var is None
+            else self.err_var
+        )
+
+    @functools.cached_property
     def estimate(self) -> ChannelEstimate:
-        exact = np.zeros((self.frames, 1, 1, self.link.users), np.float32)
-        return ChannelEstimate(self.h, exact if self.err_var is None else self.err_var)
+        h = self.h.natural() if isinstance(self.h, FactoredChannel) else self.h
+        return ChannelEstimate(h, self.error_variance)
 
     @property
     def distortion(self) -> Distortion | None:
@@ -88,7 +104,8 @@ class Samples:
         """A captured frame has no number, so its seed follows from its samples."""
         if self.seeds is not None:
             return self.seeds
-        return np.array([zlib.crc32(frame.tobytes()) for frame in np.asarray(self.y)], np.int64)
+        y = self.y.values if isinstance(self.y, Planes) else np.asarray(self.y)
+        return np.array([zlib.crc32(frame.tobytes()) for frame in y], np.int64)
 
     def versions_of(self, user: int) -> np.ndarray:
         """[frame]: the user's place in its sequence of redundancy versions."""

@@ -5,7 +5,7 @@ import functools
 import numpy as np
 
 from duidd.core.air import layout
-from duidd.core.air.samples import FROM_SOURCE_AXES, Samples, Transmission
+from duidd.core.air.samples import FROM_SOURCE_AXES, Planes, Samples, Transmission
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.maths import qam
 from duidd.core.vectors import arrays, philox
@@ -101,6 +101,8 @@ def received_planes(samples: Samples, believed: np.ndarray | None = None) -> np.
     """y as [frame, antenna, 2, element]. `believed` is the planes of `samples.h`, if they are at hand."""
     link, sent = samples.link, samples.y
     width = arrays.padded(link.resource_elements)
+    if isinstance(sent, Planes):
+        return sent.values
     if not isinstance(sent, Transmission):
         return layout.complex_planes(np.moveaxis(sent, 3, 1).reshape(len(sent), link.antennas, -1), width)
     h = believed if believed is not None and sent.h is samples.h else layout.channel_planes(sent.h)
@@ -111,7 +113,7 @@ def received_planes(samples: Samples, believed: np.ndarray | None = None) -> np.
 
 def received(samples: Samples) -> np.ndarray:
     """y as [frame, symbol, subcarrier, antenna]."""
-    if not isinstance(samples.y, Transmission):
+    if not isinstance(samples.y, Transmission | Planes):
         return samples.y
     return layout.natural_complex(
         received_planes(samples), (samples.link.data_symbols, samples.link.subcarriers)

@@ -143,8 +143,8 @@ def held_by(step: Step, seed: int = 0) -> Held | None:
     """None if the step can hold no variables. Otherwise its twin under `seed`."""
     if "_held" not in vars(step):
         holder = _holder_for(step) if is_plugin(step) else None
-        identity = type(step), step.options.model_dump_json(), step.link, step.place
-        vars(step)["_held"] = holder and (holder, _twins(*identity))
+        twins = holder and _twins(type(step), step.options.model_dump_json(), step.link, step.place)
+        vars(step)["_held"] = holder and (holder, twins)
     if vars(step)["_held"] is None:
         return None
     holder, twins = vars(step)["_held"]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.air.samples import Samples
+from duidd.core.air.transmit import received
 from duidd.core.interfaces.grid import Bussgang
 from duidd.core.interfaces.impairment import Impairment
 from duidd.core.support.errors import DuiddError
@@ -67,7 +68,7 @@ class ImpairmentModel:
 
     def unbiased(self, samples: Samples, noise_is_measured: bool) -> Samples:
         """Divided by the gains, and with the larger noise. A measured N0 has that in it already."""
-        y: Any = samples.y
+        y: Any = received(samples)
         xp = np if isinstance(y, np.ndarray) else tf.experimental.numpy
         (gain, added), n0, pilots = self._bussgang(y), samples.n0, samples.y_pilots
         back, mean_added = (1 / gain)[:, None, None], xp.mean(added, axis=1)

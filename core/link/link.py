@@ -9,11 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from duidd.core.air import layout
 from duidd.core.air.air import Air, Use
 from duidd.core.air.block_map import BlockMap, owners_of
 from duidd.core.air.channels import Later, Sender, require_channel_shape
+from duidd.core.air.factored import FactoredChannel
 from duidd.core.air.propagation import Propagation, Surroundings
 from duidd.core.air.samples import FROM_SOURCE_AXES, Harq, Samples, on_grid
+from duidd.core.air.transmit import received
 from duidd.core.frontend import correlation, noise_level, offset_search
 from duidd.core.interfaces.block import kernel_of
 from duidd.core.interfaces.channel import ChannelSource
@@ -26,7 +29,7 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.waveform import Waveform
 from duidd.core.link.axis import Axis
 from duidd.core.link.impairments import ImpairmentModel
-from duidd.core.maths.offsets import rotation
+from duidd.core.maths.offsets import rotation, turns_of
 from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.progress import log
@@ -145,7 +148,7 @@ class Link(ABC):
     @functools.cached_property
     def has_gaps(self) -> bool:
         """Whether a stream has elements with no coded bit: pilots, control information or erased ones."""
-        return not self.carries_bit[:, :: self.shape.bits_per_symbol].all()
+        return any(each.has_gaps for each in self.maps)
 
     @functools.cached_property
     def served_by(self) -> list[np.ndarray]:
@@ -261,7 +264,7 @@ class Link(ABC):
         factor = gain / transmitter.on_pilots.gain if self.estimated else gain
         return replace(
             samples,
-            h=samples.h * factor,
+            h=samples.estimate.h * factor,
             err_var=None if samples.err_var is None else samples.err_var * np.abs(factor) ** 2,
             truth=truth and truth._replace(h=truth.h * gain),
             has_gain=True,
@@ -275,7 +278,8 @@ class Link(ABC):
 
     def noise_of(self, samples: Samples) -> np.ndarray:
         """N0 and the mean power of any interference, as the samples show it."""
-        y, (y_pilots, share) = samples.y if isinstance(samples.y, np.ndarray) else None, self._heard(samples)
+        y_pilots, share = self._heard(samples)
+        y = received(samples) if noise_level.needs_data(self.pilots, self.shape.antennas) else None
         return noise_level.estimate_noise(self.pilots, y_pilots, y, share).astype(np.float32)
 
     def _heard(self, samples: Samples) -> tuple[np.ndarray, float]:
@@ -298,24 +302,44 @@ class Link(ABC):
             n0 = n0 + noise_level.pilot_distortion(pilots, heard, n0, share)
         if not self.finds_offsets:
             h, err_var = self._estimated(pilots.separate(y_pilots), n0)
-            return replace(samples, h=on_grid(h.transpose(FROM_SOURCE_AXES), shape, err_var), err_var=err_var)
-        y = np.moveaxis(samples.y, 3, 1) if isinstance(samples.y, np.ndarray) else None
-        found = offset_search.find_offsets(pilots, y_pilots, y, shape.time_varying, samples.n0)
-        on_pilots = rotation(found, pilots.pilot_symbols, shape.subcarriers)[:, :, 0]
-        h, err_var = self._estimated(pilots.separate_turned(y_pilots, on_pilots), n0)
-        h = h * rotation(
-            found, pilots.data_symbols[: shape.data_symbols // shape.coherence], shape.subcarriers
+            if not isinstance(h, FactoredChannel):
+                h = on_grid(h.transpose(FROM_SOURCE_AXES), shape, err_var)
+            return replace(samples, h=h, err_var=err_var)
+        y = (
+            np.moveaxis(received(samples), 3, 1)
+            if shape.time_varying and offset_search.needs_data(pilots)
+            else None
         )
-        return replace(samples, h=h.transpose(FROM_SOURCE_AXES), err_var=err_var, offsets=found)
+        found = offset_search.find_offsets(pilots, y_pilots, y, shape.time_varying, samples.n0)
+        along, across = turns_of(found, np.arange(shape.symbols), shape.subcarriers)
+        on_pilots = along[:, :, pilots.pilot_symbols, None] * across[:, :, None]
+        h, err_var = self._estimated(pilots.separate_turned(y_pilots, on_pilots), n0)
+        along = along.take(pilots.data_symbols[: shape.data_symbols // shape.coherence], axis=2)
+        if isinstance(h, FactoredChannel):
+            h = h._replace(along=along, across=layout.complex_planes(across, shape.subcarriers))
+        else:
+            h = (h * (along[:, :, None, :, None] * across[:, :, None, None])).transpose(FROM_SOURCE_AXES)
+        return replace(samples, h=h, err_var=err_var, offsets=found)
 
-    def _estimated(self, separated: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _estimated(
+        self, separated: np.ndarray, n0: np.ndarray
+    ) -> tuple[np.ndarray | FactoredChannel, np.ndarray]:
         """The estimator's channel, and `Samples.err_var`."""
-        h, err_var = self.estimator.estimate(separated, n0)
-        require_channel_shape(h, len(n0), self.shape, self.shape.data_symbols, self.estimator.name)
-        h, err_var = np.ascontiguousarray(h, np.complex64), np.ascontiguousarray(err_var, np.float32)
-        if not (arrays.all_finite(h.view(np.float32)) and arrays.all_finite(err_var)):
-            raise NumericalError(f"the estimator '{self.estimator.name}' returned NaN or infinity")
-        return h, err_var.swapaxes(1, 2)[:, None]
+        estimator, shape = self.estimator, self.shape
+        if shape.coherence < shape.data_symbols and (kernel := kernel_of(estimator, "estimate", "_factors")):
+            h, err_var = kernel(separated, n0)
+            values = h.rows
+        else:
+            h, err_var = estimator.estimate(separated, n0)
+            require_channel_shape(h, len(n0), shape, shape.data_symbols, estimator.name)
+            h, err_var = (
+                np.ascontiguousarray(h, np.complex64),
+                np.asarray(err_var, np.float32).swapaxes(1, 2)[:, None],
+            )
+            values = h.view(np.float32)
+        if not (arrays.all_finite(values) and np.isfinite(err_var).all()):
+            raise NumericalError(f"the estimator '{estimator.name}' returned NaN or infinity")
+        return h, err_var
 
     def _tuning_channels(self, first_frame: int, frames: int) -> np.ndarray:
         """As an estimator meets them: without the offsets that a search would find in them."""

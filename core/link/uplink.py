@@ -22,20 +22,26 @@ from duidd.core.nr.config import User
 from duidd.core.nr.dc import with_predicted_pilots
 from duidd.core.nr.dmrs import DmrsLayout
 from duidd.core.nr.mcs import block_size, limited_buffer_size
-from duidd.core.nr.transport import Payload
+from duidd.core.nr.transport import BuildCode, Payload
 from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.progress import log
 
 _DRAWS_A_CODEWORD = 3  # at most: one for each part of its control information
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=256)
 def mother_code(block: type[Code], graph: int, count: int, k: int, n: int) -> Code:
     """Its transmitted bits are the first n of the circular buffer, in their order."""
     options = block.Options.model_validate({"k": k, "base_graph": graph})
     return block(
         options, LinkShape(antennas=1, users=count, bits_per_symbol=1, subcarriers=n, data_symbols=1)
     )
+
+
+@functools.cache
+def _builder(block: type[Code]) -> BuildCode:
+    """One object for all links, so that they share what follows from it."""
+    return functools.partial(mother_code, block)
 
 
 def payload_of(user: User) -> Payload:
@@ -79,12 +85,12 @@ class PuschLink(Link):
         layers = [user.num_layers for user in self.users]
         ends = np.cumsum(layers).tolist()
         self._streams = [range(end - count, end) for end, count in zip(ends, layers, strict=True)]
-        build = functools.partial(mother_code, scenario.code.block)
+        build = _builder(scenario.code.block)
         self._codewords = [
             Codeword(user, shape, earlier or payload_of(user), build, whole=bool(earlier))
             for user, earlier in zip(self.users, resent or [None] * len(self.users), strict=True)
         ]
-        if any(each.holds_control.any() for each in self._codewords):
+        if any(each.control.size for each in self._codewords):
             shape = replace(
                 shape, dmrs=replace(shape.dmrs, control=self._reached_by_control(shape).tobytes())
             )
@@ -95,7 +101,8 @@ class PuschLink(Link):
         """The indices of the data elements that depend on any user's control information."""
         reached = np.zeros((shape.data_symbols, shape.subcarriers), bool)
         for codeword, streams in zip(self._codewords, self._streams, strict=True):
-            own = codeword.holds_control
+            own = np.zeros_like(reached)
+            own.flat[codeword.control] = True
             reached |= own.any(axis=1, keepdims=True) if _is_spread(shape, streams) else own
         return np.flatnonzero(reached)
 
@@ -111,7 +118,7 @@ class PuschLink(Link):
     def _build_maps(self) -> Sequence[RateMatchedMap]:
         self.blocks = [each.block for each in self._codewords]
         self._sending = [
-            RateMatchedMap(range(user, user + 1), streams, each.block.code, each.places, each.signs)
+            RateMatchedMap(range(user, user + 1), streams, each.block.code, each.matching(), self.shape)
             for user, (each, streams) in enumerate(zip(self._codewords, self._streams, strict=True))
         ]
         return list(map(self._as_heard, self._sending))
@@ -121,8 +128,7 @@ class PuschLink(Link):
         shape = self.shape
         if not shape.dmrs.erased or _is_spread(shape, sending.streams):
             return sending
-        heard = ~np.isin(np.arange(shape.n) // shape.bits_per_symbol % shape.subcarriers, shape.dmrs.erased)
-        return replace(sending, places=np.where(heard, sending.places, -1), signs=sending.signs * heard)
+        return replace(sending, matching=self._codewords[sending.users.start].matching(shape.dmrs.erased))
 
     @property
     def payloads(self) -> Sequence[int]:

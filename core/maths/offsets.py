@@ -7,6 +7,8 @@ those that it loses from subcarrier to subcarrier.
 import numpy as np
 import scipy.fft
 
+from duidd.core.vectors.compiler import kernel
+
 PREFIX = 9 / 128  # the normal cyclic prefix, in units of 1 / (subcarrier spacing)
 SYMBOL = 15 / 14  # with its mean prefix, likewise
 
@@ -19,9 +21,24 @@ def phasors(turns: np.ndarray) -> np.ndarray:
     return values
 
 
+@kernel
+def _ramps(turns: np.ndarray, values: np.ndarray) -> None:
+    """exp(2πj·turns·place), by repeated doubling of what is done."""
+    for row in range(len(turns)):
+        own, done = values[row], 1
+        own[0] = 1
+        while done < len(own):
+            factor, later = np.complex64(np.exp(2j * np.pi * turns[row] * done)), own[done:]
+            for place in range(min(done, len(later))):
+                later[place] = own[place] * factor
+            done *= 2
+
+
 def turns_of(offsets: np.ndarray, symbols: np.ndarray, subcarriers: int) -> tuple[np.ndarray, np.ndarray]:
     """The two factors of their rotation: [frame, stream, symbol] and [frame, stream, subcarrier]."""
-    return phasors(offsets[..., :1] * symbols), phasors(-offsets[..., 1:] * np.arange(subcarriers))
+    across = np.empty((*offsets.shape[:-1], subcarriers), np.complex64)
+    _ramps(-offsets[..., 1].astype(float).ravel(), across.reshape(-1, subcarriers))
+    return phasors(offsets[..., :1] * symbols), across
 
 
 def rotation(offsets: np.ndarray, symbols: np.ndarray, subcarriers: int) -> np.ndarray:

@@ -99,6 +99,16 @@ class User(Options):
     _precoding = reading("precoding", rrc_name(r"(noncodebook)"))
     _transform = reading("transform_precoding", on_or_off)
 
+    __slots__ = ("_hash",)  # which no copy inherits
+
+    def __hash__(self) -> int:
+        """Worked out once, since each slot of a recording looks up its link by its users."""
+        try:
+            return int(object.__getattribute__(self, "_hash"))
+        except AttributeError:
+            object.__setattr__(self, "_hash", found := hash(tuple(vars(self).values())))
+            return found
+
     @property
     def prbs(self) -> int:
         return self.n_size_bwp or self.carrier.n_size_grid or 4

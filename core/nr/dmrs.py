@@ -10,6 +10,7 @@ import numpy as np
 from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
 from duidd.core.nr.config import User
+from duidd.core.nr.cover_codes import separate_group
 from duidd.core.nr.low_papr import low_papr_dmrs
 from duidd.core.nr.sequences import gold
 
@@ -65,7 +66,8 @@ class DmrsLayout(PilotLayout):
     @functools.cached_property
     def carries_data(self) -> np.ndarray:
         """[data symbol, subcarrier]."""
-        return ~(np.isin(self.data_symbols, self.symbols)[:, None] & (self.groups < self.reserved))
+        is_shared = np.array([each in self.symbols for each in self.data_symbols.tolist()], bool)
+        return ~(is_shared[:, None] & (self.groups < self.reserved))
 
     @functools.cached_property
     def decodable(self) -> np.ndarray:
@@ -82,7 +84,12 @@ class DmrsLayout(PilotLayout):
         return slice(user * occasions, (user + 1) * occasions)
 
     def subcarriers(self, user: int) -> np.ndarray:
-        return np.flatnonzero(self.groups == self.streams[user][0] // 2 % self.comb)
+        return self._subcarriers[self.streams[user][0] // 2 % self.comb]
+
+    @functools.cached_property
+    def _subcarriers(self) -> np.ndarray:
+        """[CDM group, pilot]."""
+        return np.argsort(self.groups, kind="stable").reshape(self.comb, -1)
 
     @functools.cached_property
     def _sequences(self) -> np.ndarray:
@@ -96,8 +103,8 @@ class DmrsLayout(PilotLayout):
                     sequence = low_papr_dmrs(count, n_id, kind, time - second)
                 else:
                     sequence = self._gold_dmrs(count, n_id, kind, time)
-                flips = port * np.arange(count) + port // (2 * self.comb) * second
-                values[stream, row] = sequence * (-1) ** flips
+                values[stream, row] = sequence * (-1) ** (port // (2 * self.comb) * second)
+            values[stream, :, 1::2] *= (-1) ** port
         return values
 
     def _gold_dmrs(self, count: int, n_id: int, n_scid: int, time: int) -> np.ndarray:
@@ -106,6 +113,10 @@ class DmrsLayout(PilotLayout):
         return np.asarray((1.0 - 2 * bits[2 * skipped :]).view(complex) / math.sqrt(2))
 
     def sent(self) -> np.ndarray:
+        return self._sent.copy(order="K")
+
+    @functools.cached_property
+    def _sent(self) -> np.ndarray:
         grid = np.zeros((len(self.streams), len(self.symbols), 12 * self.prbs), np.complex64)
         for stream, values in enumerate(self._sequences):
             grid[stream][:, self.subcarriers(stream)] = values * math.sqrt(self.reserved)
@@ -119,38 +130,32 @@ class DmrsLayout(PilotLayout):
         return own * np.float32((self.spread * self.length) ** -0.5)
 
     def separate(self, y_pilots: np.ndarray) -> np.ndarray:
-        return self._in_rows([self.despread(y_pilots, stream) for stream in range(len(self.streams))])
+        return self.separate_turned(y_pilots, np.zeros((0, 0, 0, 0), np.complex64))
 
     def separate_turned(self, y_pilots: np.ndarray, rotation: np.ndarray) -> np.ndarray:
         """Cover codes no longer cancel between ports whose offsets differ, so their mixing is undone too."""
-        back, streams = rotation.conj()[:, :, None], range(len(self.streams))
-        despread = [self.despread(y_pilots * back[:, stream], stream) for stream in streams]
-        arriving = rotation * (self.sent().transpose(2, 0, 1) / np.float32(self.value))
-        for group in range(self.comb):
-            members = [stream for stream in streams if self.streams[stream][0] // 2 % self.comb == group]
-            if len(members) > 1:
-                mixing = [self.despread(arriving[:, members] * back[:, stream], stream) for stream in members]
-                matrices = np.moveaxis(np.stack(mixing, -1), 1, -1) + 1e-6 * np.eye(len(members), dtype="f")
-                mixed = np.moveaxis(np.stack([despread[stream] for stream in members], -1), 1, -1)
-                for stream, own in zip(
-                    members, np.moveaxis(np.linalg.solve(matrices, mixed), 3, 0), strict=True
-                ):
-                    despread[stream] = np.moveaxis(own, -1, 1)
-        return self._in_rows(despread)
-
-    def _in_rows(self, despread: list[np.ndarray]) -> np.ndarray:
+        given = np.ascontiguousarray(y_pilots, np.complex64), self._sequences, np.ascontiguousarray(rotation)
         rows = np.zeros(
-            (*despread[0].shape[:2], self.slots(len(despread)).start, 12 * self.prbs), np.complex64
+            (*y_pilots.shape[:2], self.slots(len(self.streams)).start, 12 * self.prbs), np.complex64
         )
-        for stream, values in enumerate(despread):
-            rows[:, :, self.slots(stream), self.subcarriers(stream)] = values.repeat(2, axis=3)
+        for group, subcarriers in enumerate(self._subcarriers):
+            members = [
+                stream for stream, (port, *_) in enumerate(self.streams) if port // 2 % self.comb == group
+            ]
+            if members:
+                separate_group(*given, np.array(members), subcarriers, self.length, rows)
         return rows
 
     def time_weights(self, user: int) -> np.ndarray:
-        times = self.pilot_symbols.reshape(-1, self.length).mean(axis=1)
-        if not self.moving:
-            return np.full((1, len(times)), 1 / len(times), np.float32)
-        left = (np.searchsorted(times, self.data_symbols) - 1).clip(0, max(len(times) - 2, 0))
-        right, each = np.minimum(left + 1, len(times) - 1), np.eye(len(times))
-        share = ((self.data_symbols - times[left]) / np.maximum(times[right] - times[left], 1))[:, None]
-        return (each[left] * (1 - share) + each[right] * share).astype(np.float32)
+        return _time_weights(self.symbols, self.length, self.data_symbols.tobytes(), self.moving).copy()
+
+
+@functools.lru_cache(maxsize=256)
+def _time_weights(symbols: tuple[int, ...], length: int, data_symbols: bytes, moving: bool) -> np.ndarray:
+    times, wanted = np.reshape(symbols, (-1, length)).mean(axis=1), np.frombuffer(data_symbols, int)
+    if not moving:
+        return np.full((1, len(times)), 1 / len(times), np.float32)
+    left = (np.searchsorted(times, wanted) - 1).clip(0, max(len(times) - 2, 0))
+    right, each = np.minimum(left + 1, len(times) - 1), np.eye(len(times))
+    share = ((wanted - times[left]) / np.maximum(times[right] - times[left], 1))[:, None]
+    return (each[left] * (1 - share) + each[right] * share).astype(np.float32)

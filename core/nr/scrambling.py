@@ -3,15 +3,13 @@
 import numpy as np
 
 from duidd.core.nr.config import User
-from duidd.core.nr.sequences import gold
 
 X, Y = -1, -2  # x is sent as a 1, and y repeats the scrambled bit before it
 
 
-def scrambling_sequence(user: User, length: int) -> np.ndarray:
-    """uint8 [length]."""
-    n_id = user.carrier.n_cell_id if user.tb.n_id is None else user.tb.n_id
-    return gold(user.n_rnti * 2**15 + n_id, length)
+def scrambling_seed(user: User) -> int:
+    """Of its Gold sequence."""
+    return user.n_rnti * 2**15 + (user.carrier.n_cell_id if user.tb.n_id is None else user.tb.n_id)
 
 
 def scrambled(bits: np.ndarray, sequence: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From a transport block to its code blocks and their rate matching (TS 38.212 §6.2.1 to §6.2.6)."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.interfaces.code import Code
+from duidd.core.nr.rate_matching import Holds, RateMatching, runs_of
 from duidd.core.nr.sequences import CRC16, CRC24A, CRC24B, Crc
 from duidd.core.support.errors import InputError
 
@@ -36,6 +38,7 @@ class Segmentation(NamedTuple):
     lifting: int
 
     @classmethod
+    @functools.lru_cache(maxsize=1024)
     def of(cls, payload: Payload, build: BuildCode) -> "Segmentation":
         size, rate = payload.size, payload.rate
         crc = CRC24A if size > 3824 else CRC16
@@ -54,7 +57,7 @@ class Segmentation(NamedTuple):
 
 
 class TransportBlock:
-    """`places` [version, coded bit] has each one's place among the code blocks, before scrambling."""
+    """Its `size` in bits, the `count` of its code blocks, their `code`, and the number of `coded` bits."""
 
     def __init__(
         self,
@@ -84,15 +87,26 @@ class TransportBlock:
         buffer = without_fillers(with_fillers)
         starts = [without_fillers(_STARTS[graph][rv] * with_fillers // (columns * z) * z) for rv in versions]
         elements, longer = divmod(coded // (layers * bits), count)
-        lengths = [layers * bits * (elements + (block >= count - longer)) for block in range(count)]
-        n = buffer if whole else min(max(starts) + lengths[-1], buffer)
-        self.code = build(graph, count, k, n)
-        interleaved = [np.arange(length).reshape(bits, -1).T.ravel() for length in lengths]
-        by_version = [
-            np.concatenate([block * n + (start + order) % buffer for block, order in enumerate(interleaved)])
-            for start in starts
-        ]
-        self.places = np.array(by_version, np.int32)
+        lengths = [elements + (block >= count - longer) for block in range(count)]
+        n = buffer if whole else min(max(starts) + layers * bits * lengths[-1], buffer)
+        self.code, self.coded = build(graph, count, k, n), coded
+        self._lengths, self._layers, self._selection = (
+            np.array(lengths),
+            layers,
+            (np.array(starts), buffer, bits),
+        )
+
+    def matching(self, holds: np.ndarray, signs: np.ndarray) -> RateMatching:
+        """Onto elements that each hold what `holds` says, with these `RateMatching.signs`."""
+        return RateMatching(runs_of(holds, self._lengths, self._layers), signs, *self._selection)
+
+    @property
+    def places(self) -> np.ndarray:
+        """[version, coded bit]: each one's place among the code blocks, before scrambling."""
+        shape = self._layers, self._selection[2], self._lengths.sum()
+        plain = self.matching(np.full(shape[2], Holds.DATA, np.int8), np.ones(shape, np.int8))
+        places, _ = plain.located(*np.indices((shape[2], shape[1])), self.code.link.n)
+        return places.swapaxes(1, 2).reshape(len(places), -1)
 
     def segment(self, payload: np.ndarray) -> np.ndarray:
         """[frame, size] → [frame, code block, k], with all CRCs."""
@@ -109,7 +123,5 @@ class TransportBlock:
 
     def crc_holds(self, info_llr: np.ndarray) -> np.ndarray:
         """LLRs of zero decide nothing, though zeros would pass."""
-        llr = self.checked(info_llr)
-        return np.asarray(
-            (self._crc.attach(llr[:, : self.size] > 0) == (llr > 0)).all(axis=1) & llr.any(axis=1)
-        )
+        k = self.code.k
+        return self._crc.holds(info_llr, self.count, k, k - CRC24B.size * (self.count > 1))

@@ -43,7 +43,18 @@ class NrLdpc(XorCode):
         elif not 12 <= self.k <= (most := nr_tables.INFO_COLUMNS[options.base_graph] * 384):
             raise InputError(f"base graph {options.base_graph} needs 12 ≤ k ≤ {most:,}, not {self.k:,}")
         graph = options.base_graph or nr_tables.base_graph_for(self.k, link.n)
-        self.graph, self.program = _construct(self.k, link.n, link.bits_per_symbol, graph)
+        self.graph, self._base_graph = _construct(self.k, link.n, link.bits_per_symbol, graph), graph
+
+    @functools.cached_property
+    def program(self) -> XorProgram:  # type: ignore[override]
+        """A graph with fewer rows needs just the first of the steps."""
+        graph = self.graph
+        targets, ends, sources = _parity_steps(
+            self._base_graph, *nr_tables.lifting_for(self.k, self._base_graph)
+        )
+        steps = len(graph.rows) * graph.lifting
+        info, sent = graph.info.astype(np.uint32), graph.sent.astype(np.uint32)
+        return XorProgram(info, targets[:steps], ends[: steps + 1], sources, sent)
 
 
 def _require_valid(k: int, link: LinkShape) -> None:
@@ -63,31 +74,30 @@ def _require_valid(k: int, link: LinkShape) -> None:
     raise InputError(f"{problem}; n must be from 13 to {_LONGEST:,}: {hint}")
 
 
-@functools.lru_cache(maxsize=16)
-def _construct(k: int, n: int, bits_per_symbol: int, base_graph: int) -> tuple[TannerGraph, XorProgram]:
+@functools.lru_cache(maxsize=128)
+def _construct(k: int, n: int, bits_per_symbol: int, base_graph: int) -> TannerGraph:
     z, shift_set = nr_tables.lifting_for(k, base_graph)
     info_columns = nr_tables.INFO_COLUMNS[base_graph]
     first_parity = info_columns * z
-    buffer = np.r_[2 * z : k, first_parity : first_parity + n][:n]  # no punctured bits and no fillers
+    buffer = np.arange(2 * z, 2 * z + n)  # no punctured bits
+    buffer[max(k - 2 * z, 0) :] += first_parity - max(k, 2 * z)  # and no fillers
     checks = max(int(buffer[-1]) + 1 - first_parity, nr_tables.CORE_ROWS * z)  # the rest guard unsent bits
     rows = nr_tables.base_rows(base_graph, z, shift_set)[: -(-checks // z)]
     if len(rows) * z < checks:
         raise InputError(f"base graph {base_graph} has no {n:,} bits to send at k = {k:,}; raise the rate")
     sent = buffer.reshape(bits_per_symbol, -1).T.ravel()
-    graph = TannerGraph(
+    return TannerGraph(
         rows, info_columns + len(rows), sent, np.arange(k), z, -checks % z, np.arange(k, first_parity)
     )
-    targets, ends, sources = _parity_steps(base_graph, z, shift_set, len(rows))
-    return graph, XorProgram(graph.info.astype(np.uint32), targets, ends, sources, sent.astype(np.uint32))
 
 
 @functools.lru_cache(maxsize=64)
-def _parity_steps(base_graph: int, z: int, shift_set: int, count: int) -> tuple[np.ndarray, ...]:
-    """The encoder's `targets`, `ends` and `sources` for `count` rows, which many sizes of block share.
+def _parity_steps(base_graph: int, z: int, shift_set: int) -> tuple[np.ndarray, ...]:
+    """The encoder's `targets`, `ends` and `sources`, which many sizes of block share.
 
     All parity columns but the first cancel in the sum of the core rows. Then each row gives one more.
     """
-    rows = nr_tables.base_rows(base_graph, z, shift_set)[:count]
+    rows = nr_tables.base_rows(base_graph, z, shift_set)
     counts = collections.Counter(entry for row in rows[: nr_tables.CORE_ROWS] for entry in row)
     known, targets, sources = set(range(nr_tables.INFO_COLUMNS[base_graph])), [], []
     for row in [[entry for entry, times in counts.items() if times % 2], *rows]:

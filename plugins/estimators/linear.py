@@ -39,28 +39,33 @@ class _PerUser(Estimator):
         return np.arange(self.link.subcarriers)[self.pilots.subcarriers(user)]
 
 
+@functools.lru_cache(maxsize=1024)
+def _between(pilots: bytes, subcarriers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each subcarrier's two pilots [2, subcarrier] and the second's share. The outer lines extend."""
+    places, everywhere = np.frombuffer(pilots, int), np.arange(subcarriers)
+    left = (np.searchsorted(places, everywhere, "right") - 1).clip(0, max(len(places) - 2, 0))
+    ends = places[[left, np.minimum(left + 1, len(places) - 1)]]
+    shares = (everywhere - ends[0]) / np.maximum(ends[1] - ends[0], 1)
+    return ends.astype(np.uint32), shares.astype(np.float32)
+
+
 class LeastSquares(_PerUser):
     """Divide by the pilot, and interpolate linearly across subcarriers and, if the channel moves, symbols."""
 
     name = "ls"
 
     @functools.cached_property
-    def _segments(self) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Each subcarrier's two pilots and the second's share. The outer segments go on past the pilots."""
-        segments, everywhere = [], np.arange(self.link.subcarriers)
-        for places in map(self._places, range(self.link.users)):
-            left = (np.searchsorted(places, everywhere, "right") - 1).clip(0, max(len(places) - 2, 0))
-            right = np.minimum(left + 1, len(places) - 1)
-            share = (everywhere - places[left]) / np.maximum(places[right] - places[left], 1)
-            segments.append((left, right, share.repeat(2).astype(np.float32)))
-        return segments
+    def _segments(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        places = (self._places(user).tobytes() for user in range(self.link.users))
+        return [_between(each, self.link.subcarriers) for each in places]
 
     def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def smooth(user: int, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            *ends, share = self._segments[user]
-            left, right = (raw.take(end, axis=3).view(np.float32) for end in ends)
+            ends, shares = self._segments[user]
+            pilots = self._places(user).searchsorted(ends)
+            left, right = (raw.take(end, axis=3).view(np.float32) for end in pilots)
             right -= left
-            right *= share
+            right *= shares.repeat(2)
             left += right
             return left.view(np.complex64), n0[:, None] / self.pilots.value**2
 

@@ -156,7 +156,7 @@ class Subject:
 def draw(link: Link, ebno_db: float, first_frame: int = 0, frames: int = FRAMES) -> Samples:
     """With arrays that a check may change."""
     samples = link.draw(0, Purpose.TUNE, first_frame, frames, ebno_db)
-    return replace(samples, y=received(samples), h=samples.h.copy())
+    return replace(samples, y=received(samples), h=samples.estimate.h.copy())
 
 
 def joined(batches: list[Samples]) -> Samples:

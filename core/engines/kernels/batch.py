@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.air import layout
+from duidd.core.air.factored import FactoredChannel
 from duidd.core.air.samples import Samples
 from duidd.core.air.transmit import received_planes
 from duidd.core.interfaces.grid import Bussgang, ChannelEstimate
@@ -23,12 +24,14 @@ class Batch:
     samples: Samples
     frames: np.ndarray  # which of them are active, rising
     all_y: np.ndarray  # [frame, antenna, 2, element]
-    all_h: np.ndarray  # the planes of `samples.h`
+    all_h: np.ndarray | FactoredChannel  # `samples.h`, as planes unless it is factored
     _remembered: dict[Any, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)  # frames and values
     new_y: np.ndarray | None = None  # of the active frames, if later steps are to get other samples
 
     @classmethod
     def of(cls, samples: Samples) -> "Batch":
+        if isinstance(samples.h, FactoredChannel):
+            return cls(samples, np.arange(samples.frames), received_planes(samples), samples.h)
         h = layout.channel_planes(samples.h)
         return cls(samples, np.arange(samples.frames), received_planes(samples, h), h)
 

@@ -6,7 +6,7 @@ On the paper's link they are the streams themselves. A rate-matched user's are [
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,14 @@ from duidd.core.graph.mode import on_rows
 from duidd.core.graph.parameters import Bound
 from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.decoder import Decoder, Effort, Goal
-from duidd.core.interfaces.shape import LinkShape
-from duidd.core.nr.rate_matching import RateMatching
 from duidd.core.vectors import arrays
+
+
+class Llrs(NamedTuple):
+    """A decoder's input."""
+
+    sparse: SparseRows
+    take: Callable[[SparseRows, Rows], np.ndarray]  # gives the planes of some rows
 
 
 class CodeBlocks:
@@ -37,13 +42,13 @@ class CodeBlocks:
         self,
         way: Callable[..., KernelDecoded],
         decoder: Bound[Decoder],
-        llr: np.ndarray,
+        llr: Llrs,
         state: Any,
         goal: Goal,
         posterior: SparseRows,
         so_far: Decodings,
     ) -> DecoderCall[SparseRows]:
-        """As `Engine.decode`, with the decoder's `way` to run and the planes of `rows`."""
+        """As `Engine.decode`, with the decoder's `way` to run."""
         inherited, (_, params) = map_state(self._take, state), on_rows(decoder, self.rows)
         result = way(self._tape, self._to_blocks(llr), inherited, params, self._goal(goal))
         kept = self.rows if result.kept is None else self.rows[result.kept]
@@ -58,8 +63,8 @@ class CodeBlocks:
     def _goal(self, goal: Goal) -> Goal:
         return goal
 
-    def _to_blocks(self, streams: np.ndarray) -> np.ndarray:
-        return streams
+    def _to_blocks(self, llr: Llrs) -> np.ndarray:
+        return llr.take(llr.sparse, self.rows)
 
     def _to_streams(self, blocks: np.ndarray) -> np.ndarray:
         return blocks
@@ -85,34 +90,38 @@ class CodeBlocks:
 class RateMatchedBlocks(CodeBlocks):
     """One user, in the frames where it is chosen."""
 
-    def __init__(
-        self, tape: Tape, turn: Turn, samples: Samples, block_map: BlockMap, matching: RateMatching
-    ) -> None:
+    def __init__(self, tape: Tape, turn: Turn, samples: Samples, block_map: RateMatchedMap) -> None:
         self._user, self._link, self._code_link = block_map.users.start, samples.link, block_map.code.link
         self._frames, streams = turn.chosen[:, self._user].nonzero()[0], block_map.streams
         super().__init__(
             tape, turn, self._frames[:, None] * samples.link.users + np.arange(streams.start, streams.stop)
         )
-        self._matching, self._versions = matching, samples.versions_of(self._user)[self._frames]
+        self._matching, self._versions = block_map.matching, samples.versions_of(self._user)[self._frames]
         self._soft_buffer = samples.harq.soft[self._user][self._frames] if samples.harq else None
 
     def _goal(self, goal: Goal) -> Goal:
         """A row is one user here, so it succeeds whole or not at all."""
         return goal._replace(each_settles=False, settled_posteriors=True)
 
-    def _scattered(self, streams: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-        own = self._code_link
-        blocks = arrays.zeros(len(streams), own.users, 1, arrays.padded(own.n)) if start is None else start
-        return self._matching.add_to_blocks(streams, self._versions, blocks)
+    def _scattered(self, streams: np.ndarray, rows: Rows | None = None, start: Any = None) -> np.ndarray:
+        """`rows` are the user's among `streams`, if not all."""
+        own, flat = self._code_link, streams.reshape(-1, *streams.shape[-2:])
+        rows = np.arange(len(flat)).reshape(self.rows.shape) if rows is None else rows
+        blocks = arrays.zeros(len(rows), own.users, 1, arrays.padded(own.n)) if start is None else start
+        self._matching.add_to_blocks(flat, rows, self._versions, blocks.reshape(len(rows), own.users, -1))
+        return blocks
 
     def _gathered(self, blocks: np.ndarray) -> np.ndarray:
         link = self._link
         streams = arrays.empty(*self.rows.shape, link.bits_per_symbol, arrays.padded(link.resource_elements))
-        return self._matching.fill_streams(blocks, self._versions, streams)
+        self._matching.fill_streams(blocks.reshape(*blocks.shape[:2], -1), self._versions, streams)
+        return streams
 
-    def _to_blocks(self, streams: np.ndarray) -> np.ndarray:
+    def _to_blocks(self, llr: Llrs) -> np.ndarray:
         earlier = None if self._soft_buffer is None else layout.llr_planes(self._soft_buffer, self._code_link)
-        blocks = self._scattered(streams, earlier)
+        if not self._tape.recording and (found := llr.sparse.in_place(self.rows)):
+            return self._scattered(*found, earlier)
+        blocks = self._scattered(streams := super()._to_blocks(llr), None, earlier)
         self._tape.record([streams], [blocks], lambda gradient: [self._gathered(gradient)])
         return blocks
 
@@ -157,14 +166,3 @@ def info_of_users(
 
     tape.record(parts, [whole], pullback)
     return whole
-
-
-def matching_of_planes(block_map: BlockMap, link: LinkShape) -> RateMatching | None:
-    """Between the planes of the map's streams and those of its code blocks; None if they are the same."""
-    if not isinstance(block_map, RateMatchedMap):
-        return None
-    n, places = block_map.code.link.n, block_map.places.clip(0)
-    planes = layout.llr_planes(places + places // n * (arrays.padded(n) - n), link, np.uint32)
-    return RateMatching(
-        planes.reshape(len(planes), -1), layout.llr_planes(block_map.signs[None], link).ravel()
-    )

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from duidd.core.air import layout
-from duidd.core.air.block_map import BlockMap
+from duidd.core.air.block_map import BlockMap, RateMatchedMap
 from duidd.core.air.samples import Samples
 from duidd.core.engines.kernels import rounding, routes
 from duidd.core.engines.kernels.attach import KernelRefinement
 from duidd.core.engines.kernels.checks import checked
-from duidd.core.engines.kernels.code_blocks import CodeBlocks, RateMatchedBlocks, info_of_users
+from duidd.core.engines.kernels.code_blocks import CodeBlocks, Llrs, RateMatchedBlocks, info_of_users
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.plan import KernelPlan, way_of
 from duidd.core.engines.kernels.soft_symbols import SoftSymbols
@@ -136,13 +136,9 @@ class KernelEngine(Engine[SparseRows]):
         return self._observation.beliefs
 
     def beliefs_at(self, symbols: np.ndarray, subcarriers: np.ndarray) -> Beliefs:
-        """Only these elements are taken out of the planes."""
+        """Only these elements are worked out."""
         seen = self._observation
-        times, width = seen.estimate.grid
-        picked = seen.estimate.planes_on((times, width)).take(
-            symbols % times * width + subcarriers % width, axis=-1
-        )
-        h = layout.natural_complex(picked, (1, len(symbols)))[:, 0].swapaxes(2, 3)
+        h = seen.estimate.at(symbols, subcarriers)
         err_var, covariance = (
             on_elements(each, symbols, subcarriers, self.link)
             for each in (seen.estimate.err_var, seen.covariance)
@@ -233,19 +229,19 @@ class KernelEngine(Engine[SparseRows]):
         posterior: SparseRows,
         decodings: Decodings,
     ) -> DecoderCall[SparseRows]:
-        way, matching = self._plan.ways[decoder.block, "decode"], self._plan.matchings[block_map]
+        way, given = self._plan.ways[decoder.block, "decode"], Llrs(llr, self._take)
         blocks = CodeBlocks(self.tape, self._turn, self._chosen_rows)
-        if matching:
-            blocks = RateMatchedBlocks(self.tape, self._turn, self._samples, block_map, matching)
+        if isinstance(block_map, RateMatchedMap):
+            blocks = RateMatchedBlocks(self.tape, self._turn, self._samples, block_map)
         elif decoder.block in self._plan.with_all_users and self._rows is not self._chosen_rows:
             blocks = CodeBlocks(self.tape, self._turn, self._rows)
-            call = blocks.decode(way, decoder, self._take(llr), state, goal, SparseRows(), Decodings())
+            call = blocks.decode(way, decoder, given, state, goal, SparseRows(), Decodings())
             return call._replace(
                 posterior=self.merge(posterior, call.posterior),
                 decodings=Decodings(self.merge(decodings.info, call.decodings.info)),
                 iterations=call.iterations * self._turn.chosen,
             )
-        return blocks.decode(way, decoder, self._take(llr, blocks.rows), state, goal, posterior, decodings)
+        return blocks.decode(way, decoder, given, state, goal, posterior, decodings)
 
     def differentiate(
         self,

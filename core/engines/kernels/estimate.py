@@ -1,17 +1,19 @@
 """A channel estimate as kernels hold it."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
 from duidd.core.air import layout
+from duidd.core.air.factored import FactoredChannel
 from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.interfaces.grid import ChannelEstimate
 
 
 class KernelEstimate:
-    """It is made from planes or from a definition's array, and gives the other only if that is read.
+    """It is made from planes, factors or a definition's array, and gives another form only if that is read.
 
     Attributes:
         grid: The symbols and subcarriers in which it differs.
@@ -19,10 +21,10 @@ class KernelEstimate:
         is_first: No refiner has replaced it.
     """
 
-    def __init__(self, tape: Tape, values: np.ndarray, grid: layout.Grid, err_var: np.ndarray) -> None:
-        """`values` are planes [frame, stream, antenna, 2, channel place], or else `ChannelEstimate.h`."""
+    def __init__(self, tape: Tape, values: Any, grid: layout.Grid, err_var: np.ndarray) -> None:
+        """`values` are planes [frame, stream, antenna, 2, channel place], factors or `ChannelEstimate.h`."""
         self._tape, self._all_values, self.grid, self.err_var = tape, values, grid, err_var
-        self._rows = np.arange(len(values))
+        self._rows = np.arange(len(values.rows if isinstance(values, FactoredChannel) else values))
         self.is_first = False
 
     @classmethod
@@ -32,7 +34,9 @@ class KernelEstimate:
     @classmethod
     def first(cls, tape: Tape, batch: Batch) -> "KernelEstimate":
         """The estimator's."""
-        first = cls(tape, batch.all_h, batch.samples.h.shape[1:3], batch.samples.estimate.err_var)
+        h = batch.samples.h
+        grid = h.grid if isinstance(h, FactoredChannel) else h.shape[1:3]
+        first = cls(tape, batch.all_h, grid, batch.samples.error_variance)
         first.is_first = True
         return first.keep(batch.frames)
 
@@ -43,8 +47,21 @@ class KernelEstimate:
         return kept
 
     @functools.cached_property
+    def factors(self) -> FactoredChannel | None:
+        """None unless it was made from them. No gradient flows through them."""
+        return self._all_values.keep(self._rows) if isinstance(self._all_values, FactoredChannel) else None
+
+    @functools.cached_property
     def _values(self) -> np.ndarray:
-        return rows_of(self._all_values, self._rows)
+        return self.factors.planes() if self.factors else rows_of(self._all_values, self._rows)
+
+    def at(self, symbols: np.ndarray, subcarriers: np.ndarray) -> np.ndarray:
+        """On some elements: complex64 [frame, element, antenna, stream]."""
+        if self.factors:
+            return self.factors.at(symbols, subcarriers)
+        times, width = self.grid
+        picked = self.planes_on(self.grid).take(symbols % times * width + subcarriers % width, axis=-1)
+        return layout.natural_complex(picked, (1, len(symbols)))[:, 0].swapaxes(2, 3)
 
     @functools.cached_property
     def natural(self) -> ChannelEstimate:

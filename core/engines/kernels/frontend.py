@@ -4,12 +4,13 @@ import numpy as np
 
 from duidd.core.air import layout
 from duidd.core.engines.kernels.tape import Tape
-from duidd.core.maths.filters import LEAST_GAIN
+from duidd.core.interfaces.observation import NOISE_FLOOR
+from duidd.core.maths.filters import LEAST_ERROR, LEAST_GAIN, TINY
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import inline, kernel
 from duidd.core.vectors.fixed_shapes import Sides, as_matrices, as_scratch_matrices, as_vectors, sides
 from duidd.core.vectors.simd import conj, load, maximum, prefetch, real, splat, store
-from duidd.core.vectors.small_matrix import invert, product_entry
+from duidd.core.vectors.small_matrix import invert, product_entry, row_times
 from duidd.core.vectors.vector_math import Vector, add_to, store_ahead
 from duidd.core.vectors.vector_types import LANES
 
@@ -45,6 +46,36 @@ def _matched(known: Sides, h: np.ndarray, period: int, y: np.ndarray, matched: n
 
 
 @kernel
+def _floored(total: np.ndarray, gram: np.ndarray, grid: layout.Grid, noise: np.ndarray) -> None:
+    period = grid[0] * grid[1]
+    for f in range(len(noise)):
+        own = noise[f]
+        for t in range(grid[0]):
+            source, target = total[f, t % total.shape[1]], own[t * grid[1] : (t + 1) * grid[1]]
+            if len(source) == 1:
+                target[:] = source[0]
+            else:
+                for s in range(len(target)):
+                    target[s] = source[s]
+        for place in range(period, len(own)):
+            own[place] = own[place - period]
+        for c in range(0, len(own), LANES):
+            power = splat(0)
+            for u in range(gram.shape[1]):
+                power += load(gram, (f, u, u, 0, c))
+            store(own, c, maximum(power * NOISE_FLOOR + TINY, load(own, c)))
+
+
+@inline
+def _invert_with_noise(gram: np.ndarray, sigma: Vector, f: int, c: int, work: np.ndarray) -> None:
+    for u in range(len(work)):
+        for v in range(len(work)):
+            store(work, (u, v, 0), load(gram, (f, u, v, c)))
+        add_to(work, (u, u, 0, 0), sigma)
+    invert(work, sigma)
+
+
+@kernel
 def _first_filter(
     known: Sides,
     gram: np.ndarray,
@@ -57,15 +88,34 @@ def _first_filter(
     (frames, _, width), users = gain.shape, len(work)
     for f in range(frames):
         for c in range(0, width, LANES):
-            for u in range(users):
-                for v in range(users):
-                    store(work, (u, v, 0), load(gram, (f, u, v, c)))
-                add_to(work, (u, u, 0, 0), load(noise, (f, c)))
-            invert(work, load(noise, (f, c)))
+            _invert_with_noise(gram, load(noise, (f, c)), f, c, work)
             for u in range(users):
                 store(gain, (f, u, c), maximum(real(product_entry(work, 0, gram[f], c, u, u)), LEAST_GAIN))
                 for v in range(users):
                     store(inverse, (f, u, v, c), load(work, (u, v, 0)))
+
+
+@kernel
+def _lmmse_at_once(
+    known: Sides,
+    gram: np.ndarray,
+    noise: np.ndarray,
+    matched: np.ndarray,
+    estimate: np.ndarray,
+    precision: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    gram, matched = as_matrices(known, gram), as_vectors(known, matched)
+    work = as_scratch_matrices(known, scratch)[0]
+    for f in range(len(gram)):
+        for c in range(0, precision.shape[2], LANES):
+            sigma = load(noise, (f, c))
+            _invert_with_noise(gram, sigma, f, c, work)
+            for u in range(len(work)):
+                gain = maximum(real(product_entry(work, 0, gram[f], c, u, u)), LEAST_GAIN)
+                store(precision, (f, u, c), gain / maximum(sigma * load(work, (u, u, 0, 0)), LEAST_ERROR))
+                if len(matched):
+                    store(estimate, (f, u, c), row_times(work, u, 0, matched[f], c) * (1 / gain))
 
 
 @kernel
@@ -129,6 +179,27 @@ def first_filter(gram: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.nd
     inverse, gain = arrays.empty(*gram.shape), arrays.empty(frames, users, width)
     _first_filter(sides(users), gram, noise, inverse, gain, arrays.empty(1, users, users, 2, LANES))
     return inverse, gain
+
+
+def lmmse_at_once(gram: np.ndarray, noise: np.ndarray, matched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The unbiased estimates and their precisions, where each element has a filter that is not worth keeping.
+
+    If `matched` has no frames, there are only precisions: one for each channel place.
+    """
+    frames, users, _, _, width = gram.shape
+    found = (
+        arrays.empty(*matched.shape),
+        arrays.empty(frames, users, matched.shape[3] if len(matched) else width),
+    )
+    _lmmse_at_once(sides(users), gram, noise, matched, *found, arrays.empty(1, users, users, 2, LANES))
+    return found
+
+
+def floored(total: np.ndarray, gram: np.ndarray, grid: layout.Grid) -> np.ndarray:
+    """The noise `total` [frame, symbol*, subcarrier*] as planes, at least the channel's rounding."""
+    noise = arrays.empty(len(gram), gram.shape[-1])
+    _floored(np.ascontiguousarray(total, np.float32), gram, grid, noise)
+    return noise
 
 
 def gain_slope(gram: np.ndarray, inverse: np.ndarray) -> np.ndarray:

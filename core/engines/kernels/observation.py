@@ -19,14 +19,14 @@ from duidd.core.engines.kernels.attach import KernelRefinement
 from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.coloured_noise import Precision
 from duidd.core.engines.kernels.estimate import KernelEstimate
+from duidd.core.engines.kernels.factored_products import products_of
 from duidd.core.engines.kernels.planes import as_natural
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.interfaces.block import Block
 from duidd.core.interfaces.grid import Beliefs, ChannelEstimate, Distortion, Grid
-from duidd.core.interfaces.observation import NOISE_FLOOR, Observation, band_of_subcarriers
+from duidd.core.interfaces.observation import Observation, band_of_subcarriers
 from duidd.core.interfaces.step import Step
-from duidd.core.maths.filters import LEAST_ERROR, TINY
 from duidd.core.support.nests import map_present
 from duidd.core.vectors import arrays
 
@@ -116,7 +116,14 @@ class KernelObservation:
 
     @functools.cached_property
     def _products(self) -> tuple[np.ndarray, np.ndarray]:
-        h, y, period, precision = self.channel, self.batch.y, self.period, self.precision
+        y, period, precision = self.batch.y, self.period, self.precision
+        if (
+            not self._tape.recording
+            and self.estimate.factors
+            and (precision is None or precision.grid[0] == 1)
+        ):
+            return products_of(self.estimate.factors, y, precision)
+        h = self.channel
         weighed = precision.times(h) if precision else h
         products = frontend.gram_of(weighed, h), frontend.match(weighed, period, y)
 
@@ -161,11 +168,9 @@ class KernelObservation:
             total = error * Taped(tape, self.precision.mean) + np.float32(1)
         else:
             total = error + self.batch.n0[:, None, None]
-        gram = self._products[0]
-        power = layout.natural_real(np.einsum("fuuc->fc", gram[:, :, :, 0]), self.grid)
-        noise = total.at_least(np.float32(NOISE_FLOOR) * power + np.float32(TINY)).value
-        places = np.arange(gram.shape[-1]) % self.period
-        planes = np.take(noise.reshape(-1, self.period), places, axis=1)
+        planes = frontend.floored(total.value, self._products[0], self.grid)
+        noise = layout.natural_real(planes, self.grid)
+        noise = total.derive(noise, (total, lambda d: d * (noise <= total.value))).value
         tape.record([noise], [planes], lambda d: [layout.folded(d, self.period).reshape(noise.shape)])
         return planes, noise
 
@@ -182,9 +187,7 @@ class KernelObservation:
     @functools.cached_property
     def lmmse_precision(self) -> np.ndarray:
         """[frame, stream, channel place]."""
-        inverse, gain = self.lmmse
-        error = self.noise[:, None] * np.einsum("fuuc->fuc", inverse[:, :, :, 0])
-        return gain / np.maximum(error, LEAST_ERROR)
+        return frontend.lmmse_at_once(self.gram, self.noise, self.matched[:0])[1]
 
     @functools.cached_property
     def gain_slope(self) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What depends only on the pattern and the link: how each step runs, and where its values lie.
+"""What depends only on the pattern and the link: how each step runs.
 
 A step runs on its kernel if it has one, and otherwise by its definition. Here each definition is given the
 signature of the kernel that it lacks (`attach.py`), so that the engine need not tell the two apart.
@@ -13,7 +13,6 @@ import numpy as np
 from duidd.core.engines.kernels import bridge, routes, waveforms
 from duidd.core.engines.kernels.attach import Goal, KernelDecoded, KernelRefinement
 from duidd.core.engines.kernels.checks import checked
-from duidd.core.engines.kernels.code_blocks import matching_of_planes
 from duidd.core.engines.kernels.decoding import attached  # noqa: F401  (importing it attaches the kernel)
 from duidd.core.engines.kernels.estimate import KernelEstimate
 from duidd.core.engines.kernels.observation import KernelObservation
@@ -113,7 +112,6 @@ class KernelPlan(Plan):
 
     Attributes:
         ways: Of each step but the detectors, by the step and its method.
-        matchings: Of each rate-matched map, between the planes of its streams and of its code blocks.
         with_all_users: The last stage's definitions that could look at a settled user. Early exit still
             leaves such users out of the result and the cost, but their LLRs are computed.
     """
@@ -127,6 +125,5 @@ class KernelPlan(Plan):
             for method in _DEFINITIONS.get(step.kind, ())
         }
         self.detectors = {step: DetectorWay.of(step) for step in steps if isinstance(step, Detector)}
-        self.matchings = {each: matching_of_planes(each, link.shape) for each in link.maps}
         last = (stages[-1].exchange, "decoder_input"), (stages[-1].decoder, "decode")
         self.with_all_users = {step for step, method in last if step and not kernel_of(step, method)}

@@ -56,6 +56,14 @@ class SparseRows:
     def __or__(self, later: "SparseRows") -> "SparseRows":
         return SparseRows(self.parts + later.parts)
 
+    def in_place(self, rows: Rows) -> tuple[np.ndarray, Rows] | None:
+        """The last part's values and the places of `rows` among its own, if it has them all."""
+        if not (self.parts and self.parts[-1][0].size):
+            return None
+        own, values = self.parts[-1]
+        places = own.ravel().searchsorted(rows)
+        return (values, places) if own.take(places, mode="clip").tobytes() == rows.tobytes() else None
+
     def take(self, tape: Tape, rows: Rows) -> np.ndarray:
         """The values of `rows`. A last part of just these is given as it is."""
         last_rows, last = self.parts[-1]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from duidd.core import Params
-from duidd.core.engines.kernels import qam
+from duidd.core.engines.kernels import frontend, qam
 from duidd.core.engines.kernels.attach import stands_in_for
 from duidd.core.engines.kernels.filters import fixed_filter, mmse, precision, rows
 from duidd.core.engines.kernels.mix import ONE
@@ -28,6 +28,8 @@ Rows = np.ndarray
 
 def _opening(tape: Tape, seen: KernelObservation, zeta: np.ndarray = ONE) -> np.ndarray:
     """Detection with no prior, by ζ times the LMMSE filter and 1 − ζ times the matched filter."""
+    if zeta is ONE and not tape.recording and seen.period == seen.link.resource_elements:
+        return seen.demap(*frontend.lmmse_at_once(seen.gram, seen.noise, seen.matched))
     estimate = fixed_filter.estimate(tape, seen, None, zeta)
     return seen.demap(estimate, precision.of_lmmse(tape, seen))
 

@@ -14,11 +14,12 @@ from duidd.core.engines.kernels.taped import Taped
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.maths.offsets import turns_of
 from duidd.core.vectors import arrays
+from duidd.core.vectors.chunks import repeat
 from duidd.core.vectors.compiler import inline, kernel
-from duidd.core.vectors.simd import conj, make_complex, splat
-from duidd.core.vectors.vector_math import Vector, load_some, store_some
+from duidd.core.vectors.simd import conj, load, make_complex, splat, store
+from duidd.core.vectors.vector_math import Vector, dot, load_some, store_some
 from duidd.core.vectors.vector_types import LANES
-from duidd.plugins.refiners.modes import CURVES, curves
+from duidd.plugins.refiners.modes import CURVES, TINY, curves
 
 _NONE = np.zeros((0, 1, 2, 1), np.float32)
 
@@ -81,13 +82,22 @@ def _add_curves(
                     slopes[f, u], s, count - s
                 )
                 store_some(target, t * count + s, value, count - s)
-        for part in range(2):
-            for place in range(period, target.shape[1]):
-                target[part, place] = target[part, place - period]
+        repeat(target, period)
+
+
+@kernel
+def _mean_gain(h: np.ndarray, period: int, gain: np.ndarray) -> None:
+    """The mean |h|² over the antennas, on every element."""
+    for f, u in np.ndindex(gain.shape[:2]):
+        for r in range(0, gain.shape[2], LANES):
+            c, total = r % period, splat(0)
+            for b in range(h.shape[2]):
+                total += dot(load(h, (f, u, b, c)), load(h, (f, u, b, c)))
+            store(gain, (f, u, r), total * (1 / h.shape[2]))
 
 
 @functools.lru_cache(maxsize=64)
-def _basis(symbols: tuple[int, ...]) -> tuple[int, np.ndarray]:
+def basis_of(symbols: tuple[int, ...]) -> tuple[int, np.ndarray]:
     """The number of curves, and their values [symbol, curve] with zeros for those that are missing."""
     basis = curves(np.array(symbols))
     return basis.shape[1], np.pad(basis, ((0, 0), (0, CURVES - basis.shape[1])))
@@ -100,7 +110,7 @@ class Curves:
         self, link: LinkShape, symbols: np.ndarray, times: int, frames: int, offsets: np.ndarray | None
     ) -> None:
         self._link, self.grid, self.period = link, (times, link.subcarriers), times * link.subcarriers
-        self.count, basis = _basis(tuple(symbols[:times].tolist()))
+        self.count, basis = basis_of(tuple(symbols[:times].tolist()))
         along, across = np.ones((frames, link.users, 1)), np.ones((frames, link.users, link.subcarriers), "F")
         if offsets is not None:
             along, across = turns_of(offsets, symbols[:times], link.subcarriers)
@@ -139,14 +149,14 @@ class Curves:
         """h·symbols − y, written over `y`."""
         return propagate(symbols, h, self.period, np.full(len(h), -1, np.float32), y)
 
-    def excess(self, h: Taped, symbols: Taped, y: np.ndarray) -> Taped:
+    def _excess(self, h: Taped, symbols: Taped, y: np.ndarray) -> Taped:
         """h·symbols − y, as planes [frame, antenna, 2, element]."""
         by_h = h, lambda d: frontend.correlate(d, symbols.value, self.period)
         by_symbols = symbols, lambda d: frontend.match(h.value, self.period, d)
         by_y = Taped(h.tape, y), np.negative
         return h.derive(self._through(h.value, symbols.value, y.copy()), by_h, by_symbols, by_y)
 
-    def correlate(self, samples: Taped, symbols: Taped) -> Taped:
+    def _with_symbols(self, samples: Taped, symbols: Taped) -> Taped:
         """Σ samples·symbolsᴴ on each curve. The symbols' padding must be zero."""
         shapes = np.broadcast_to(self._shapes, (*self._shapes.shape[:2], self._link.data_symbols, CURVES))
         by_samples = (
@@ -157,3 +167,29 @@ class Curves:
         return samples.derive(
             self._correlation(samples.value[:, None], symbols.value, shapes), by_samples, by_symbols
         )
+
+    def soft_symbols(
+        self, h: Taped, reference: Taped, y: np.ndarray, moments: tuple[np.ndarray, ...], noise: np.ndarray
+    ) -> tuple[Taped, Taped]:
+        """As `Refine._soft_symbols` in white noise. The first result is the *push*: minus its pull."""
+        link, (mean, variance) = self._link, (Taped(h.tape, planes) for planes in moments)
+        frames, streams, width = variance.value.shape
+        _mean_gain(reference.value, self.period, gain := arrays.empty(frames, streams, width))
+        disturbance = (variance * gain).sum(1) + (noise[:, None, None] + np.float32(TINY))
+        on_the_grid = np.float32(np.arange(width) < link.resource_elements)
+        weighted = mean * (on_the_grid / disturbance).reshape(frames, 1, 1, width)
+        push = self._with_symbols(self._excess(h, mean, y), weighted)
+
+        def by_subcarrier(planes: np.ndarray) -> np.ndarray:
+            used = planes[..., : link.resource_elements]
+            return used.reshape(frames, streams, 1, 2, link.data_symbols, link.subcarriers)
+
+        def spread(d_energy: np.ndarray, other: Taped) -> np.ndarray:
+            d_planes = np.zeros_like(other.value)
+            by_subcarrier(d_planes)[:] = d_energy * by_subcarrier(other.value)
+            return d_planes
+
+        sums = np.einsum("fubpts,fubpts->fubs", by_subcarrier(weighted.value), by_subcarrier(mean.value))
+        by_each = (mean, lambda d: spread(d, weighted)), (weighted, lambda d: spread(d, mean))
+        energy = mean.derive(sums[:, :, :, None, None], *by_each)
+        return push, energy

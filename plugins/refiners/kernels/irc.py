@@ -5,12 +5,12 @@ import numpy as np
 from duidd.core import Params
 from duidd.core.air import layout
 from duidd.core.air.transmit import propagate
-from duidd.core.engines.kernels.batch import rows_of
+from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.frontend import interference
-from duidd.core.maths.offsets import turns_of
+from duidd.core.maths.offsets import rotation
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
 from duidd.core.vectors.eigen import decompose
@@ -19,7 +19,8 @@ from duidd.core.vectors.vector_math import load_some, store_some
 from duidd.core.vectors.vector_types import LANES
 from duidd.plugins.refiners import spread
 from duidd.plugins.refiners.irc import DEAD, DROWNED_THRESHOLD, LEAST_OF_MEDIAN, WINDOW_GAIN, Irc
-from duidd.plugins.refiners.kernels.refine import to_delays, to_subcarriers, wiener_gains
+from duidd.plugins.refiners.kernels.bands import smoothed, to_delays, wiener_gains
+from duidd.plugins.refiners.kernels.refine import first_in_delays
 from duidd.plugins.refiners.kernels.spread import misfits, noise_floor
 from duidd.plugins.refiners.modes import TINY
 
@@ -52,11 +53,22 @@ def _scatter(snapshots: np.ndarray, weights: np.ndarray, sums: np.ndarray | None
     return sums
 
 
-def _as_complex(planes: np.ndarray) -> np.ndarray:
-    """Of [frame, stream, antenna, 2, …]."""
-    values = np.empty(planes[:, :, :, 0].shape, np.complex64)
-    values.real, values.imag = planes[:, :, :, 0], planes[:, :, :, 1]
-    return values
+@kernel
+def _residual(y: np.ndarray, h: np.ndarray, sent: np.ndarray, residual: np.ndarray) -> None:
+    """y − h·sent, on planes with no padding."""
+    count = y.shape[3]
+    for f, b in np.ndindex(y.shape[:2]):
+        for r in range(0, count, LANES):
+            left = load_some(y[f, b], r, count - r)
+            for u in range(h.shape[1]):
+                left -= load_some(h[f, u, b], r, count - r) * load_some(sent[f, u], r, count - r)
+            store_some(residual[f, b], r, left, count - r)
+
+
+def _flat_planes(values: np.ndarray) -> np.ndarray:
+    """complex [frame, row, symbol, subcarrier] → [frame, row, 2, element]."""
+    rows = values.reshape(*values.shape[:2], -1)
+    return layout.complex_planes(rows, rows.shape[2])
 
 
 def _conditions(block: Irc, y_pilots: np.ndarray, n0: np.ndarray) -> np.ndarray:
@@ -66,46 +78,67 @@ def _conditions(block: Irc, y_pilots: np.ndarray, n0: np.ndarray) -> np.ndarray:
     return np.stack([drowned, drowned & (powers.min(axis=1) > DEAD * powers.mean(axis=1))], 1)
 
 
-def _of_pilots(
-    block: Irc, seen: KernelObservation, y_pilots: np.ndarray, planes: np.ndarray, drowned: np.ndarray
-) -> np.ndarray:
-    link, pilots, batch, symbols = block.link, block.pilots, seen.batch, seen.estimate.grid[0]
-    weights, sent = block.to_pilot_times(symbols), link.transmitter.pilots.transpose(2, 0, 1)
-    used = np.flatnonzero(weights.any(axis=0))
-    h = _as_complex(
-        planes[..., : symbols * link.subcarriers].reshape(*planes.shape[:4], symbols, -1)[:, :, :, :, used]
-    )
-    weights = weights[:, used].astype(np.complex64)
+def _sent_pilots(block: Irc, batch: Batch) -> np.ndarray:
+    """As they arrive, with the offsets: [frame, stream, 2, element]."""
+    link, sent = block.link, block.link.transmitter.pilots.transpose(2, 0, 1)
     if batch.offsets is not None:
-        along, across = turns_of(batch.offsets, np.arange(link.symbols), link.subcarriers)
-        weights = weights * along[:, :, None, None, pilots.data_symbols[used]].conj()
-        h *= across[:, :, None, None].conj()
-        sent = sent * along[:, :, pilots.pilot_symbols, None] * across[:, :, None]
-    h = weights @ h
-    if not block.place.refined:
-        modes = to_delays(Taped(Tape(), np.stack([h.real, h.imag], 3)))
-        noise = seen.estimate.err_var.mean(axis=(1, 2)).reshape(len(h), -1, 1, 1, 1, 1) * block.mode_noise(
-            symbols
-        )
-        drowned = drowned.reshape(-1, 1, 1, 1, 1, 1)
-        gains = wiener_gains(modes, np.where(drowned, DROWNED_THRESHOLD * noise, noise))
-        h -= _as_complex(to_subcarriers(modes * (1 - gains.at_least(drowned * block.plausible))).value)
-    residual = y_pilots - (h * sent[..., None, :, :]).sum(axis=1)
-    scatter = _scatter(np.stack([residual.real, residual.imag], 2), block.free_pilots[None])
+        sent = sent * rotation(batch.offsets, block.pilots.pilot_symbols, link.subcarriers)[:, :, 0]
+    return _flat_planes(np.broadcast_to(sent, (len(batch.frames), *sent.shape[-3:])))
+
+
+def _at_pilot_times(block: Irc, seen: KernelObservation) -> np.ndarray:
+    """The channel without its offsets, [frame, stream, antenna, 2, pilot symbol, subcarrier]."""
+    link, estimate, offsets = block.link, seen.estimate, seen.batch.offsets
+    symbols, weights = estimate.grid[0], block.to_pilot_times(estimate.grid[0])
+    if estimate.factors:
+        return estimate.factors.mixed(weights @ estimate.factors.shapes)
+    used, planes = np.flatnonzero(weights.any(axis=0)), estimate.planes_on((symbols, link.subcarriers))
+    picked = (
+        planes[..., : symbols * link.subcarriers].reshape(*planes.shape[:4], symbols, -1).take(used, axis=4)
+    )
+    if offsets is not None:
+        back = rotation(-offsets, block.pilots.data_symbols[used], link.subcarriers)
+        real, imag = picked[:, :, :, 0], picked[:, :, :, 1]
+        picked = np.stack([real * back.real - imag * back.imag, real * back.imag + imag * back.real], 3)
+    return np.asarray(weights[:, used] @ picked)
+
+
+def _smoothed_at_pilot_times(block: Irc, seen: KernelObservation, drowned: np.ndarray) -> np.ndarray:
+    """Likewise, of a raw estimate."""
+    estimate, symbols, drowned = seen.estimate, seen.estimate.grid[0], drowned.reshape(-1, 1, 1, 1, 1, 1)
+    if estimate.factors and estimate.is_first:
+        weights = block.to_pilot_times(symbols) @ estimate.factors.shapes
+        modes = Taped(Tape(), first_in_delays(seen.batch, estimate.factors).mixed(weights))
+    else:
+        modes = to_delays(Taped(Tape(), _at_pilot_times(block, seen)))
+    noise = estimate.err_var.mean(axis=(1, 2)).reshape(len(drowned), -1, 1, 1, 1, 1) * block.mode_noise(
+        symbols
+    )
+    gains = wiener_gains(modes, np.where(drowned, DROWNED_THRESHOLD * noise, noise))
+    return np.asarray(
+        smoothed(modes, gains.at_least(drowned * block.plausible) if drowned.any() else gains).value
+    )
+
+
+def _of_pilots(block: Irc, seen: KernelObservation, y_pilots: np.ndarray, drowned: np.ndarray) -> np.ndarray:
+    link, batch = block.link, seen.batch
+    h = (
+        _at_pilot_times(block, seen)
+        if block.place.refined
+        else _smoothed_at_pilot_times(block, seen, drowned)
+    )
+    y = batch.remembered("received pilots", lambda: _flat_planes(y_pilots))
+    sent = batch.remembered("sent pilots", lambda: _sent_pilots(block, batch))
+    _residual(y, np.ascontiguousarray(h).reshape(*h.shape[:4], -1), sent, residual := arrays.empty(*y.shape))
+    scatter = _scatter(residual, block.free_pilots[None])
     power = np.einsum("fiis->f", scatter[:, :, :, 0]) / (block.free_pilots.sum() * link.antennas)
     scatter *= np.maximum(batch.n0 / (power + np.float32(TINY)), 1).reshape(-1, 1, 1, 1, 1)
     return scatter
 
 
-def _add_data(
-    block: Irc,
-    seen: KernelObservation,
-    planes: np.ndarray,
-    symbols: int,
-    prior: np.ndarray,
-    scatter: np.ndarray,
-) -> None:
-    link, used = block.link, block.pilots.decodable.astype(np.float32)
+def _add_data(block: Irc, seen: KernelObservation, prior: np.ndarray, scatter: np.ndarray) -> None:
+    link, used, symbols = block.link, block.pilots.decodable.astype(np.float32), seen.estimate.grid[0]
+    planes = seen.estimate.planes_on((symbols, link.subcarriers))
     mean, variance = seen.moments(prior)
     excess = propagate(
         mean, planes, symbols * link.subcarriers, np.full(len(mean), -1, np.float32), seen.batch.y.copy()
@@ -181,16 +214,15 @@ def _averaged(block: Irc, scatter: np.ndarray, least: np.ndarray) -> tuple[np.nd
 def covariance(
     block: Irc, tape: Tape, seen: KernelObservation, prior: np.ndarray | None, params: Params
 ) -> np.ndarray:
-    symbols, bands = seen.estimate.grid[0], len(block.snapshots)
-    planes = seen.estimate.planes_on((symbols, block.link.subcarriers))
+    bands = len(block.snapshots)
     y_pilots = np.moveaxis(rows_of(seen.batch.samples.pilots_for(block), seen.batch.frames), 3, 1)
     drowned, unguarded = seen.batch.remembered(
         "drowned", lambda: _conditions(block, y_pilots, seen.batch.n0)
     ).T
     least = np.where(unguarded, np.float32(0), np.float32(LEAST_OF_MEDIAN))
-    scatter = _of_pilots(block, seen, y_pilots, planes, drowned)
+    scatter = _of_pilots(block, seen, y_pilots, drowned)
     if block.aided:
-        _add_data(block, seen, planes, symbols, seen.blank_prior() if prior is None else prior, scatter)
+        _add_data(block, seen, seen.blank_prior() if prior is None else prior, scatter)
     averaged, snapshots = _averaged(block, scatter, least)
 
     eigenvalues, vectors = (each[..., :bands] for each in decompose(averaged, True))

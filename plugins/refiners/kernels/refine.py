@@ -2,11 +2,13 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from duidd.core import Params
+from duidd.core.air.factored import FactoredChannel
+from duidd.core.engines.kernels.batch import Batch
 from duidd.core.engines.kernels.coloured_noise import Precision
 from duidd.core.engines.kernels.estimate import KernelEstimate
 from duidd.core.engines.kernels.observation import KernelObservation
@@ -14,11 +16,13 @@ from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
-from duidd.core.vectors.simd import load, splat, store
+from duidd.core.vectors.simd import load, splat, store_first
 from duidd.core.vectors.vector_math import dot, load_some, store_some
 from duidd.core.vectors.vector_types import LANES
+from duidd.plugins.refiners.kernels.bands import by_band, smoothed, to_delays, transformed, wiener_gains
 from duidd.plugins.refiners.kernels.curves import Curves
-from duidd.plugins.refiners.modes import TINY, cosines, delays
+from duidd.plugins.refiners.kernels.factored_curves import FactoredCurves
+from duidd.plugins.refiners.modes import TINY
 from duidd.plugins.refiners.refine import BEYOND_PEAKS, FEW_MODES, MOSTLY_INTERFERENCE, Refine
 
 
@@ -28,63 +32,21 @@ class _Noise(NamedTuple):
     suppression: np.ndarray | None = None  # [frame, antenna, antenna, 2, subcarrier]
 
 
-@functools.lru_cache(maxsize=64)
-def _factors(subcarriers: int, back: bool, power: int) -> list[tuple[slice, np.ndarray]]:
-    """Each run of bands of one width, and their transform."""
-    runs: dict[int, tuple[slice, np.ndarray]] = {}
-    for band, matrix in cosines(subcarriers):
-        start = runs[len(matrix)][0].start if len(matrix) in runs else band.start
-        runs[len(matrix)] = (
-            slice(start, band.stop),
-            np.ascontiguousarray((matrix if back else matrix.T) ** power),
-        )
-    return list(runs.values())
-
-
-def by_band(values: np.ndarray, back: bool, power: int = 1) -> np.ndarray:
-    """The cosine transform along the last axis: one matrix product for each run of bands."""
-    rows, result = values.reshape(-1, values.shape[-1]), arrays.empty(*values.shape)
-
-    def bands(array: np.ndarray, run: slice, width: int) -> np.ndarray:
-        return array[:, run].reshape(len(rows), -1, width).swapaxes(0, 1)
-
-    for run, factor in _factors(values.shape[-1], back, power):
-        np.matmul(
-            bands(rows, run, len(factor)), factor, out=bands(result.reshape(rows.shape), run, len(factor))
-        )
-    return result
-
-
-def _transformed(values: Taped, back: bool, power: int = 1) -> Taped:
-    forward, adjoint = (functools.partial(by_band, back=way, power=power) for way in (back, not back))
-    return values.linear(forward, adjoint)
-
-
-def to_delays(values: Taped) -> Taped:
-    return _transformed(values, back=False)
-
-
-def to_subcarriers(modes: Taped) -> Taped:
-    return _transformed(modes, back=True)
-
-
-@functools.lru_cache(maxsize=16)
-def _averaging(subcarriers: int) -> np.ndarray:
-    members = np.eye(delays(subcarriers).max() + 1, dtype=np.float32)[delays(subcarriers)]
-    return np.asarray(members / members.sum(axis=0))
-
-
-def _over_bands(power: np.ndarray) -> np.ndarray:
-    """Each delay's mean over the bands. This map is its own adjoint."""
-    means = power.reshape(-1, power.shape[-1]) @ _averaging(power.shape[-1])
-    return np.asarray(means[:, delays(power.shape[-1])].reshape(power.shape))
-
-
-def wiener_gains(modes: Taped, noise: Taped | np.ndarray) -> Taped:
-    values, antennas = modes.value, modes.value.shape[2]
-    squares = np.einsum("fubpms,fubpms->fums", values, values)[:, :, None, None] / antennas
-    power = modes.derive(squares, (modes, lambda d: d * values * (2 / antennas)))
-    return (1 - noise * (1 / (power.linear(_over_bands, _over_bands) + TINY))).relu()
+@kernel
+def _suppression(precision: np.ndarray, period: int, cleanest: np.ndarray, suppression: np.ndarray) -> None:
+    frames, antennas, _, _, count = suppression.shape
+    for f in range(frames):
+        for s in range(0, count, LANES):
+            at, trace, squares = s % period, splat(0), splat(0)
+            for i in range(antennas):
+                trace += load(precision, (f, i, i, 0, at))
+                for j in range(antennas):
+                    squares += dot(load(precision, (f, i, j, at)), load(precision, (f, i, j, at)))
+            store_first(cleanest, (f, s), trace / squares, count - s)
+            for i, j in np.ndindex(antennas, antennas):
+                store_some(
+                    suppression[f, i, j], s, load(precision, (f, i, j, at)) * (trace / squares), count - s
+                )
 
 
 @kernel
@@ -111,60 +73,71 @@ def _suppressed(suppression: np.ndarray, weights: Taped) -> Taped:
     return weights.linear(apply, apply)  # T is Hermitian
 
 
-@kernel
-def _mean_gain(h: np.ndarray, period: int, gain: np.ndarray) -> None:
-    """The mean |h|² over the antennas, on every element."""
-    for f, u in np.ndindex(gain.shape[:2]):
-        for r in range(0, gain.shape[2], LANES):
-            c, total = r % period, splat(0)
-            for b in range(h.shape[2]):
-                total += dot(load(h, (f, u, b, c)), load(h, (f, u, b, c)))
-            store(gain, (f, u, r), total * (1 / h.shape[2]))
-
-
 class _Run:
     def __init__(self, block: Refine, tape: Tape, seen: KernelObservation, params: Params) -> None:
         self._block, self._tape, self._seen, self._link = block, tape, seen, block.link
         self._params = {name: Taped(tape, value) for name, value in params.items()}
         self._first = first = KernelEstimate.first(tape, seen.batch)
         frames, symbols = len(seen.batch.frames), block.pilots.data_symbols
-        self._over_time = Curves(block.link, symbols, first.grid[0], frames, seen.batch.offsets)
+        self._over_time: Any
+        if first.factors and seen.estimate.factors and not tape.recording:
+            self._over_time = FactoredCurves(tape, symbols, first.factors)
+        else:
+            self._over_time = Curves(block.link, symbols, first.grid[0], frames, seen.batch.offsets)
+        self._start = self._channel_of(first)
         self._mode_noise = (
             first.err_var.mean(axis=(1, 2)).reshape(frames, -1, 1, 1, 1, 1) * block.pilots.density
         )
 
     def refine(self, prior: np.ndarray | None) -> KernelEstimate:
         over_time, noise, params = self._over_time, self._noise(), self._params
-        first = Taped(self._tape, self._first.planes_on(over_time.grid))
-        cleaned = fitted = self._once("curves", first, over_time.fit)
-        if noise.suppression is not None:
-            earlier = self._earlier(fitted, noise.on_a_sample, noise.suppression)
-            cleaned = earlier + _suppressed(noise.suppression, fitted - earlier)
-
-        modes = self._once("modes", fitted, to_delays) if cleaned is fitted else to_delays(cleaned)
+        if noise.suppression is None:
+            modes = self._first_modes()
+        else:
+            earlier = self._earlier(noise.on_a_sample, noise.suppression)
+            modes = to_delays(earlier + _suppressed(noise.suppression, self._fitted - earlier))
         gains = wiener_gains(modes, params["threshold"] * noise.in_a_mode)
-        change = to_subcarriers(modes * (gains - 1))
-        h = over_time.added(first, change if cleaned is fitted else change + cleaned - fitted)
-        as_the_slope = np.eye(over_time.count, dtype=np.float32)[np.minimum(range(over_time.count), 1)]
-        gains = gains.linear(lambda values: as_the_slope @ values, lambda d: as_the_slope.T @ d)
+        if isinstance(over_time, FactoredCurves):
+            h = over_time.with_weights(self._start, smoothed(modes, gains))
+        else:
+            h = over_time.added(self._start, smoothed(modes, gains) - self._fitted)
+        gains = gains.linear(_bend_as_slope, _bend_as_slope_adjoint)
         error = gains.sum(5) * (noise.in_a_mode / self._link.subcarriers)
 
         if self._block.aided and prior is not None:
-            free_of_interference = first if noise.suppression is None else h
-            push, energy = self._soft_symbols(h, free_of_interference.value, prior, noise)
+            free_of_interference = self._start if noise.suppression is None else h
+            given = self._seen.batch.y, self._seen.moments(prior), noise.on_a_sample
+            push, energy = over_time.soft_symbols(h, free_of_interference, *given)
+            push = push if noise.suppression is None else _suppressed(noise.suppression, push)
             correction, error_left = _correction(push, energy, gains, params["trust"] * noise.in_a_mode)
             h, error = over_time.added(h, correction), error * error_left
         err_var = (params["error"] * error.sum(4)).linear(
             lambda values: np.moveaxis(values[:, :, 0, 0], 1, 3),
             lambda d: np.moveaxis(d, 3, 1)[:, :, None, None],
         )
-        return KernelEstimate(self._tape, h.value, over_time.grid, err_var.value)
+        values = h.value if isinstance(h, Taped) else h
+        return KernelEstimate(self._tape, values, over_time.grid, err_var.value)
 
-    def _once(self, name: str, of_the_estimator: Taped, step: Callable[[Taped], Taped]) -> Taped:
+    def _channel_of(self, estimate: KernelEstimate) -> Any:
+        """In the form that the curves take."""
+        if isinstance(self._over_time, FactoredCurves):
+            return estimate.factors
+        return Taped(self._tape, estimate.planes_on(self._over_time.grid))
+
+    def _once(self, name: str, step: Callable[[], Taped]) -> Taped:
         """Every stage starts from the estimator's channel, so they share the first steps on it."""
-        if self._tape.moves(of_the_estimator.value):
-            return step(of_the_estimator)
-        return Taped(self._tape, self._seen.batch.remembered(name, lambda: step(of_the_estimator).value))
+        if isinstance(self._start, Taped) and self._tape.moves(self._start.value):
+            return step()
+        return Taped(self._tape, self._seen.batch.remembered(name, lambda: step().value))
+
+    @functools.cached_property
+    def _fitted(self) -> Taped:
+        return self._once("curves", lambda: self._over_time.fit(self._start))
+
+    def _first_modes(self) -> Taped:
+        if isinstance(self._over_time, FactoredCurves):
+            return self._over_time.fit(first_in_delays(self._seen.batch, self._start))
+        return self._once("modes", lambda: to_delays(self._fitted))
 
     def _noise(self) -> _Noise:
         seen, subcarriers = self._seen, self._link.subcarriers
@@ -173,62 +146,48 @@ class _Run:
         precision = seen.precision
         if seen.covariance.shape[1] > 1:
             precision = Precision(Tape(), seen.covariance.mean(axis=1, keepdims=True), subcarriers)
-        planes = precision.planes[..., : precision.period]
-        cleanest = np.einsum("fiis->fs", planes[:, :, :, 0]) / np.einsum("fijps,fijps->fs", planes, planes)
-        suppression = arrays.empty(*planes.shape[:4], subcarriers)
-        np.multiply(planes, cleanest[:, None, None, None], out=suppression)
+        cleanest = arrays.empty(len(precision.planes), subcarriers)
+        suppression = arrays.empty(*precision.planes.shape[:4], subcarriers)
+        _suppression(precision.planes, precision.period, cleanest, suppression)
         floor = cleanest.mean(axis=1)
         share = (floor / (seen.batch.n0 + np.float32(TINY))).reshape(-1, 1, 1, 1, 1, 1)
         return _Noise(floor, self._mode_noise * np.minimum(share, self._block.largest_share), suppression)
 
-    def _earlier(self, fitted: Taped, floor: np.ndarray, suppression: np.ndarray) -> Taped:
+    def _earlier(self, floor: np.ndarray, suppression: np.ndarray) -> Taped:
         latest, over_time = self._seen.estimate, self._over_time
         if self._block.place.refined and latest.grid == over_time.grid:
-            return over_time.fit(Taped(self._tape, latest.planes_on(over_time.grid)))
-        measured = modes = self._once("modes", fitted, to_delays)
+            return over_time.fit(self._channel_of(latest))
+        measured = modes = self._first_modes()
         share = (floor / (self._seen.batch.n0 + np.float32(TINY))).reshape(-1, 1, 1, 1, 1, 1)
         interfered = share < MOSTLY_INTERFERENCE
         if interfered.any():
-            measured = to_delays(_suppressed(suppression, fitted)) * interfered + modes * ~interfered
+            measured = to_delays(_suppressed(suppression, self._fitted)) * interfered + modes * ~interfered
         share = np.where(interfered, share, np.float32(1))
         gains = wiener_gains(measured, self._params["threshold"] * (self._mode_noise * share))
         if interfered.any():
             gains = gains * share / (1 - gains * (1 - share) + TINY)
             evident = wiener_gains(modes, self._params["threshold"] * (self._mode_noise * BEYOND_PEAKS))
             gains = gains + (evident - gains).relu()
-        return to_subcarriers(modes * gains)
+        return smoothed(modes, gains)
 
-    def _soft_symbols(
-        self, h: Taped, reference: np.ndarray, prior: np.ndarray, noise: _Noise
-    ) -> tuple[Taped, Taped]:
-        """The first result is the *push*, which is minus the definition's pull."""
-        link, over_time = self._link, self._over_time
-        mean, variance = (Taped(self._tape, planes) for planes in self._seen.moments(prior))
-        frames, streams, width = variance.value.shape
-        _mean_gain(reference, over_time.period, gain := arrays.empty(frames, streams, width))
-        disturbance = (variance * gain).sum(1) + (noise.on_a_sample[:, None, None] + np.float32(TINY))
-        on_the_grid = np.float32(np.arange(width) < link.resource_elements)
-        weighted = mean * (on_the_grid / disturbance).reshape(frames, 1, 1, width)
-        push = over_time.correlate(over_time.excess(h, mean, self._seen.batch.y), weighted)
 
-        def by_subcarrier(planes: np.ndarray) -> np.ndarray:
-            used = planes[..., : link.resource_elements]
-            return used.reshape(frames, streams, 1, 2, link.data_symbols, link.subcarriers)
+def first_in_delays(batch: Batch, first: FactoredChannel) -> FactoredChannel:
+    """The estimator's channel with its rows transformed, which all refiners of a pass share."""
+    return first._replace(rows=batch.remembered("delays", lambda: by_band(first.rows, back=False)))
 
-        def spread(d_energy: np.ndarray, other: Taped) -> np.ndarray:
-            d_planes = np.zeros_like(other.value)
-            by_subcarrier(d_planes)[:] = d_energy * by_subcarrier(other.value)
-            return d_planes
 
-        sums = np.einsum("fubpts,fubpts->fubs", by_subcarrier(weighted.value), by_subcarrier(mean.value))
-        by_each = (mean, lambda d: spread(d, weighted)), (weighted, lambda d: spread(d, mean))
-        energy = mean.derive(sums[:, :, :, None, None], *by_each)
-        return push if noise.suppression is None else _suppressed(noise.suppression, push), energy
+def _bend_as_slope(gains: np.ndarray) -> np.ndarray:
+    return gains.take(np.minimum(range(gains.shape[4]), 1), axis=4)
+
+
+def _bend_as_slope_adjoint(d_gains: np.ndarray) -> np.ndarray:
+    curves = d_gains.shape[4]
+    return np.asarray(np.eye(curves, dtype=np.float32)[:, np.minimum(range(curves), 1)] @ d_gains)
 
 
 def _correction(push: Taped, energy: Taped, gains: Taped, step: Taped) -> tuple[Taped, Taped]:
-    own_share = _transformed(gains, back=True, power=2)
-    from_others = push * own_share - to_subcarriers(to_delays(push) * gains)
+    own_share = transformed(gains, back=True, power=2)
+    from_others = push * own_share - smoothed(to_delays(push), gains)
     others_energy = (energy.sum(5) - energy) * (1 / max(energy.value.shape[5] - 1, 1))
     typical_gain = (gains * gains).sum(5) * (1 / (gains.sum(5) + FEW_MODES))
     error_left = 1 / (1 + step * typical_gain * others_energy)
