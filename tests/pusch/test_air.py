@@ -81,7 +81,7 @@ def test_each_users_offsets_are_found_and_cost_the_estimate_little(layout):
     frequency_hz, timing_s = in_hz_and_s(samples.offsets - way.offsets, 30e3)
     assert np.abs(frequency_hz).max() < 40
     assert np.abs(timing_s).max() < 60e-9
-    assert np.mean(np.abs(samples.h - samples.truth.h) ** 2) < 1.5 * samples.err_var.mean()
+    assert np.mean(np.abs(samples.estimate.h - samples.truth.h) ** 2) < 1.5 * samples.err_var.mean()
 
 
 @pytest.mark.parametrize(("doppler_hz", "spacing"), [(10, 8), (60, 4), (0, 4)])

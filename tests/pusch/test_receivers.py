@@ -88,7 +88,7 @@ def test_better_estimates_have_smaller_errors():
     errors = {}
     for csi in ("ls", "lmmse"):
         samples = draw(uplink("mixed", csi=csi, **{"pusch.n_size_bwp": 21}), 3.0, 100)
-        errors[csi] = np.mean(np.abs(samples.h - samples.truth.h) ** 2)
+        errors[csi] = np.mean(np.abs(samples.estimate.h - samples.truth.h) ** 2)
     assert errors["lmmse"] == pytest.approx(samples.err_var.mean(), rel=0.15)
     assert errors["lmmse"] < errors["ls"] / 5
 

@@ -58,7 +58,11 @@ class CodeBlocks:
         with_state = kept if result.with_state is None else self.rows[result.with_state, None]
         state = map_state(functools.partial(self._patch, with_state), result.decoded.state)
         decodings = Decodings(_joined(so_far.info, info), _joined(so_far.state, state))
-        return DecoderCall(posterior, decodings, *self._for_all_frames(result.effort))
+        iterations, succeeded = self._for_all_frames(result.effort)
+        reported = {name: np.zeros(iterations.shape) for name in result.effort.reported or {}}
+        for name, share in (result.effort.reported or {}).items():
+            reported[name][iterations > 0] = share.ravel()  # only a definition reports, and it never stops
+        return DecoderCall(posterior, decodings, iterations, succeeded, reported)
 
     def _goal(self, goal: Goal) -> Goal:
         return goal
