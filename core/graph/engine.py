@@ -191,6 +191,13 @@ class Engine(ABC, Generic[Llrs]):
         """To code blocks, through the decoder and back. The results go into the last two arguments."""
 
     @abstractmethod
+    def convert_messages(self, giver: Any, taker: Any, step: Tensor, state: Any) -> Any:
+        """Between two `MessagePassing` decoders, of which one is in fixed point with this `step`.
+
+        Whole steps are rounded, and saturated as a posterior is. Gradients pass straight through that.
+        """
+
+    @abstractmethod
     def differentiate(
         self, info_llrs: Callable[[Params], Sequence[Tensor]], values: Values, loss: Loss, bits: np.ndarray
     ) -> tuple[float, Values]:

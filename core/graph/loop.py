@@ -52,6 +52,7 @@ class Pass(Generic[Llrs]):
         self._detector_states: dict[type, Any] = {}  # the last of each plugin
         self._decodings = [Decodings() for _ in link.maps]
         self._inherited_states: Sequence[Any] = ()  # what this stage's decoders start from
+        self._last_decoding_stage: Stage | None = None
         self.history: list[StageLLRs[Llrs]] = []
         self.work = Work(np.ones(samples.frames) if samples.weights is None else samples.weights, link.owners)
         engine.begin(plan, samples, mode.values.get(ETA))
@@ -173,10 +174,18 @@ class Pass(Generic[Llrs]):
         return self._engine.decoder_input(self._mode.bind(stage.exchange), earlier, prior, extrinsic)
 
     def _hand_over_decoder_states(self, stage: Stage) -> None:
-        if stage.decoder:
-            passed_on = stage.decoder.place.has_state
-            self._inherited_states = [each.state if passed_on else None for each in self._decodings]
-            self._decodings = [each._replace(state=None) for each in self._decodings]
+        if not stage.decoder:
+            return
+        last, passed_on = self._last_decoding_stage, stage.decoder.place.has_state
+        states = [each.state if passed_on else None for each in self._decodings]
+        if passed_on and last and last.decoder and bool(last.fixed_point) != bool(stage.fixed_point):
+            step = self._mode.bind(stage.decoder if stage.fixed_point else last.decoder).params["step"]
+            states = [
+                None if state is None else self._engine.convert_messages(giver, taker, step, state)
+                for giver, taker, state in zip(last.decoders, stage.decoders, states, strict=True)
+            ]
+        self._inherited_states, self._last_decoding_stage = states, stage
+        self._decodings = [each._replace(state=None) for each in self._decodings]
 
     def _decode(self, stage: Stage, turn: Turn, llr: Llrs, posterior: Llrs) -> Llrs:
         """`posterior`, with that of the turn's users renewed. The decoders of all maps share parameters."""

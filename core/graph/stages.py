@@ -115,7 +115,7 @@ class _Builder:
         self._shape = link.shape  # as the next step sees it
         self._estimated: set[str] = set()  # by the refiners so far
         self._last_scheduler: StepSpec | None = None
-        self._last_arithmetic: tuple[type, bool] | None = None  # a decoder's plugin, and whether it is float
+        self._last_steps: dict[type, float] = {}  # of the last decoder, by its plugin; 0 in floating point
 
     def stage(self, number: int, spec: StageSpec) -> Stage:
         place = Place(self._link.code, number, only_detector=self._one_detector)
@@ -159,11 +159,14 @@ class _Builder:
 
     def _decoders(self, spec: StepSpec, place: Place) -> tuple[Decoder, ...]:
         """Each sees its map's code blocks along its `user` axis. State passes between like decoders."""
+        last = self._last_steps.get(spec.block)
         with explaining_missing_graph(spec.block, self._link.code):
-            place = replace(place, crc=_crc_of(self._link.maps[0]))
-            arithmetic = spec.block, _build(spec, self._link.code.link, place).fixed_point is None
-        place = replace(place, has_state=arithmetic == self._last_arithmetic, discount=self._discount)
-        self._last_arithmetic = arithmetic
+            place = replace(place, crc=_crc_of(self._link.maps[0]), last_step=last)
+            first: Decoder = _build(spec, self._link.code.link, place)
+        step = float(np.mean(first.parameters()["step"]._example())) if first.fixed_point else 0.0
+        has_state = last is not None and (bool(last) == bool(step) or first._converts_state)
+        place = replace(place, has_state=has_state, discount=self._discount)
+        self._last_steps = {spec.block: step}
         built = {}
         for each in self._link.maps:
             turns = place.turns if len(each.users) > 1 else 1  # one user's code blocks are decoded together

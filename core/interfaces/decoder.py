@@ -68,6 +68,11 @@ class Decoder(Step):
         """Its word lengths, if it has any. It then has a parameter `step`, the unit of its state."""
         return None
 
+    @property
+    def _converts_state(self) -> bool:
+        """Whether its state is messages that also pass between fixed and floating point."""
+        return False
+
     @abstractmethod
     def decode(self, llr: Tensor, state: Tensor | None, params: Params) -> Decoded:
         """`llr` is [frame, code block, n]. `state` is the last decoder's if `place.has_state`, else None."""

@@ -40,7 +40,7 @@ class MessageWeights(NamedTuple):
 class MessagePassing(Decoder):
     """A decoder on a Tanner graph. Subclass it with a `name`, `parameters` and `message_weights`.
 
-    It may also override `layered`, `sum_product` and `row_order`.
+    It may also override `layered`, `sum_product`, `row_order` and `converts`.
     """
 
     default_iterations = 12
@@ -72,6 +72,19 @@ class MessagePassing(Decoder):
         A row may stand any number of times. One that is left out keeps its messages.
         """
         return range(len(self._graph.rows))[::-1]
+
+    @property
+    def converts(self) -> bool:
+        """Whether messages pass to it from fixed to floating point, or the other way, as the same LLRs."""
+        return False
+
+    @property
+    def _converts_state(self) -> bool:
+        if self.converts and type(self).decode is not MessagePassing.decode:
+            raise InputError(
+                f"the decoder '{self.name}' has a `decode` of its own, so it cannot convert messages"
+            )
+        return self.converts
 
     @functools.cached_property
     def _visits(self) -> tuple[int, ...]:

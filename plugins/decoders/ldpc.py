@@ -11,7 +11,7 @@ import pydantic
 
 from duidd import core
 from duidd.core import Cost, Edit, FixedPoint, MessageWeights, Parameter, Params, tf
-from duidd.plugins.decoders import row_edits
+from duidd.plugins.decoders import row_edits, row_planning
 
 _TRAINED_BY_RULE = {"minsum": (), "normalized": ("scale",), "offset": ("scale", "offset"), "sumproduct": ()}
 _WEIGHING = {"minsum": 0, "normalized": 1, "offset": 3, "sumproduct": 0}  # operations on a size
@@ -53,6 +53,9 @@ class Ldpc(core.MessagePassing):
         )
         levels: Literal["uniform", "geometric"] = pydantic.Field(
             "uniform", description="a message's sizes: 0, 1, 2, 3, … or 0, 1, 3, 7, …"
+        )
+        convert: bool = pydantic.Field(
+            False, description="take the last decoder's messages as the same LLRs, whatever its arithmetic"
         )
 
         @pydantic.model_validator(mode="before")
@@ -135,7 +138,10 @@ class Ldpc(core.MessagePassing):
         options, count, graph = self.options, self.place.iterations, self._graph
         parameters = {name: Parameter([0.0] * count, 0, 1) for name in ("mu", "xi")}
         if self.place.has_state:
-            parameters["gamma"] = Parameter(1.0)
+            between_steps = options.convert and options.bits and self.place.last_step
+            parameters["gamma"] = Parameter(
+                self.place.last_step / options.first_step if between_steps else 1.0
+            )
         for name in _TRAINED_BY_RULE[options.rule] or ("scale",):
             if name in _TRAINED_BY_RULE[options.rule]:
                 start = (
@@ -176,6 +182,10 @@ class Ldpc(core.MessagePassing):
     def sum_product(self) -> bool:
         return self.options.rule == "sumproduct"
 
+    @property
+    def converts(self) -> bool:
+        return bool(self.options.convert)
+
     @functools.cached_property
     def row_order(self) -> tuple[int, ...]:
         if self.options.rows:
@@ -187,12 +197,19 @@ class Ldpc(core.MessagePassing):
         )
 
     def search_edits(self, generator: random.Random) -> Iterator[Edit]:
-        """Of the sequence of rows."""
-        layered = {"schedule": "layered", "order": "reverse"}
+        """Converted messages, a planned sequence with the same edge updates, and small changes of rows."""
+        options, place, graph = self.options, self.place, self._graph
+        if not options.convert and place.last_step not in (None, options.first_step if options.bits else 0):
+            yield Edit({"convert": True})
+        layered, whole = {"schedule": "layered", "order": "reverse"}, self.row_order * place.iterations
+        if len(graph.rows) <= row_planning.MOST_ROWS and len(whole) <= row_planning.MOST_VISITS:
+            before = tuple(range(len(graph.rows)))[::-1] * place.has_state
+            if (rows := row_planning.planned(graph, whole, before)) != whole:
+                yield Edit({**layered, "rows": rows}, 1)
         for edit in row_edits.EDITS:
-            if (rows := edit(self.row_order, len(self._graph.rows), generator)) != self.row_order:
+            if (rows := edit(self.row_order, len(graph.rows), generator)) != self.row_order:
                 yield Edit({**layered, "rows": rows})
-        if self.options.rows:
+        if options.rows:
             yield Edit({"rows": None}, max(1, round(self.cost().decoder_iterations)))
 
     def message_weights(self, params: Params) -> MessageWeights:

@@ -50,8 +50,8 @@ def test_against_a_plain_decoder(subcarriers, options):
 
 @pytest.mark.slow
 def test_both_engines_have_the_same_gradient():
-    pattern = "lmmse ldpc:2[rows=1/0/1/5,rule=offset] mmse_pic ldpc[rows=2/1,rule=sumproduct]"
-    pattern += " ldpc[rows=3/0/3,weights=edge] ldpc[rows=0/1/0,bits=6]"
+    pattern = "lmmse ldpc:2[rows=5/0/5,rule=offset] ldpc[rows=0/0,bits=6]"
+    pattern += " ldpc[rows=4,rule=sumproduct] with ldpc[convert=true]"
     assert np.less(engines_differ(bench(subcarriers=35), pattern, -3.0), (1e-5, 1e-3, 1e-2)).all()
 
 
@@ -83,6 +83,36 @@ def test_iterations_are_shares_of_the_edges(cli):
     assert f"decoder iterations: {round(share, 3)}\n" in cli("cost", "small.toml", "--pattern", TWO).out
     point = duidd.simulate(SMALL, TWO, ebno=-8, frames=20, early_exit=False).points[0]
     assert point.mean_iterations == pytest.approx(share)
+
+
+@pytest.mark.parametrize("subcarriers", [12, 35])
+def test_converted_messages_keep_their_llrs(subcarriers):
+    """On inputs in whole steps, min-sum is the same in every arithmetic until a value saturates."""
+    setup, coarse, fine = bench(subcarriers=subcarriers), "[bits=10,step=0.5]", "[bits=10,step=0.125]"
+
+    def posterior(options, common=""):
+        steps = " ".join(f"ldpc:1{each}" for each in options)
+        receiver = setup.receiver(f"lmmse[bits=5] {steps} with ldpc[schedule=layered{common}]")
+        return history(receiver, setup.new_engine(), draw(setup, -5.0))[-1].posterior
+
+    expected, mixed = posterior([""] * 5), ["", coarse, fine, coarse, ""]
+    assert np.array_equal(posterior(mixed, ",convert=true"), expected)
+    assert not np.allclose(posterior(mixed), expected, atol=1)
+
+
+def test_the_planned_sequence_beats_whole_iterations():
+    setup = bench({"users": 1, "antennas": 1, "channel": "awgn"})
+    plain, samples = setup.receiver("lmmse ldpc:3[schedule=layered,rule=offset]"), draw(setup, 5.0, 200)
+    first, *others = plain.stages[0].decoder.search_edits(random.Random(0))
+    rows = "/".join(map(str, first.options["rows"]))
+    planned = setup.receiver(f"lmmse ldpc:{first.iterations}[rule=offset,rows={rows}]")
+    failures = [
+        setup.link.bit_errors(each.run(setup.new_engine(), samples, each.starting_values()).info, samples) > 0
+        for each in (planned, plain)
+    ]
+    assert planned.cost().decoder_iterations <= 3
+    assert 2 * failures[0].sum() < failures[1].sum()
+    assert {len(each.options["rows"]) for each in others} == {11, 12, 13}
 
 
 def test_it_pastes_back():

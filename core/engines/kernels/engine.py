@@ -14,6 +14,7 @@ from duidd.core.engines.kernels import rounding, routes
 from duidd.core.engines.kernels.attach import KernelRefinement
 from duidd.core.engines.kernels.checks import checked
 from duidd.core.engines.kernels.code_blocks import CodeBlocks, Llrs, RateMatchedBlocks, info_of_users
+from duidd.core.engines.kernels.decoding import handover
 from duidd.core.engines.kernels.observation import KernelObservation
 from duidd.core.engines.kernels.plan import KernelPlan, way_of
 from duidd.core.engines.kernels.soft_symbols import SoftSymbols
@@ -242,6 +243,10 @@ class KernelEngine(Engine[SparseRows]):
                 iterations=call.iterations * self._turn.chosen,
             )
         return blocks.decode(way, decoder, given, state, goal, posterior, decodings)
+
+    def convert_messages(self, giver: Any, taker: Any, step: np.ndarray, state: SparseRows) -> SparseRows:
+        convert = functools.partial(handover.converted, self.tape, giver, taker, step)
+        return SparseRows(tuple((rows, convert(values)) for rows, values in state.parts))
 
     def differentiate(
         self,

@@ -34,7 +34,7 @@ from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params, Step
 from duidd.core.maths.filters import TINY
-from duidd.core.maths.fixed_point import converted, in_steps
+from duidd.core.maths.fixed_point import converted, in_steps, through
 from duidd.core.maths.linalg import abs2, matvec
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
 from duidd.core.support.nests import map_present
@@ -222,6 +222,11 @@ class TensorFlowEngine(Engine[Tensor]):
             None if effort.succeeded is None else as_known(blocks.of_users(effort.succeeded)),
             map_present(as_known, effort.reported),
         )
+
+    def convert_messages(self, giver: Any, taker: Any, step: Tensor, state: Tensor) -> Tensor:
+        if (fixed := taker.fixed_point) is None:
+            return state * step
+        return fixed.saturated(through(state / step, tf.round(state / step)))
 
     def differentiate(
         self, info_llrs: Callable[[Params], Sequence[Tensor]], values: Values, loss: Loss, bits: np.ndarray

@@ -10,6 +10,7 @@ from duidd.core.engines.kernels import rounding
 from duidd.core.engines.kernels.attach import Goal, KernelDecoded
 from duidd.core.engines.kernels.decoding.decode import by_word, decode, on_edges, plan_of, run
 from duidd.core.engines.kernels.decoding.forward import decode_recorded
+from duidd.core.engines.kernels.decoding.handover import edge_places
 from duidd.core.engines.kernels.decoding.integer import IntegerWork
 from duidd.core.engines.kernels.mix import ONE
 from duidd.core.engines.kernels.tape import Tape
@@ -118,14 +119,9 @@ class FixedDecoder:
             plan, work, planes, by_word(None, self._dtype) if state is None else state, posteriors, messages
         )
         variables = (np.arange(graph.columns)[:, None] * plan.stride + np.arange(graph.lifting)).ravel()
-        edges = [
-            ((first + check // WIDTH * degree + np.arange(degree)) * WIDTH + check % WIDTH).ravel()
-            for _, first, degree, checks, _ in sorted(plan.rows.tolist())
-            for check in [np.arange(checks)[:, None]]
-        ]
         return Record(
             work.channel[:, variables],
             posteriors[..., variables],
-            messages[..., np.concatenate(edges)],
+            messages[..., edge_places(self._block, True)[0]],
             messages,
         )
