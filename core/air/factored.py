@@ -10,7 +10,7 @@ import numpy as np
 
 from duidd.core.air import layout
 from duidd.core.vectors import arrays
-from duidd.core.vectors.chunks import CHUNK, combine, entry, fetch, repeat, turn
+from duidd.core.vectors.chunks import CHUNK, SPAN, combine, entry, fetch, repeat, turn
 from duidd.core.vectors.compiler import kernel
 from duidd.core.vectors.simd import load_first, splat, store_first
 from duidd.core.vectors.vector_math import store_some
@@ -52,9 +52,10 @@ class FactoredChannel(NamedTuple):
         return rows
 
     def room(self) -> tuple[np.ndarray, np.ndarray]:
-        """For a chunk of the rows, and for that of one symbol's channel."""
-        _, streams, antennas, _, count, _ = self.rows.shape
-        return arrays.empty(streams, 2 * antennas, count, CHUNK), arrays.empty(streams, 2 * antennas, CHUNK)
+        """For the rows on a span, and for one symbol's channel on a chunk."""
+        _, streams, antennas, _, count, subcarriers = self.rows.shape
+        chunks = arrays.empty(-(-min(subcarriers, SPAN) // CHUNK), streams, 2 * antennas, count, CHUNK)
+        return chunks, arrays.empty(streams, 2 * antennas, CHUNK)
 
     def planes(self) -> np.ndarray:
         """[frame, stream, antenna, 2, channel place]."""
@@ -87,13 +88,14 @@ def _mix(rows: np.ndarray, weights: np.ndarray, mixed: np.ndarray) -> None:
 
 
 @kernel
-def _write_out(channel: FactoredChannel, chunk: np.ndarray, h: np.ndarray, planes: np.ndarray) -> None:
+def _write_out(channel: FactoredChannel, chunks: np.ndarray, h: np.ndarray, planes: np.ndarray) -> None:
     (frames, streams, antennas, _, _, count), symbols = channel.rows.shape, channel.shapes.shape[1]
     for f in range(frames):
-        for first in range(0, count, CHUNK):
-            fetch(channel.rows[f], first, chunk)
-            for t in range(symbols):
-                combine(chunk, channel.shapes, t, h)
+        for start in range(0, count, SPAN):
+            fetch(channel.rows[f], start, chunks)
+            for t, number in np.ndindex(symbols, len(chunks)):
+                first = start + number * CHUNK
+                combine(chunks[number], channel.shapes, t, h)
                 for u in range(streams):
                     for s in range(first, min(first + CHUNK, count), LANES):
                         phases = turn(channel.along, channel.across, f, u, t, s)

@@ -1,4 +1,8 @@
-"""Working out a `FactoredChannel` in a kernel, on a *chunk* of subcarriers that stays in the cache."""
+"""Working out a `FactoredChannel` in a kernel, a *chunk* of subcarriers at a time.
+
+A kernel fetches the rows of a *span* of chunks, which stay in the cache, and then goes through the symbols.
+So it reads and writes the grid in long runs, which the CPU fetches ahead.
+"""
 
 import numpy as np
 
@@ -8,15 +12,24 @@ from duidd.core.vectors.vector_math import Vector, load_some
 from duidd.core.vectors.vector_types import LANES
 
 CHUNK = 4 * LANES
+SPAN = 640  # subcarriers
+AHEAD = 8 * LANES  # elements by which the grid is prefetched
 
 
 @inline
-def fetch(rows: np.ndarray, first: int, chunk: np.ndarray) -> None:
-    """One frame's rows from the subcarrier `first` on, and zeros beyond their end."""
+def fetch(rows: np.ndarray, start: int, chunks: np.ndarray) -> None:
+    """One frame's rows on the span from the subcarrier `start` on, and zeros beyond their end."""
+    count = rows.shape[4]
     for u, b, part, k in np.ndindex(rows.shape[:4]):
-        for c in range(0, CHUNK, LANES):
-            values = load_first(rows, (u, b, part, k, first + c), rows.shape[4] - first - c)
-            store(chunk, (u, 2 * b + part, k, c), values)
+        row = rows[u, b, part, k]
+        for number in range(len(chunks)):
+            for c in range(0, CHUNK, LANES):
+                s = start + number * CHUNK + c
+                store(
+                    chunks,
+                    (number, u, 2 * b + part, k, c),
+                    load_first(row, s, count - s) if s < count else splat(0),
+                )
 
 
 @inline

@@ -6,7 +6,7 @@ from duidd.core.air import layout
 from duidd.core.air.factored import FactoredChannel
 from duidd.core.engines.kernels.coloured_noise import Precision
 from duidd.core.vectors import arrays
-from duidd.core.vectors.chunks import CHUNK, combine, entry, fetch, repeat, turn
+from duidd.core.vectors.chunks import AHEAD, CHUNK, SPAN, combine, entry, fetch, repeat, turn
 from duidd.core.vectors.compiler import inline, kernel
 from duidd.core.vectors.simd import conj, imag, load, make_complex, prefetch, real, splat, store
 from duidd.core.vectors.vector_math import load_some, store_some
@@ -44,18 +44,20 @@ def _products(
     (frames, streams, antennas, _, _, count), symbols = channel.rows.shape, channel.shapes.shape[1]
     h, left, along, across = plain[1], weighed[1], channel.along, channel.across
     for f in range(frames):
-        for first in range(0, count, CHUNK):
-            fetch(channel.rows[f], first, plain[0])
-            if len(precision):
-                _weigh(precision[f], period, first, plain[0], weighed[0])
-            for t in range(symbols):
-                combine(plain[0], channel.shapes, t, h)
+        for start in range(0, count, SPAN):
+            fetch(channel.rows[f], start, plain[0])
+            chunks = min(len(plain[0]), (count - start + CHUNK - 1) // CHUNK)
+            for number in range(chunks if len(precision) else 0):
+                _weigh(precision[f], period, start + number * CHUNK, plain[0][number], weighed[0][number])
+            for t, number in np.ndindex(symbols, chunks):
+                first = start + number * CHUNK
+                combine(plain[0][number], channel.shapes, t, h)
                 if len(precision):
-                    combine(weighed[0], channel.shapes, t, left)
+                    combine(weighed[0][number], channel.shapes, t, left)
                 for s in range(first, min(first + CHUNK, count), LANES):
                     c, r, some = s - first, t * count + s, count - s
                     for b in range(antennas):
-                        prefetch(y, (f, b, r + 2 * count))
+                        prefetch(y, (f, b, r + AHEAD))
                     for u in range(streams):
                         back = conj(turn(along, across, f, u, t, s))
                         total, power = make_complex(splat(0), splat(0)), splat(0)
@@ -63,8 +65,8 @@ def _products(
                             own = conj(entry(left, u, b, c))
                             total += own * load_some(y[f, b], r, some)
                             power += real(own * entry(h, u, b, c))
-                        prefetch(matched, (f, u, r + 2 * count))
-                        prefetch(gram, (f, u, u, r + 2 * count))
+                        prefetch(matched, (f, u, r + AHEAD))
+                        prefetch(gram, (f, u, u, r + AHEAD))
                         store_some(matched[f, u], r, total * back, some)
                         store_some(gram[f, u, u], r, make_complex(power, splat(0)), some)
                         for v in range(u):
@@ -72,8 +74,8 @@ def _products(
                             for b in range(antennas):
                                 total += conj(entry(left, u, b, c)) * entry(h, v, b, c)
                             total = total * (back * turn(along, across, f, v, t, s))
-                            prefetch(gram, (f, u, v, r + 2 * count))
-                            prefetch(gram, (f, v, u, r + 2 * count))
+                            prefetch(gram, (f, u, v, r + AHEAD))
+                            prefetch(gram, (f, v, u, r + AHEAD))
                             store_some(gram[f, u, v], r, total, some)
                             store_some(gram[f, v, u], r, conj(total), some)
         for u in range(streams):

@@ -11,7 +11,7 @@ from duidd.core.air.factored import FactoredChannel
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.vectors import arrays
-from duidd.core.vectors.chunks import CHUNK, combine, entry, fetch, turn
+from duidd.core.vectors.chunks import AHEAD, CHUNK, SPAN, combine, entry, fetch, turn
 from duidd.core.vectors.compiler import kernel
 from duidd.core.vectors.simd import conj, load, load_first, make_complex, prefetch, splat, store, store_first
 from duidd.core.vectors.vector_math import add_to, dot, load_some, store_some
@@ -50,34 +50,37 @@ def _soft_symbols(
     energy: np.ndarray,
 ) -> None:
     """The doubt goes through the `other` channel, or through this one if that has no frames."""
-    (y, mean, variance, noise), (chunk, h, other_chunk, reference, symbols, sums, energies) = given, room
-    (frames, streams, antennas, _, _, count), curves = channel.rows.shape, sums.shape[2]
+    (y, mean, variance, noise), (own, h, others, reference, symbols, sums, energies) = given, room
+    (frames, streams, antennas, _, _, count), curves = channel.rows.shape, sums.shape[3]
     for f in range(frames):
-        for first in range(0, count, CHUNK):
-            fetch(channel.rows[f], first, chunk)
+        for start in range(0, count, SPAN):
+            fetch(channel.rows[f], start, own)
             if len(other.rows):
-                fetch(other.rows[f], first, other_chunk)
-            sums[:], energies[:] = 0, 0
-            for t in range(channel.shapes.shape[1]):
-                combine(chunk, channel.shapes, t, h)
+                fetch(other.rows[f], start, others)
+            chunks = min(len(own), (count - start + CHUNK - 1) // CHUNK)
+            for t, number in np.ndindex(channel.shapes.shape[1], chunks):
+                first = start + number * CHUNK
+                if t == 0:
+                    sums[number], energies[number] = 0, 0
+                combine(own[number], channel.shapes, t, h)
                 if len(other.rows):
-                    combine(other_chunk, other.shapes, t, reference)
+                    combine(others[number], other.shapes, t, reference)
                 for s in range(first, min(first + CHUNK, count), LANES):
                     c, r, some, doubt = s - first, t * count + s, count - s, splat(0)
                     for u in range(streams):
                         gain = splat(0)
                         for b in range(antennas):
                             gain += dot(entry(reference, u, b, c), entry(reference, u, b, c))
-                        prefetch(variance, (f, u, r + 2 * count))
+                        prefetch(variance, (f, u, r + AHEAD))
                         doubt += gain * load_first(variance, (f, u, r), some)
                     weight = 1 / (doubt * (1 / antennas) + (noise[f] + TINY))
                     for u in range(streams):
-                        prefetch(mean, (f, u, r + 2 * count))
+                        prefetch(mean, (f, u, r + AHEAD))
                         sent = load_some(mean[f, u], r, some)
-                        add_to(energies, (u, c), dot(sent, sent) * weight)
+                        add_to(energies, (number, u, c), dot(sent, sent) * weight)
                         store(symbols, (u, 0), sent * turn(channel.along, channel.across, f, u, t, s))
                     for b in range(antennas):
-                        prefetch(y, (f, b, r + 2 * count))
+                        prefetch(y, (f, b, r + AHEAD))
                         excess = make_complex(splat(0), splat(0))
                         for u in range(streams):
                             excess += entry(h, u, b, c) * load(symbols, (u, 0))
@@ -85,12 +88,15 @@ def _soft_symbols(
                         for u in range(streams):
                             product = excess * conj(load(symbols, (u, 0)))
                             for m in range(curves):
-                                add_to(sums, (u, b, m, c), product * channel.shapes[u, t, m])
+                                add_to(sums, (number, u, b, m, c), product * channel.shapes[u, t, m])
             for u in range(streams):
-                for s in range(first, min(first + CHUNK, count), LANES):
-                    store_first(energy, (f, u, s), load(energies, (u, s - first)), count - s)
-                    for b, m in np.ndindex(antennas, curves):
-                        store_some(push[f, u, b], m * count + s, load(sums, (u, b, m, s - first)), count - s)
+                for s in range(start, min(start + SPAN, count), LANES):
+                    number, c = divmod(s - start, CHUNK)
+                    store_first(energy, (f, u, s), load(energies, (number, u, c)), count - s)
+                for b, m in np.ndindex(antennas, curves):
+                    for s in range(start, min(start + SPAN, count), LANES):
+                        number, c = divmod(s - start, CHUNK)
+                        store_some(push[f, u, b], m * count + s, load(sums, (number, u, b, m, c)), count - s)
 
 
 class FactoredCurves:
@@ -128,8 +134,8 @@ class FactoredCurves:
             *own,
             *(own if reference is h else reference.room()),
             arrays.empty(streams, 2, LANES),
-            arrays.empty(streams, antennas, self.count, 2, CHUNK),
-            arrays.empty(streams, CHUNK),
+            arrays.empty(len(own[0]), streams, antennas, self.count, 2, CHUNK),
+            arrays.empty(len(own[0]), streams, CHUNK),
         )
         other = h._replace(rows=h.rows[:0]) if reference is h else reference
         _soft_symbols(h, other, (y, *moments, np.ascontiguousarray(noise, np.float32)), room, push, energy)
