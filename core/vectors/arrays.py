@@ -11,6 +11,7 @@ from duidd.core.vectors.simd import absolute, as_floats, as_words, lane_bits, lo
 from duidd.core.vectors.vector_types import LANES
 
 _LINE_BYTES = 64
+_address, _first_byte = ctypes.addressof, ctypes.c_char.from_buffer
 
 
 def padded(count: int) -> int:
@@ -19,9 +20,8 @@ def padded(count: int) -> int:
 
 def empty(*shape: int, dtype: DTypeLike = np.float32) -> np.ndarray:
     """An array that starts on a cache line."""
-    buffer = np.empty(np.dtype(dtype).itemsize * math.prod(shape) + _LINE_BYTES, np.uint8)
-    start = -ctypes.addressof(ctypes.c_char.from_buffer(buffer.data)) % _LINE_BYTES
-    return np.ndarray(shape, dtype, buffer, start)
+    buffer = np.empty(math.prod(shape) + _LINE_BYTES, dtype)
+    return np.ndarray(shape, dtype, buffer, -_address(_first_byte(buffer)) % _LINE_BYTES)
 
 
 def zeros(*shape: int) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 from duidd.core.engines.kernels.tape import Arrays, Tape
 from duidd.core.vectors import arrays
 from duidd.core.vectors.compiler import kernel
-from duidd.core.vectors.simd import load, splat, store, total
+from duidd.core.vectors.simd import absolute, as_words, lane_bits, load, splat, store, total
 from duidd.core.vectors.vector_types import LANES
 
 Term = tuple[np.ndarray, Callable[[], np.ndarray]]  # a scalar weight, and what gives the LLRs if they count
@@ -22,10 +22,12 @@ def _sum_of_two(a_weight: float, a: np.ndarray, b_weight: float, b: np.ndarray, 
 
 @kernel
 def _term_adjoint(weight: float, llr: np.ndarray, d_out: np.ndarray, d_llr: np.ndarray) -> float:
+    """Most codewords are safe and have no gradient, so their LLRs need not come back to the cache."""
     d_weight = splat(0)
     for start in range(0, len(llr), LANES):
         gradient = load(d_out, start)
-        d_weight += gradient * load(llr, start)
+        if lane_bits(as_words(absolute(gradient)) != 0):
+            d_weight += gradient * load(llr, start)
         store(d_llr, start, gradient * weight)
     return total(d_weight)
 

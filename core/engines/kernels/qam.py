@@ -81,6 +81,9 @@ def _moments_adjoint(
 ) -> None:
     axes = d_variance.shape[1]
     for word in range(len(llr)):
+        if arrays.all_zero(d_mean, word, 1) and arrays.all_zero(d_variance, word, 1):
+            d_llr[word] = 0
+            continue
         scale, reaches = _of_word(known, table, word)
         for r in range(0, llr.shape[2], LANES):
             for axis in range(2):
@@ -136,6 +139,9 @@ def _demap_adjoint(
     d_precision: np.ndarray,
 ) -> None:
     for word in range(len(d_llr)):
+        if arrays.all_zero(d_llr, word, 1):
+            d_estimate[word], d_precision[word] = 0, 0
+            continue
         scale, reaches = _of_word(known, table, word)
         for r in range(0, d_llr.shape[2], LANES):
             d_weight = splat(0)

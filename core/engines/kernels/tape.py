@@ -30,9 +30,10 @@ class Tape:
 
     def record(self, inputs: Arrays, outputs: Arrays, pullback: Callable[..., Arrays]) -> None:
         """`pullback` gets a gradient for each output (None if unused) and returns one for each input."""
-        if self.recording and any(map(self.moves, inputs)):
+        if self.recording and not self._moving.isdisjoint(map(id, inputs)):
             self._entries.append((inputs, outputs, pullback))
-            self._moving.update(id(array) for array in outputs if array is not None)
+            self._moving.update(map(id, outputs))
+            self._moving.discard(id(None))
 
     def pick(self, vector: np.ndarray, index: int) -> np.ndarray:
         """One entry of a parameter, as a scalar that gradients flow through."""
@@ -45,10 +46,10 @@ class Tape:
         found = {id(output): seed for output, seed in seeded}
         while self._entries:
             inputs, outputs, pullback = self._entries.pop()
-            incoming = [found.pop(id(array), None) for array in outputs]
-            if all(gradient is None for gradient in incoming):
+            if found.keys().isdisjoint(keys := [*map(id, outputs)]):
                 continue
-            for array, gradient in zip(inputs, pullback(*incoming), strict=True):
-                if self.moves(array) and gradient is not None:
-                    found[id(array)] = found[id(array)] + gradient if id(array) in found else gradient
-        return [np.asarray(found.get(id(array), np.zeros_like(array)), np.float32) for array in self._sources]
+            gradients = pullback(*[found.pop(key, None) for key in keys])
+            for key, gradient in zip(map(id, inputs), gradients, strict=True):
+                if gradient is not None and key in self._moving:
+                    found[key] = found[key] + gradient if key in found else gradient
+        return [np.asarray(or_zeros(found.get(id(array)), array), np.float32) for array in self._sources]

@@ -5,7 +5,7 @@ import numpy as np
 from duidd.core.engines.kernels.decoding import rings, rules
 from duidd.core.engines.kernels.decoding.floating import start
 from duidd.core.engines.kernels.decoding.iteration import iterate
-from duidd.core.engines.kernels.decoding.plan import Plan, Work, place_of
+from duidd.core.engines.kernels.decoding.plan import Plan, Work, in_sweep, place_of
 from duidd.core.maths.message_passing import MIN_SUM_CLIP, MU, OFFSET, SCALE, XI
 from duidd.core.vectors.arrays import all_zero
 from duidd.core.vectors.by_address import call
@@ -123,8 +123,9 @@ def undo_flooding(plan: Plan, work: Work, j: int, visit: int, buffers: Triple, d
 @helper
 def _undo_iteration(plan: Plan, work: Work, j: int, buffers: Triple, d_weights: np.ndarray) -> None:
     d_channel, d_posterior, _ = buffers
-    for visit in range(len(plan.rows) - 1, -1, -1):
-        call(work.undo_row, (plan, work, j, visit, buffers, d_weights))
+    sweep = in_sweep(plan, j)
+    for visit in range(len(sweep.rows) - 1, -1, -1):
+        call(work.undo_row, (sweep, work, j, visit, buffers, d_weights))
     if not work.layered:
         for at in range(0, len(d_channel), LANES):
             add_to(d_channel, at, load(d_posterior, at))

@@ -1,5 +1,6 @@
 """The decoder's kernels as one differentiable call: buffers, and the entry on the tape."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from duidd.core.engines.kernels.attach import Effort, Goal, KernelDecoded
-from duidd.core.engines.kernels.decoding import odds, rules, sum_product
+from duidd.core.engines.kernels.decoding import odds, sum_product
 from duidd.core.engines.kernels.decoding.adjoint import decode_adjoint
 from duidd.core.engines.kernels.decoding.forward import decode_inner, decode_last, decode_side_by_side
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, plan_for
-from duidd.core.engines.kernels.decoding.sweeps import with_loops
+from duidd.core.engines.kernels.decoding.work import Settings, buffers_for, work_for
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.interfaces.decoder import Decoded
 from duidd.core.interfaces.message_passing import MessagePassing
@@ -31,6 +32,11 @@ class _StateGradient:
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         written = self.filled[np.arange(len(self.filled)) // self.words * self.words]
         return np.where(written.reshape(*self.values.shape[:2], 1), self.values, np.float32(0))
+
+
+@functools.lru_cache(maxsize=64)
+def _sweeps(visits: tuple[int, ...]) -> np.ndarray:
+    return np.array(sweeps(visits))
 
 
 def plan_of(block: MessagePassing, integers: bool = False) -> Plan:
@@ -58,22 +64,6 @@ def state_size(plan: Plan) -> int:
     return len(plan.places) * LANES // plan.words
 
 
-def _work(plan: Plan, settings: tuple[Any, ...], slots: int, records: int = 0) -> Work:
-    variables, edges, degree = len(plan.blank), len(plan.places) * LANES, int(plan.rows[:, 2].max())
-    buffers = (
-        arrays.empty(slots, variables),
-        arrays.empty(slots + 1, variables),
-        np.arange(slots + 1),
-        arrays.empty(slots + records, edges),
-        arrays.empty(records, edges if settings[0] else variables) if records else arrays.empty(1, 0),
-        arrays.empty(degree * LANES),
-        np.empty(degree, plan.places.dtype),
-        arrays.zeros(variables),
-        arrays.empty(rules.SCRATCH_ROWS, max(degree, sum_product.EDGES), LANES),
-    )
-    return Work(*settings + buffers)
-
-
 def by_word(array: np.ndarray | None, dtype: Any = np.float32) -> np.ndarray:
     """None is an array of no codewords."""
     return (
@@ -87,8 +77,8 @@ def _side_by_side(
     plan: Plan, work: Work, llr: np.ndarray, state: np.ndarray | None, goal: Goal
 ) -> KernelDecoded:
     """The rules of `Goal` on a small graph: a row that has succeeded takes its values from its pauses."""
-    (rows, blocks), k = llr.shape[:2], int(plan.info[:, 2].sum())
-    shapes = llr.shape, (rows, blocks, k), (rows, blocks, state_size(plan))
+    rows, blocks = llr.shape[:2]
+    shapes = llr.shape, (rows, blocks, plan.k), (rows, blocks, state_size(plan))
     at_pause, at_end = ([arrays.zeros(*shape) for shape in shapes] for _ in range(2))
     paused_after, holds = np.zeros((rows, blocks), np.int64), np.zeros((rows, blocks), bool)
     outputs = *(tuple(map(by_word, each)) for each in (at_pause, at_end)), paused_after.ravel(), holds.ravel()
@@ -102,17 +92,17 @@ def _side_by_side(
 
 
 def run(
-    plan: Plan, work_for: Callable[[int], Any], llr: np.ndarray, state: np.ndarray | None, goal: Goal
+    plan: Plan, with_slots: Callable[[int], Any], llr: np.ndarray, state: np.ndarray | None, goal: Goal
 ) -> KernelDecoded:
-    """`work_for` gives the work for a number of slots."""
+    """`with_slots` gives the work for a number of slots."""
     rows, blocks = llr.shape[:2]
     if goal.early_exit and not goal.last and plan.words > 1:
-        return _side_by_side(plan, work_for(1), llr, state, goal)
+        return _side_by_side(plan, with_slots(1), llr, state, goal)
     slots = blocks if goal.early_exit and not goal.last else 1  # a row's code blocks wait for each other
-    work = work_for(slots)
+    work = with_slots(slots)
     dtype = work.messages.dtype
     inputs = by_word(llr), by_word(state, dtype)
-    info = arrays.empty(rows, blocks, int(plan.info[:, 2].sum()))
+    info = arrays.empty(rows, blocks, plan.k)
     iterations = np.zeros((rows, blocks), np.int64)
     if goal.last:
         decode_last(plan, work, *inputs, goal.early_exit, by_word(info), iterations.reshape(-1))
@@ -152,10 +142,10 @@ def decode(
 ) -> KernelDecoded:
     """`weights` and `limits` are as `Work` has them."""
     (frames, users), plan = llr.shape[:2], plan_of(block)
-    if block.sum_product and plan.rows[:, 2].max() > sum_product.MOST_DEGREE:
+    if block.sum_product and plan.degree > sum_product.MOST_DEGREE:
         weights, by_edge = fitted(tape, block, weights)
 
-    settings = (
+    settings = Settings(
         bool(block.layered),
         bool(block.sum_product),
         bool(by_edge),
@@ -166,18 +156,16 @@ def decode(
     )
     is_classical = block.sum_product and not (block.layered or by_edge or weights[..., :2].any())
     if is_classical and goal.last and goal.early_exit:
-        return run(plan, lambda slots: odds.work_from(_work(plan, settings, slots)), llr, state, goal)
-    result = run(plan, lambda slots: with_loops(plan, _work(plan, settings, slots), False), llr, state, goal)
+        work = odds.work_from(Work(*settings + buffers_for(plan, False, 1)))
+        return run(plan, lambda slots: work, llr, state, goal)
+    result = run(plan, lambda slots: work_for(plan, settings, slots), llr, state, goal)
 
     def pullback(d_sent: np.ndarray | None, d_info: np.ndarray | None, d_next: Any) -> Any:
         # A record has one place for each row, so a row that comes again opens a sweep with its own record.
-        recorded = plan._replace(sweeps=np.array(sweeps(block._visits)))
-        by_sweep = np.repeat(settings[3], len(recorded.sweeps) - 1, axis=0)
-        work = _work(plan, settings, 1, records=len(by_sweep))._replace(weights=by_sweep)
-        work = with_loops(recorded, work, True)
-        buffers = tuple(
-            arrays.empty(array.shape[1]) for array in (work.channel, work.posterior, work.messages)
-        )
+        recorded = plan._replace(sweeps=_sweeps(block._visits))
+        by_sweep = settings.weights.repeat(len(recorded.sweeps) - 1, axis=0)
+        work = work_for(recorded, settings._replace(weights=by_sweep), 1, undoes=True)
+        buffers = *arrays.empty(2, len(plan.blank)), arrays.empty(work.messages.shape[1])
         d_llr, d_state = arrays.zeros(*llr.shape), None if state is None else arrays.empty(*state.shape)
         d_weights = arrays.zeros(*by_sweep.shape, LANES)
         outgoing = by_word(d_llr), by_word(d_state), d_weights

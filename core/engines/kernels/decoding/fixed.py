@@ -99,7 +99,7 @@ class FixedDecoder:
             posterior=empty(slots, variables),
             messages=empty(slots, len(plan.places) * WIDTH),
             sums=sums,
-            phi=empty(int(plan.rows[:, 2].max()) * WIDTH),
+            phi=empty(plan.degree * WIDTH),
             floats=arrays.zeros(size + WIDTH),
         )
 

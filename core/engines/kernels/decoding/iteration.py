@@ -5,7 +5,7 @@ import numpy as np
 from duidd.core.engines.kernels.decoding import emulation, rings
 from duidd.core.engines.kernels.decoding.plan import Plan, Work, in_sweep
 from duidd.core.vectors.by_address import call
-from duidd.core.vectors.compiler import addressed, helper
+from duidd.core.vectors.compiler import helper
 
 Soon = tuple[tuple[np.ndarray, ...], tuple[int, ...]]  # four arrays, and the row of each that is needed next
 
@@ -46,13 +46,3 @@ def iterate(
         rings.close(plan, spare)
         emulation.saturate(work, spare)
         work.order[slot], work.order[-1] = work.order[-1], work.order[slot]
-
-
-@addressed
-def undo_in_sweep(
-    plan: Plan, work: Work, j: int, visit: int, buffers: tuple[np.ndarray, ...], d_weights: np.ndarray
-) -> None:
-    """The adjoint counts through as many visits as the graph has rows, and a sweep may have fewer."""
-    sweep = in_sweep(plan, j)
-    if visit < len(sweep.rows):
-        call(work.undo_own_row, (sweep, work, j, visit, buffers, d_weights))

@@ -26,6 +26,8 @@ class Plan(NamedTuple):
     words: int  # codewords decoded side by side: 1 or LANES
     ring: int  # floats in a column
     stride: int  # floats from one column to the next
+    degree: int  # the largest of a row
+    k: int  # information bits
     rows: np.ndarray  # [row, (index, first edge vector, degree, live lanes, first base edge)]; see `in_sweep`
     places: np.ndarray  # [edge vector]: where its variables start
     spills: np.ndarray  # [base edge, (start of its column, lanes stored past the ring)]
@@ -55,9 +57,8 @@ class Work(NamedTuple):
     places: np.ndarray  # [degree], likewise
     sums: np.ndarray  # [variable], zero between uses
     scratch: np.ndarray
-    sweep: int = 0  # the address of the loop that updates all rows; `sweeps.py` chooses it
+    sweep: int = 0  # the address of the loop that updates all rows; `work.py` chooses it
     undo_row: int = 0  # and that of its adjoint for one row
-    undo_own_row: int = 0  # if that only passes a sweep's rows on: to this one
 
 
 @inline
@@ -70,8 +71,8 @@ def in_sweep(plan: Plan, j: int) -> Plan:
     """With the `rows` that the sweep j updates. A test of the checks needs the whole plan."""
     part = j % (len(plan.sweeps) - 1)
     rows = plan.visits[plan.sweeps[part] : plan.sweeps[part + 1]]
-    words, ring, stride, _, places, spills, sent, info, blank, visits, sweeps = plan
-    return Plan(words, ring, stride, rows, places, spills, sent, info, blank, visits, sweeps)
+    words, ring, stride, degree, k, _, places, spills, sent, info, blank, visits, sweeps = plan
+    return Plan(words, ring, stride, degree, k, rows, places, spills, sent, info, blank, visits, sweeps)
 
 
 def _runs(outside: np.ndarray, inside: np.ndarray, step: int) -> np.ndarray:
@@ -122,6 +123,8 @@ def plan_for(
         words,
         ring,
         stride,
+        int(degrees.max()),
+        len(graph.info),
         rows[list(dict.fromkeys([*order, *range(len(rows))]))],
         places.astype(np.uint32),
         np.stack([columns * stride, beyond], 1),
