@@ -31,7 +31,7 @@ from duidd.core.interfaces.torch_steps import TorchDecoder, TorchDetector, Torch
 from duidd.core.interfaces.waveform import Waveform
 from duidd.core.maths.filters import matched_filter, mmse_filter
 from duidd.core.maths.fixed_point import FixedPoint
-from duidd.core.maths.linalg import abs2, dft, diagonal, inverse, matvec, scale, solve
+from duidd.core.maths.linalg import abs2, dft, diagonal, inverse, matvec, mean_over_symbols, scale, solve
 from duidd.core.maths.qam import (
     axis_demap,
     axis_moments,
@@ -113,6 +113,7 @@ __all__ = [
     "inverse",
     "matched_filter",
     "matvec",
+    "mean_over_symbols",
     "mmse_filter",
     "moments",
     "noise_precision",

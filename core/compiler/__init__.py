@@ -9,5 +9,7 @@ A definition is traced once, and gives one of two things:
   numbers, which is differentiated (`adjoint`) and laid out as a `program`. The `machine` runs that with an
   element in each lane of a vector, on the arrays at its `ports`.
 
+`integer/` makes a bit-true detector of either.
+
 Nothing here knows of an engine, and a formula and its program know of neither TensorFlow nor the machine.
 """

@@ -46,6 +46,9 @@ class Op(enum.IntEnum):
     PLUS_PRODUCT = enum.auto()
     MINUS_PRODUCT = enum.auto()
     OUTPUT = enum.auto()
+    # Only for integers: a sum over the coherence block; a product that saturates near a third operand.
+    BLOCK_SUM = enum.auto()
+    LIMIT = enum.auto()
 
 
 LEAVES = (Op.CONSTANT, Op.PARAMETER, Op.INPUT)

@@ -1,7 +1,7 @@
 """From a TensorFlow function of tensors on the grid to the formula of one resource element."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -51,6 +51,7 @@ def evaluate(
     inputs: Mapping[str, Local],
     outputs: list[Any],
     grid: tuple[int, ...],
+    operation: Callable[..., list[Local]] = operations.evaluate,
 ) -> list[list[int]]:
     """The nodes of each output [frame, symbol, subcarrier, …], as rows. `inputs` are by name."""
     captured = ((outer, inner) for outer, inner in graph.captures if inner.dtype != tf.resource)
@@ -59,7 +60,7 @@ def evaluate(
         try:
             if any(tensor.name not in known for tensor in op.inputs):
                 raise NotTraceableError("it reads a variable that is no parameter")
-            results = operations.evaluate(formula, op, [known[tensor.name] for tensor in op.inputs], grid)
+            results = operation(formula, op, [known[tensor.name] for tensor in op.inputs], grid)
         except NotTraceableError as error:
             raise refusal(block, op.traceback, error) from error
         known |= {tensor.name: values for tensor, values in zip(op.outputs, results, strict=True)}

@@ -31,20 +31,20 @@ class Program(NamedTuple):
         return set(self.instructions[self.instructions[:, 0] == Op.INPUT, 2].tolist())
 
 
-def _plain(formula: Formula, number: int) -> int:
+def plain(formula: Formula, number: int) -> int:
     """The node that has its value. A program has no use for slopes."""
     while formula.nodes[number].op is Op.WITH_SLOPES:
         number = formula.nodes[number].arguments[0]
     return number
 
 
-def _needed(formula: Formula, results: list[int]) -> dict[int, Node]:
+def needed(formula: Formula, results: list[int]) -> dict[int, Node]:
     """The nodes that `results` depend on, in an order in which they can be computed."""
     wanted, nodes = set(results), {}
     for number in range(max(results, default=0), -1, -1):
         if number in wanted:
             node = formula.nodes[number]
-            operands = tuple(_plain(formula, each) for each in node.operands)
+            operands = tuple(plain(formula, each) for each in node.operands)
             nodes[number] = Node(node.op, operands or node.arguments)
             wanted.update(operands)
     return dict(reversed(nodes.items()))
@@ -112,9 +112,9 @@ def assemble(formula: Formula, outputs: Sequence[Output], parameters: int) -> Pr
     """The program that computes `outputs`, with cells for so many parameters."""
     places = defaultdict(list)
     for number, sink, row in outputs:
-        places[_plain(formula, number)].append((sink, row))
+        places[plain(formula, number)].append((sink, row))
     results = [number for number, wanted in places.items() for _ in wanted]
-    nodes = _fused(_needed(formula, results), results)
+    nodes = _fused(needed(formula, results), results)
     assembler = _Assembler(nodes, results, parameters)
     for number in nodes:
         assembler.compute(number)

@@ -1,7 +1,9 @@
 """Tracing a detector for one shape of its inputs, and holding the result to its definition."""
 
+import contextlib
 import math
 import threading
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,7 +28,7 @@ from duidd.core.support.seeding import generator_states, seeded
 from duidd.core.vectors import arrays
 
 # Frames of the traced graph, and of the trial. They differ, so that a result that follows their number shows.
-_FRAMES, _TRIAL_FRAMES = 13, 2
+FRAMES, _TRIAL_FRAMES = 13, 2
 _TRIAL_TOLERANCE = 1e-3  # of an entry's size plus that of its row's typical one
 _TRIAL_OUTLIERS = 0.01  # the share of the entries that rounding may put on the other side of a threshold
 
@@ -91,7 +93,7 @@ def joined(params: Params) -> np.ndarray:
     return np.concatenate([np.empty(0), *map(np.ravel, params.values())], dtype=np.float32)
 
 
-def _anew(block: Detector) -> Detector:
+def anew(block: Detector) -> Detector:
     """What a definition keeps from a call, such as an array of the first input's size, stays in this twin.
 
     It must be made outside any graph, since a constructor may make variables, as `Dropout` does.
@@ -100,10 +102,18 @@ def _anew(block: Detector) -> Detector:
         return type(block)(block.options, block.link, block.place)
 
 
-def _definition(block: Detector, inputs: Inputs, sources: dict[Port, list[Tensor]], params: Params) -> Any:
-    """The LLRs and the new state. The sources are not whitened, so that is the first step."""
+@contextlib.contextmanager
+def as_in_measuring(block: Detector, params: Params) -> Iterator[Any]:
+    """The detector as its definition runs. Keras's seeds are drawn, so a layer with one has no program."""
     from duidd.core.support.keras_mode import keras_mode
 
+    mode = keras_mode(False, lambda: tf.random.uniform([2], maxval=2**30, dtype=tf.int32))
+    with seeded(0), mode, acting(block, params) as actor:
+        yield actor
+
+
+def _definition(block: Detector, inputs: Inputs, sources: dict[Port, list[Tensor]], params: Params) -> Any:
+    """The LLRs and the new state. The sources are not whitened, so that is the first step."""
     (y,), (h,), (gram,), (matched,), (noise,), (n0,), (prior,), state = (
         sources[port] for port in sorted(sources)
     )
@@ -112,9 +122,7 @@ def _definition(block: Detector, inputs: Inputs, sources: dict[Port, list[Tensor
     h = scale(tf.linalg.matrix_transpose(h), whitening[..., None])
     white = scale(y, whitening), h, gram, scale(matched, precision)
     seen = Observation(*white, *mmse_filter(gram, tf.ones(block.link.users)), received=Grid(n0[:, 0, 0]))
-    # As in measuring. Keras's seeds are drawn, so that a layer which uses one has no program.
-    mode = keras_mode(False, lambda: tf.random.uniform([2], maxval=2**30, dtype=tf.int32))
-    with seeded(0), mode, acting(block, params) as actor:
+    with as_in_measuring(block, params) as actor:
         state = refilled(inputs.state, state)
         if not block.link.transmitter.linear:
             return detect_with_state(actor, seen, prior, params, state)
@@ -160,7 +168,7 @@ def _program(
 ) -> Traced:
     """From the definition's graph on the real grid. Of `sources` and `params` only the shapes count."""
     specs = (
-        tf.nest.map_structure(lambda each: tf.TensorSpec((_FRAMES, *each.shape[1:]), each.dtype), sources),
+        tf.nest.map_structure(lambda each: tf.TensorSpec((FRAMES, *each.shape[1:]), each.dtype), sources),
         [tf.TensorSpec(np.shape(each)) for each in params.values()],
     )
     function = tf.function(
@@ -171,7 +179,7 @@ def _program(
     (llr, state), (prior,) = graph.structured_outputs, specs[0][Port.PRIOR]
     if not all(map(tf.is_tensor, [llr, *leaves(state)])) or llr.shape != prior.shape:
         raise NotTraceableError("its results are not tensors of known shapes")
-    if llr.dtype != tf.float32 or any(each.shape[:1] != [_FRAMES] for each in leaves(state)):
+    if llr.dtype != tf.float32 or any(each.shape[:1] != [FRAMES] for each in leaves(state)):
         raise NotTraceableError("its results are not float32 LLRs and a state with the frame first")
     outputs, state = [llr, *leaves(state)], map_present(Part.of, state)
     _require_on_grid(block, state)
@@ -181,7 +189,7 @@ def _program(
         *(
             tensor
             for port in sorted(sources)
-            for tensor in graphs.source_entries(formula, port, list(map(Part.of, sources[port])), _FRAMES)
+            for tensor in graphs.source_entries(formula, port, list(map(Part.of, sources[port])), FRAMES)
         ),
         *graphs.parameter_entries(formula, shapes).values(),
     ]
@@ -216,7 +224,7 @@ def chain_of(block: Detector) -> Chain:
     """It holds for all inputs. A `NotTraceableError` says where the helpers fall short."""
     if keeps_state(block):
         raise NotTraceableError("it keeps a state")
-    twin = _anew(block)
+    twin = anew(block)
     if (held := held_by(twin)) and held.parameters():
         raise NotTraceableError("it holds layers or variables")
     shapes = {name: np.shape(each._example()) for name, each in twin.parameters().items()}
@@ -250,6 +258,6 @@ def trace(block: Detector, inputs: Inputs, params: Params) -> Chain | Traced:
     require_usable_tensorflow()
     _require_on_grid(block, inputs.state)
     sources = _examples(block, inputs)
-    traced = _program(_anew(block), inputs, sources, params)
-    _require_agreement(traced, _anew(block), inputs, sources, params)
+    traced = _program(anew(block), inputs, sources, params)
+    _require_agreement(traced, anew(block), inputs, sources, params)
     return traced

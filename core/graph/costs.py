@@ -58,6 +58,8 @@ class _Item(NamedTuple):
     cost: Cost
     own_mults: float  # over all turns
     shared_mults: float  # of what this step is the first to need of its channel estimate
+    own_weight: float = 1  # of such a multiplication among the operations: less for narrow words
+    shared_weight: float = 1
 
 
 def stated(step: Step) -> Cost:
@@ -106,6 +108,14 @@ class Bill:
     def _item(self, stage: Stage, step: Step, paid: Mapping[str, float]) -> _Item:
         cost = _over_maps(stage) if step is stage.decoder else self._with_waveforms(step, stated(step))
         blocks = self._shape.coherence / step.link.coherence  # more after a refiner that follows the symbols
+        if (integers := stage.integers) and step is stage.detector:
+            own, shared = integers.own_multiplications(stage.group), integers.shared_multiplications()
+            weights = own.weighed / own.number, shared.weighed / (shared.number or 1)
+            return _Item(step, stage, Cost(), blocks * own.number, blocks * shared.number, *weights)
+        if integers and step.kind in ("exchange", "scheduler"):
+            return _Item(
+                step, stage, replace(cost, shared={}), blocks * cost.detector_mults, 0, integers.weight
+            )
         calls = stage.turns if step is stage.detector and not cost.all_turns else 1
         unpaid = sum(count - paid.get(name, 0) for name, count in cost.shared.items())
         return _Item(step, stage, cost, blocks * calls * cost.detector_mults, blocks * unpaid)
@@ -126,10 +136,14 @@ class Bill:
     def operations(self, frames: Sequence[float], shares: Mapping[Step, float]) -> float:
         """Of a pass in which `frames[i]` reached stage i, and each step did the work of `shares` frames."""
         total = self.estimation * frames[0]
-        for step, stage, cost, own_mults, shared_mults in self._items:
-            own = self._coherence_blocks * own_mults + cost.operations + (cost.decoder_operations or 0)
+        for step, stage, cost, own_mults, shared_mults, own_weight, shared_weight in self._items:
+            own = (
+                self._coherence_blocks * own_mults * own_weight
+                + cost.operations
+                + (cost.decoder_operations or 0)
+            )
             total += own * shares.get(step, 0)
-            total += self._coherence_blocks * shared_mults * frames[stage.number - 1]
+            total += self._coherence_blocks * shared_mults * shared_weight * frames[stage.number - 1]
         return total
 
     def total(self, parameters: int, as_printed: bool = False) -> ReceiverCost:
@@ -152,7 +166,9 @@ class Bill:
     def arithmetic_of(self, stage: Stage) -> tuple[int, int]:
         """A frame's operations in the stage's refiners, and in its other steps before the decoder."""
         refining = detecting = 0.0
-        for step, _, cost, own_mults, shared_mults in (item for item in self._items if item.stage is stage):
+        for step, _, cost, own_mults, shared_mults, *_ in (
+            item for item in self._items if item.stage is stage
+        ):
             count = self._coherence_blocks * (own_mults + shared_mults) + cost.operations
             refining += count * (step.kind == "refiner")
             detecting += count * (step.kind not in ("refiner", "decoder"))

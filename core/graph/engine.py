@@ -1,13 +1,16 @@
 """What the receiver's loop asks of an engine: to hold arrays, to call blocks and to differentiate."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, NamedTuple
 
 import numpy as np
 
 from duidd.core.air.block_map import BlockMap
 from duidd.core.air.samples import Samples
+from duidd.core.compiler.integer.inputs import Heard
+from duidd.core.compiler.integer.mixing import Source
+from duidd.core.graph.integers import Choice, IntegerStage
 from duidd.core.graph.parameters import Bound, Values
 from duidd.core.graph.stages import Stage
 from duidd.core.graph.turns import Mask, Turn
@@ -189,6 +192,37 @@ class Engine(ABC, Generic[Llrs]):
         decodings: Decodings,
     ) -> DecoderCall[Llrs]:
         """To code blocks, through the decoder and back. The results go into the last two arguments."""
+
+    # Integers. Gradients pass straight through: each result has those of its `smooth` twin in floats.
+
+    @property
+    @abstractmethod
+    def differentiates(self) -> bool:
+        """Whether a gradient may be asked for. Otherwise there are no such twins."""
+
+    @abstractmethod
+    def heard(self) -> Heard:
+        """Of the frames that were not dropped."""
+
+    @abstractmethod
+    def take_in(self, stage: IntegerStage, values: Params) -> tuple[Tensor, Tensor]:
+        """Keep what the observation's program stores. Gives the ranks [frame, stream], and the overflows."""
+
+    @abstractmethod
+    def detect_in_integers(
+        self, stage: IntegerStage, values: Params, prior: Llrs, smooth: Llrs | None
+    ) -> tuple[Llrs, Tensor]:
+        """Extrinsic LLRs, and the overflows [frame]."""
+
+    @abstractmethod
+    def mix(
+        self,
+        stage: IntegerStage,
+        values: Params,
+        choice: Choice,
+        llrs: Mapping[Source, Llrs],
+        smooth: Llrs | None,
+    ) -> Llrs: ...
 
     @abstractmethod
     def convert_messages(self, giver: Any, taker: Any, step: Tensor, state: Any) -> Any:

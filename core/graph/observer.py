@@ -20,6 +20,12 @@ class Observer:
         """The prior that the stage's refiners and detector are to get."""
         return prior
 
+    def taking_in(self, engine: Engine, stage: Stage) -> None:
+        """The refiners are done, and an integer stage is about to read what the engine has `heard`."""
+
+    def ordered(self, stage: Stage, order: np.ndarray) -> None:
+        """The stage has sorted the users; `order` is [frame, place]."""
+
     def decoder_input(self, engine: Engine, stage: Stage, llr: Any) -> Any:
         """The LLRs that the stage's decoder is to get."""
         return llr

@@ -9,6 +9,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from duidd.core.compiler.integer.ranges import MOST_SCALE
 from duidd.core.graph.held import Buffer, held_by
 from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.step import Parameter, Params, Step
@@ -52,9 +53,15 @@ def _start(parameter: Parameter, name: str, seed: int) -> np.ndarray:
 class Parameters(Mapping[str, Parameter]):
     """`stage2.detector.zeta` belongs to one step, and `shared.NAME.zeta` to every step of a plugin."""
 
-    def __init__(self, roles: Mapping[Step, tuple[int, str]], estimated: bool) -> None:
-        """`roles` has each step's stage, and its word in that stage. An `estimated` channel brings η."""
-        self.roles = roles
+    def __init__(
+        self, roles: Mapping[Step, tuple[int, str]], estimated: bool, scales: Mapping[str, int] | None = None
+    ) -> None:
+        """`roles` has each step's stage, and its word in that stage. An `estimated` channel brings η.
+
+        `scales` has the sizes of those that hold the scales of integer words. They start at zero here, and
+        `Receiver.with_scales` finds them.
+        """
+        self.roles, self.scales = roles, scales or {}
         self._declared = {ETA: ETA_PARAMETER} if estimated else {}
         self.names: dict[Step, dict[str, str]] = {step: {} for step in roles}  # full names, by a step's own
         for step, name, full_name, parameter in self._declarations(seed=0):
@@ -64,6 +71,12 @@ class Parameters(Mapping[str, Parameter]):
                 continue
             if _start(first, full_name, 0).shape != _start(parameter, full_name, 0).shape:
                 raise InputError(f"{full_name} is shared, so it must have one shape in every stage")
+        for name, size in self.scales.items():
+            if name in self._declared:
+                raise InputError(
+                    f"with inner_bits, {name} is taken; give the plugin's parameter another name"
+                )
+            self._declared[name] = Parameter(np.zeros(size), -MOST_SCALE, MOST_SCALE, frozen=True)
 
     def _declarations(self, seed: int) -> Iterator[tuple[Step, str, str, Parameter]]:
         """Each step's parameters, with the name that it gives them and their full name."""
@@ -87,7 +100,8 @@ class Parameters(Mapping[str, Parameter]):
 
     @functools.cached_property
     def count(self) -> int:
-        return sum(value.size for name, value in self.starting_values().items() if name not in self.buffers)
+        others = *self.buffers, *self.scales
+        return sum(value.size for name, value in self.starting_values().items() if name not in others)
 
     @functools.cached_property
     def buffers(self) -> list[str]:

@@ -3,12 +3,15 @@
 import functools
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from duidd.core.air.samples import Samples
+from duidd.core.graph import scales
 from duidd.core.graph.costs import Bill, ReceiverCost
 from duidd.core.graph.engine import Engine, Plan
+from duidd.core.graph.integer_stages import with_integers
 from duidd.core.graph.loop import Pass
 from duidd.core.graph.mode import Mode
 from duidd.core.graph.observer import Observer
@@ -33,6 +36,12 @@ class Reception:
     work: Work
     extrinsic: Callable[[], np.ndarray]  # gives each user's last detector's LLRs, [frame, stream, n]
     buffers: Params  # those that the steps in training have renewed
+    count_overflows: Callable[[], float]
+
+    @property
+    def overflows(self) -> float:
+        """Of the integer detectors' words, in all frames by their weights."""
+        return self.count_overflows()
 
     @property
     def info(self) -> Tensor:
@@ -45,7 +54,8 @@ class Receiver:
     def __init__(self, pattern: Pattern, link: Link, discount: float = 1.0) -> None:
         """`discount` is that of min-sum's gradient in each iteration; it changes no value."""
         self.pattern, self.link = pattern, link
-        self.stages = build_stages(pattern, link, discount)
+        self.stages = with_integers(build_stages(pattern, link, discount), link)
+        self.integer_stages = [stage.integers for stage in self.stages if stage.integers]
         self.steps = [step for stage in self.stages for step in stage.steps]
         self._plans: dict[type[Plan], Plan] = {}
         self._elsewhere = functools.lru_cache(_OTHER_LINKS)(lambda other: Receiver(pattern, other, discount))
@@ -60,7 +70,7 @@ class Receiver:
     @functools.cached_property
     def parameters(self) -> Parameters:
         roles = {step: (stage.number, role) for stage in self.stages for role, step in stage.roles.items()}
-        return Parameters(roles, self.link.estimated)
+        return Parameters(roles, self.link.estimated, scales.sizes_of(self.integer_stages))
 
     @functools.cached_property
     def bill(self) -> Bill:
@@ -73,14 +83,30 @@ class Receiver:
         return self._plans[engine.Plan]
 
     def starting_values(self, seed: int = 0) -> Values:
-        return self.parameters.starting_values(seed)
+        return self.with_scales(self.parameters.starting_values(seed))
+
+    def with_scales(self, values: Values, names: Collection[str] | None = None) -> Values:
+        """With the scales of the integer words found anew for these values: those of `names`, or all."""
+        names = self.parameters.scales if names is None else names
+        return values | scales.found_for(self.integer_stages, self.link, values, list(names))
+
+    def _with_fitting_scales(self, values: Any) -> Any:
+        """Those of a link of another shape give way to this link's."""
+        sizes = self.parameters.scales
+        unfit = [name for name in sizes if name not in values or tuple(values[name].shape) != (sizes[name],)]
+        return {**values, **{name: self._first_values[name] for name in unfit}} if unfit else values
+
+    @functools.cached_property
+    def _first_values(self) -> Values:
+        return self.starting_values()
 
     def _values_from(self, others: Values) -> Values:
-        values = self.starting_values()
+        values = self.parameters.starting_values()
+        values = {name: value for name, value in values.items() if name not in self.parameters.scales}
         for name in values.keys() & others.keys():
             if values[name].shape != others[name].shape:
                 raise InputError(f"{name} fits only the code that it was trained on; the grants have others")
-        return values | others
+        return self._with_fitting_scales(values | others)
 
     def cost(self, as_printed: bool = False) -> ReceiverCost:
         return self.bill.total(self.parameters.count, as_printed)
@@ -101,7 +127,7 @@ class Receiver:
         `training` have dropout on, and their batch normalisation learns.
         """
         samples = self.link.linearised(samples)
-        mode = Mode(self.parameters, values, samples, training)
+        mode = Mode(self.parameters, self._with_fitting_scales(values), samples, training)
         plan, observer = self.plan_for(engine), observer or Observer()
         run = Pass(self.link, mode, engine, plan, samples, early_exit, observer)
         infos = []
@@ -109,7 +135,9 @@ class Receiver:
             run.run(stage)
             if stage.last or (all_stages and stage.decoder):
                 infos.append(run.info())
-        return Reception(infos, run.work, lambda: engine.read(run.history[-1].extrinsic), mode.buffers)
+        return Reception(
+            infos, run.work, lambda: engine.read(run.history[-1].extrinsic), mode.buffers, run.overflows
+        )
 
     def loss_and_gradient(
         self,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.air.block_map import BlockMap, RateMatchedMap
+from duidd.core.graph.integers import IntegerStage
 from duidd.core.interfaces.cost import whole_if_near
 from duidd.core.interfaces.decoder import Decoder, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, DetectorWords
@@ -39,6 +40,7 @@ class Stage:
     sorts: bool  # the scheduler orders the users anew
     later_skip_settled: bool = False  # every later stage `skips_settled`
     is_judged: bool = False  # a later detector, or its own in a later turn, may ask whose blocks hold
+    integers: IntegerStage | None = None  # its form with `inner_bits`
 
     @property
     def decoder(self) -> Decoder | None:
@@ -72,7 +74,7 @@ class Stage:
     @functools.cached_property
     def detects_by_rows(self) -> bool:
         """Whether the detector is charged only for the streams of a turn's users."""
-        return bool(self.detector and self.turns > 1 and self.detector.cost().all_turns)
+        return bool(self.detector and self.turns > 1 and (self.integers or self.detector.cost().all_turns))
 
     @functools.cached_property
     def decoder_iterations(self) -> float:

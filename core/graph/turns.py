@@ -35,6 +35,11 @@ class Turn(NamedTuple):
     last: bool = True  # of its stage
     number: int = 0  # from 1 among groups, whichever of them were skipped
 
+    @property
+    def frames(self) -> Mask:
+        """Those that have a chosen user."""
+        return _module_for(self.chosen).any(self.chosen, axis=1)
+
 
 class Roster:
     """The order of each frame's users, and which are *settled*: their decoder has found a codeword.
@@ -44,7 +49,7 @@ class Roster:
 
     def __init__(self, frames: int, owners: np.ndarray) -> None:
         self._owners, self._users = owners, int(owners[-1]) + 1
-        self._order = self._ranks = np.arange(self._users)[None].repeat(frames, axis=0)
+        self.order = self._ranks = np.arange(self._users)[None].repeat(frames, axis=0)
         self.settled: Mask = np.zeros((frames, self._users), bool)
         self.active: Mask = np.ones(frames, bool)
         self.everybody = Turn(~self.settled)  # of the active frames
@@ -53,8 +58,8 @@ class Roster:
         """By the mean over each user's streams of `priority` [frame, stream], falling."""
         arrays = _module_for(priority)
         means = np.eye(self._users, dtype=np.float32)[self._owners] / np.bincount(self._owners)
-        self._order = arrays.argsort(-priority @ means.astype(np.float32), kind="stable")
-        self._ranks = arrays.argsort(self._order, kind="stable")
+        self.order = arrays.argsort(-priority @ means.astype(np.float32), kind="stable")
+        self._ranks = arrays.argsort(self.order, kind="stable")
 
     def turns(self, group: int | None, skip_settled: bool) -> Iterator[Turn]:
         """A stage's turns for groups of this size. Groups always skip settled users."""
@@ -65,7 +70,7 @@ class Roster:
             stop = min(start + group, self._users)
             chosen = (self._ranks >= start) & (self._ranks < stop) & ~self.settled
             if not nobody(chosen):
-                yield Turn(chosen, True, self._order[:, start:stop], stop == self._users, 1 + start // group)
+                yield Turn(chosen, True, self.order[:, start:stop], stop == self._users, 1 + start // group)
 
     def settle(self, decoded: Mask, succeeded: Mask | None) -> None:
         """The users that were just `decoded` are settled if they have `succeeded`, and otherwise not."""

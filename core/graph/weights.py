@@ -102,8 +102,11 @@ class Weights:
         return rest.replace('\n "parameters": null', f'\n "parameters": {{{",".join(lines)}\n }}') + "\n"
 
     def values_for(self, receiver: Receiver) -> Values:
-        """Every parameter of `receiver`: from here if given, otherwise at its starting value."""
-        values = receiver.starting_values()
+        """Every parameter of `receiver`: from here if given, otherwise at its starting value.
+
+        Scales that are lacking, or that belong to another shape of link or detector, are found for the rest.
+        """
+        values, lacking = receiver.parameters.starting_values(), dict(receiver.parameters.scales)
         spelled = {fold(name): name for name in [*values, ETA]}
         for typed, given in self.parameters.items():
             name = typed if typed in values else spelled.get(fold(typed), typed)
@@ -113,9 +116,15 @@ class Weights:
                 raise InputError(f"{self.source}: {unknown('parameter', name, values)}")
             elif name != typed and name in self.parameters:
                 raise InputError(f"{self.source}: the parameter {name} is given twice")
+            if name in lacking and isinstance(given, list) and len(given) != lacking[name]:
+                log.info(
+                    "%s: %s is for another shape of link or detector; finding it anew", self.source, name
+                )
+                continue
+            lacking.pop(name, None)
             parameter = receiver.parameters.get(name, ETA_PARAMETER)
             values[name] = _checked(given, parameter, np.shape(values.get(name, 1)), f"{self.source}: {name}")
-        return values
+        return receiver.with_scales(values, lacking)
 
 
 def _how_to_get(home: str) -> str:

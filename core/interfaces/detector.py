@@ -20,8 +20,11 @@ from duidd.core.support.options import Options
 
 
 class DetectorWords(Options):
-    """The options of every detector, whatever its plugin. Its inner arithmetic stays float."""
+    """The options of every detector, whatever its plugin."""
 
+    inner_bits: int | None = Field(
+        None, ge=4, le=24, description="of every value, for a detector in integers"
+    )
     input_bits: int | None = Field(
         None, ge=2, le=16, description="of each part of the samples and the estimate"
     )
@@ -32,6 +35,9 @@ class DetectorWords(Options):
     def _all_used(self) -> "DetectorWords":
         if self.bits is None and "step" in self.model_fields_set:
             raise ValueError("'step' needs 'bits'")
+        for key in ("input_bits", "bits"):
+            if self.inner_bits and (getattr(self, key) or 0) > self.inner_bits:
+                raise ValueError(f"'{key}' cannot be more than 'inner_bits'")
         return self
 
 

@@ -1,7 +1,7 @@
 """Schedulers, which say in what order the users are detected and decoded."""
 
 from abc import abstractmethod
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.step import Step
@@ -19,6 +19,11 @@ class Scheduler(Step):
     def group(self) -> int:
         """The users in a turn. The last turn takes what is left."""
         return 1
+
+    @property
+    def order_in_integers(self) -> Literal["strongest", "index"] | None:
+        """Which of `serial`'s orders its `priority` is, if any. A detector with `inner_bits` needs one."""
+        return None
 
     @abstractmethod
     def priority(self, observation: Observation, prior: Tensor) -> Tensor:

@@ -31,6 +31,12 @@ def abs2(values: Tensor) -> Tensor:
 
 
 @overridable
+def mean_over_symbols(values: Tensor) -> Tensor:
+    """[frame, symbol, subcarrier, …] → [frame, 1, subcarrier, …]."""
+    return ops.reduce_mean(values, 1, keepdims=True)
+
+
+@overridable
 def dft(values: Tensor, axis: int, inverse: bool = False) -> Tensor:
     """The unitary discrete Fourier transform of complex `values` along an axis."""
     order = list(range(len(values.shape)))

@@ -1,5 +1,5 @@
 from duidd import core
-from duidd.core import Cost, Observation, Params, Tensor, demap, matvec, mmse_filter, moments, tf
+from duidd.core import Cost, Observation, Params, Tensor, demap, matvec, mmse_filter, moments
 
 
 class BlockPic(core.Detector):
@@ -11,7 +11,7 @@ class BlockPic(core.Detector):
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
         mean, variance = moments(prior, self.link.modulation)  # [frame, symbol, subcarrier, user]
         if self.link.coherence > 1:
-            variance = tf.reduce_mean(variance, 1, keepdims=True)
+            variance = core.mean_over_symbols(variance)
         residual = observation.matched - matvec(observation.gram, mean)
         weights, precision = mmse_filter(observation.gram, variance)
         return demap(mean + matvec(weights, residual), precision, self.link.modulation)

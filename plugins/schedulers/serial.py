@@ -23,6 +23,10 @@ class Serial(core.Scheduler):
     def group(self) -> int:
         return self.options.group
 
+    @property
+    def order_in_integers(self) -> Literal["strongest", "index"]:
+        return self.options.order
+
     def priority(self, observation: Observation, prior: Tensor) -> Tensor:
         sinr = tf.reduce_mean(observation.lmmse_precision, [1, 2])
         return sinr if self.options.order == "strongest" else tf.zeros_like(sinr)

@@ -2,10 +2,11 @@
 
 import timeit
 from dataclasses import replace
+from typing import cast
 
 from duidd.core.air.samples import Samples
-from duidd.core.engines.kernels import routes
 from duidd.core.engines.kernels.engine import KernelEngine
+from duidd.core.engines.kernels.plan import KernelPlan
 from duidd.core.graph.receiver import Receiver
 from duidd.core.patterns.syntax import Word
 from duidd.core.support.frameworks import NAMES
@@ -35,8 +36,9 @@ def speed(subject: Subject) -> str:
     receiver, samples = subject.receiver(link), draw(link, 3.0, frames=_FRAMES)
     ratio = _seconds(peer.receiver(link), samples) / _seconds(receiver, samples)
     measured = f"a receiver with it has {ratio:.2g} times the speed of one with {_PEER}"
-    for step in (stage.detector for stage in receiver.stages):
-        if step and step in routes.untraced:
+    plan = cast(KernelPlan, receiver.plan_for(KernelEngine(link.shape)))
+    for step, way in plan.detectors.items():
+        if way.route and way.route.untraced:
             framework = NAMES[step.framework]
-            return f"{measured}; it runs in {framework} and not on the kernels: {routes.untraced[step]}"
+            return f"{measured}; it runs in {framework} and not on the kernels: {way.route.untraced}"
     return f"{measured}; it runs on the kernels"

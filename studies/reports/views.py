@@ -138,10 +138,13 @@ def points_table(points: Sequence[Point]) -> Table:
         "throughput": [f"{point.throughput:.1%}" for point in points],
         "iterations": [f"{point.mean_iterations:.2f}" for point in points],
         "operations": [f"{point.mean_operations:.2e}" for point in points],
+        "overflows": [f"{point.overflows or 0:.3g}" for point in points],
         "frames/s": [round(point.frames / point.seconds) for point in points],
     }
     if columns["simulated"] == columns["frames"]:
         del columns["simulated"]
+    if points[0].overflows is None:
+        del columns["overflows"]
     if points[0].residual_bler is None:
         del columns["residual BLER"]
     if points[0].axis != "SNR":

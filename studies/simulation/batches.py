@@ -82,7 +82,7 @@ class BatchCounter:
         """The counts of so many `frames`, and the block errors of each chosen one."""
         link = self.receiver.link
         wrong, lost, retransmissions = np.zeros((3, len(chosen.numbers), len(link.payloads)), np.int64)
-        iterations = operations = 0.0
+        iterations = operations = overflows = 0.0
         one_shape = self.bench.wishes.one_shape
         for span in spans(0, len(chosen.numbers), self.batch if one_shape else self.batch * 3 // 2):
             rows, count = slice(span.start, span.stop), len(span)
@@ -92,10 +92,12 @@ class BatchCounter:
             fate = retransmit(link, reception, errors, resend, all_frames=one_shape)
             wrong[rows], lost[rows], retransmissions[rows] = (each[:count] for each in (errors, *fate))
             iterations += reception.work.iterations
+            overflows += reception.overflows
             operations += self.receiver.bill.operations(reception.work.frames, reception.work.shares)
         fate = Fate(lost, retransmissions)
         counts = Counts.of(frames, link.payloads, link.origins(chosen.numbers), chosen.weights, wrong, fate)
-        return replace(counts, iterations=iterations, operations=operations), np.count_nonzero(wrong, axis=1)
+        counts = replace(counts, iterations=iterations, operations=operations, overflows=overflows)
+        return counts, np.count_nonzero(wrong, axis=1)
 
     def _filled_up(self, batch: _Chosen) -> _Chosen:
         """To the full size, with copies of its last frame that count for nothing."""

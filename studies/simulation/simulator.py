@@ -103,7 +103,8 @@ class Simulator:
             stopping = stopping.within(supply.frames, repeats_differ=level < self.axis.ceiling)
         frames = min(stopping.min_frames, stopping.max_frames)
         while True:
-            point = summarize(level, self.counts(level, frames), self.axis, self.retransmits, supply)
+            counts, integers = self.counts(level, frames), bool(self.receiver.integer_stages)
+            point = summarize(level, counts, self.axis, self.retransmits, supply, integers)
             precision = (
                 (point.bler_high - point.bler_low) / 2 / point.bler if point.block_errors else math.inf
             )

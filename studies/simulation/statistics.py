@@ -28,6 +28,7 @@ class Counts:
     iterations: float = 0  # Σ over blocks of the decoder iterations that were run
     seconds: float = 0
     operations: float = 0  # Σ over frames of what was really computed
+    overflows: float = 0  # Σ over frames, of the words of integer detectors
     skipped: int = 0  # frames that were only screened
     surplus: int = 0  # by how much the simulated frames' weights happen to exceed `frames`
     inferred: np.ndarray = field(default_factory=lambda: np.zeros(2, np.int64))  # block and bit errors unseen
@@ -110,6 +111,9 @@ class Point:
     residual_bler_high: float | None = None
     # On the paper's link, the bits that all users deliver on a resource element, the pilots' included.
     bits_per_element: float | None = None
+    overflows: float | None = (
+        None  # a frame, of the words of detectors with `inner_bits`; None if there are none
+    )
 
     @property
     def at(self) -> float:
@@ -174,6 +178,7 @@ def summarize(
     axis: Axis = Axis(),  # noqa: B008
     harq: bool = False,
     supply: Supply | None = None,
+    integers: bool = False,
 ) -> Point:
     low, high = bler_interval(counts, supply)
     clean = counts.block_errors == 0
@@ -197,6 +202,7 @@ def summarize(
         snr_db=axis.snr(level),
         throughput=throughput,
         bits_per_element=axis.load and axis.load * throughput,
+        overflows=counts.overflows / weight if integers else None,
         axis=axis.name,
         groups=counts.groups.tolist(),
         **(_residual(counts) if harq else {}),

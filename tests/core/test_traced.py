@@ -100,7 +100,7 @@ def rearrangements(x, z, w):
 def test_every_traced_operation_has_tensorflows_value_and_gradient(shift, bridged):
     shifted_by(shift)
     found = engines_differ(bench(subcarriers=13), "shifted ldpc:1 shifted ldpc:1")
-    assert not bridged, list(routes.untraced.values())
+    assert not bridged
     assert np.less(found, CLOSE).all(), found
 
 
@@ -262,7 +262,7 @@ def test_a_chain_that_ends_in_an_mmse_filter_detects_single_users(monkeypatch):
         )
 
     with monkeypatch.context() as patch:
-        patch.delattr(routes, "detect")
+        patch.delattr(routes.Route, "__call__")
         by_rows = llrs()
     monkeypatch.setattr(routes, "rows_kernel", lambda block: None)
     assert relative_error(by_rows, llrs()) < 1e-4

@@ -19,7 +19,7 @@ from duidd import core
 from duidd.core import tf
 from duidd.core.air.transmit import received
 from duidd.core.engines import ENGINES
-from duidd.core.engines.kernels import routes
+from duidd.core.engines.kernels import bridge
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.interfaces.randomness import Purpose
 from duidd.plugins.losses.bce import BinaryCrossEntropy
@@ -302,7 +302,7 @@ class Dithering(core.Exchange):
         return extrinsic + self.module.gains["all"][0] * noise
 
 
-def test_a_constructor_that_makes_variables_is_traced():
+def test_a_constructor_that_makes_variables_is_traced(monkeypatch):
     def make(step):
         return keras.layers.Dropout(0.2), tf.Variable(0.5), tf.constant(3.0)
 
@@ -310,10 +310,9 @@ def test_a_constructor_that_makes_variables_is_traced():
         pattern = plugin("tensorflow", *network, compiled=True)
         return duidd.simulate(SMALL, pattern, ebno=2, frames=20, fresh=True).points[0].bit_errors
 
-    before = set(routes.untraced)
+    monkeypatch.delattr(bridge, "detect")
     with_variables = counts(lambda step, llr: step.net[0](llr) * step.net[1] * step.net[2], make)
     assert with_variables == counts(lambda step, llr: 1.5 * llr) > 0
-    assert set(routes.untraced) <= before
 
 
 class Dropping(core.Decoder):

@@ -9,7 +9,7 @@ from support import SMALL, bench, draw, engines_differ, flat, history, relative_
 import duidd
 from duidd import core
 from duidd.core.air.transmit import received, sent_grid
-from duidd.core.engines.kernels import bridge, routes
+from duidd.core.engines.kernels import bridge
 from duidd.core.graph.observer import WholeTrace
 from duidd.core.scenario.scenario import flatten
 from duidd.plugins.detectors.mmse_pic import MmsePic
@@ -85,7 +85,7 @@ def detected(setup, name, samples, prior):
     receiver = setup.receiver(f"{name} ldpc:1")
     with bridge.uncompiled():
         receiver.run(setup.new_engine(), samples, receiver.starting_values(), observer=(told := Told(prior)))
-    return told.history[0].extrinsic, receiver.stages[0].detector
+    return told.history[0].extrinsic, receiver.plan_for(setup.new_engine())
 
 
 def beliefs(samples):
@@ -133,9 +133,11 @@ def test_everybodys_gaussian_detector_equals_a_dense_filter_in_time():
     for name, detect in (("chain", by_helpers), ("program", by_solving), ("in_tensorflow", then_scaled)):
         detector(name, detect)
     for name in ("mmse_pic", "chain", "program", "in_tensorflow"):
-        llr, step = detected(setup, name, samples, prior)
+        llr, plan = detected(setup, name, samples, prior)
         assert relative_error(llr, expected) < 1e-3, name
-        assert (step in routes.untraced) == (name == "in_tensorflow")
+        assert any(way.route and way.route.untraced for way in plan.detectors.values()) == (
+            name == "in_tensorflow"
+        )
     unaided = dense_mmse_pic(samples, 0 * prior, spreading, setup.link.shape.distortion.noise)
     assert relative_error(detected(setup, "lmmse", samples, prior)[0], unaided) < 1e-3
     pytest.importorskip("torch")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 
 class Level(enum.IntEnum):
-    """How often a word changes. A block is a subcarrier's data symbols, or one element if the channel moves."""
+    """How often a word changes. A block is a subcarrier's symbols, or one element if the channel moves."""
 
     CONSTANT = 0
     BLOCK = 1

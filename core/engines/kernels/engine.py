@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from duidd.core.air import layout
 from duidd.core.air.block_map import BlockMap, RateMatchedMap
 from duidd.core.air.samples import Samples
+from duidd.core.compiler.integer.inputs import Heard
+from duidd.core.compiler.integer.mixing import Source
 from duidd.core.engines.kernels import rounding, routes
 from duidd.core.engines.kernels.attach import KernelRefinement
 from duidd.core.engines.kernels.checks import checked
@@ -22,6 +24,7 @@ from duidd.core.engines.kernels.sparse_rows import Rows, SparseRows, map_state
 from duidd.core.engines.kernels.tape import Tape
 from duidd.core.engines.kernels.taped import Taped
 from duidd.core.graph.engine import DecoderCall, Decodings, Engine, History, not_finite, on_elements
+from duidd.core.graph.integers import Choice, IntegerStage
 from duidd.core.graph.mode import on_rows
 from duidd.core.graph.parameters import Bound, Values
 from duidd.core.graph.turns import Turn
@@ -190,7 +193,6 @@ class KernelEngine(Engine[SparseRows]):
     ) -> tuple[SparseRows, Any, Shares]:
         (block, params), way = detector, self._plan.detectors[detector.block]
         seen, rows = self._observation.converted(input_bits), self._active_rows
-        routes.prepare(block, seen)
         seen.moments_behind = []
         if self._rows is not rows and not self.tape.recording:
             frames, streams = np.divmod(self._rows, self.link.users)
@@ -203,6 +205,8 @@ class KernelEngine(Engine[SparseRows]):
                 return SparseRows.of(self._rows, llr.reshape(*self._rows.shape, *llr.shape[2:])), None, {}
             needed = np.unique(places)
             if len(needed) < len(rows) and (state is not None or not way.keeps_state):
+                if way.route and way.route.untraced:  # for all frames at once, and not again in each turn
+                    seen.natural(block)
                 seen, rows = seen.keep(needed), rows[needed]
 
         given = map_state(lambda part: part.take(self.tape, seen.batch.frames), state)
@@ -247,6 +251,59 @@ class KernelEngine(Engine[SparseRows]):
     def convert_messages(self, giver: Any, taker: Any, step: np.ndarray, state: SparseRows) -> SparseRows:
         convert = functools.partial(handover.converted, self.tape, giver, taker, step)
         return SparseRows(tuple((rows, convert(values)) for rows, values in state.parts))
+
+    # Integers
+
+    @property
+    def differentiates(self) -> bool:
+        return self.tape.recording
+
+    def heard(self) -> Heard:
+        seen = self._observation
+        estimate, covariance = seen.beliefs
+        return Heard(
+            seen.batch.y, *estimate, seen.batch.n0, covariance, seen.distortion and seen.distortion.variance
+        )
+
+    def _of_all_frames(self, frames: np.ndarray, values: np.ndarray) -> np.ndarray:
+        spread = np.zeros((len(self._all_rows), *values.shape[1:]), values.dtype)
+        spread[frames] = values
+        return spread
+
+    def take_in(self, stage: IntegerStage, values: Params) -> tuple[np.ndarray, np.ndarray]:
+        by_block, by_element, ranks, overflows = stage.take_in(values, self.heard())
+        self._stores, self._stored_frames = (by_block, by_element), self._observation.batch.frames
+        return self._of_all_frames(self._stored_frames, ranks), self._of_all_frames(
+            self._stored_frames, overflows
+        )
+
+    def _through(self, smooth: SparseRows | None, exact: np.ndarray) -> SparseRows:
+        if smooth is not None:
+            self.tape.record([self._take(smooth)], [exact], lambda gradient: [gradient])
+        return SparseRows.of(self._rows, exact)
+
+    def detect_in_integers(
+        self, stage: IntegerStage, values: Params, prior: SparseRows, smooth: SparseRows | None
+    ) -> tuple[SparseRows, np.ndarray]:
+        frames = np.unique(self._rows[:, 0] // self.link.users)
+        rows, places = self._all_rows[frames], self._stored_frames.searchsorted(frames)
+        llr, overflows = stage.detect(
+            values, self._stores, places, self._take(prior, rows), self._turn.chosen[frames]
+        )
+        exact = SparseRows.of(rows, llr).take(self.tape, self._rows)
+        return self._through(smooth, exact), self._of_all_frames(frames, overflows)
+
+    def mix(
+        self,
+        stage: IntegerStage,
+        values: Params,
+        choice: Choice,
+        llrs: Mapping[Source, SparseRows],
+        smooth: SparseRows | None,
+    ) -> SparseRows:
+        if not (mix := choice(stage.bind(values))):
+            return next(iter(llrs.values())) if smooth is None else smooth
+        return self._through(smooth, mix([self._take(llrs[term.source]) for term in mix.terms]))
 
     def differentiate(
         self,

@@ -90,6 +90,7 @@ class DetectorWay(NamedTuple):
     frames: Way
     rows: Way | None  # a kernel for single streams
     keeps_state: bool
+    route: routes.Route | None = None  # of one that has no kernel
 
     @classmethod
     def of(cls, block: Detector) -> "DetectorWay":
@@ -97,14 +98,8 @@ class DetectorWay(NamedTuple):
         if not block.adapts_work and (kernel := kernel_of(block, "detect")):
             rows = kernel_of(block, "detect", "_rows") if by_rows else None
             return cls(lambda *given: (kernel(*given[:-1]), None), rows, False)
-
-        def by_definition(
-            tape: Tape, seen: KernelObservation, prior: Prior, params: Params, state: Any
-        ) -> Any:
-            llr, state = routes.detect(block, tape, seen, _planes(prior, seen), params, state)
-            return checked(block, llr), state
-
-        return cls(by_definition, routes.rows_kernel(block) if by_rows else None, keeps_state(block))
+        route = routes.Route(block)
+        return cls(route, routes.rows_kernel(block) if by_rows else None, keeps_state(block), route)
 
 
 class KernelPlan(Plan):

@@ -29,14 +29,7 @@ from duidd.core.interfaces.step import Params
 from duidd.core.support.frameworks import NAMES
 from duidd.core.support.progress import log
 
-untraced = weakref.WeakKeyDictionary[Detector, str]()  # those that have run in their framework, and why
 _announced = weakref.WeakSet[type]()
-
-
-def prepare(block: Detector, seen: KernelObservation) -> None:
-    """Work on all active frames that every turn and stage should find done."""
-    if block in untraced:
-        seen.natural(block)
 
 
 def rows_kernel(block: Detector) -> Callable[..., np.ndarray] | None:
@@ -51,22 +44,39 @@ def rows_kernel(block: Detector) -> Callable[..., np.ndarray] | None:
     return None if last is None else functools.partial(traced.run_rows, chain.steps[: last + 1])
 
 
-def detect(
-    block: Detector, tape: Tape, seen: KernelObservation, prior: np.ndarray, params: Params, state: Any
-) -> tuple[np.ndarray, Any]:
-    """The LLRs' planes and the new state."""
-    inputs = Inputs(seen.grid, map_state(Part.of, state))
-    if in_training(params):
-        way: Chain | Traced | str = "its network is being trained"
-    else:
-        way = definitions.kept(block, repr(inputs), lambda: _decide(block, inputs, params))
-    if isinstance(way, Chain):
-        return traced.run_chain(way, tape, seen, prior, params), None
-    if isinstance(way, Traced):
-        return traced.run_program(way, block, tape, seen, prior, params, state)
-    untraced[block] = way
-    given = seen.natural(block), seen.grid_for(block), prior, state
-    return bridge.call(tape, block, bridge.detect, params, *given)
+class Route:
+    """A detector's ways to run, by the shape of its inputs.
+
+    Attributes:
+        untraced: Why it has run in its framework, if it has.
+    """
+
+    def __init__(self, block: Detector) -> None:
+        self._block, self._ways = block, dict[Any, Chain | Traced | str]()
+        self.untraced = "it sets `adapts_work = True`" if block.adapts_work else None
+
+    def _way(self, inputs: Inputs, params: Params) -> Chain | Traced | str:
+        if in_training(params):
+            return "its network is being trained"
+        key = inputs.channel if inputs.state is None else repr(inputs)
+        if key not in self._ways:
+            self._ways[key] = definitions.kept(self._block, key, lambda: _decide(self._block, inputs, params))
+        return self._ways[key]
+
+    def __call__(
+        self, tape: Tape, seen: KernelObservation, prior: np.ndarray | None, params: Params, state: Any
+    ) -> tuple[np.ndarray, Any]:
+        """The LLRs' planes and the new state."""
+        block, prior = self._block, seen.blank_prior() if prior is None else prior
+        way = self._way(Inputs(seen.grid, map_state(Part.of, state)), params)
+        if isinstance(way, Chain):
+            llr, state = traced.run_chain(way, tape, seen, prior, params), None
+        elif isinstance(way, Traced):
+            llr, state = traced.run_program(way, block, tape, seen, prior, params, state)
+        else:
+            self.untraced, given = way, (seen.natural(block), seen.grid_for(block), prior, state)
+            llr, state = bridge.call(tape, block, bridge.detect, params, *given)
+        return checked(block, llr), state
 
 
 def adapt(
@@ -78,8 +88,7 @@ def adapt(
     state: Any,
     decoded: Any,
 ) -> tuple[np.ndarray, Any, Shares]:
-    """As `detect`, with the reported work. `decoded` is of all frames of the pass."""
-    untraced[block] = "it sets `adapts_work = True`"
+    """As a `Route`, with the reported work. `decoded` is of all frames of the pass."""
     grid = seen.grid_for(block)._replace(decoded=rows_of(decoded, seen.batch.frames))
     llr, state, reported = bridge.call(
         tape, block, bridge.adapt, params, seen.natural(block), grid, prior, state

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from duidd.core.engines.tensorflow.foreign import in_either_framework
-from duidd.core.graph import held
+from duidd.core.graph import held, integer_stages
 from duidd.core.graph.held import acting
 from duidd.core.interfaces.block import Block, is_plugin
 from duidd.core.interfaces.decoder import Decoded, Decoder, Effort, Goal, explaining_missing_graph
@@ -290,6 +290,7 @@ def _derived_from(identity: Hashable) -> dict[Hashable, Any]:
 def forget() -> None:
     """Drop what was traced, as when a class has changed."""
     held.forget()
+    integer_stages.forget()
     _derived_from.cache_clear()
 
 

@@ -1,18 +1,22 @@
 """Every block by its TensorFlow definition, on whichever device TensorFlow picks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
+from duidd.core.air import layout
 from duidd.core.air.block_map import BlockMap, filled_up
 from duidd.core.air.samples import Samples
 from duidd.core.air.transmit import received
+from duidd.core.compiler.integer.inputs import Heard
+from duidd.core.compiler.integer.mixing import Source
 from duidd.core.engines.tensorflow import definitions
 from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
 from duidd.core.engines.tensorflow.plugin_calls import call_definition
 from duidd.core.engines.tensorflow.selection import Selection, as_known
 from duidd.core.graph.engine import Batching, DecoderCall, Decodings, Engine, History, Plan, not_finite
+from duidd.core.graph.integers import Choice, IntegerStage
 from duidd.core.graph.parameters import Bound, Values
 from duidd.core.graph.turns import Mask, Turn
 from duidd.core.interfaces.block import Block
@@ -37,7 +41,7 @@ from duidd.core.maths.filters import TINY
 from duidd.core.maths.fixed_point import converted, in_steps, through
 from duidd.core.maths.linalg import abs2, matvec
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
-from duidd.core.support.nests import map_present
+from duidd.core.support.nests import leaves, map_present, refilled
 
 
 def observation_of(
@@ -62,6 +66,19 @@ def grid_of(samples: Samples) -> Grid:
     grid = Grid(samples.n0, received(samples), samples.estimate, distortion=samples.distortion)
     grid = grid._replace(first_noise_covariance=samples.noise_covariance, bussgang=samples.bussgang)
     return map_present(tf.convert_to_tensor, grid)
+
+
+def _in_numpy(
+    function: Callable[..., Any], stage: IntegerStage, values: Params, given: Any, dtypes: Any
+) -> Any:
+    """`function(values, *given)` on arrays, also while a pass is traced. Its results have no gradient."""
+    inputs = {name: values[name] for name in stage.names if name in values}, *given
+    if tf.executing_eagerly():
+        return function(*map_present(np.asarray, inputs))
+    tensors = list(map(tf.stop_gradient, leaves(inputs)))
+    return tf.numpy_function(
+        lambda *arrays: function(*refilled(inputs, arrays)), tensors, dtypes, stateful=False
+    )
 
 
 class TensorFlowEngine(Engine[Tensor]):
@@ -227,6 +244,61 @@ class TensorFlowEngine(Engine[Tensor]):
         if (fixed := taker.fixed_point) is None:
             return state * step
         return fixed.saturated(through(state / step, tf.round(state / step)))
+
+    # Integers
+
+    @property
+    def differentiates(self) -> bool:
+        """A layer's caller may hold the tape."""
+        return True
+
+    def _heard(self) -> Heard:
+        """With the samples in TensorFlow's layout."""
+        grid, (estimate, covariance) = self._grid, self._beliefs
+        return Heard(grid.y, *estimate, grid.n0, covariance, grid.distortion and grid.distortion.variance)
+
+    def _in_planes(self, heard: Heard) -> Heard:
+        y = np.moveaxis(heard.y, 3, 1).reshape(len(heard.y), self.link.antennas, -1)
+        return heard._replace(y=layout.complex_planes(y, y.shape[-1]))
+
+    def heard(self) -> Heard:
+        return self._in_planes(map_present(np.asarray, self._heard()))
+
+    def take_in(self, stage: IntegerStage, values: Params) -> tuple[Tensor, Tensor]:
+        def take_in(own: Params, heard: Heard) -> Any:
+            return stage.take_in(own, self._in_planes(heard))
+
+        dtypes = [*[tf.float32] * 3, tf.int64]
+        *self._stores, ranks, overflows = _in_numpy(take_in, stage, values, [self._heard()], dtypes)
+        return as_known(tf.ensure_shape(ranks, [self._samples.frames, self.link.users])), overflows
+
+    def detect_in_integers(
+        self, stage: IntegerStage, values: Params, prior: Tensor, smooth: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        def detect(own: Params, stores: Any, told: np.ndarray, chosen: np.ndarray) -> Any:
+            planes, overflows = stage.detect(
+                own, stores, np.arange(len(told)), layout.llr_planes(told, self.link), chosen
+            )
+            return layout.natural_llr(planes, self.link), overflows
+
+        given = self._stores, prior, self._selection.turn.chosen
+        llr, overflows = _in_numpy(detect, stage, values, given, [tf.float32, tf.int64])
+        return through(smooth, tf.ensure_shape(llr, smooth.shape)), overflows
+
+    def mix(
+        self,
+        stage: IntegerStage,
+        values: Params,
+        choice: Choice,
+        llrs: Mapping[Source, Tensor],
+        smooth: Tensor,
+    ) -> Tensor:
+        def mixed(own: Params, *arrays: np.ndarray) -> np.ndarray:
+            by_source, mix = dict(zip(llrs, arrays, strict=True)), choice(stage.bind(own))
+            return mix([by_source[term.source] for term in mix.terms]) if mix else arrays[0]
+
+        llr = _in_numpy(mixed, stage, values, llrs.values(), tf.float32)
+        return through(smooth, tf.ensure_shape(llr, smooth.shape))
 
     def differentiate(
         self, info_llrs: Callable[[Params], Sequence[Tensor]], values: Values, loss: Loss, bits: np.ndarray
