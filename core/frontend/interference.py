@@ -10,7 +10,12 @@ from collections.abc import Callable
 import numpy as np
 
 from duidd.core.interfaces.pilots import PilotLayout
+from duidd.core.vectors.compiler import kernel
+from duidd.core.vectors.shuffles import as_pairs
+from duidd.core.vectors.simd import load_first, splat, total
+from duidd.core.vectors.vector_types import LANES
 
+KEPT_LAYOUTS = 128  # of pilots, with their tables; a scheduler gives each width of an allocation its own
 _PROBES, _PROBE_WIDTH = 4, 12  # bands that are looked at; so narrow that an interferer keeps its direction
 _SNAPSHOTS_A_DIRECTION = 3  # with fewer, white noise would show an eigenvalue near zero
 _DROWNED = 20  # times the cleanest direction's power
@@ -18,15 +23,18 @@ _WIDEST_BAND = 24  # subcarriers that are whitened together
 _TINY = 1e-30
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=KEPT_LAYOUTS)
 def _layout(pilots: PilotLayout) -> tuple[np.ndarray, np.ndarray]:
-    """The probes' subcarriers [probe, subcarrier], and a mean over the elements on which nothing is sent."""
+    """The probes' subcarriers [probe, subcarrier], and a mean over the elements on which nothing is sent.
+
+    That has a weight for each real and imaginary part.
+    """
     empty = np.count_nonzero(pilots.sent(), axis=2) == 0
     shared = np.isin(pilots.data_symbols, pilots.pilot_symbols)
     empty[np.isin(pilots.pilot_symbols, pilots.data_symbols)] &= ~pilots.carries_data[shared]
     width = min(_PROBE_WIDTH, empty.shape[1])
     starts = np.linspace(0, empty.shape[1] - width, _PROBES).astype(int)
-    return starts[:, None] + np.arange(width), (empty / max(empty.sum(), 1)).astype(np.float32)
+    return starts[:, None] + np.arange(width), (empty / max(empty.sum(), 1)).astype(np.float32).repeat(2)
 
 
 def _snapshots(by_band: np.ndarray) -> np.ndarray:
@@ -40,6 +48,36 @@ def _covariance(snapshots: np.ndarray) -> np.ndarray:
     return np.asarray(snapshots @ snapshots.conj().swapaxes(2, 3) / snapshots.shape[3])
 
 
+@kernel
+def _powers(parts: np.ndarray, over_empty: np.ndarray, powers: np.ndarray, on_empty: np.ndarray) -> None:
+    """Each antenna's mean power, and the mean of all on the empty elements."""
+    frames, antennas, count = parts.shape
+    for f in range(frames):
+        empty = splat(0)
+        for b in range(antennas):
+            everywhere = splat(0)
+            for at in range(0, count, LANES):
+                value = load_first(parts, (f, b, at), count - at)
+                everywhere += value * value
+                empty += value * value * load_first(over_empty, at, count - at)
+            powers[f, b] = total(everywhere) / (count / 2) + _TINY
+        on_empty[f] = total(empty) / antennas
+
+
+@kernel
+def _on_probes(y: np.ndarray, probes: np.ndarray, powers: np.ndarray, covariance: np.ndarray) -> None:
+    """The lower triangles at a power of 1. The cleanest direction may need double precision."""
+    frames, antennas, symbols, _ = y.shape
+    for f, probe, a in np.ndindex(frames, len(probes), antennas):
+        for b in range(a + 1):
+            entry = 0j
+            for symbol in range(symbols):
+                for k in probes[probe]:
+                    entry += np.complex128(y[f, a, symbol, k]) * np.conj(y[f, b, symbol, k])
+            entry *= 1 / (symbols * probes.shape[1] * math.sqrt(powers[f, a] * powers[f, b]))
+            covariance[f, probe, a, b] = entry + (1 if a == b and powers[f, a] <= _TINY else 0)
+
+
 def drowned(pilots: PilotLayout, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which frames are, and their cleanest direction's power on each antenna, [frame, antenna].
 
@@ -47,14 +85,14 @@ def drowned(pilots: PilotLayout, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[
     Each antenna is first brought to one power, so that a weak one does not pass for a clean direction.
     """
     probes, over_empty = _layout(pilots)
-    antennas, squares = y_pilots.shape[1], np.abs(y_pilots) ** 2
-    powers = squares.mean(axis=(2, 3), dtype=float) + _TINY
-    snapshots = _snapshots(y_pilots[..., probes]) * powers[:, None, :, None] ** -0.5
-    covariance = _covariance(snapshots) + (powers <= _TINY)[:, None, None] * np.eye(antennas)
-    directions = np.clip(snapshots.shape[3] // _SNAPSHOTS_A_DIRECTION, 1, antennas)
-    cleanest = np.linalg.eigvalsh(covariance)[..., -directions].mean(axis=1)[:, None] * powers
-    disturbance = np.maximum(n0, np.einsum("fbts,ts->f", squares, over_empty) / antennas)
-    return disturbance > _DROWNED * cleanest.mean(axis=1), cleanest
+    parts, (frames, antennas, symbols, _) = as_pairs(y_pilots), y_pilots.shape
+    powers, on_empty = np.empty((frames, antennas)), np.empty(frames)
+    _powers(parts.reshape(frames, antennas, len(over_empty)), over_empty, powers, on_empty)
+    covariance = np.zeros((frames, _PROBES, antennas, antennas), complex)
+    _on_probes(parts.view(np.complex64), probes, powers, covariance)
+    directions = min(max(symbols * probes.shape[1] // _SNAPSHOTS_A_DIRECTION, 1), antennas)
+    cleanest = np.linalg.eigvalsh(covariance)[..., -directions].sum(axis=1)[:, None] * (powers / _PROBES)
+    return np.maximum(n0, on_empty) > _DROWNED / antennas * cleanest.sum(axis=1), cleanest
 
 
 def whitening_by_band(y_pilots: np.ndarray, cleanest: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

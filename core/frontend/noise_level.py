@@ -7,11 +7,18 @@ the estimate is the mean power of as many of the cleanest as keep it lowest.
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from duidd.core.frontend.interference import KEPT_LAYOUTS
 from duidd.core.interfaces.pilots import PilotLayout
+from duidd.core.vectors import arrays
+from duidd.core.vectors.compiler import kernel
+from duidd.core.vectors.simd import load, make_complex, store
+from duidd.core.vectors.vector_math import dot
+from duidd.core.vectors.vector_types import LANES
 
 # Plausible channels, each as its weight and an even spread between two ends. Delays count in symbols, in
 # which a prefix is 0.07; Doppler shifts in turns of the phase a symbol, in which 1 kHz at 30 kHz is 0.036.
@@ -25,11 +32,16 @@ _SUBCARRIERS_FOR_RANK = 24
 _CLEARLY_LOWER = 2.5  # the estimate from the data reads low in strong noise, so it must win by this factor
 
 
-class _Band(NamedTuple):
-    symbols: np.ndarray  # of each pilot, among the pilot symbols
-    subcarriers: np.ndarray
-    analysis: np.ndarray  # [pilot, mode], cleanest first
-    leakage: np.ndarray  # [mode]
+class _Split(NamedTuple):
+    """All pilots into their modes, a band at a time. Each band's modes fill whole vectors."""
+
+    bands: np.ndarray  # [band, 4]: its first pilot, its pilots, its first row of `analysis`, its vectors
+    places: np.ndarray  # of each pilot, in [pilot symbol · subcarrier]
+    signs: np.ndarray  # that take the sequence off each pilot
+    analysis: np.ndarray  # planes [vector of modes · pilot, 2, lane], which equal bands share
+    choices: np.ndarray  # [mode, choice]: means over ever more of the cleanest modes
+    counts: np.ndarray  # of the modes in each choice
+    least_leakage: float
 
 
 def _correlation(distances: np.ndarray, spreads: tuple[tuple[float, float, float], ...]) -> np.ndarray:
@@ -40,9 +52,12 @@ def _correlation(distances: np.ndarray, spreads: tuple[tuple[float, float, float
     return np.sum(terms, axis=0) / sum(weight for weight, _, _ in spreads)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=512)
 def _modes(times: bytes, places: bytes, covers: bytes) -> tuple[np.ndarray, np.ndarray]:
-    """For pilots at these symbols and subcarriers, whose streams differ by the `covers` [pilot, stream]."""
+    """For pilots at these symbols and subcarriers, whose streams differ by the `covers` [pilot, stream].
+
+    Their rows of `_Split.analysis`, and each mode's leakage, which is infinite in the spare lanes.
+    """
     time, place = np.frombuffer(times, np.int64), np.frombuffer(places, np.int64)
     cover = np.frombuffer(covers, np.complex64).reshape(len(time), -1).astype(complex)
     smoothness = _correlation(place[:, None] - place, _DELAYS) * _correlation(
@@ -50,37 +65,99 @@ def _modes(times: bytes, places: bytes, covers: bytes) -> tuple[np.ndarray, np.n
     )
     leakage, vectors = np.linalg.eigh(smoothness * (cover @ cover.conj().T) / cover.shape[1])
     kept = max(1, np.count_nonzero(leakage < _USABLE), len(leakage) // 8)
-    return vectors[:, :kept].conj(), leakage[:kept].clip(1e-12)
+    spare = 0, -kept % LANES
+    by_vector = np.pad(vectors[:, :kept].conj(), [(0, 0), spare]).reshape(len(time), -1, LANES).swapaxes(0, 1)
+    planes = np.stack([by_vector.real, by_vector.imag], 2).reshape(-1, 2, LANES).astype(np.float32)
+    return planes, np.pad(leakage[:kept].clip(1e-12), spare, constant_values=np.inf)
 
 
-@functools.lru_cache(maxsize=64)
-def _bands(pilots: PilotLayout) -> list[_Band]:
-    """Streams whose pilots share elements, as in a CDM group, are split together."""
-    sent, bands = pilots.sent(), []
+def _bands(pilots: PilotLayout) -> Iterator[tuple[np.ndarray, np.ndarray, tuple[bytes, ...]]]:
+    """Each one's places, signs and key to `_modes`. Streams that share elements are split together."""
+    sent = pilots.sent()
     groups: dict[bytes, list[int]] = {}
     for stream in range(sent.shape[2]):
         groups.setdefault((sent[..., stream] != 0).tobytes(), []).append(stream)
     count = math.ceil(sent.shape[1] / _WIDEST_BAND)
     for streams in groups.values():
-        all_symbols, all_subcarriers = np.nonzero(sent[..., streams[0]])
-        band_of_pilots = all_subcarriers * count // sent.shape[1]
+        symbols, subcarriers = np.nonzero(sent[..., streams[0]])
+        values = sent[symbols, subcarriers][:, streams]
+        signs, band_of_pilots = values / np.abs(values), subcarriers * count // sent.shape[1]
+        covers = (signs * signs[:, :1].conj()).round(3) + 0  # equal bands then have equal bytes
         for band in np.unique(band_of_pilots):
-            symbols, subcarriers = (each[band_of_pilots == band] for each in (all_symbols, all_subcarriers))
-            values = sent[symbols, subcarriers][:, streams]
-            signs = values / np.abs(values)
-            covers = (signs * signs[:, :1].conj()).round(3) + 0  # equal bands then have equal bytes
-            geometry = pilots.pilot_symbols[symbols].astype(np.int64), subcarriers - subcarriers.min()
-            analysis, leakage = _modes(*(each.tobytes() for each in (*geometry, covers.astype(np.complex64))))
-            bands.append(
-                _Band(symbols, subcarriers, (analysis * signs[:, :1].conj()).astype(np.complex64), leakage)
-            )
-    return bands
+            own = np.flatnonzero(band_of_pilots == band)
+            times, across = pilots.pilot_symbols[symbols[own]].astype(np.int64), subcarriers[own]
+            key = times, across - across.min(), covers[own].astype(np.complex64)
+            yield symbols[own] * sent.shape[1] + across, signs[own, 0].conj(), tuple(x.tobytes() for x in key)
+
+
+@functools.lru_cache(maxsize=KEPT_LAYOUTS)
+def _split(pilots: PilotLayout) -> _Split:
+    places, signs, keys = zip(*_bands(pilots), strict=True)
+    modes = {key: _modes(*key) for key in keys}
+    rows = dict(zip(modes, np.cumsum([0, *(len(planes) for planes, _ in modes.values())]), strict=False))
+    sizes, leakages = np.array(list(map(len, places))), [modes[key][1] for key in keys]
+    bands = np.cumsum(sizes) - sizes, sizes, [rows[key] for key in keys], [len(x) // LANES for x in leakages]
+    analysis = arrays.empty(sum(len(planes) for planes, _ in modes.values()), 2, LANES)
+    np.concatenate([planes for planes, _ in modes.values()], out=analysis)
+    # A choice is made only between sets of clearly different leakage.
+    decades = np.floor(np.log10(leakage := np.concatenate(leakages)))
+    belongs = decades[:, None] <= np.unique(decades[np.isfinite(decades)])
+    counts = belongs.sum(axis=0)
+    pilot_tables = np.concatenate(places).astype(np.uint32), np.concatenate(signs).astype(np.complex64)
+    return _Split(np.stack(bands, 1), *pilot_tables, analysis, belongs / counts, counts, leakage.min())
+
+
+@kernel
+def _mode_powers(y: np.ndarray, tables: tuple[np.ndarray, ...], x: np.ndarray, powers: np.ndarray) -> None:
+    """Of the rows `y` [row, place]. Four at a time keep the multipliers busy."""
+    (bands, places, signs, analysis), last = tables, len(y) - 1
+    for row in range(0, len(y), 4):
+        mode = 0
+        for band in bands:
+            first, count, table = band[0], band[1], band[2]
+            for each in range(4):
+                for i in range(count):
+                    pilot = np.uint64(first + i)
+                    x[i, each] = y[np.uint64(min(row + each, last)), places[pilot]] * signs[pilot]
+            for vector in range(band[3]):
+                a = b = c = d = make_complex(0, 0)
+                for i in range(count):
+                    weights = load(analysis, (table + vector * count + i, 0))
+                    a += weights * make_complex(x[i, 0].real, x[i, 0].imag)
+                    b += weights * make_complex(x[i, 1].real, x[i, 1].imag)
+                    c += weights * make_complex(x[i, 2].real, x[i, 2].imag)
+                    d += weights * make_complex(x[i, 3].real, x[i, 3].imag)
+                for each, value in enumerate((a, b, c, d)):
+                    store(powers, (min(row + each, last), mode), dot(value, value))
+                mode += LANES
+
+
+def noise_on_pilots(pilots: PilotLayout, y_pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of [frame, symbol, subcarrier, antenna]: from all antennas, [frame]; and from each, [frame, antenna]."""
+    (frames, symbols, subcarriers, antennas), split = y_pilots.shape, _split(pilots)
+    rows = np.ascontiguousarray(y_pilots.transpose(0, 3, 1, 2), np.complex64).reshape(
+        -1, symbols * subcarriers
+    )
+    powers = np.empty((frames, antennas, len(split.choices)), np.float32)
+    scratch = np.empty((symbols * _WIDEST_BAND, 4), np.complex64)
+    _mode_powers(rows, split[:4], scratch, powers.reshape(len(rows), -1))
+    means = powers @ split.choices
+    of_each = _lowest(means.reshape(len(rows), -1), split.counts).reshape(frames, antennas)
+    return _lowest(means.sum(axis=1) / antennas, split.counts * antennas), of_each
+
+
+def _lowest(means: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Of [row, choice], each of which is the mean of so many `samples`."""
+    return np.asarray(
+        means[np.arange(len(means)), (means * np.exp(_CAUTION / np.sqrt(samples))).argmin(axis=1)]
+    )
 
 
 def _has_clean_modes(pilots: PilotLayout) -> bool:
-    return any(band.leakage[0] < _CLEAN for band in _bands(pilots))
+    return bool(_split(pilots).least_leakage < _CLEAN)
 
 
+@functools.lru_cache(maxsize=KEPT_LAYOUTS)
 def is_identifiable(pilots: PilotLayout, antennas: int) -> bool:
     """Whether noise can be told from any plausible channel. If not, the estimate may be high."""
     streams = pilots.sent().shape[2]
@@ -101,17 +178,7 @@ def estimate_noise(
     `y_pilots` and the data `y` are [frame, symbol, subcarrier, antenna]. The data are read only where
     `needs_data` says so. The `pilot_distortion` is left out, since the receiver counts it apart.
     """
-    bands, antennas = _bands(pilots), y_pilots.shape[3]
-    modes = [y_pilots[:, band.symbols, band.subcarriers].swapaxes(1, 2) @ band.analysis for band in bands]
-    powers = np.concatenate([np.mean(np.abs(each) ** 2, axis=1, dtype=float) for each in modes], axis=1)
-    leakage = np.concatenate([band.leakage for band in bands])
-    order = np.argsort(leakage, kind="stable")
-    # A choice is made only between sets of clearly different leakage.
-    decades = np.floor(np.log10(leakage[order]))
-    counts = 1 + np.flatnonzero(np.diff(decades, append=np.inf))
-    means, samples = np.cumsum(powers[:, order], axis=1)[:, counts - 1] / counts, counts * antennas
-    chosen = np.argmin(means * np.exp(_CAUTION / np.sqrt(samples)), axis=1)
-    from_pilots = means[np.arange(len(means)), chosen]
+    from_pilots, antennas = noise_on_pilots(pilots, y_pilots)[0], y_pilots.shape[3]
     if distorted_share:
         distortion = pilot_distortion(pilots, y_pilots, from_pilots, distorted_share)
         from_pilots = np.maximum(from_pilots - distortion, _LEAST_BESIDE_DISTORTION * from_pilots)
@@ -121,7 +188,7 @@ def estimate_noise(
     return np.where(from_data * _CLEARLY_LOWER < from_pilots, from_data, from_pilots)
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=KEPT_LAYOUTS)
 def needs_data(pilots: PilotLayout, antennas: int) -> bool:
     """Too few pilots leave no clean mode. More antennas than streams then leave clean directions in space."""
     return not _has_clean_modes(pilots) and is_identifiable(pilots, antennas)

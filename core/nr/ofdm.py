@@ -11,6 +11,7 @@ import scipy.fft
 
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
 from duidd.core.maths.offsets import PREFIX, phasors
+from duidd.core.vectors.fft import spectra
 
 _EARLY = 0.4  # the share of the prefix by which a window starts early, for users who are
 _TAPER = 0.2  # of the prefix: each flank of a window that is no whole number of samples long
@@ -68,10 +69,10 @@ class Framing:
         within = self._ends[last * SLOT_SYMBOLS] - self._ends[first * SLOT_SYMBOLS]
         return float((subframes - earlier) * self._ends[-1] + within) * self.size / 128
 
-    def bodies(self, number: int) -> np.ndarray:
-        """Where each symbol starts after its prefix, from the slot's start."""
-        ends = self._ends[number % self._slots_a_subframe * SLOT_SYMBOLS :][: SLOT_SYMBOLS + 1]
-        return np.asarray((ends[1:] - 128 - ends[0]) * self.size / 128)
+    def bodies(self, number: int | np.ndarray) -> np.ndarray:
+        """Where each symbol starts after its prefix, from the slot's start: […, symbol]."""
+        ends = self._ends[1:].reshape(-1, SLOT_SYMBOLS) - self._ends[:-1:SLOT_SYMBOLS, None]
+        return np.asarray((ends[number % self._slots_a_subframe] - 128) * self.size / 128)
 
     @property
     def bins(self) -> np.ndarray:
@@ -80,44 +81,46 @@ class Framing:
     def modulate(self, grid: np.ndarray, number: int) -> np.ndarray:
         """A slot's [antenna, symbol, subcarrier] → [antenna, sample]. `size` must be a multiple of 128."""
         size, bodies = round(self.size), np.rint(self.bodies(number)).astype(int)
-        spectra = np.zeros((*grid.shape[:2], size), np.complex64)
-        spectra[..., self.bins] = grid * phasors(
-            -self._carrier_turns[number % self._slots_a_subframe, :, None]
-        )
-        symbols, prefixes = scipy.fft.ifft(spectra, norm="ortho"), np.diff(bodies, prepend=-size) - size
+        wide = np.zeros((*grid.shape[:2], size), np.complex64)
+        wide[..., self.bins] = grid * phasors(-self._carrier_turns[number % self._slots_a_subframe, :, None])
+        symbols, prefixes = scipy.fft.ifft(wide, norm="ortho"), np.diff(bodies, prepend=-size) - size
         return np.concatenate(
             [symbols[:, row, np.arange(-prefix, size)] for row, prefix in enumerate(prefixes)], 1
         )
 
     def demodulate(
-        self, samples: np.ndarray, start: float, number: int, stretch: float, shift: float
+        self,
+        samples: np.ndarray,
+        starts: np.ndarray,
+        numbers: np.ndarray,
+        stretch: float = 1,
+        shift: float = 0,
+        spur: np.ndarray | None = None,
     ) -> np.ndarray:
-        """[antenna, sample] → the grid [antenna, symbol, subcarrier] of the slot that begins at `start`.
+        """[sample, antenna] → the grids [slot, antenna, symbol, subcarrier] of the slots at these `starts`.
 
         A sample clock that runs fast has a `stretch` above 1. `shift` is the frequency offset in turns a
-        sample. The samples must go on for half a prefix on either side of the slot.
+        sample, and `spur` a constant on each antenna. The samples go on for half a prefix on either side.
         """
-        size = self.size * stretch
-        is_whole = abs(size - round(size)) * 6 * self.width / size < _NEGLIGIBLE
-        window = (
+        size, half = self.size * stretch, 6 * self.width
+        is_whole = abs(size - round(size)) * half / size < _NEGLIGIBLE
+        taper = (
             np.ones(round(size), np.float32) if is_whole else _tapered(round(size, 3), _TAPER * self.prefix)
         )
-        bodies = start + self.bodies(number) * stretch
+        window = taper * phasors(-shift * np.arange(len(taper))) * np.float32(size**-0.5)
+        bodies = starts[:, None] + self.bodies(numbers) * stretch
         firsts = np.rint(bodies - _EARLY * self.prefix - (len(window) - size) / 2).astype(int)
-        windows = np.stack([samples[:, first : first + len(window)] for first in firsts], 1)
-        if shift or not is_whole:
-            windows *= window * phasors(-shift * np.arange(len(window)))
+        carrier = self._carrier_turns[numbers % self._slots_a_subframe]
+        turn, slope = (carrier - shift * (firsts - starts[:, None])) % 1, (bodies - firsts) / size
         if is_whole:
-            spectra = scipy.fft.fft(windows, overwrite_x=True)
-            spectra = np.concatenate([spectra[..., -6 * self.width :], spectra[..., : 6 * self.width]], 2)
-        else:
-            spectra = _any_transform(len(window), 12 * self.width, round(size, 3))(windows).astype(
-                np.complex64
-            )
-        carrier = self._carrier_turns[number % self._slots_a_subframe]
-        turns = np.outer(bodies - firsts, self.bins / size) + (carrier - shift * (firsts - start))[:, None]
-        spectra *= phasors(turns) * np.float32(size**-0.5)
-        return np.asarray(spectra)
+            return spectra(samples, firsts, window, len(window), range(-half, half), (turn, slope), spur)
+        transform = _any_transform(len(window), 2 * half, round(size, 3))
+        clean = samples.T if spur is None else samples.T - spur[:, None]
+        grids = np.empty((len(starts), len(clean), SLOT_SYMBOLS, 2 * half), np.complex64)
+        for slot, own in enumerate(firsts):
+            windows = np.stack([clean[:, first : first + len(window)] for first in own], 1) * window
+            grids[slot] = transform(windows) * phasors(turn[slot, :, None] + slope[slot, :, None] * self.bins)
+        return grids
 
 
 @functools.lru_cache(maxsize=8)

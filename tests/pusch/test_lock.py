@@ -36,9 +36,8 @@ def record(overrides=None, **settings):
 
 def grids_of(samples):
     """[slot, antenna, symbol, subcarrier]."""
-    framing, padded = Framing(30e3, RATE, 3.5e9, 8), np.pad(samples, ((20, 20), (0, 0))).T
-    slots = range(len(samples) // SLOT)
-    return np.array([framing.demodulate(padded, 20 + SLOT * each, each % 20, 1, 0) for each in slots])
+    slots, padded = np.arange(len(samples) // SLOT), np.pad(samples, ((20, 20), (0, 0)))
+    return Framing(30e3, RATE, 3.5e9, 8).demodulate(padded, 20 + SLOT * slots, slots % 20)
 
 
 def receive(source="site.sigmf-meta", **settings):

@@ -16,6 +16,8 @@ from duidd.studies.radio.decoding.measurements import Measurements, Probe
 from duidd.studies.radio.decoding.processor import Processor
 from duidd.studies.radio.timing.slots import Allocation
 
+_NOTHING = np.zeros((0, 0), np.float32)
+
 
 class Attempt(NamedTuple):
     """What one pass made of one grant."""
@@ -52,19 +54,21 @@ def attempt(
         return block_map.to_blocks(extrinsic()[frame : frame + 1, block_map.streams], versions[frame, :1])[0]
 
     all_offsets = np.zeros((len(info), link.shape.users, 2)) if samples.offsets is None else samples.offsets
+    n0 = (samples.n0 / gains**2).tolist()
     found: list[list[Attempt]] = [[] for _ in allocations]
     for user, transport in enumerate(link.blocks):
         payloads, crc_holds = transport.payload(info[:, user]), transport.crc_holds(info[:, user])
-        measured = probe.measure(user, info[:, user], crc_holds) if probe else [None] * len(allocations)
-        offsets = all_offsets[:, link.maps[user].streams].mean(axis=1).tolist()
-        for frame, payload in enumerate(payloads):
-            crc_ok = bool(crc_holds[frame])
+        streams = link.maps[user].streams
+        offsets = all_offsets[:, streams.start : streams.stop].sum(axis=1, dtype=float) / len(streams)
+        measured = probe.measure(user, info[:, user], crc_holds, offsets) if probe else [None] * len(info)
+        for frame, (payload, crc_ok, left) in enumerate(
+            zip(payloads, crc_holds.tolist(), offsets.tolist(), strict=True)
+        ):
             if crc_ok and payload.max() <= 0:  # a decoder that has heard nothing gives zeros, which pass
                 crc_ok = bears_out(coded_llr(frame, user), signs_of(transport, payload), GUESSED)
-            heard = np.zeros((0, 0), np.float32) if crc_ok else coded_llr(frame, user)
-            n0 = float(samples.n0[frame] / gains[frame] ** 2)
+            heard = _NOTHING if crc_ok else coded_llr(frame, user)
             found[frame].append(
-                Attempt(transport, crc_ok, payload, heard, n0, measured[frame], tuple(offsets[frame]))
+                Attempt(transport, crc_ok, payload, heard, n0[frame], measured[frame], tuple(left))
             )
     return found
 

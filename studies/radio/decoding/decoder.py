@@ -8,7 +8,8 @@
 """
 
 import functools
-from collections import defaultdict
+import itertools
+from collections import defaultdict, deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -33,6 +34,8 @@ from duidd.studies.radio.timing.verdict import Verdict
 from duidd.studies.support.threads import one_blas_thread, thread_map
 
 _SLOTS_A_BATCH = 8  # a recording's clock is looked at once in each
+_BATCHES_A_PASS = 4  # of the receiver, at most
+_FIRST_BITS = 64  # which tell most payloads apart
 _MORE_MEMORY = 2  # than the memory model allows, which reckons with stages that most slots never reach
 
 
@@ -82,18 +85,34 @@ class SlotDecoder:
 
     def batches(self) -> Iterator[list[Decoded]]:
         """All slots, in order. A fault in the file is raised after all that comes before it."""
-        (size, threads), buffers = self._batching(), HarqBuffers()
+        (size, joined, threads), buffers = self._batching(), HarqBuffers()
         with one_blas_thread():
-            for batch in self._source.follow(size, functools.partial(self._listen, threads), self.trial):
+            for batch in self._source.follow(
+                size, functools.partial(self._listen, joined, threads), self.trial
+            ):
                 yield [self._finish(heard, buffers) for heard in batch]
 
     def trial(self, slots: list[Slot]) -> Sequence[Verdict]:
         """Each block alone, and with no measurement."""
         return self._hear(False, slots)
 
-    def _listen(self, threads: int, batches: Iterable[list[Slot]]) -> Generator[list[_HeardSlot], None, None]:
-        faults, hear = list[Exception](), functools.partial(self._hear, self._measure)
-        yield from thread_map(hear, _until_a_fault(batches, faults), threads, ahead=threads + 1)
+    def _listen(
+        self, joined: int, threads: int, batches: Iterable[list[Slot]]
+    ) -> Generator[list[_HeardSlot], None, None]:
+        """Ever more batches share a pass, up to `joined`. So a source that soon reads anew loses little work."""
+        faults, lengths = list[Exception](), deque[int]()
+
+        def passes() -> Iterator[list[Slot]]:
+            readable, count = _until_a_fault(batches, faults), 1
+            while together := list(itertools.islice(readable, count)):
+                lengths.extend(map(len, together))
+                yield list(itertools.chain(*together))
+                count = min(count + 1, joined)
+
+        for heard in thread_map(functools.partial(self._hear, self._measure), passes(), threads, threads + 1):
+            while heard:
+                yield heard[: lengths[0]]
+                del heard[: lengths.popleft()]
         for fault in faults:
             raise fault
 
@@ -104,13 +123,14 @@ class SlotDecoder:
             blocks += map(_against_the_log, _judge(allocation, final, evidence), final)
         return Decoded(heard.slot, sorted(blocks, key=lambda block: block.grant.column))
 
-    def _batching(self) -> tuple[int, int]:
-        """Slots a batch, and threads. The first does not depend on the second, and so no result does."""
+    def _batching(self) -> tuple[int, int, int]:
+        """Slots a batch, batches a pass, and threads. The first two do not depend on the last, so no result does."""
         frames, threads = self._processor.batching(2)  # an engine with threads of its own takes just one
         widening = max(1, 12 * self._source.schedule.width / self._processor.receiver.link.shape.subcarriers)
         size = int(np.clip(frames / widening, 1, _SLOTS_A_BATCH))
-        fitting = int(_MORE_MEMORY * frames * threads / (size * widening)) if threads > 1 else 1
-        return size, int(np.clip(fitting, 1, self._processor.threads))
+        joined = int(np.clip(frames / widening / size, 1, _BATCHES_A_PASS))
+        fitting = int(_MORE_MEMORY * frames * threads / (joined * size * widening)) if threads > 1 else 1
+        return size, joined, int(np.clip(fitting, 1, self._processor.threads))
 
     def _hear(self, measure: bool, slots: list[Slot]) -> list[_HeardSlot]:
         allocations = allocations_of(slots, self._source.schedule)
@@ -138,7 +158,7 @@ class SlotDecoder:
         """Another reading of a failed block counts only if it decodes."""
         readings: list[tuple[str | None, Allocation]] = []
         if (group := tuple(map(_as_new, allocation.group, attempts))) != allocation.group:
-            readings.append((None, allocation._replace(group=group)))
+            readings.append((None, replace(allocation, group=group)))
         if any(block.present and not block.crc_ok for block in _judge(allocation, attempts, evidence)):
             readings += departures(allocation, attempts)
         for departure, other in readings:
@@ -211,7 +231,13 @@ def _logged_later(grant: Grant, own: Attempt) -> np.ndarray | None:
 def _is_twin(own: Attempt, attempts: Sequence[Attempt]) -> bool:
     """Whether another block of the allocation passes with the same payload."""
     others = (each.payload_llr for each in attempts if each.crc_ok and each is not own)
-    return any(np.array_equal(other > 0, own.payload_llr > 0) for other in others)
+    return any(
+        all(
+            (other[:end] > 0).tobytes() == (own.payload_llr[:end] > 0).tobytes()
+            for end in (_FIRST_BITS, None)
+        )
+        for other in others
+    )
 
 
 def _leave_doubt(attempts: Sequence[Attempt]) -> bool:

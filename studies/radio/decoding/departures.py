@@ -18,16 +18,16 @@ def departures(allocation: Allocation, attempts: Sequence[Attempt]) -> Iterator[
     """Those that would change anything here, each with the allocation as it is then to be received."""
     group = tuple(map(_with_sionnas_graph, allocation.group, attempts))
     if group != allocation.group:
-        yield BASE_GRAPH, allocation._replace(group=group)
+        yield BASE_GRAPH, replace(allocation, group=group)
     dmrs, grid = allocation.dmrs, allocation.grid
     is_pilot = dmrs.groups < dmrs.reserved
     on_pilots = np.mean(np.abs(grid[:, dmrs.pilot_symbols][..., is_pilot]) ** 2)
     on_data = np.mean(np.abs(grid[:, dmrs.data_symbols][:, dmrs.carries_data]) ** 2)
     if not on_pilots / _CLEARLY_OFF <= on_data <= on_pilots * _CLEARLY_OFF:  # the boost makes them equal
         n0 = min(attempts[0].n0 * allocation.gain**2, on_pilots / 2, on_data / 2)
-        boosted = grid.copy()
+        boosted = allocation.received.astype(complex)
         boosted[:, dmrs.pilot_symbols] *= np.where(is_pilot, np.sqrt((on_data - n0) / (on_pilots - n0)), 1)
-        yield DMRS_POWER, allocation._replace(grid=boosted)
+        yield DMRS_POWER, replace(allocation, received=boosted)
 
 
 def _with_sionnas_graph(grant: Grant, own: Attempt) -> Grant:

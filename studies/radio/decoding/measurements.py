@@ -6,6 +6,7 @@ their power.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,15 +14,19 @@ import numpy as np
 
 from duidd.core.air.block_map import BlockMap
 from duidd.core.air.samples import Samples
+from duidd.core.air.transmit import received_planes
+from duidd.core.engines.kernels.batch import rows_of
 from duidd.core.engines.kernels.waveforms import in_symbols
 from duidd.core.graph.engine import Engine
 from duidd.core.graph.observer import Observer
 from duidd.core.graph.stages import Stage
-from duidd.core.interfaces.grid import Beliefs
+from duidd.core.interfaces.grid import Beliefs, ChannelEstimate
 from duidd.core.link.link import encoded
 from duidd.core.link.uplink import PuschLink
 from duidd.core.maths.offsets import in_hz_and_s
 from duidd.core.maths.qam import constellation
+from duidd.core.vectors.compiler import inline, kernel
+from duidd.studies.radio.decoding.equaliser import Equalised, equalise
 from duidd.studies.radio.grants.cell import KEPT_LINKS
 from duidd.studies.radio.timing.slots import Allocation
 
@@ -36,17 +41,9 @@ class Measurements(NamedTuple):
     evm: float  # as a share of the symbols' RMS
     frequency_offset_hz: float
     timing_offset_s: float
-    symbols: np.ndarray  # equalised, [element, layer]
+    symbols: np.ndarray  # equalised, [layer, element]
     subcarriers: np.ndarray  # within the carrier, [element]
     gains: np.ndarray  # the channel's power on one antenna, in the file's units, [element]
-
-
-class _Equalised(NamedTuple):
-    """Each is [frame, element, stream]."""
-
-    symbols: np.ndarray  # unbiased
-    sinr: np.ndarray  # as the receiver believes
-    gains: np.ndarray  # the mean |h|² over the antennas
 
 
 @functools.lru_cache(maxsize=KEPT_LINKS)
@@ -89,100 +86,140 @@ class Probe(Observer):
     def decoded(self, stage: Stage, block_map: BlockMap, chosen: np.ndarray, iterations: np.ndarray) -> None:
         self._reached[-1] |= np.asarray(chosen).any(axis=1)
 
-    def _equalise(self, stage: int, frames: np.ndarray) -> _Equalised:
+    def _equalise(self, stage: int, frames: np.ndarray) -> Equalised:
         """Of these frames among those that have reached it. An engine may have dropped the others."""
-        (h, err_var), covariance = self._beliefs[stage]
+        ((h, err_var), covariance), shape = self._beliefs[stage], self._link.shape
         rows = frames if len(h) == self._samples.frames else np.cumsum(self._reached[stage])[frames] - 1
-        h, error = h[rows], err_var[rows].sum(axis=2)[..., None, None]
-        y = np.asarray(self._samples.y)[frames[:, None], self._symbols, self._subcarriers, :, None]
-        both = np.concatenate([h, y], 3)
-        if covariance is None:
-            weighed = both / (self._samples.n0[frames, None, None, None] + error)
-        else:
-            weighed = np.linalg.solve(covariance[rows] + error * np.eye(h.shape[2], dtype=np.float32), both)
-        products = (h.conj().swapaxes(2, 3) @ weighed).astype(complex)
-        distortion = self._link.shape.distortion
-        power = np.ones(h.shape[3]) + (
-            distortion.noise if distortion else 0
-        )  # of a symbol and its distortion
-        inverse = np.linalg.inv(products[..., :-1] + np.diag(1 / power))
-        left = (np.diagonal(inverse.real, 0, 2, 3) / power).clip(1e-9, 1 - 1e-9)
-        symbols = (inverse @ products[..., -1:])[..., 0] / (1 - left)
-        sinr = (1 - left) / (power - 1 + left)
-        if self._link.shape.transmitter.linear:
-            symbols, sinr = in_symbols(self._link.shape, self._elements, symbols, sinr)
-        return _Equalised(symbols, sinr, np.mean(np.abs(h) ** 2, 2))
+        beliefs = Beliefs(
+            ChannelEstimate(rows_of(h, rows), rows_of(err_var, rows)), rows_of(covariance, rows)
+        )
+        y = rows_of(received_planes(self._samples).take(self._elements, axis=3), frames)
+        found = equalise(
+            y, beliefs, self._samples.n0[frames], shape.distortion.noise if shape.distortion else 0
+        )
+        if not shape.transmitter.linear:
+            return found
+        despread = in_symbols(shape, self._elements, found.symbols.swapaxes(1, 2), found.sinr.swapaxes(1, 2))
+        found.symbols[:], found.sinr[:] = (each.swapaxes(1, 2) for each in despread)
+        return found
 
     @functools.cached_property
-    def _at_the_end(self) -> _Equalised:
+    def _at_the_end(self) -> Equalised:
+        if len(self._reached) == 1:
+            return self._equalise(0, np.arange(self._samples.frames))
         last = np.max(np.array(self._reached) * np.arange(len(self._reached))[:, None], axis=0)
         parts = [self._equalise(stage, np.flatnonzero(last == stage)) for stage in np.unique(last)]
         order = np.argsort(np.argsort(last, kind="stable"))
-        return _Equalised(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
+        return Equalised(*(np.concatenate(each)[order] for each in zip(*parts, strict=True)))
 
-    def measure(self, user: int, info_llr: np.ndarray, is_right: np.ndarray) -> list[Measurements]:
+    def measure(
+        self, user: int, info_llr: np.ndarray, is_right: np.ndarray, offsets: np.ndarray
+    ) -> list[Measurements]:
         """For each frame, after the pass. `is_right` [frame] says where the user's CRC holds."""
-        streams, offsets, failed = self._link.maps[user].streams, self._samples.offsets, ~is_right
-        symbols, sinr, gains = (each[..., streams] for each in self._at_the_end)
-        evm = np.empty(len(sinr))
-        if is_right.any():
-            sent = self._sent(user, info_llr[is_right])
-            sinr[is_right] = _by_errors(symbols[is_right], sinr[is_right], sent)
-            evm[is_right] = np.sqrt(np.mean(np.abs(symbols[is_right] - sent) ** 2, axis=(1, 2)))
-        if failed.any():
-            believed = _by_power(symbols[failed], sinr[failed])
+        streams, shape, found = self._link.maps[user].streams, self._link.shape, self._at_the_end
+        layers, scores = slice(streams.start, streams.stop), np.empty((len(is_right), 2))
+        if len(good := is_right.nonzero()[0]):
+            bits = shape.modulation if isinstance(shape.modulation, int) else shape.modulation[streams.start]
+            sent, places = self._sent(user, rows_of(info_llr, good)), self._elements * shape.bits_per_symbol
+            room = np.empty(len(places), complex)
+            _by_errors(
+                found.symbols, found.sinr, good, streams.start, sent, places, _points(bits), room, scores
+            )
+        if len(good) < len(is_right):
+            failed = np.flatnonzero(~is_right)
+            believed = _by_power(found.symbols[failed, layers], found.sinr[failed, layers])
             if len(self._beliefs) > 1:  # wrong soft symbols pass for noise in the later stages
-                first = self._equalise(0, np.flatnonzero(failed))
-                at_first = _by_power(first.symbols[..., streams], first.sinr[..., streams])
-                was_better = _of_same_rate_db(at_first) > _of_same_rate_db(believed)
+                first = self._equalise(0, failed)
+                at_first = _by_power(first.symbols[:, layers], first.sinr[:, layers])
+                was_better = _rate(at_first) > _rate(believed)
                 believed[was_better] = at_first[was_better]
-            sinr[failed], evm[failed] = believed, np.sqrt(np.mean(1 / believed, axis=(1, 2)))
-        sinr_db = _of_same_rate_db(sinr)
-        own = np.zeros((len(symbols), 2)) if offsets is None else offsets[:, streams].mean(axis=1)
-        frequency_hz, timing_s = in_hz_and_s(own.astype(float), self._link.shape.subcarrier_spacing_hz)
-        gains = gains.sum(axis=2) / self._gains[:, None] ** 2
+            scores[failed] = np.stack([_rate(believed), np.mean(1 / believed, axis=(1, 2))], 1)
+        spacing_hz, gains = shape.subcarrier_spacing_hz, found.gains[:, layers].sum(axis=1)
+        frequency_hz, timing_s = (each.tolist() for each in in_hz_and_s(offsets, spacing_hz))
+        gains = gains / self._gains[:, None] ** 2
         return [
             Measurements(
-                float(sinr_db[frame]),
-                float(evm[frame]),
-                float(allocation.slot.frequency_hz + frequency_hz[frame]),
-                float(allocation.slot.lateness_s + timing_s[frame]),
-                symbols[frame],
+                10 * math.log10(math.expm1(rate) + 1e-30),
+                math.sqrt(error),
+                allocation.slot.frequency_hz + frequency_hz[frame],
+                allocation.slot.lateness_s + timing_s[frame],
+                found.symbols[frame, layers],
                 allocation.first_subcarrier + self._subcarriers,
                 gains[frame],
             )
-            for frame, allocation in enumerate(self._allocations)
+            for frame, (allocation, (rate, error)) in enumerate(
+                zip(self._allocations, scores.tolist(), strict=True)
+            )
         ]
 
     def _sent(self, user: int, info_llr: np.ndarray) -> np.ndarray:
-        """The symbols of good blocks, [frame, element, layer]."""
-        block_map, shape = self._link.maps[user], self._link.shape
-        bits = int(np.broadcast_to(shape.modulation, shape.users)[block_map.streams.start])
+        """The scrambled bits of good blocks, [frame, layer, n]."""
+        block_map = self._link.maps[user]
         info = (info_llr[:, : block_map.info_bits] > 0).view(np.uint8)
         words = encoded(block_map.code, info.reshape(len(info), block_map.code_blocks, -1))
-        places = self._elements[:, None] * shape.bits_per_symbol + np.arange(bits)
-        coded = words.reshape(len(words), -1)[:, block_map.places[0][:, places]]
-        labels = (coded ^ (block_map.signs[:, places] < 0)) @ (1 << np.arange(bits)[::-1])
-        return np.asarray(constellation(bits)[labels].swapaxes(1, 2))
+        return block_map.sent(words, np.zeros(len(words), int))
 
 
-def _mean(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Over the elements of [frame, element, layer]."""
-    return np.asarray((values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True))
+@functools.cache
+def _points(bits: int) -> np.ndarray:
+    return constellation(bits).astype(complex)
 
 
-def _by_errors(symbols: np.ndarray, sinr: np.ndarray, sent: np.ndarray) -> np.ndarray:
-    """The believed `sinr`, scaled to the errors that the symbols really have."""
-    gain = _mean(symbols / sent, sinr * np.abs(sent) ** 2)
-    excess = np.mean(np.abs(symbols - gain * sent) ** 2 * sinr, axis=1, keepdims=True)
-    return np.asarray(sinr * np.abs(gain) ** 2 / (excess + 1e-9))
+@kernel
+def _by_errors(
+    symbols: np.ndarray,
+    sinr: np.ndarray,
+    frames: np.ndarray,
+    first_stream: int,
+    bits: np.ndarray,
+    places: np.ndarray,
+    points: np.ndarray,
+    sent: np.ndarray,
+    scores: np.ndarray,
+) -> None:
+    """The `_rate` of the believed `sinr`, scaled to the symbols' real errors; and the power of those.
+
+    `bits` [good frame, layer, n] were sent, and each element's begin at its one of the `places`.
+    """
+    layers, count, order = bits.shape[1], len(places), round(math.log2(len(points)))
+    for row, f in enumerate(frames):
+        rate = error = 0.0
+        for layer in range(layers):
+            x, believed, own = (
+                symbols[f, first_stream + layer],
+                sinr[f, first_stream + layer],
+                bits[row, layer],
+            )
+            gain, weight, excess = 0j, 0.0, 0.0
+            for e in range(count):
+                label = 0
+                for bit in range(order):
+                    label = 2 * label + own[np.uint64(places[e] + bit)]
+                sent[e] = point = points[np.uint64(label)]
+                gain += x[e] * np.conj(point) * believed[e]
+                weight += _squared(point) * believed[e]
+            gain *= 1 / weight
+            for e in range(count):
+                excess += _squared(x[e] - gain * sent[e]) * believed[e]
+                error += _squared(x[e] - sent[e])
+            scale = _squared(gain) / (excess / count + 1e-9)
+            for e in range(count):
+                rate += math.log(1 + believed[e] * scale)
+        scores[f, 0], scores[f, 1] = rate / (layers * count), error / (layers * count)
+
+
+@inline
+def _squared(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
 
 
 def _by_power(symbols: np.ndarray, sinr: np.ndarray) -> np.ndarray:
     """The believed `sinr`, less the noise that a channel estimate passes off as signal."""
-    gain = _mean(np.abs(symbols) ** 2 - 1 / sinr, (sinr / (1 + sinr)) ** 2)
+    sinr = sinr.astype(float)
+    gain = np.average(np.abs(symbols) ** 2 - 1 / sinr, 2, (sinr / (1 + sinr)) ** 2 + 1e-300, keepdims=True)
     return np.asarray(sinr * gain.clip(_LEAST_GAIN, 1))
 
 
-def _of_same_rate_db(sinr: np.ndarray) -> np.ndarray:
-    return np.asarray(10 * np.log10(np.expm1(np.log1p(sinr).mean(axis=(1, 2))) + 1e-30))
+def _rate(sinr: np.ndarray) -> np.ndarray:
+    """The mean of ln(1 + SINR) in each frame."""
+    return np.asarray(np.log1p(sinr).mean(axis=(1, 2)))

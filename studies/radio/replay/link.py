@@ -206,7 +206,9 @@ class _Replay(PuschLink):
         grids = np.stack(recorded)
         grids += random(Use.NOISE).complex_normal(*grids.shape[1:]) * deviations[:, None, None, None]
         info_bits, code_bits = self._sent_bits(payloads)
-        return replace(estimated(self, grids)[0], info_bits=info_bits, code_bits=code_bits)
+        return replace(
+            estimated(self, list(grids), [None] * len(grids))[0], info_bits=info_bits, code_bits=code_bits
+        )
 
     def _sent_bits(self, payloads: Sequence[list[np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
         """Of `payloads` [frame][user]."""

@@ -57,7 +57,7 @@ class Output:
         self._out, self._suffix, self._name, self._expected = out, suffix, name, expected
         self._part = place_of_part(out) if out else Path(tempfile.gettempdir())
         self._files, self.frames = contextlib.ExitStack(), 0
-        self._batches: dict[str, list[np.ndarray]] = {}  # of the arrays that stay in memory
+        self._kept: dict[str, np.ndarray] = {}  # the arrays that stay in memory, with room for more frames
         self._spools: dict[str, _Spool] = {}  # of all, if the payloads are too large for that
         self._table: IO[str] | None = None
         self._is_finishing = False
@@ -67,16 +67,19 @@ class Output:
 
     def add(self, arrays: Mapping[str, np.ndarray]) -> int:
         """Returns the frames that they have."""
+        frames = len(next(iter(arrays.values())))
         with atomic.naming(self._part):
             if not self.frames:
                 self._begin(arrays)
-            for name, batches in self._batches.items():
-                batches.append(arrays[name])
+            for name, kept in self._kept.items():
+                if len(kept) < self.frames + frames:
+                    self._kept[name] = np.concatenate([kept, kept[: len(kept) // 8], arrays[name]])
+                self._kept[name][self.frames : self.frames + frames] = arrays[name]
             for name, spool in self._spools.items():
                 spool.store.write(arrays[name].tobytes())
             if self._table:
                 self._write_rows(rows_of(arrays))
-        self.frames += (frames := len(next(iter(arrays.values()))))
+        self.frames += frames
         return frames
 
     def _begin(self, first: Mapping[str, np.ndarray]) -> None:
@@ -88,7 +91,9 @@ class Output:
             raise InputError(f"{self._out}: the payloads take {gib:.1f} GiB; write them as .h5, .npz or .csv")
         in_memory = {name: size for name, size in sizes.items() if not (is_large and name in payloads)}
         require_memory(self._name, self._expected, 2 * sum(in_memory.values()))
-        self._batches = {name: [] for name in in_memory}
+        self._kept = {
+            name: np.empty((self._expected, *first[name].shape[1:]), first[name].dtype) for name in in_memory
+        }
         if is_large and self._suffix != ".csv":
             for name, array in first.items():
                 store = tempfile.TemporaryFile(dir=self._part.resolve().parent)  # noqa: SIM115
@@ -106,10 +111,7 @@ class Output:
     @property
     def arrays(self) -> dict[str, np.ndarray]:
         """What an array file holds; without the payloads if they are very large."""
-        for batches in self._batches.values():
-            if len(batches) > 1:
-                batches[:] = [np.concatenate(batches)]
-        return {name: batches[0][: self.frames] for name, batches in self._batches.items()}
+        return {name: kept[: self.frames] for name, kept in self._kept.items()}
 
     def finish(self) -> None:
         """All frames are there, so the result takes its place."""

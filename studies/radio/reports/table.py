@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from duidd.studies.radio.decoding.decoder import Decoded
+from duidd.studies.radio.decoding.decoder import Block, Decoded
 
 _MEASUREMENTS = ("sinr_db", "evm", "frequency_offset_hz", "timing_offset_s")
 _AGAINST_LOG = ("logged_crc_ok", "as_logged")  # 1, 0, or −1 where the log does not tell
 HEADER = ("slot", "n_rnti", "crc_ok", "present", *_MEASUREMENTS, "slot_number", "payload", *_AGAINST_LOG)
+_COLUMNS: dict[str, type] = {"crc_ok": bool, "present": bool, **dict.fromkeys(_MEASUREMENTS, float)}
+_COLUMNS |= {"n_rnti": int, "payload_bits": int, **dict.fromkeys(_AGAINST_LOG, np.int8)}
+_NO_BLOCK = (0, 0, *[np.nan] * len(_MEASUREMENTS), 0, 0, -1, -1)
 
 
 def hexadecimal(bits: np.ndarray) -> str:
@@ -17,27 +20,26 @@ def hexadecimal(bits: np.ndarray) -> str:
     return np.packbits(bits).tobytes().hex()
 
 
+def _cells(block: Block) -> tuple[float, ...]:
+    """As `_COLUMNS` has them."""
+    measured = block.measured[: len(_MEASUREMENTS)] if block.measured else (np.nan,) * len(_MEASUREMENTS)
+    told = [-1 if each is None else each for each in (block.grant.logged_crc_ok, block.is_as_logged)]
+    return block.crc_ok, block.present, *measured, block.grant.user.n_rnti, len(block.payload_llr), *told
+
+
 def arrays_of(slots: Sequence[Decoded], sizes: Sequence[int]) -> dict[str, np.ndarray]:
     """Most are [frame, user]. `sizes` has the bits of the largest payload in each user's place."""
-    shape = len(slots), len(sizes)
-    arrays = {name: np.zeros(shape, bool) for name in ("crc_ok", "present")}
-    arrays |= {name: np.full(shape, np.nan) for name in _MEASUREMENTS}
-    arrays |= {name: np.zeros(shape, int) for name in ("n_rnti", "payload_bits")}
-    arrays |= {name: np.full(shape, -1, np.int8) for name in _AGAINST_LOG}
-    llrs = [np.zeros((len(slots), size), np.float32) for size in sizes]
-    for frame, decoded in enumerate(slots):
-        for user, block in enumerate(decoded.blocks):
-            own: dict[str, Any] = {"crc_ok": block.crc_ok, "present": block.present}
-            own |= {"n_rnti": block.grant.user.n_rnti, "payload_bits": len(block.payload_llr)}
-            own |= {name: getattr(block.measured, name) for name in _MEASUREMENTS if block.measured}
-            told = zip(_AGAINST_LOG, (block.grant.logged_crc_ok, block.is_as_logged), strict=True)
-            own |= {name: value for name, value in told if value is not None}
-            for name, value in own.items():
-                arrays[name][frame, user] = value
-            llrs[user][frame, : len(block.payload_llr)] = block.payload_llr
-    arrays["n0"] = np.array([np.mean([block.n0 for block in each.blocks]) for each in slots])
+    cells = np.array(
+        [[*map(_cells, blocks), *[_NO_BLOCK] * (len(sizes) - len(blocks))] for _, blocks in slots]
+    )
+    arrays = {name: cells[..., place].astype(kind) for place, (name, kind) in enumerate(_COLUMNS.items())}
+    arrays["n0"] = np.array([sum(block.n0 for block in blocks) / len(blocks) for _, blocks in slots])
     arrays["slot"] = np.array([each.slot.number for each in slots])
     arrays["slot_index"] = np.array([each.slot.index for each in slots])
+    llrs = [np.zeros((len(slots), size), np.float32) for size in sizes]
+    for frame, decoded in enumerate(slots):
+        for llr, block in zip(llrs, decoded.blocks, strict=False):
+            llr[frame, : len(block.payload_llr)] = block.payload_llr
     for user, llr in enumerate(llrs, 1):
         arrays |= {f"user{user}.payload_llr": llr, f"user{user}.payload": (llr > 0).view(np.uint8)}
     return arrays
@@ -45,10 +47,11 @@ def arrays_of(slots: Sequence[Decoded], sizes: Sequence[int]) -> dict[str, np.nd
 
 def rows_of(arrays: Mapping[str, np.ndarray]) -> Iterator[list[Any]]:
     """Under the `HEADER`."""
-    for frame, user in np.argwhere(arrays["payload_bits"]):
-        present, size = arrays["present"][frame, user], arrays["payload_bits"][frame, user]
-        counts = [int(arrays[name][frame, user]) for name in ("n_rnti", "crc_ok", "present")]
-        measured = [f"{arrays[name][frame, user]:.5g}" if present else "" for name in _MEASUREMENTS]
+    own = {name: arrays[name].tolist() for name in (*_COLUMNS, "slot", "slot_index")}
+    for frame, user in np.argwhere(arrays["payload_bits"]).tolist():
+        present, size = own["present"][frame][user], own["payload_bits"][frame][user]
+        counts = [int(own[name][frame][user]) for name in ("n_rnti", "crc_ok", "present")]
+        measured = [f"{own[name][frame][user]:.5g}" if present else "" for name in _MEASUREMENTS]
         payload = hexadecimal(arrays[f"user{user + 1}.payload"][frame, :size]) if present else ""
-        logged = [value if (value := arrays[name][frame, user]) >= 0 else "" for name in _AGAINST_LOG]
-        yield [arrays["slot_index"][frame], *counts, *measured, arrays["slot"][frame], payload, *logged]
+        logged = [value if (value := own[name][frame][user]) >= 0 else "" for name in _AGAINST_LOG]
+        yield [own["slot_index"][frame], *counts, *measured, own["slot"][frame], payload, *logged]

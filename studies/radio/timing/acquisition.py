@@ -18,7 +18,7 @@ from duidd.core.interfaces.recording import TimeSamples
 from duidd.core.maths.offsets import phasors
 from duidd.studies.radio.grants.schedule import Group
 from duidd.studies.radio.timing.slots import layout_as_sent, users_of
-from duidd.studies.radio.timing.timeline import SHORTFALL, Timeline, without_spur
+from duidd.studies.radio.timing.timeline import SHORTFALL, Timeline, spur_of
 
 _SHIFTS = (0.0, -0.5, 0.5)  # subcarriers; a signal between two of them loses 0.9 dB
 _SPAN = 18  # symbols that are transformed together: a slot's worth of starts, and the symbol itself
@@ -46,7 +46,8 @@ def _spectrum(waveform: TimeSamples, timeline: Timeline, start: float) -> tuple[
     samples = np.nan_to_num(waveform.read(first, size), nan=0, posinf=0, neginf=0)
     samples = samples[:: 1 if timeline.is_drowned else math.ceil(len(samples) / _MOST_ANTENNAS)]
     samples /= np.abs(samples).max(axis=1, keepdims=True) + np.float32(1e-37)
-    samples = without_spur(samples, 1) * phasors(-timeline.frequency_hz / framing.rate * np.arange(size))
+    samples -= spur_of(samples.T, 1)[:, None]
+    samples *= phasors(-timeline.frequency_hz / framing.rate * np.arange(size))
     return scipy.fft.fft(samples), first
 
 

@@ -4,10 +4,10 @@ import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
+from duidd.core.frontend.interference import KEPT_LAYOUTS
 from duidd.core.nr.config import User
 from duidd.core.nr.dc import without_dc
 from duidd.core.nr.dmrs import DmrsLayout
@@ -40,13 +40,13 @@ def users_of(group: Group) -> tuple[User, ...]:
     return tuple(grant.user for grant in group)
 
 
-@functools.lru_cache(maxsize=256)
+@functools.lru_cache(maxsize=2048)
 def layout_as_sent(users: tuple[User, ...], number: int, from_corner: bool) -> DmrsLayout:
     layout = replace(DmrsLayout.for_users(users), slot=number, moving=True)
     return replace(layout, origin=(0, layout.allocation.start)) if from_corner else layout
 
 
-@functools.lru_cache(maxsize=64)
+@functools.lru_cache(maxsize=KEPT_LAYOUTS)
 def _standard(sent: DmrsLayout) -> DmrsLayout:
     """Equal layouts come back as one object, which keeps its sequences."""
     return sent
@@ -75,26 +75,45 @@ def as_received(group: Group, number: int, from_corner: bool) -> DmrsLayout:
     return _to_standard(layout_as_sent(users_of(group), number, from_corner))[0]
 
 
-class Allocation(NamedTuple):
-    """What one group of grants was received as."""
+@dataclass(eq=False)
+class Allocation:
+    """What one group of grants was received as. Nothing is copied out of its slot until it is read."""
 
     slot: Slot
     group: Group
-    dmrs: DmrsLayout  # that the pilots now follow
-    grid: np.ndarray  # complex64 [antenna, symbol, subcarrier], near a power of 1
-    gain: float  # by which it was scaled
+    dmrs: DmrsLayout  # that the pilots follow, once they have their factors
+    received: np.ndarray  # [antenna, symbol, subcarrier], in the file's units
+    factors: np.ndarray | None  # [pilot symbol, subcarrier]
     first_subcarrier: int  # within the carrier
 
     @classmethod
     def of(cls, slot: Slot, group: Group, schedule: Schedule) -> "Allocation":
-        sent = layout_as_sent(users_of(group), slot.number, slot.from_corner)
-        grid, (dmrs, factors) = without_dc(sent, slot.part(group[0].user, schedule)), _to_standard(sent)
-        typical = float(np.abs(grid[:, dmrs.pilot_symbols]).mean(dtype=float))
-        gain = 1 / typical if typical > 1e-300 else 1.0
-        grid = np.asarray(grid * (gain if 1e-30 < gain < 1e30 else np.float64(gain)), np.complex64)
-        if factors is not None:
-            grid[:, dmrs.pilot_symbols] *= factors
-        return cls(slot, group, dmrs, grid, gain, schedule.subcarriers(group[0].user).start)
+        sent, user = layout_as_sent(users_of(group), slot.number, slot.from_corner), group[0].user
+        received, (dmrs, factors) = without_dc(sent, slot.part(user, schedule)), _to_standard(sent)
+        return cls(slot, group, dmrs, received, factors, schedule.subcarriers(user).start)
+
+    @functools.cached_property
+    def gain(self) -> float:
+        """From the file's units to those of `grid`."""
+        typical = float(np.abs(self.received[:, self.dmrs.pilot_symbols]).mean(dtype=float))
+        return 1 / typical if typical > 1e-300 else 1.0
+
+    def _scaled(self) -> np.ndarray:
+        gain = self.gain if 1e-30 < self.gain < 1e30 else np.float64(self.gain)
+        return np.ascontiguousarray(self.received * gain, np.complex64)
+
+    @functools.cached_property
+    def grid(self) -> np.ndarray:
+        """complex64 [antenna, symbol, subcarrier], near a power of 1 and with the pilots of `dmrs`."""
+        grid = self._scaled()
+        if self.factors is not None:
+            grid[:, self.dmrs.pilot_symbols] *= self.factors
+        return grid
+
+    def in_single_precision(self) -> tuple[np.ndarray, float]:
+        """`received` as complex64 with adjacent subcarriers, and the gain that it took to fit them."""
+        fits = self.received.dtype == np.complex64 and self.received.strides[2] == self.received.itemsize
+        return (self.received, 1.0) if fits else (self._scaled(), self.gain)
 
     @property
     def streams(self) -> list[slice]:

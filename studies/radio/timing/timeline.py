@@ -11,11 +11,14 @@ from duidd.core.interfaces.recording import TimeSamples
 from duidd.core.interfaces.shape import SLOT_SYMBOLS
 from duidd.core.maths.offsets import SYMBOL, phasors
 from duidd.core.nr.ofdm import Framing
+from duidd.core.vectors.shuffles import as_pairs
 from duidd.studies.radio.grants.schedule import Schedule
 from duidd.studies.radio.timing.slots import Slot
 
 SHORTFALL = 0.6  # of a prefix: what a slot may lack at either end and still be whole
 _SPUR = 8.0  # times the power that the signal itself would give a mean of samples
+_FOLD, _FOR_POWER = 16, 4096  # samples
+_SLOTS_A_READ = 8  # at most, so that their samples stay in the cache
 
 
 @dataclass(frozen=True)
@@ -93,13 +96,22 @@ def loudness(waveform: TimeSamples, timeline: Timeline, index: int) -> float:
         return float(np.nan_to_num(np.var(samples, axis=1, dtype=complex).real.sum(), posinf=0))
 
 
-def without_spur(samples: np.ndarray, duty: float) -> np.ndarray:
-    """A constant is taken out where it stands out. The signal fills the share `duty` of the sampled band."""
-    mean = samples.mean(axis=1, keepdims=True)
-    power = np.mean(np.abs(samples[:, :: 1 + samples.shape[1] // 4096]) ** 2, axis=1, keepdims=True)
-    spur = np.abs(mean) ** 2
-    is_spur = spur > _SPUR * (power - spur) / (duty * samples.shape[1])
-    return samples - mean * is_spur if is_spur.any() else samples
+def _mean(samples: np.ndarray) -> np.ndarray:
+    """Of [sample, antenna]. NumPy sums so short rows slowly, so BLAS sums long ones first."""
+    whole = len(samples) // _FOLD
+    folded = np.ones(whole, np.float32) @ as_pairs(samples[: whole * _FOLD]).reshape(whole, -1)
+    rows = np.concatenate([folded.view(np.complex64).reshape(_FOLD, -1), samples[whole * _FOLD :]])
+    return np.asarray(rows.sum(axis=0) / len(samples))
+
+
+def spur_of(samples: np.ndarray, duty: float) -> np.ndarray:
+    """Each antenna's constant where it stands out, else zero; NaN if the samples are not all finite.
+
+    They are [sample, antenna], and the signal fills the share `duty` of their band.
+    """
+    mean, some = _mean(samples), samples[:: 1 + len(samples) // _FOR_POWER].T.copy()
+    power, spur = np.mean(np.abs(some) ** 2, axis=1), np.abs(mean) ** 2
+    return np.asarray(mean * (spur > _SPUR * (power - spur) / (duty * len(samples))))
 
 
 def read_slots(
@@ -107,27 +119,38 @@ def read_slots(
 ) -> list[Slot]:
     """Neighbours are read together. Their lateness counts from a slot 0 at the sample `origin`."""
     slots: list[Slot] = []
-    runs = np.split(np.array(indices, int), 1 + np.flatnonzero(np.diff(indices) != 1))
-    for run in filter(len, runs):
-        slots += _read_run(waveform, timeline, run.tolist(), origin)
+    for run in np.split(np.array(indices, int), 1 + np.flatnonzero(np.diff(indices) != 1)):
+        for first in range(0, len(run), _SLOTS_A_READ):
+            slots += _read_run(waveform, timeline, run[first : first + _SLOTS_A_READ].tolist(), origin)
     return slots
 
 
+def _interleaved(waveform: TimeSamples, start: int, count: int) -> np.ndarray:
+    """[sample, antenna], as most files have them. Those are copied only at a gap or an end."""
+    number = bisect.bisect_right(waveform.runs, start, key=lambda run: run.start) - 1
+    if number >= 0 and start + count <= (run := waveform.runs[number]).stop:
+        return np.ascontiguousarray(waveform.piece(number, start - run.start, count).T, np.complex64)
+    return np.ascontiguousarray(waveform.read(start, count).T)
+
+
 def _read_run(waveform: TimeSamples, timeline: Timeline, indices: list[int], origin: float) -> list[Slot]:
-    framing = timeline.framing
+    framing, numbers = timeline.framing, list(map(timeline.number, indices))
+    *positions, end = map(timeline.position, (*indices, indices[-1] + 1))
     margin = math.ceil(framing.prefix) + 4
-    first = math.floor(timeline.position(indices[0])) - margin
-    samples = waveform.read(first, math.ceil(timeline.position(indices[-1] + 1)) + margin - first)
+    first = math.floor(positions[0]) - margin
     with np.errstate(over="ignore", invalid="ignore"):
-        if not np.isfinite(samples.sum()) and not np.isfinite(samples).all():
-            raise waveform.first_fault(samples, first)
-        samples = without_spur(samples, min(12 * framing.width / framing.size, 1) / 4)
-    slots, shift = [], timeline.frequency_hz / framing.rate
-    for index in indices:
-        position, number = timeline.position(index), timeline.number(index)
-        grid = framing.demodulate(samples, position - first, number, timeline.stretch, shift)
-        if timeline.turn:
-            grid *= phasors(-timeline.turn * np.arange(SLOT_SYMBOLS)[:, None])
+        samples = _interleaved(waveform, first, math.ceil(end) + margin - first)
+        spur = spur_of(samples, min(12 * framing.width / framing.size, 1) / 4)
+    if not np.isfinite(spur).all() and not np.isfinite(samples).all():
+        raise waveform.first_fault(samples.T, first)
+    starts, shift = np.array(positions) - first, timeline.frequency_hz / framing.rate
+    grids = framing.demodulate(
+        samples, starts, np.array(numbers), timeline.stretch, shift, np.nan_to_num(spur)
+    )
+    if timeline.turn:
+        grids *= phasors(-timeline.turn * np.arange(SLOT_SYMBOLS)[:, None])
+    slots = []
+    for index, number, position, grid in zip(indices, numbers, positions, grids, strict=True):
         lateness_s = (position - origin - timeline.nominal(index)) / framing.rate
         groups, from_corner = timeline.schedule.at(index), timeline.from_corner
         slots.append(Slot(index, number, grid, groups, from_corner, timeline.frequency_hz, lateness_s))
