@@ -41,7 +41,7 @@ class Framing:
     def slots_a_frame(self) -> int:
         return 10 * self._slots_a_subframe
 
-    @property
+    @functools.cached_property
     def _slots_a_subframe(self) -> int:
         return round(self.spacing_hz / 15e3)
 
@@ -55,6 +55,10 @@ class Framing:
         return np.append(0, np.cumsum(prefixes + 128))
 
     @functools.cached_property
+    def _slot_starts(self) -> list[float]:
+        return list(self._ends[::SLOT_SYMBOLS].tolist())
+
+    @functools.cached_property
     def _carrier_turns(self) -> np.ndarray:
         """[slot of a subframe, symbol]."""
         each = Fraction(self.carrier_hz) / (128 * Fraction(self.spacing_hz))
@@ -66,8 +70,8 @@ class Framing:
         """From the start of the slot of this `number` to that of the slot so many later."""
         subframes, last = divmod(number + slots, self._slots_a_subframe)
         earlier, first = divmod(number, self._slots_a_subframe)
-        within = self._ends[last * SLOT_SYMBOLS] - self._ends[first * SLOT_SYMBOLS]
-        return float((subframes - earlier) * self._ends[-1] + within) * self.size / 128
+        starts = self._slot_starts
+        return float((subframes - earlier) * starts[-1] + starts[last] - starts[first]) * self.size / 128
 
     def bodies(self, number: int | np.ndarray) -> np.ndarray:
         """Where each symbol starts after its prefix, from the slot's start: […, symbol]."""

@@ -62,22 +62,27 @@ def _odd_butterfly(x: np.ndarray, at: int, gap: int, radix: int, roots: np.ndarr
 def _split(work: np.ndarray, first: int, stop: int, span: int, radix: int, roots: np.ndarray) -> None:
     """Each transform of `span` samples from `first` to `stop` becomes `radix` shorter ones."""
     x, gap, step = as_scratch_vectors((), work), span // radix, len(roots) // 2 // span
-    for start in range(first, stop, span):
-        for j in range(gap):
-            at, twiddle = start + j, j * step
-            if radix == 4:
+    for j in range(gap):
+        twiddle = j * step
+        if radix == 4:
+            once, twice = _in_every_lane(roots, twiddle), _in_every_lane(roots, 2 * twiddle)
+            thrice, at = _in_every_lane(roots, 3 * twiddle), first + j
+            while at < stop:  # a range would divide by its step
                 a, b = load(x, (0, at, 0)), load(x, (0, at + gap, 0))
                 c, d = load(x, (0, at + 2 * gap, 0)), load(x, (0, at + 3 * gap, 0))
-                one, three = _around(a - c, b - d)
+                (one, three), two = _around(a - c, b - d), (a + c) - (b + d)
                 store(x, (0, at, 0), (a + c) + (b + d))
-                store(x, (0, at + gap, 0), one * _in_every_lane(roots, twiddle))
-                store(x, (0, at + 2 * gap, 0), ((a + c) - (b + d)) * _in_every_lane(roots, 2 * twiddle))
-                store(x, (0, at + 3 * gap, 0), three * _in_every_lane(roots, 3 * twiddle))
-            elif radix == 2:
+                store(x, (0, at + gap, 0), one * once if j else one)
+                store(x, (0, at + 2 * gap, 0), two * twice if j else two)
+                store(x, (0, at + 3 * gap, 0), three * thrice if j else three)
+                at += span
+        elif radix == 2:
+            for at in range(first + j, stop, span):
                 a, b = load(x, (0, at, 0)), load(x, (0, at + gap, 0))
                 store(x, (0, at, 0), a + b)
                 store(x, (0, at + gap, 0), (a - b) * _in_every_lane(roots, twiddle))
-            else:
+        else:
+            for at in range(first + j, stop, span):
                 _odd_butterfly(x, at, gap, radix, roots, twiddle)
 
 

@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from duidd.core.vectors.compiler import inline
-from duidd.core.vectors.simd import imag, load_first, real, store_first
+from duidd.core.vectors.simd import call_llvm, imag, load_first, real, store_first
 from duidd.core.vectors.vector_math import Vector
 from duidd.core.vectors.vector_types import FLOAT_IR, LANES, WORD_IR, complexes, join, split
+
+_I32 = ir.IntType(32)
+_AHEAD = 4  # vectors
 
 
 def _zipped(builder: Any, a: Any, b: Any) -> list[Any]:
@@ -65,14 +69,18 @@ def transpose(typing: Any, source: Any, rows: Any, target: Any, columns: Any) ->
         data = [context.make_array(kind)(context, builder, value).data for kind, value in pairs]
 
         def places(floats: Any, table: Any) -> list[Any]:
-            offsets = [builder.load(builder.gep(table, [ir.IntType(32)(lane)])) for lane in range(LANES)]
+            offsets = [builder.load(builder.gep(table, [_I32(lane)])) for lane in range(LANES)]
             return [builder.bitcast(builder.gep(floats, [each]), FLOAT_IR.as_pointer()) for each in offsets]
 
-        vectors = [builder.load(place, align=4) for place in places(*data[:2])]
+        sources, targets = places(*data[:2]), places(*data[2:])
+        for place in (*sources, *targets):  # so many rows at once are more than the CPU follows itself
+            ahead = builder.bitcast(builder.gep(place, [_I32(_AHEAD)]), cgutils.voidptr_t)
+            call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), ahead, _I32(0), _I32(3), _I32(1))
+        vectors = [builder.load(place, align=4) for place in sources]
         for _ in range(LANES.bit_length() - 1):
             halves = zip(vectors[: LANES // 2], vectors[LANES // 2 :], strict=True)
             vectors = [each for a, b in halves for each in _zipped(builder, a, b)]
-        for vector, place in zip(vectors, places(*data[2:]), strict=True):
+        for vector, place in zip(vectors, targets, strict=True):
             builder.store(vector, place, align=4)
 
     return types.void(source, rows, target, columns), generate

@@ -74,14 +74,14 @@ def _gather(
         for symbol in pilot_symbols:
             for at in range(0, parts, LANES):
                 peak = maximum(peak, absolute(load_first(grid, (b, symbol, at), parts - at)))
-    gain = 1 / max(largest(peak), 1e-37) if largest(peak) else 1.0
+    unit = 1 / max(np.float64(largest(peak)), 1e-37) if largest(peak) > 0 else 1.0
     for b in range(antennas):
         for symbol in data_symbols:
             for at in range(0, parts, LANES):
-                value = load_first(grid, (b, symbol, at), parts - at) * gain
+                value = load_first(grid, (b, symbol, at), parts - at) * unit
                 energy += value * value
-    if power := total(energy) / (antennas * len(data_symbols) * subcarriers):
-        gain = min(gain * math.sqrt(expected / power), 1e38)
+    power = total(energy) / (antennas * len(data_symbols) * subcarriers)
+    gain = min(unit * math.sqrt(expected / power), 1e38) if power > 0 else unit
     for b in range(antennas):
         for row, symbol in enumerate(data_symbols):
             for at in range(0, subcarriers, LANES):

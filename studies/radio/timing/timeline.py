@@ -17,7 +17,7 @@ from duidd.studies.radio.timing.slots import Slot
 
 SHORTFALL = 0.6  # of a prefix: what a slot may lack at either end and still be whole
 _SPUR = 8.0  # times the power that the signal itself would give a mean of samples
-_FOLD, _FOR_POWER = 16, 4096  # samples
+_FOLD, _FOR_POWER = 16, 1024  # samples
 _SLOTS_A_READ = 8  # at most, so that their samples stay in the cache
 
 

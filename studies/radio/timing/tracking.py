@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from duidd.studies.radio.timing.timeline import Timeline
 from duidd.studies.radio.timing.verdict import Verdict, mean_offsets
 
@@ -24,7 +22,7 @@ class Clock:
 
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
-        self._covariance = np.diag([(_SCATTER * timeline.framing.size) ** 2, _DRIFT**2])
+        self._covariance = (_SCATTER * timeline.framing.size) ** 2, 0.0, _DRIFT**2  # start, both, rate
 
     def observe(self, read_by: Timeline, verdicts: Sequence[Verdict]) -> None:
         """Good blocks steer it. Where there are none, those whose pilots show steer its timing alone."""
@@ -36,21 +34,20 @@ class Clock:
         heard = read_by.corrected(*mean_offsets(steering))
         error = heard.position(index) - timeline.position(index)
 
-        step = np.array([[1, timeline.nominal(index, timeline.anchor)], [0, 1]])
-        noise = np.diag([(_JITTER * size) ** 2, _WANDER**2]) * abs(index - timeline.anchor)
-        covariance, scatter = step @ self._covariance @ step.T + noise, (_SCATTER * size) ** 2
-        if good and error**2 > 9 * (
-            covariance[0, 0] + scatter
-        ):  # a small jump, which says nothing of the rate
-            covariance[0, 0] += error**2
-        gains = covariance[0] / (covariance[0, 0] + scatter)
-        self._covariance = covariance - np.outer(gains, covariance[0])
+        (of_start, of_both, of_rate), scatter = self._covariance, (_SCATTER * size) ** 2
+        samples, slots = timeline.nominal(index, timeline.anchor), abs(index - timeline.anchor)
+        of_start += samples * (2 * of_both + samples * of_rate) + slots * (_JITTER * size) ** 2
+        of_both, of_rate = of_both + samples * of_rate, of_rate + slots * _WANDER**2
+        if good and error**2 > 9 * (of_start + scatter):  # a small jump, which says nothing of the rate
+            of_start += error**2
+        start_gain, rate_gain = of_start / (of_start + scatter), of_both / (of_start + scatter)
+        self._covariance = start_gain * scatter, rate_gain * scatter, of_rate - rate_gain * of_both
         higher_hz = _FREQUENCY_GAIN * (heard.frequency_hz - timeline.frequency_hz) * bool(good)
         self.timeline = replace(
             timeline,
             anchor=index,
-            start=timeline.position(index) + float(gains[0]) * error,
-            stretch=timeline.stretch + float(gains[1]) * error,
+            start=timeline.position(index) + start_gain * error,
+            stretch=timeline.stretch + rate_gain * error,
             frequency_hz=timeline.frequency_hz + higher_hz,
         )
 

@@ -38,5 +38,5 @@ def share_decoded(verdicts: Sequence[Verdict]) -> float:
 
 
 def mean_offsets(verdicts: Sequence[Verdict]) -> tuple[float, float]:
-    turn, delay = np.mean([own for each in verdicts for own in each.offsets] or [(0, 0)], axis=0)
-    return float(turn), float(delay)
+    turns, delays = zip(*[own for each in verdicts for own in each.offsets] or [(0, 0)], strict=True)
+    return sum(turns) / len(turns), sum(delays) / len(delays)
