@@ -133,7 +133,7 @@ def _mode_powers(y: np.ndarray, tables: tuple[np.ndarray, ...], x: np.ndarray, p
 
 
 def noise_on_pilots(pilots: PilotLayout, y_pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of [frame, symbol, subcarrier, antenna]: from all antennas, [frame]; and from each, [frame, antenna]."""
+    """Of [frame, symbol, subcarrier, antenna]: [frame] from all antennas, and [frame, antenna] from each."""
     (frames, symbols, subcarriers, antennas), split = y_pilots.shape, _split(pilots)
     rows = np.ascontiguousarray(y_pilots.transpose(0, 3, 1, 2), np.complex64).reshape(
         -1, symbols * subcarriers

@@ -99,7 +99,7 @@ class SlotDecoder:
     def _listen(
         self, joined: int, threads: int, batches: Iterable[list[Slot]]
     ) -> Generator[list[_HeardSlot], None, None]:
-        """Ever more batches share a pass, up to `joined`. So a source that soon reads anew loses little work."""
+        """Ever more batches share a pass, up to `joined`. A source that soon reads anew loses little."""
         faults, lengths = list[Exception](), deque[int]()
 
         def passes() -> Iterator[list[Slot]]:
@@ -124,7 +124,7 @@ class SlotDecoder:
         return Decoded(heard.slot, sorted(blocks, key=lambda block: block.grant.column))
 
     def _batching(self) -> tuple[int, int, int]:
-        """Slots a batch, batches a pass, and threads. The first two do not depend on the last, so no result does."""
+        """Slots a batch, batches a pass, and threads. Only the last depends on the threads."""
         frames, threads = self._processor.batching(2)  # an engine with threads of its own takes just one
         widening = max(1, 12 * self._source.schedule.width / self._processor.receiver.link.shape.subcarriers)
         size = int(np.clip(frames / widening, 1, _SLOTS_A_BATCH))

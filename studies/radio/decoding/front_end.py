@@ -125,7 +125,7 @@ def _with_noise(link: PuschLink, samples: Samples, known: np.ndarray | None) -> 
 
 
 def _evening(dmrs: DmrsLayout, y_pilots: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
-    """Factors [frame, antenna] that give all antennas the same `noise`, if it clearly differs in any frame."""
+    """Factors [frame, antenna] that give all antennas the same `noise`, if it clearly differs in a frame."""
     snapshots = 2 * dmrs.prbs * len(dmrs.pilot_symbols)
     most, clearly = noise.max(axis=1, keepdims=True), _UNEQUAL * math.exp(6 / snapshots**0.5)
     if not (most > noise * clearly).any():

@@ -62,6 +62,18 @@ def _spread_out(places: np.ndarray, most: int) -> np.ndarray:
     return np.asarray(places[np.unique(((np.arange(most) + 0.5) * len(places) / most).astype(int))])
 
 
+@functools.lru_cache(maxsize=KEPT_LINKS)
+def _labels(link: PuschLink) -> list[tuple[np.ndarray, ...]]:
+    """For each user: the places [layer, element, bit] in its codewords, their scrambling, and its QAM."""
+    found, orders = [], np.broadcast_to(link.shape.modulation, link.shape.users).tolist()
+    for block_map in link.maps:
+        bits = orders[block_map.streams.start]
+        places, signs = block_map.at(_elements(link)[:, None] * link.shape.bits_per_symbol + np.arange(bits))
+        tables = places[0].clip(0).astype(np.uint32, "C"), (signs < 0).astype(np.uint8, "C")
+        found.append((*tables, constellation(bits).astype(complex)))
+    return found
+
+
 class Probe(Observer):
     """Keeps each stage's beliefs on some elements."""
 
@@ -119,12 +131,11 @@ class Probe(Observer):
         streams, shape, found = self._link.maps[user].streams, self._link.shape, self._at_the_end
         layers, scores = slice(streams.start, streams.stop), np.empty((len(is_right), 2))
         if len(good := is_right.nonzero()[0]):
-            bits = shape.modulation if isinstance(shape.modulation, int) else shape.modulation[streams.start]
-            sent, places = self._sent(user, rows_of(info_llr, good)), self._elements * shape.bits_per_symbol
-            room = np.empty(len(places), complex)
-            _by_errors(
-                found.symbols, found.sinr, good, streams.start, sent, places, _points(bits), room, scores
-            )
+            block_map, labels = self._link.maps[user], _labels(self._link)[user]
+            info = (rows_of(info_llr, good)[:, : block_map.info_bits] > 0).view(np.uint8)
+            words = encoded(block_map.code, info.reshape(len(good), block_map.code_blocks, -1))
+            sent = np.empty(len(self._elements), complex)
+            _by_errors(*found[:2], good, streams.start, words.reshape(len(good), -1), labels, sent, scores)
         if len(good) < len(is_right):
             failed = np.flatnonzero(~is_right)
             believed = _by_power(found.symbols[failed, layers], found.sinr[failed, layers])
@@ -152,18 +163,6 @@ class Probe(Observer):
             )
         ]
 
-    def _sent(self, user: int, info_llr: np.ndarray) -> np.ndarray:
-        """The scrambled bits of good blocks, [frame, layer, n]."""
-        block_map = self._link.maps[user]
-        info = (info_llr[:, : block_map.info_bits] > 0).view(np.uint8)
-        words = encoded(block_map.code, info.reshape(len(info), block_map.code_blocks, -1))
-        return block_map.sent(words, np.zeros(len(words), int))
-
-
-@functools.cache
-def _points(bits: int) -> np.ndarray:
-    return constellation(bits).astype(complex)
-
 
 @kernel
 def _by_errors(
@@ -171,30 +170,26 @@ def _by_errors(
     sinr: np.ndarray,
     frames: np.ndarray,
     first_stream: int,
-    bits: np.ndarray,
-    places: np.ndarray,
-    points: np.ndarray,
+    words: np.ndarray,
+    labels: tuple[np.ndarray, ...],
     sent: np.ndarray,
     scores: np.ndarray,
 ) -> None:
     """The `_rate` of the believed `sinr`, scaled to the symbols' real errors; and the power of those.
 
-    `bits` [good frame, layer, n] were sent, and each element's begin at its one of the `places`.
+    The good `frames` have sent the `words`, [good frame, bit].
     """
-    layers, count, order = bits.shape[1], len(places), round(math.log2(len(points)))
+    places, flips, points = labels
+    layers, count, order = places.shape
     for row, f in enumerate(frames):
         rate = error = 0.0
         for layer in range(layers):
-            x, believed, own = (
-                symbols[f, first_stream + layer],
-                sinr[f, first_stream + layer],
-                bits[row, layer],
-            )
+            x, believed = symbols[f, first_stream + layer], sinr[f, first_stream + layer]
             gain, weight, excess = 0j, 0.0, 0.0
             for e in range(count):
                 label = 0
                 for bit in range(order):
-                    label = 2 * label + own[np.uint64(places[e] + bit)]
+                    label = 2 * label + (words[row, places[layer, e, bit]] ^ flips[layer, e, bit])
                 sent[e] = point = points[np.uint64(label)]
                 gain += x[e] * np.conj(point) * believed[e]
                 weight += _squared(point) * believed[e]

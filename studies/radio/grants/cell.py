@@ -15,7 +15,7 @@ from duidd.core.scenario.scenario import Scenario
 from duidd.registry.discovery import installed
 from duidd.studies.radio.grants.schedule import Group
 
-KEPT_LINKS = 32
+KEPT_LINKS = 128
 
 
 def as_recorded(scenario: Scenario, tells_channel: bool = False) -> Scenario:
