@@ -101,12 +101,13 @@ class Receiver:
         return self.starting_values()
 
     def _values_from(self, others: Values) -> Values:
-        values = self.parameters.starting_values()
-        values = {name: value for name, value in values.items() if name not in self.parameters.scales}
-        for name in values.keys() & others.keys():
-            if values[name].shape != others[name].shape:
+        parameters = self.parameters
+        own = [name for name in parameters if name not in parameters.scales]
+        for name in own:
+            if name in others and np.shape(parameters[name]._example()) != others[name].shape:
                 raise InputError(f"{name} fits only the code that it was trained on; the grants have others")
-        return self._with_fitting_scales(values | others)
+        starts = parameters.starting_values() if set(own) - others.keys() else {}
+        return self._with_fitting_scales({name: starts[name] for name in own if name not in others} | others)
 
     def cost(self, as_printed: bool = False) -> ReceiverCost:
         return self.bill.total(self.parameters.count, as_printed)

@@ -8,7 +8,7 @@ from duidd.core.support.limits import memory_available
 
 BATCH_BYTES = 2**26  # with under half, threads queue for Python; over twice gains nothing
 ALL_BATCHES_BYTES = 2**29
-_FEW_FRAMES = 40  # in a batch of large frames, if memory allows; Python takes its time for each batch
+_FEW_FRAMES = 10  # in a batch of large frames; fewer cost more in Python, and more fall out of the cache
 
 
 def frame_bytes(receiver: Receiver, training: bool = False) -> int:

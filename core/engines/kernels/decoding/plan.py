@@ -8,6 +8,7 @@ shift is one unaligned load. What is stored into a spill is brought back to the 
 """
 
 import functools
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from duidd.core.maths.message_passing import FILLER_LLR
 from duidd.core.maths.tanner import TannerGraph
 from duidd.core.vectors import arrays
-from duidd.core.vectors.compiler import inline
+from duidd.core.vectors.compiler import inline, kernel
 from duidd.core.vectors.integers import WIDTH
 from duidd.core.vectors.vector_types import LANES
 
@@ -75,50 +76,75 @@ def in_sweep(plan: Plan, j: int) -> Plan:
     return Plan(words, ring, stride, degree, k, rows, places, spills, sent, info, blank, visits, sweeps)
 
 
-def _runs(outside: np.ndarray, inside: np.ndarray, step: int) -> np.ndarray:
-    order = np.argsort(outside, kind="stable")  # which is quick on runs
-    outside, inside = outside[order], inside[order]
-    starts = np.flatnonzero(np.r_[True, (np.diff(outside) != 1) | (np.diff(inside) != step)])
-    return np.stack([outside[starts], inside[starts], np.diff(np.r_[starts, len(order)])], 1).astype(
-        np.uint32
-    )
+@kernel
+def _find_runs(
+    variables: np.ndarray, planes: int, width: int, ring: tuple[int, int, int], runs: np.ndarray
+) -> int:
+    """The `variables` of bits that go to so many `planes` in turn. `ring` is the lifting, words and stride."""
+    (lifting, words, stride), found = ring, 0
+    elements = len(variables) // planes
+    for plane in range(planes):
+        element = 0
+        while element < elements:
+            first, count = variables[element * planes + plane], 1
+            most = min(elements - element, elements if words > 1 else lifting - first % lifting)
+            while count < most and variables[np.uint64((element + count) * planes + plane)] == first + count:
+                count += 1
+            runs[found, 0], runs[found, 2] = plane * width + element, count
+            runs[found, 1] = first // lifting * stride + first % lifting * words
+            element, found = element + count, found + 1
+    return found
 
 
-@functools.lru_cache(maxsize=16)
+def _runs(variables: np.ndarray, planes: int, ring: tuple[int, int, int]) -> np.ndarray:
+    runs, width = np.empty((len(variables), 3), np.uint32), arrays.padded(len(variables) // planes)
+    return runs[: _find_runs(np.ascontiguousarray(variables, int), planes, width, ring, runs)].copy()
+
+
+@kernel
+def _place_edges(
+    edges: np.ndarray,
+    rows: np.ndarray,
+    lanes: int,
+    ring: tuple[int, int, int],
+    places: np.ndarray,
+    spills: np.ndarray,
+) -> None:
+    """`edges` has each base edge's column and shift."""
+    lifting, words, stride = ring
+    for row in range(len(rows)):
+        first, degree, live, base = rows[row, 1], rows[row, 2], rows[row, 3], rows[row, 4]
+        for d in range(degree):
+            column, beyond = edges[base + d, 0] * stride, 0
+            for lane in range(0, live, lanes):
+                start = (lane + edges[base + d, 1] * words) % (lifting * words)
+                places[first + lane // lanes * degree + d] = column + start
+                beyond = max(beyond, start + min(lanes, live - lane) - lifting * words)
+            spills[base + d, 0], spills[base + d, 1] = column, beyond
+
+
+@functools.lru_cache(maxsize=128)
 def plan_for(
     graph: TannerGraph, order: tuple[int, ...], bits_per_symbol: int, integers: bool = False
 ) -> Plan:
-    """Integer vectors are wider, and always hold one codeword."""
+    """Integer vectors are wider, and always hold one codeword. Each new size of grant needs its own plan."""
     lanes = WIDTH if integers else LANES
     words = 1 if integers or graph.lifting >= lanes else lanes
     ring = graph.lifting * words
     stride = -(-ring // lanes) * lanes + lanes if words == 1 else ring
+    geometry = int(graph.lifting), words, int(stride)
 
-    def place(variable: np.ndarray) -> np.ndarray:
-        return variable // graph.lifting * stride + variable % graph.lifting * words
-
-    row_of, columns, shifts = graph.base_edges.T
-    degrees, live = (
-        np.bincount(row_of, minlength=len(graph.rows)),
-        np.array(list(map(graph.checks_in, range(len(graph.rows))))) * words,
-    )
-    firsts = np.arange(0, ring, lanes)[:, None]
-    starts, filled = (
-        (firsts + shifts * words) % ring,
-        np.minimum(lanes, live[row_of] - firsts),
-    )  # [vector, edge]
-    beyond = np.where(filled > 0, starts + filled - ring, 0).max(axis=0).clip(0)
-    vector, edge = np.nonzero(filled > 0)
-    places = (columns * stride + starts)[vector, edge][np.argsort(row_of[edge], kind="stable")]
-    sizes = degrees * -(-live // lanes)  # edge vectors in each row
-    rows = np.stack(
-        [np.arange(len(live)), sizes.cumsum() - sizes, degrees, live, degrees.cumsum() - degrees], 1
-    )
+    table, vectors, base = [], 0, 0
+    for index, row in enumerate(graph.rows):
+        table.append((index, vectors, len(row), live := graph.checks_in(index) * words, base))
+        vectors, base = vectors + len(row) * -(-live // lanes), base + len(row)
+    rows, places, spills = np.array(table), np.empty(vectors, np.uint32), np.empty((base, 2), int)
+    edges = np.fromiter(chain.from_iterable(chain.from_iterable(graph.rows)), int).reshape(-1, 2)
+    _place_edges(edges, rows, lanes, geometry, places, spills)
 
     blank = arrays.zeros(graph.columns * stride)
-    blank[place(graph.known_zero)[:, None] + np.arange(words)] = FILLER_LLR
-    element, bit = np.divmod(np.arange(len(graph.sent)), bits_per_symbol)
-    in_planes = bit * arrays.padded(len(graph.sent) // bits_per_symbol) + element
+    for _, first, count in _runs(graph.known_zero, 1, geometry).tolist():
+        blank[first : first + count * words] = FILLER_LLR
     return Plan(
         words,
         ring,
@@ -126,10 +152,10 @@ def plan_for(
         int(degrees.max()),
         len(graph.info),
         rows[list(dict.fromkeys([*order, *range(len(rows))]))],
-        places.astype(np.uint32),
-        np.stack([columns * stride, beyond], 1),
-        _runs(in_planes, place(graph.sent), words),
-        _runs(np.arange(len(graph.info)), place(graph.info), words),
+        places,
+        spills,
+        _runs(graph.sent, bits_per_symbol, geometry),
+        _runs(graph.info, 1, geometry),
         blank,
         rows[list(order)],
         np.array([0, len(order)]),
