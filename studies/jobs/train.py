@@ -11,7 +11,6 @@ import numpy as np
 from duidd.core.graph.weights import Weights
 from duidd.core.patterns.syntax import short_form
 from duidd.core.support.errors import DuiddError
-from duidd.core.support.progress import log
 from duidd.studies.inside import plots as inspection_plots
 from duidd.studies.reports.tables import Table
 from duidd.studies.reports.views import Shown
@@ -68,8 +67,6 @@ def train_and_save(trainer: Trainer, run: Run, out: Path) -> tuple[Trained, Weig
     bench, receiver, checkpoint = trainer.bench, trainer.receiver, trainer.checkpoint_path()
     run.receiver(bench, receiver)
     trained = trainer.train(checkpoint=checkpoint)
-    if trained.kept_share < 1:
-        log.warning("training raised the BLER, so %.0f%% of its change is kept", 100 * trained.kept_share)
     origin = {
         "recipe": trainer.recipe.name,
         "steps": trained.steps,
@@ -99,9 +96,7 @@ def train_receiver(trainer: Trainer, frozen: list[str], path: Path, tracker: Tra
     with tracker.start(short_form(str(receiver.pattern)), "train") as tracked:
         tracked.settings({"frozen": " ".join(frozen) or None})
         trained, saved = train_and_save(trainer, tracked, path)
-        found, gained, target_bler, cautions = measure_outcome(
-            bench, receiver, trainer.start, trained, trainer.seed
-        )
+        found, gained, target_bler, cautions = measure_outcome(trainer, trained)
         tracked.performance(found, target_bler)
         tracked.gain("gain_over_start", gained)
     return Training(

@@ -8,7 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import threadpoolctl
 
@@ -97,18 +97,36 @@ def thread_map(
             yield from ordered(lambda item: pool.submit(function, item), items, ahead or 4 * threads)
 
 
-def side_by_side(function: Callable[[Any], Result], items: Sequence[Any], threads: int) -> list[Result]:
-    """As `thread_map`, for a job of milliseconds. The caller works too, so that nobody has to wake it."""
-    _keep_freed_memory()
-    with one_blas_thread():
-        others = {
-            place: _pool(threads - 1).submit(function, item)
-            for place, item in enumerate(items)
-            if place % threads
-        }
-        try:
-            own = {place: function(items[place]) for place in range(0, len(items), threads)}
-            return [own[place] if place in own else others[place].result() for place in range(len(items))]
-        finally:
-            for future in others.values():
-                future.cancel()
+class Job(Generic[Result]):
+    """Milliseconds of work, for a thread of the pool or for whoever asks for the result before it begins.
+
+    The caller counts among the `threads`: since it works too, nobody has to wake it.
+    """
+
+    def __init__(self, work: Callable[[], Result], threads: int) -> None:
+        _keep_freed_memory()
+        self._work, self._own = work, list[Result]()
+        self.future = _pool(threads - 1).submit(work) if threads > 1 else Future[Result]()
+
+    def take_over(self) -> None:
+        """Do it now, unless it has begun."""
+        if not self._own and self.future.cancel():
+            self._own.append(self._work())
+
+    def result(self) -> Result:
+        self.take_over()
+        return self._own[0] if self._own else self.future.result()
+
+
+def finish(jobs: Sequence[Job[Result]], meanwhile: Iterable[Job[Any]] = ()) -> list[Result]:
+    """Their results in order. Rather than wait for another thread, the caller takes jobs of `meanwhile`."""
+    try:
+        for job in jobs:
+            job.take_over()
+        for other in meanwhile:
+            if not all(job.future.done() for job in jobs):
+                other.take_over()
+        return [job.result() for job in jobs]
+    finally:
+        for job in jobs:
+            job.future.cancel()

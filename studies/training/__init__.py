@@ -1,1 +1,1 @@
-"""Deep unfolding: gradient descent on a receiver's parameters."""
+"""Deep unfolding: training a receiver's parameters, with their gradient or without."""

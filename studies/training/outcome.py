@@ -6,17 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.graph.parameters import Values
-from duidd.core.graph.receiver import Receiver
-from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
 from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.results import Performance, performance
 from duidd.studies.simulation.simulator import Simulator, Stopping
 from duidd.studies.simulation.threshold import find_threshold
-from duidd.studies.training.trainer import Trained
+from duidd.studies.training.trainer import Trained, Trainer
 
 _SHOWN = 5
-_FRAMES = (200, 16_000)  # a point, between which it is as many as the training's
+_FRAMES = (200, 16_000)  # a point, between which it is the training's steps times its batch
 
 
 @dataclass(frozen=True)
@@ -46,9 +44,10 @@ class Outcome(NamedTuple):
     cautions: list[str]
 
 
-def measure_outcome(bench: Bench, receiver: Receiver, start: Values, trained: Trained, seed: int) -> Outcome:
+def measure_outcome(trainer: Trainer, trained: Trained) -> Outcome:
     """On frames that training never saw. The target BLER is 1% if there are enough of them, or else 10%."""
-    frames = min(max(trained.frames, _FRAMES[0]), _FRAMES[1])
+    bench, receiver, start, seed = trainer.bench, trainer.receiver, trainer.start, trainer.seed
+    frames = min(max(trained.steps * trainer.recipe.batch, _FRAMES[0]), _FRAMES[1])
     target, stopping = 0.01 if frames >= 4000 else 0.1, Stopping.exactly(frames)
     untrained, simulator = (
         Simulator(bench, receiver, values, seed).stratified(stopping, target)

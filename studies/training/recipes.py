@@ -11,14 +11,14 @@ from duidd.core.support.files.text import fold
 
 @dataclass(frozen=True)
 class Recipe:
-    """Adam, with the steps split evenly between `losses`."""
+    """Adam's settings, with the steps split evenly between `losses`. An evolution's follow from them."""
 
     name: str
     losses: tuple[str, ...]
     steps: int
     learning_rate: float
     cosine_decay: bool
-    waterfall: bool  # train on the receiver's own waterfall, and check the result by its BLER there
+    adaptive: bool  # it finds the receiver's waterfall, chooses the method, and checks the result
     discount: float = 1.0  # of the gradient through min-sum's checks, in each iteration
     batch: int = 40
     ebno_db: tuple[float, float] | None = None  # in place of the waterfall or the scenario's range
@@ -34,8 +34,8 @@ class Recipe:
 
 
 RECIPES = {
-    "fast": Recipe("fast", ("wrong_bits",), 400, 0.02, cosine_decay=True, waterfall=True, discount=0.65),
-    "paper": Recipe("paper", ("bce", "logsumexp"), 5000, 1e-3, cosine_decay=False, waterfall=False),
+    "fast": Recipe("fast", ("wrong_bits",), 400, 0.02, cosine_decay=True, adaptive=True, discount=0.65),
+    "paper": Recipe("paper", ("bce", "logsumexp"), 5000, 1e-3, cosine_decay=False, adaptive=False),
 }
 
 

@@ -1,7 +1,8 @@
-"""Adam's state, and the checkpoint file that holds it. Only the code that wrote a checkpoint finds it."""
+"""How far a training has come, and its checkpoint. Only the code that wrote a checkpoint finds it."""
 
 import base64
 import math
+import time
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from duidd.core.support.files import atomic
 from duidd.core.support.files.text import read_json
 from duidd.core.support.progress import log
 
+_CHECKPOINT_SECONDS = 2
 _LISTED = 10_000  # a longer vector is stored as base64 of its little-endian bytes
 _KEPT_VALUES = 4_000_000  # in all the history's vectors
 _DECAY, _SQUARE_DECAY, _EPSILON = 0.9, 0.999, 1e-7  # as in Keras, which the paper trained with
@@ -19,7 +21,7 @@ _DECAY, _SQUARE_DECAY, _EPSILON = 0.9, 0.999, 1e-7  # as in Keras, which the pap
 
 @dataclass
 class State:
-    """All parameters as one vector."""
+    """Adam's, with its parameters as one vector, and the scores from which an evolution can be replayed."""
 
     vector: np.ndarray
     mean: np.ndarray
@@ -28,6 +30,9 @@ class State:
     step: int = 0
     seconds: float = 0
     history: list[dict[str, Any]] = field(default_factory=list)  # step, loss and, if there is room, vector
+    mean_loss: float = 0  # over all steps
+    wild_steps: int = 0  # whose gradient had exploded
+    generations: list[dict[str, Any]] = field(default_factory=list)  # scores, loss and frames
 
     def descend(self, gradient: np.ndarray, rate: float, low: np.ndarray, high: np.ndarray) -> None:
         self.step += 1
@@ -58,6 +63,22 @@ class State:
         table["history"] = [item | {"vector": _unpacked(item["vector"])} for item in table["history"]]
         table["ebno_db"] = tuple(table["ebno_db"])
         return cls(**table)
+
+
+class Clock:
+    """Counts the seconds of training into a state, and saves it when that is due."""
+
+    def __init__(self, state: State, checkpoint: Path | None) -> None:
+        self._state, self._checkpoint = state, checkpoint
+        self._last = time.perf_counter()
+        self._due = self._last + _CHECKPOINT_SECONDS
+
+    def tick(self) -> None:
+        now = time.perf_counter()
+        self._state.seconds, self._last = self._state.seconds + now - self._last, now
+        if self._checkpoint and now > self._due:  # large ones are written less often
+            self._state.save(self._checkpoint)
+            self._due = now + max(_CHECKPOINT_SECONDS, 10 * (time.perf_counter() - now))
 
 
 def _packed(value: Any) -> Any:

@@ -48,7 +48,10 @@ class Layout:
         if buffers.issuperset(self.names):
             raise InputError(_ALL_FROZEN)
         sizes = [start[name].size for name in self.names]
-        self._ends = np.cumsum(sizes).tolist()
+        ends = np.cumsum(sizes).tolist()
+        self._places = {
+            name: slice(end - start[name].size, end) for name, end in zip(self.names, ends, strict=True)
+        }
         self.is_buffer = np.repeat([name in buffers for name in self.names], sizes)
         self.low = np.repeat([parameters[name].low for name in self.names], sizes)
         self.high = np.repeat([parameters[name].high for name in self.names], sizes)
@@ -57,9 +60,9 @@ class Layout:
         return np.concatenate([values[name] for name in self.names], axis=None, dtype=np.float64)
 
     def named(self, vector: np.ndarray) -> Values:
-        """With the frozen ones."""
+        """With the frozen ones. The others are views of one array."""
         with np.errstate(over="ignore"):
-            parts = np.split(vector.astype(np.float32), self._ends[:-1])
+            whole = vector.astype(np.float32)
         return self.start | {
-            name: part.reshape(self.start[name].shape) for name, part in zip(self.names, parts, strict=True)
+            name: whole[at].reshape(self.start[name].shape) for name, at in self._places.items()
         }

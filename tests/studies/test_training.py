@@ -6,10 +6,16 @@ import pytest
 from support import SMALL, TWO_STAGES, bench, draw, mlflow_client
 
 import duidd
+from duidd.api.common import Context
 from duidd.core import tf
 from duidd.plugins.losses.bce import BinaryCrossEntropy
-from duidd.studies.training.recipes import RECIPES
+from duidd.studies.simulation.results import mean_operations
+from duidd.studies.simulation.simulator import Simulator, Stopping
+from duidd.studies.simulation.threshold import find_threshold
+from duidd.studies.training.recipes import RECIPES, choose_recipe
 from duidd.studies.training.state import State
+from duidd.studies.training.trainer import Trainer
+from duidd.studies.training.vector import frozen_names
 
 pytestmark = pytest.mark.slow
 
@@ -90,6 +96,64 @@ def test_wandering_training_leaves_a_receiver_no_worse():
         for receiver in ({"pattern": pattern}, {"weights": weights})
     )
     assert after.bler_low < before.bler_high
+
+
+CROWDED = SMALL | {"antennas": 2}
+CHAOTIC = "(mmse_pic ldpc:12[schedule=layered,rule=sumproduct])*4"
+
+
+def test_an_exploding_gradient_gives_way_to_tied_weights():
+    def trainer(threads):
+        setup = Context({"threads": threads}).bench(CROWDED)
+        receiver = setup.receiver(CHAOTIC)
+        poor = {f"stage{stage}.exchange.beta": np.float32(1.5) for stage in (2, 3, 4)}
+        frozen = frozen_names(receiver.parameters, ["stage3.exchange.alpha"], ["*.exchange"])
+        return Trainer(setup, receiver, choose_recipe("fast", 9, batch=400, ebno_db=(4, 8)), 0, poor, frozen)
+
+    first = trainer(1)
+    whole = first.train(checkpoint := Path("checkpoint.json"))
+    alphas, betas = (
+        [whole.values[f"stage{stage}.exchange.{name}"] for stage in (2, 3, 4)] for name in ("alpha", "beta")
+    )
+    assert alphas[0] == alphas[2] != alphas[1] == 1
+    assert betas[0] == betas[1] == betas[2] < 1.2
+    assert (whole.diverged, whole.steps) == (False, 9)
+    before, after = (
+        Simulator(first.bench, first.receiver, values).counts(6, 1000).block_errors
+        for values in (first.start, whole.values)
+    )
+    assert after < 0.9 * before
+
+    state = State.load(checkpoint)
+    assert (state.step, len(state.generations)) == (0, 4)
+    del state.generations[2:]
+    state.save(checkpoint)
+    np.testing.assert_equal(trainer(3).train(checkpoint).values, whole.values)
+
+
+def test_a_matrix_trains_by_the_gradient_of_the_stages_where_that_is_sound():
+    setup = bench(CROWDED)
+    receiver = setup.receiver(f"lmmse ldpc:2[rule=offset,weights=edge] {CHAOTIC}")
+    frozen = frozen_names(receiver.parameters, None, ["*.edge_scale"])
+    trained = Trainer(setup, receiver, choose_recipe("fast", 3, ebno_db=(6, 10)), 0, None, frozen).train()
+    assert len(np.unique(trained.history[-1][2]["stage1.decoder.edge_scale"])) > 20
+
+
+def test_training_keeps_to_a_budget_of_mean_operations():
+    setup = bench()
+    receiver, stopping = setup.receiver("lmmse ldpc:6 mmse_pic ldpc:6"), Stopping.exactly(3000)
+
+    def measured(values):
+        found = find_threshold(Simulator(setup, receiver, values), 0.1, stopping, rough=True)
+        return found[0].value, mean_operations(*found)
+
+    def trained(cap):
+        return Trainer(setup, receiver, choose_recipe("fast", 200), 0, None, (), cap, 0.1).train().values
+
+    level, operations = measured(receiver.starting_values())
+    free, capped = (measured(trained(cap)) for cap in (None, 1.08 * operations))
+    assert capped[1] <= 1.08 * operations < free[1]
+    assert capped[0] < level - 0.05
 
 
 def test_compare(cli):
