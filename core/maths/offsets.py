@@ -7,10 +7,9 @@ those that it loses from subcarrier to subcarrier.
 import numpy as np
 import scipy.fft
 
-from duidd.core.vectors.compiler import kernel
-
 PREFIX = 9 / 128  # the normal cyclic prefix, in units of 1 / (subcarrier spacing)
 SYMBOL = 15 / 14  # with its mean prefix, likewise
+_FINE_STEPS = 24
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:
@@ -21,24 +20,13 @@ def phasors(turns: np.ndarray) -> np.ndarray:
     return values
 
 
-@kernel
-def _ramps(turns: np.ndarray, values: np.ndarray) -> None:
-    """exp(2πj·turns·place), by repeated doubling of what is done."""
-    for row in range(len(turns)):
-        own, done = values[row], 1
-        own[0] = 1
-        while done < len(own):
-            factor, later = np.complex64(np.exp(2j * np.pi * turns[row] * done)), own[done:]
-            for place in range(min(done, len(later))):
-                later[place] = own[place] * factor
-            done *= 2
-
-
 def turns_of(offsets: np.ndarray, symbols: np.ndarray, subcarriers: int) -> tuple[np.ndarray, np.ndarray]:
     """The two factors of their rotation: [frame, stream, symbol] and [frame, stream, subcarrier]."""
-    across = np.empty((*offsets.shape[:-1], subcarriers), np.complex64)
-    _ramps(-offsets[..., 1].astype(float).ravel(), across.reshape(-1, subcarriers))
-    return phasors(offsets[..., :1] * symbols), across
+    # A phase is a coarse one times a fine one, so that few sines are taken.
+    slope = offsets[..., 1:, None].astype(float) * (-2j * np.pi)
+    coarse = np.exp(slope * np.arange(0, subcarriers, _FINE_STEPS)[:, None]).astype(np.complex64)
+    across = coarse * np.exp(slope * np.arange(_FINE_STEPS)).astype(np.complex64)
+    return phasors(offsets[..., :1] * symbols), across.reshape(*offsets.shape[:-1], -1)[..., :subcarriers]
 
 
 def rotation(offsets: np.ndarray, symbols: np.ndarray, subcarriers: int) -> np.ndarray:
