@@ -16,6 +16,7 @@ from duidd.studies.radio.decoding.measurements import Measurements, Probe
 from duidd.studies.radio.decoding.processor import Processor
 from duidd.studies.radio.timing.slots import Allocation
 
+FIRST_BITS = 64  # which tell most payloads apart
 _NOTHING = np.zeros((0, 0), np.float32)
 
 
@@ -60,11 +61,13 @@ def attempt(
         payloads, crc_holds = transport.payload(info[:, user]), transport.crc_holds(info[:, user])
         streams = link.maps[user].streams
         offsets = all_offsets[:, streams.start : streams.stop].sum(axis=1, dtype=float) / len(streams)
+        has_ones = (payloads[:, :FIRST_BITS] > 0).any(axis=1).tolist()
         measured = probe.measure(user, info[:, user], crc_holds, offsets) if probe else [None] * len(info)
         for frame, (payload, crc_ok, left) in enumerate(
             zip(payloads, crc_holds.tolist(), offsets.tolist(), strict=True)
         ):
-            if crc_ok and payload.max() <= 0:  # a decoder that has heard nothing gives zeros, which pass
+            # A decoder that has heard nothing gives zeros, which pass.
+            if crc_ok and not has_ones[frame] and payload.max() <= 0:
                 crc_ok = bears_out(coded_llr(frame, user), signs_of(transport, payload), GUESSED)
             heard = _NOTHING if crc_ok else coded_llr(frame, user)
             found[frame].append(

@@ -9,6 +9,7 @@
 
 import functools
 import itertools
+import operator
 from collections import defaultdict, deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +21,7 @@ from duidd.core.frontend.noise_level import is_identifiable
 from duidd.core.link.uplink import PuschLink
 from duidd.core.support.progress import log
 from duidd.studies.radio.decoding.agreement import GUESSED, bears_out, signs_of
-from duidd.studies.radio.decoding.attempts import Attempt, attempt
+from duidd.studies.radio.decoding.attempts import FIRST_BITS, Attempt, attempt
 from duidd.studies.radio.decoding.departures import departures
 from duidd.studies.radio.decoding.harq import HarqBuffers
 from duidd.studies.radio.decoding.measurements import Measurements
@@ -35,7 +36,6 @@ from duidd.studies.support.threads import one_blas_thread, thread_map
 
 _SLOTS_A_BATCH = 8  # a recording's clock is looked at once in each
 _BATCHES_A_PASS = 4  # of the receiver, at most
-_FIRST_BITS = 64  # which tell most payloads apart
 _MORE_MEMORY = 2  # than the memory model allows, which reckons with stages that most slots never reach
 
 
@@ -64,6 +64,7 @@ class _Heard(NamedTuple):
     allocation: Allocation
     attempts: list[Attempt]  # for each grant
     evidence: Evidence | None  # of its pilots, if its CRCs leave a doubt of who has sent
+    blocks: list[Block]  # as these leave them
 
 
 @dataclass(frozen=True)
@@ -118,9 +119,12 @@ class SlotDecoder:
 
     def _finish(self, heard: _HeardSlot, buffers: HarqBuffers) -> Decoded:
         blocks: list[Block] = []
-        for allocation, alone, evidence in heard.allocations:
+        for allocation, alone, evidence, judged in heard.allocations:
             final = buffers.combine(allocation.group, alone, functools.partial(self._again, allocation))
-            blocks += map(_against_the_log, _judge(allocation, final, evidence), final)
+            is_settled = all(map(operator.is_, final, alone))
+            blocks += map(
+                _against_the_log, judged if is_settled else _judge(allocation, final, evidence), final
+            )
         return Decoded(heard.slot, sorted(blocks, key=lambda block: block.grant.column))
 
     def _batching(self) -> tuple[int, int, int]:
@@ -139,7 +143,8 @@ class SlotDecoder:
         evidence = dict(zip(doubtful, evidence_of([allocations[place] for place in doubtful]), strict=True))
         for place in doubtful:
             attempts[place] = self._otherwise(allocations[place], attempts[place], evidence[place], measure)
-        heard = (_Heard(each, attempts[place], evidence.get(place)) for place, each in enumerate(allocations))
+        known = zip(allocations, attempts, map(evidence.get, range(len(attempts))), strict=True)
+        heard = (_Heard(*each, list(_judge(*each))) for each in known)
         return [_verdict(slot, [next(heard) for _ in slot.groups]) for slot in slots]
 
     def _alone(self, allocations: Sequence[Allocation], measure: bool) -> list[list[Attempt]]:
@@ -200,13 +205,11 @@ def _as_new(grant: Grant, own: Attempt) -> Grant:
 
 
 def _verdict(slot: Slot, allocations: list[_Heard]) -> _HeardSlot:
-    pairs = [pair for heard in allocations for pair in zip(_judge(*heard), heard.attempts, strict=True)]
-    good, present = (
-        [own.offsets for block, own in pairs if block.crc_ok],
-        [own.offsets for block, own in pairs if block.present],
-    )
+    pairs = [pair for heard in allocations for pair in zip(heard.blocks, heard.attempts, strict=True)]
+    good = [own.offsets for block, own in pairs if block.crc_ok]
+    offsets = good or [own.offsets for block, own in pairs if block.present]
     payloads = [block.payload_llr if block.crc_ok else None for block, _ in pairs]
-    return _HeardSlot(slot, payloads, [block.present for block, _ in pairs], good or present, allocations)
+    return _HeardSlot(slot, payloads, [block.present for block, _ in pairs], offsets, allocations)
 
 
 def _against_the_log(block: Block, own: Attempt) -> Block:
@@ -230,14 +233,14 @@ def _logged_later(grant: Grant, own: Attempt) -> np.ndarray | None:
 
 def _is_twin(own: Attempt, attempts: Sequence[Attempt]) -> bool:
     """Whether another block of the allocation passes with the same payload."""
-    others = (each.payload_llr for each in attempts if each.crc_ok and each is not own)
+    others = [each for each in attempts if each.crc_ok and each is not own]
     return any(
-        all(
-            (other[:end] > 0).tobytes() == (own.payload_llr[:end] > 0).tobytes()
-            for end in (_FIRST_BITS, None)
-        )
-        for other in others
+        _bits(each, FIRST_BITS) == _bits(own, FIRST_BITS) and _bits(each) == _bits(own) for each in others
     )
+
+
+def _bits(own: Attempt, end: int | None = None) -> bytes:
+    return (own.payload_llr[:end] > 0).tobytes()
 
 
 def _leave_doubt(attempts: Sequence[Attempt]) -> bool:
@@ -246,8 +249,8 @@ def _leave_doubt(attempts: Sequence[Attempt]) -> bool:
 
 def _judge(allocation: Allocation, attempts: Sequence[Attempt], evidence: Evidence | None) -> Iterator[Block]:
     """A silent user who is scrambled like another can decode that one's leakage, which is not its block."""
-    for grant, own, streams in zip(allocation.group, attempts, allocation.streams, strict=True):
-        shows = evidence is None or bool(evidence.surprise[streams].sum() > SHOWS)
+    for place, (grant, own) in enumerate(zip(allocation.group, attempts, strict=True)):
+        shows = evidence is None or bool(evidence.surprise[allocation.streams[place]].sum() > SHOWS)
         if shows or (own.crc_ok and not _is_twin(own, attempts)):
             yield Block(grant, own.crc_ok, True, own.payload_llr, own.n0, own.measured, own.departure)
         else:

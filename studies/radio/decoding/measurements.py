@@ -50,7 +50,9 @@ class Measurements(NamedTuple):
 def _elements(link: PuschLink) -> np.ndarray:
     """They hold coded bits of every stream. Behind a linear waveform they are whole OFDM symbols."""
     shape = link.shape
-    coded = link.carries_bit[:, :: shape.bits_per_symbol].all(axis=0)
+    coded = np.ones(shape.resource_elements, bool)
+    if link.has_gaps:
+        coded = link.carries_bit[:, :: shape.bits_per_symbol].all(axis=0)
     if not shape.transmitter.linear:
         return _spread_out(np.flatnonzero(coded if coded.any() else link.pilots.carries_data), _ELEMENTS)
     by_symbol = coded.reshape(-1, shape.subcarriers).sum(axis=1)
@@ -59,7 +61,14 @@ def _elements(link: PuschLink) -> np.ndarray:
 
 
 def _spread_out(places: np.ndarray, most: int) -> np.ndarray:
-    return np.asarray(places[np.unique(((np.arange(most) + 0.5) * len(places) / most).astype(int))])
+    if len(places) <= most:
+        return places
+    return np.asarray(places[((np.arange(most) + 0.5) * len(places) / most).astype(int)])
+
+
+@functools.cache
+def _points(bits: int) -> np.ndarray:
+    return constellation(bits).astype(complex)
 
 
 @functools.lru_cache(maxsize=KEPT_LINKS)
@@ -70,7 +79,7 @@ def _labels(link: PuschLink) -> list[tuple[np.ndarray, ...]]:
         bits = orders[block_map.streams.start]
         places, signs = block_map.at(_elements(link)[:, None] * link.shape.bits_per_symbol + np.arange(bits))
         tables = places[0].clip(0).astype(np.uint32, "C"), (signs < 0).astype(np.uint8, "C")
-        found.append((*tables, constellation(bits).astype(complex)))
+        found.append((*tables, _points(bits)))
     return found
 
 

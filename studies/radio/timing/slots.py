@@ -40,7 +40,7 @@ def users_of(group: Group) -> tuple[User, ...]:
     return tuple(grant.user for grant in group)
 
 
-@functools.lru_cache(maxsize=2048)
+@functools.lru_cache(maxsize=256)
 def layout_as_sent(users: tuple[User, ...], number: int, from_corner: bool) -> DmrsLayout:
     layout = replace(DmrsLayout.for_users(users), slot=number, moving=True)
     return replace(layout, origin=(0, layout.allocation.start)) if from_corner else layout
@@ -52,27 +52,29 @@ def _standard(sent: DmrsLayout) -> DmrsLayout:
     return sent
 
 
-def _to_standard(sent: DmrsLayout) -> tuple[DmrsLayout, np.ndarray | None]:
-    """The layout of slot 0 at the carrier's edge, and the factors that turn the pilots into its own.
+@functools.lru_cache(maxsize=256)
+def _pilots(
+    users: tuple[User, ...], number: int, from_corner: bool
+) -> tuple[DmrsLayout, DmrsLayout, np.ndarray | None]:
+    """Their layout as sent; that of slot 0 at the carrier's edge; and the factors from the one to the other.
 
     One receiver then serves every slot number. Ports of one CDM group must share a sequence for that.
     """
+    sent = layout_as_sent(users, number, from_corner)
     sequences = {(port // 2 % sent.comb, *sequence) for port, *sequence in sent.streams}
     if len(sequences) > len({group for group, *_ in sequences}):
-        return sent, None
-    standard = _standard(replace(sent, slot=0, origin=(0, 0)))
-    return standard, None if standard == sent else _factors(sent, standard)
-
-
-@functools.lru_cache(maxsize=128)
-def _factors(sent: DmrsLayout, standard: DmrsLayout) -> np.ndarray:
-    products = (standard.sent() * sent.sent().conj()).sum(axis=2)
-    return np.where(products == 0, 1, products / np.abs(products).clip(1e-9)).astype(np.complex64)
+        return sent, sent, None
+    if (standard := _standard(replace(sent, slot=0, origin=(0, 0)))) == sent:
+        return sent, standard, None
+    factors = np.ones((len(sent.symbols), 12 * sent.prbs), np.complex64)
+    for stream, own in enumerate(standard._sequences * sent._sequences.conj()):
+        factors[:, standard.subcarriers(stream)] = own
+    return sent, standard, factors
 
 
 def as_received(group: Group, number: int, from_corner: bool) -> DmrsLayout:
     """The layout that the pilots of an `Allocation` follow."""
-    return _to_standard(layout_as_sent(users_of(group), number, from_corner))[0]
+    return _pilots(users_of(group), number, from_corner)[1]
 
 
 @dataclass(eq=False)
@@ -88,8 +90,8 @@ class Allocation:
 
     @classmethod
     def of(cls, slot: Slot, group: Group, schedule: Schedule) -> "Allocation":
-        sent, user = layout_as_sent(users_of(group), slot.number, slot.from_corner), group[0].user
-        received, (dmrs, factors) = without_dc(sent, slot.part(user, schedule)), _to_standard(sent)
+        sent, dmrs, factors = _pilots(users_of(group), slot.number, slot.from_corner)
+        received = without_dc(sent, slot.part(user := group[0].user, schedule))
         return cls(slot, group, dmrs, received, factors, schedule.subcarriers(user).start)
 
     @functools.cached_property
