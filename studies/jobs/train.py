@@ -99,6 +99,7 @@ def train_receiver(trainer: Trainer, frozen: list[str], path: Path, tracker: Tra
         found, gained, target_bler, cautions = measure_outcome(trainer, trained)
         tracked.performance(found, target_bler)
         tracked.gain("gain_over_start", gained)
+    learnt = {name: each for name, each in trained.values.items() if name not in receiver.parameters.scales}
     return Training(
         pattern=saved.pattern,
         weights=str(path),
@@ -110,7 +111,7 @@ def train_receiver(trainer: Trainer, frozen: list[str], path: Path, tracker: Tra
         run_id=tracked.id,
         gain=gained,
         target_bler=target_bler,
-        changes=largest_changes(trainer.start, trained.values),
+        changes=largest_changes(trainer.start, learnt),
         frozen=frozen,
         warnings=cautions,
         threshold=found.threshold,

@@ -64,7 +64,7 @@ class Budget(NamedTuple):
                 name: np.asarray(each + (share + stride) * (end.values[name] - each), np.float32)
                 for name, each in start.items()
             }
-            if (point := self.point(task, values)) and point.load <= most:
+            if (point := self.point(task, task.fitted(values))) and point.load <= most:
                 found, share = point, share + stride
         return found
 

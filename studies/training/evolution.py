@@ -64,7 +64,7 @@ class Evolution:
                 means.append(optimiser.mean.copy())
                 self.means.append(self._at(means[-1]))
                 advance(1)
-        return self._at(np.mean(means[-math.ceil(len(means) / 3) :], axis=0))
+        return self._task.fitted(self._at(np.mean(means[-math.ceil(len(means) / 3) :], axis=0)))
 
     def _at(self, lengths: np.ndarray) -> Values:
         return moved(self._parameters, self._start, self._directions, lengths)

@@ -34,6 +34,10 @@ class Task(NamedTuple):
     def loss_at(self, step: int) -> Loss:
         return self.losses[self.recipe.loss_at(min(step, self.recipe.steps - 1))]
 
+    def fitted(self, values: Values) -> Values:
+        """With the scales of any integer words found anew, since they follow from the other values."""
+        return self.cases[0].receiver.with_scales(values)
+
     def simulator(self, case: Case, values: Values, early_exit: bool = True) -> Simulator:
         """On the frames that are kept for tuning."""
         return Simulator(case.bench, case.receiver, values, self.seed, Purpose.TUNE, early_exit)

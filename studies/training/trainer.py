@@ -64,8 +64,8 @@ class Trainer:
         self.bench, self.receiver, self.recipe, self.seed = bench, receiver, recipe, seed
         self._budget = Budget(max_mean_operations, target_bler) if max_mean_operations else None
         self._links = [(each, Receiver(receiver.pattern, each.link, recipe.discount)) for each in bench.each]
-        self._parameters = max((each.parameters for _, each in self._links), key=len)
-        self.start = self._parameters.starting_values(seed)
+        fullest = max((each for _, each in self._links), key=lambda each: len(each.parameters))
+        self._parameters, self.start = fullest.parameters, fullest.starting_values(seed)
         self.start |= {name: value for name, value in (start or {}).items() if name in self.start}
         self._losses: dict[str, Loss] = {}
         for name in recipe.losses:
@@ -111,6 +111,7 @@ class Trainer:
         values, diverged, history = self.start, False, list[Record]()
         if gradients:
             values, diverged, history = self._descend(gradients, state, checkpoint)
+            values = values if same_values(values, self.start) else task.fitted(values)
         if self.recipe.adaptive:
             if not is_no_worse(task, values, self.start, _SPARE_ERRORS):
                 values = self.start
