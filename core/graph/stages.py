@@ -165,7 +165,7 @@ class _Builder:
         with explaining_missing_graph(spec.block, self._link.code):
             place = replace(place, crc=_crc_of(self._link.maps[0]), last_step=last)
             first: Decoder = _build(spec, self._link.code.link, place)
-        step = float(np.mean(first.parameters()["step"]._example())) if first.fixed_point else 0.0
+        step = float(np.ravel(first.parameters()["step"]._example())[0]) if first.fixed_point else 0.0
         has_state = last is not None and (bool(last) == bool(step) or first._converts_state)
         place = replace(place, has_state=has_state, discount=self._discount)
         self._last_steps = {spec.block: step}

@@ -49,7 +49,7 @@ class Work:
         """The step has worked on the streams of the users `chosen`, [frame, user]."""
         self._on_streams.append((step, chosen, _checked(step, reported).get("mults", 1.0)))
 
-    def on_whole_turn(self, step: Step, chosen: Mask, reported: Shares) -> None:
+    def on_whole_turn(self, step: Step, chosen: Mask, reported: Shares | None) -> None:
         """The step has worked on all streams of each frame that has a chosen user, for one of its turns."""
         self._on_whole_turn.append((step, chosen, _checked(step, reported).get("mults")))
 

@@ -19,7 +19,7 @@ FORMATS = [
     "schedule=layered,rule=offset,bits=4,input_bits=5",
     "bits=6",
     "schedule=layered,order=degree,rule=normalized,weights=edge,bits=3,levels=geometric",
-    "schedule=layered,rule=offset,weights=layer,bits=10",
+    "rows=7-2/0/3/3,rule=offset,weights=layer,bits=10",
     "rule=offset,bits=5,posterior_bits=5",
 ]
 

@@ -86,7 +86,8 @@ def adapt(
 ) -> tuple[Tensor, Any, Shares]:
     """`detect`, and the work that the detector has reported."""
     with listening(block, prior) as reported:
-        return *detect(block, params, observation, grid, prior, state), reported
+        llr, state = detect(block, params, observation, grid, prior, state)
+    return llr, state, reported
 
 
 @in_either_framework

@@ -80,7 +80,7 @@ def in_sweep(plan: Plan, j: int) -> Plan:
 def _find_runs(
     variables: np.ndarray, planes: int, width: int, ring: tuple[int, int, int], runs: np.ndarray
 ) -> int:
-    """The `variables` of bits that go to so many `planes` in turn. `ring` is the lifting, words and stride."""
+    """The `variables` of bits that go to so many `planes` in turn. `ring` is lifting, words and stride."""
     (lifting, words, stride), found = ring, 0
     elements = len(variables) // planes
     for plane in range(planes):
@@ -149,7 +149,7 @@ def plan_for(
         words,
         ring,
         stride,
-        int(degrees.max()),
+        max(map(len, graph.rows)),
         len(graph.info),
         rows[list(dict.fromkeys([*order, *range(len(rows))]))],
         places,
