@@ -121,5 +121,8 @@ def filled_up(parts: Sequence[Any], arrays: Any = np) -> Any:
     if len(parts) == 1:
         return parts[0]
     most = max(part.shape[2] for part in parts)
-    repeated = [arrays.tile(part, [1, 1, -(-most // part.shape[2])])[..., :most] for part in parts]
+    repeated = [
+        part if part.shape[2] == most else arrays.tile(part, [1, 1, -(-most // part.shape[2])])[..., :most]
+        for part in parts
+    ]
     return arrays.concatenate(repeated, axis=1)

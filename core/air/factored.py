@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.air import layout
+from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.vectors import arrays
 from duidd.core.vectors.chunks import CHUNK, SPAN, combine, entry, fetch, repeat, turn
 from duidd.core.vectors.compiler import kernel
@@ -17,6 +18,25 @@ from duidd.core.vectors.vector_math import store_some
 from duidd.core.vectors.vector_types import LANES
 
 NO_TURNS = np.zeros((0, 0, 0), np.complex64), np.zeros((0, 0, 2, 0), np.float32)
+
+
+class Turns(NamedTuple):
+    """The phases that offsets add, as `offsets.rotation` has them."""
+
+    along: np.ndarray  # as in `FactoredChannel`
+    across: np.ndarray
+    on_pilots: np.ndarray  # complex64 [frame, stream, pilot symbol, subcarrier]
+
+    @classmethod
+    def of(cls, offsets: np.ndarray, pilots: PilotLayout, subcarriers: int) -> "Turns":
+        leading, data_symbols, pilot_symbols = offsets.shape[:2], pilots.data_symbols, pilots.pilot_symbols
+        turns = cls(
+            np.empty((*leading, len(data_symbols)), np.complex64),
+            np.empty((*leading, 2, subcarriers), np.float32),
+            np.empty((*leading, len(pilot_symbols), subcarriers), np.complex64),
+        )
+        _turn(np.ascontiguousarray(offsets, np.float32), data_symbols, pilot_symbols, *turns)
+        return turns
 
 
 class FactoredChannel(NamedTuple):
@@ -73,6 +93,33 @@ class FactoredChannel(NamedTuple):
         h = np.empty((len(self.rows), len(symbols), self.rows.shape[2], len(self.shapes)), np.complex64)
         _pick(self, symbols.astype(np.uint32), subcarriers.astype(np.uint32), h)
         return h
+
+
+@kernel
+def _turn(
+    offsets: np.ndarray,
+    data: np.ndarray,
+    pilots: np.ndarray,
+    along: np.ndarray,
+    across: np.ndarray,
+    on_pilots: np.ndarray,
+) -> None:
+    for f, u in np.ndindex(offsets.shape[:2]):
+        a_symbol, a_subcarrier = 2j * np.pi * offsets[f, u, 0], -2j * np.pi * offsets[f, u, 1]
+        for t in range(len(data)):
+            along[f, u, t] = np.exp(a_symbol * data[t])
+        real, imag, done = across[f, u, 0], across[f, u, 1], 1
+        real[0], imag[0] = 1, 0
+        while done < len(real):  # the subcarriers that are done give as many more
+            factor, next_real, next_imag = np.complex64(np.exp(a_subcarrier * done)), real[done:], imag[done:]
+            for s in range(min(done, len(next_real))):
+                next_real[s] = real[s] * factor.real - imag[s] * factor.imag
+                next_imag[s] = real[s] * factor.imag + imag[s] * factor.real
+            done *= 2
+        for t in range(len(pilots)):
+            factor, target = np.complex64(np.exp(a_symbol * pilots[t])), on_pilots[f, u, t]
+            for s in range(len(target)):
+                target[s] = complex(real[s], imag[s]) * factor
 
 
 @kernel

@@ -87,7 +87,7 @@ def natural_complex(planes: np.ndarray, grid: Grid) -> np.ndarray:
 
 def natural_real(planes: np.ndarray, grid: Grid) -> np.ndarray:
     """[frame, …, place] → a view [frame, symbol, subcarrier, …]."""
-    used = np.moveaxis(planes[..., : grid[0] * grid[1]], -1, 1)
+    used = planes[..., : grid[0] * grid[1]].transpose(0, -1, *range(1, planes.ndim - 1))
     return used.reshape(len(planes), *grid, *used.shape[2:])
 
 

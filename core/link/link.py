@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from duidd.core.air import layout
 from duidd.core.air.air import Air, Use
 from duidd.core.air.block_map import BlockMap, owners_of
 from duidd.core.air.channels import Later, Sender, require_channel_shape
-from duidd.core.air.factored import FactoredChannel
+from duidd.core.air.factored import FactoredChannel, Turns
 from duidd.core.air.propagation import Propagation, Surroundings
 from duidd.core.air.samples import FROM_SOURCE_AXES, Harq, Samples, on_grid
 from duidd.core.air.transmit import received
@@ -29,7 +28,7 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.waveform import Waveform
 from duidd.core.link.axis import Axis
 from duidd.core.link.impairments import ImpairmentModel
-from duidd.core.maths.offsets import rotation, turns_of
+from duidd.core.maths.offsets import rotation
 from duidd.core.scenario.scenario import Scenario
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.progress import log
@@ -297,7 +296,7 @@ class Link(ABC):
     def _with_pilots_channel(self, samples: Samples) -> Samples:
         """Offsets are taken out of the estimator's pilots, and put back on its result."""
         (heard, share), shape, pilots = self._heard(samples), self.shape, self.pilots
-        y_pilots, n0 = np.moveaxis(heard, 3, 1), samples.n0
+        y_pilots, n0 = heard.transpose(0, 3, 1, 2), samples.n0
         if share:
             n0 = n0 + noise_level.pilot_distortion(pilots, heard, n0, share)
         if not self.finds_offsets:
@@ -311,14 +310,13 @@ class Link(ABC):
             else None
         )
         found = offset_search.find_offsets(pilots, y_pilots, y, shape.time_varying, samples.n0)
-        along, across = turns_of(found, np.arange(shape.symbols), shape.subcarriers)
-        on_pilots = along[:, :, pilots.pilot_symbols, None] * across[:, :, None]
-        h, err_var = self._estimated(pilots.separate_turned(y_pilots, on_pilots), n0)
-        along = along.take(pilots.data_symbols[: shape.data_symbols // shape.coherence], axis=2)
+        turns = Turns.of(found, pilots, shape.subcarriers)
+        h, err_var = self._estimated(pilots.separate_turned(y_pilots, turns.on_pilots), n0)
         if isinstance(h, FactoredChannel):
-            h = h._replace(along=along, across=layout.complex_planes(across, shape.subcarriers))
+            h = FactoredChannel(h.rows, h.shapes, turns.along, turns.across)
         else:
-            h = (h * (along[:, :, None, :, None] * across[:, :, None, None])).transpose(FROM_SOURCE_AXES)
+            symbols = pilots.data_symbols[: shape.data_symbols // shape.coherence]
+            h = (h * rotation(found, symbols, shape.subcarriers)).transpose(FROM_SOURCE_AXES)
         return replace(samples, h=h, err_var=err_var, offsets=found)
 
     def _estimated(

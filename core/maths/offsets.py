@@ -9,7 +9,6 @@ import scipy.fft
 
 PREFIX = 9 / 128  # the normal cyclic prefix, in units of 1 / (subcarrier spacing)
 SYMBOL = 15 / 14  # with its mean prefix, likewise
-_FINE_STEPS = 24
 
 
 def phasors(turns: np.ndarray) -> np.ndarray:
@@ -22,11 +21,7 @@ def phasors(turns: np.ndarray) -> np.ndarray:
 
 def turns_of(offsets: np.ndarray, symbols: np.ndarray, subcarriers: int) -> tuple[np.ndarray, np.ndarray]:
     """The two factors of their rotation: [frame, stream, symbol] and [frame, stream, subcarrier]."""
-    # A phase is a coarse one times a fine one, so that few sines are taken.
-    slope = offsets[..., 1:, None].astype(float) * (-2j * np.pi)
-    coarse = np.exp(slope * np.arange(0, subcarriers, _FINE_STEPS)[:, None]).astype(np.complex64)
-    across = coarse * np.exp(slope * np.arange(_FINE_STEPS)).astype(np.complex64)
-    return phasors(offsets[..., :1] * symbols), across.reshape(*offsets.shape[:-1], -1)[..., :subcarriers]
+    return phasors(offsets[..., :1] * symbols), phasors(-offsets[..., 1:] * np.arange(subcarriers))
 
 
 def rotation(offsets: np.ndarray, symbols: np.ndarray, subcarriers: int) -> np.ndarray:

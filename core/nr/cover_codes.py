@@ -21,12 +21,12 @@ def separate_group(
     Args:
         sequences: Of all streams, [stream, pilot symbol, pilot].
         rotation: With no frames, the ports are taken to be orthogonal.
-        subcarriers: Of the group's pilots.
+        subcarriers: Of the group's pilots, as uint32.
         length: The symbols of an occasion.
     """
     arriving = np.empty((len(members), length, len(subcarriers)), np.complex64)
     system = np.empty((len(members), len(members) + y_pilots.shape[1]), complex)
-    _separate(y_pilots, sequences, rotation, members, subcarriers.astype(np.uint32), arriving, system, rows)
+    _separate(y_pilots, sequences, rotation, members, subcarriers, arriving, system, rows)
 
 
 @inline

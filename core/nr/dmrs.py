@@ -138,13 +138,18 @@ class DmrsLayout(PilotLayout):
         rows = np.zeros(
             (*y_pilots.shape[:2], self.slots(len(self.streams)).start, 12 * self.prbs), np.complex64
         )
-        for group, subcarriers in enumerate(self._subcarriers):
-            members = [
-                stream for stream, (port, *_) in enumerate(self.streams) if port // 2 % self.comb == group
-            ]
-            if members:
-                separate_group(*given, np.array(members), subcarriers, self.length, rows)
+        for members, subcarriers in self._members:
+            separate_group(*given, members, subcarriers, self.length, rows)
         return rows
+
+    @functools.cached_property
+    def _members(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The streams and the subcarriers of each CDM group that is in use."""
+        groups = np.array([port // 2 % self.comb for port, *_ in self.streams])
+        return [
+            (np.flatnonzero(groups == each), self._subcarriers[each].astype(np.uint32))
+            for each in {*groups.tolist()}
+        ]
 
     def time_weights(self, user: int) -> np.ndarray:
         return _time_weights(self.symbols, self.length, self.data_symbols.tobytes(), self.moving).copy()

@@ -59,6 +59,12 @@ class LeastSquares(_PerUser):
         places = (self._places(user).tobytes() for user in range(self.link.users))
         return [_between(each, self.link.subcarriers) for each in places]
 
+    @functools.cached_property
+    def _over_time(self) -> np.ndarray:
+        """[user, data symbol or 1, pilot symbol of the user]: from received pilots to the channel."""
+        weights = [self.pilots.time_weights(user) for user in range(self.link.users)]
+        return np.array(weights) / np.float32(self.pilots.value)
+
     def estimate(self, y_pilots: np.ndarray, n0: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         def smooth(user: int, raw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             ends, shares = self._segments[user]

@@ -5,6 +5,7 @@ to weigh the channel.
 """
 
 import copy
+import functools
 
 import numpy as np
 
@@ -22,14 +23,35 @@ from duidd.core.vectors.vector_types import LANES
 
 @kernel
 def _invert(matrices: np.ndarray, scratch: np.ndarray) -> None:
+    """In place, of the matrices as `conditioned` makes them."""
     frames, size, _, _, width = matrices.shape
     for f in range(frames):
         for c in range(0, width, LANES):
-            for i, j in np.ndindex(size, size):
-                store(scratch, (i, j, 0), load(matrices, (f, i, j, c)))
+            trace = splat(0)
+            for i in range(size):
+                trace += load(matrices, (f, i, i, 0, c))
+                for j in range(size):
+                    both = load(matrices, (f, i, j, c)) + conj(load(matrices, (f, j, i, c)))
+                    store(scratch, (i, j, 0), both * 0.5)
+            for i in range(size):
+                add_to(scratch, (i, i, 0, 0), trace * NOISE_FLOOR + TINY)
             invert(scratch, splat(TINY))
             for i, j in np.ndindex(size, size):
                 store(matrices, (f, i, j, c), load(scratch, (i, j, 0)))
+
+
+@kernel
+def _spread(by_band: np.ndarray, places: np.ndarray, planes: np.ndarray) -> None:
+    for row in range(len(planes)):
+        source, target = by_band[row], planes[row]
+        for place in range(len(places)):
+            target[place] = source[places[place]]
+
+
+@functools.lru_cache(maxsize=256)
+def _bands_of_places(symbols: int, bands: int, subcarriers: int) -> np.ndarray:
+    places = (np.arange(symbols)[:, None] * bands + band_of_subcarriers(bands, subcarriers)).ravel()
+    return np.resize(places, layout.period_width(len(places))).astype(np.uint32)
 
 
 @kernel
@@ -85,16 +107,17 @@ class Precision:
         _, symbols, bands, antennas, _ = covariance.shape
         self.grid = symbols, 1 if symbols == bands == 1 else subcarriers
         self.period = self.grid[0] * self.grid[1]
-        band_of = band_of_subcarriers(bands, self.grid[1])
-        self.planes = by_band = layout.channel_planes(conditioned(covariance).swapaxes(3, 4))
+        self.planes = by_band = layout.channel_planes(covariance.swapaxes(3, 4))
         _invert(by_band, arrays.empty(antennas, antennas, 2, LANES))
         if self.period > 1:
-            places = (np.arange(symbols)[:, None] * bands + band_of).ravel()
-            self.planes = np.take(by_band, np.resize(places, layout.period_width(self.period)), axis=-1)
+            places = _bands_of_places(symbols, bands, subcarriers)
+            self.planes = arrays.empty(*by_band.shape[:4], len(places))
+            _spread(by_band.reshape(-1, by_band.shape[4]), places, self.planes.reshape(-1, len(places)))
         self._is_diagonal = self.period == 1 and not (covariance * ~np.eye(antennas, dtype=bool)).any()
 
         def pullback(d_planes: np.ndarray) -> Arrays:
             d_precision = layout.natural_complex(layout.folded(d_planes, self.period), self.grid)
+            band_of = band_of_subcarriers(bands, self.grid[1])
             d_precision = np.add.reduceat(d_precision, np.searchsorted(band_of, range(bands)), axis=2)
             precision = layout.natural_complex(by_band, (symbols, bands))
             return [precision @ (d_precision + d_precision.conj().swapaxes(3, 4)) @ precision * -0.5]

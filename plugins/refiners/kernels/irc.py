@@ -1,9 +1,13 @@
 """`irc`, step by step as its definition has it. Matrices are planes [frame, antenna, antenna, 2, place]."""
 
+import functools
+from typing import NamedTuple
+
 import numpy as np
 
 from duidd.core import Params
 from duidd.core.air import layout
+from duidd.core.air.factored import Turns
 from duidd.core.air.transmit import propagate
 from duidd.core.engines.kernels.batch import Batch, rows_of
 from duidd.core.engines.kernels.observation import KernelObservation
@@ -12,7 +16,7 @@ from duidd.core.engines.kernels.taped import Taped
 from duidd.core.frontend import interference
 from duidd.core.maths.offsets import rotation
 from duidd.core.vectors import arrays
-from duidd.core.vectors.compiler import kernel
+from duidd.core.vectors.compiler import inline, kernel
 from duidd.core.vectors.eigen import decompose
 from duidd.core.vectors.simd import conj
 from duidd.core.vectors.vector_math import load_some, store_some
@@ -74,6 +78,8 @@ def _flat_planes(values: np.ndarray) -> np.ndarray:
 def _conditions(block: Irc, y_pilots: np.ndarray, n0: np.ndarray) -> np.ndarray:
     """[frame, 2]: whether the pilots are drowned, and whether all antennas are alive too."""
     drowned, _ = interference.drowned(block.pilots, y_pilots, n0)
+    if not drowned.any():
+        return np.zeros((len(n0), 2), bool)
     powers = np.mean(np.abs(y_pilots) ** 2, axis=(2, 3))
     return np.stack([drowned, drowned & (powers.min(axis=1) > DEAD * powers.mean(axis=1))], 1)
 
@@ -82,7 +88,7 @@ def _sent_pilots(block: Irc, batch: Batch) -> np.ndarray:
     """As they arrive, with the offsets: [frame, stream, 2, element]."""
     link, sent = block.link, block.link.transmitter.pilots.transpose(2, 0, 1)
     if batch.offsets is not None:
-        sent = sent * rotation(batch.offsets, block.pilots.pilot_symbols, link.subcarriers)[:, :, 0]
+        sent = sent * Turns.of(batch.offsets, block.pilots, link.subcarriers).on_pilots
     return _flat_planes(np.broadcast_to(sent, (len(batch.frames), *sent.shape[-3:])))
 
 
@@ -153,69 +159,111 @@ def _add_data(block: Irc, seen: KernelObservation, prior: np.ndarray, scatter: n
     _scatter(np.moveaxis(middle, 1, 3), doubt, scatter)
 
 
-@kernel
-def _sum_within(
-    values: np.ndarray, starts: np.ndarray, stops: np.ndarray, running: np.ndarray, sums: np.ndarray
-) -> None:
-    for f, row in np.ndindex(values.shape[:2]):
-        own, target, start, stop = (
-            values[f, row],
-            sums[f, row],
-            starts[f % len(starts)],
-            stops[f % len(stops)],
-        )
-        for place in range(len(own)):
-            running[place + 1] = running[place] + own[place]
-        for place in range(len(start)):
-            target[place] = running[stop[place]] - running[start[place]]
+class _Blocks(NamedTuple):
+    """The bands in blocks of each width, one width after another."""
+
+    edges: np.ndarray  # of the bands, in subcarriers
+    starts: np.ndarray  # [block], in bands
+    stops: np.ndarray
+    snapshots: np.ndarray  # [block]
+    splits: np.ndarray  # where each width's blocks begin, and the last end
 
 
-def _sums(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """Along the last axis, over spans [frame or 1, span].
-
-    The result is padded with zeros to whole vectors.
-    """
-    sums = arrays.zeros(*values.shape[:-1], arrays.padded(starts.shape[1]))
-    rows = (each.reshape(len(values), -1, each.shape[-1]) for each in (np.ascontiguousarray(values), sums))
-    _sum_within(
-        next(rows),
-        starts.astype(np.uint32),
-        stops.astype(np.uint32),
-        np.zeros(values.shape[-1] + 1),
-        next(rows),
+@functools.lru_cache(maxsize=256)
+def _blocks(block: Irc) -> _Blocks:
+    bands, running = np.arange(len(block.snapshots)), np.append(0, np.cumsum(block.snapshots))
+    firsts = [bands[::width] for width in block.widths]
+    starts, counts = np.concatenate(firsts), list(map(len, firsts))
+    stops = np.minimum(starts + block.widths.repeat(counts), len(bands))
+    edges, snapshots = (
+        np.searchsorted(block.band_of, np.arange(len(bands) + 1)),
+        running[stops] - running[starts],
     )
-    return sums
+    return _Blocks(edges, starts, stops, snapshots.astype(np.float32), np.cumsum([0, *counts]))
+
+
+@kernel
+def _sum_blocks(rows: np.ndarray, blocks: _Blocks, running: np.ndarray, sums: np.ndarray) -> None:
+    """Of [row, subcarrier]. `running` gets each row's sum up to each band."""
+    for row in range(len(rows)):
+        own, so_far, target = rows[row], running[row], sums[row]
+        so_far[0] = 0
+        for band in range(len(blocks.edges) - 1):
+            total = 0.0
+            for s in range(blocks.edges[band], blocks.edges[band + 1]):
+                total += own[np.uint64(s)]
+            so_far[band + 1] = so_far[band] + total
+        for place in range(len(blocks.starts)):
+            target[place] = so_far[np.uint64(blocks.stops[place])] - so_far[np.uint64(blocks.starts[place])]
+        target[len(blocks.starts) :] = 0
+
+
+@inline
+def _within(running: np.ndarray, band: int, reach: int) -> float:
+    return (
+        running[np.uint64(min(band + reach + 1, len(running) - 1))] - running[np.uint64(max(band - reach, 0))]
+    )
+
+
+@inline
+def _run_through_box(running: np.ndarray, reach: int, result: np.ndarray) -> None:
+    result[0] = 0
+    for band in range(len(running) - 1):
+        result[band + 1] = result[band] + _within(running, band, reach)
+
+
+@kernel
+def _windows(
+    running: np.ndarray,
+    counts: np.ndarray,
+    reaches: np.ndarray,
+    room: np.ndarray,
+    means: np.ndarray,
+    snapshots: np.ndarray,
+) -> None:
+    """The means [frame, row, band] over each frame's window, from `running` sums and the bands' `counts`."""
+    counted, boxed, scales = room[0], room[1], room[2]
+    counted[0] = 0
+    for band in range(len(counts)):
+        counted[band + 1] = counted[band] + counts[band]
+    for f in range(len(running)):
+        first, second = reaches[f, 0], reaches[f, 1]
+        _run_through_box(counted, first, boxed)
+        for band in range(len(counts)):
+            scales[band] = 1 / _within(boxed, band, second)
+            snapshots[f, 0, band] = min(
+                _within(counted, band, first) * (WINDOW_GAIN if second else 1), counted[-1]
+            )
+        for row in range(running.shape[1]):
+            _run_through_box(running[f, row], first, boxed)
+            for band in range(len(counts)):
+                means[f, row, band] = _within(boxed, band, second) * scales[band]
+            means[f, row, len(counts) :] = 0
 
 
 def _averaged(block: Irc, scatter: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`scatter` is by subcarrier, and the results by band."""
-    bands = np.arange(len(block.snapshots))
-    edges = np.searchsorted(block.band_of, range(len(bands) + 1))
-    running = np.append(0, np.cumsum(block.snapshots)).astype(np.float32)
-    starts = [bands[::width] for width in block.widths]
-    stops = [np.append(each[1:], len(bands)) for each in starts]
-    all_starts, all_stops = np.concatenate(starts), np.concatenate(stops)
-    eigenvalues, _ = decompose(_sums(scatter, edges[all_starts][None], edges[all_stops][None]), False)
-    counts = running[all_stops] - running[all_starts]
-    splits = np.cumsum([0, *map(len, starts)])
-    misfit = misfits(eigenvalues[..., : len(counts)] / counts, counts, least, splits)
+    blocks, bands, (frames, *matrix, subcarriers) = _blocks(block), len(block.snapshots), scatter.shape
+    rows, count = scatter.reshape(-1, subcarriers), len(blocks.starts)
+    running, sums = np.empty((len(rows), bands + 1)), arrays.empty(frames, *matrix, arrays.padded(count))
+    _sum_blocks(rows, blocks, running, sums.reshape(len(rows), -1))
+    eigenvalues = decompose(sums, False)[0][..., :count] / blocks.snapshots
+    reaches = block.reaches[misfits(eigenvalues, blocks.snapshots, least, blocks.splits).argmin(axis=0)]
 
-    first, second = block.reaches[np.argmin(misfit, axis=0)].T[:, :, None]
-    box, again = (
-        ((bands - reach).clip(0), (bands + reach + 1).clip(max=len(bands))) for reach in (first, second)
+    means, snapshots = (
+        arrays.empty(frames, *matrix, arrays.padded(bands)),
+        np.empty((frames, 1, bands), np.float32),
     )
-    in_the_box = running[box[1]] - running[box[0]]
-    covariance = _sums(_sums(scatter, edges[box[0]], edges[box[1]]), *again)
-    covariance /= _sums(in_the_box[:, None], *again).clip(1)[:, None, None]
-    snapshots = np.where(second > 0, np.float32(WINDOW_GAIN) * in_the_box, in_the_box)
-    return covariance, np.minimum(snapshots, running[-1])[:, None]
+    by_frame = running.reshape(frames, -1, bands + 1), means.reshape(frames, -1, means.shape[-1])
+    _windows(by_frame[0], block.snapshots, reaches, np.empty((3, bands + 1)), by_frame[1], snapshots)
+    return means, snapshots
 
 
 def covariance(
     block: Irc, tape: Tape, seen: KernelObservation, prior: np.ndarray | None, params: Params
 ) -> np.ndarray:
     bands = len(block.snapshots)
-    y_pilots = np.moveaxis(rows_of(seen.batch.samples.pilots_for(block), seen.batch.frames), 3, 1)
+    y_pilots = rows_of(seen.batch.samples.pilots_for(block), seen.batch.frames).transpose(0, 3, 1, 2)
     drowned, unguarded = seen.batch.remembered(
         "drowned", lambda: _conditions(block, y_pilots, seen.batch.n0)
     ).T

@@ -112,7 +112,7 @@ class _Run:
             correction, error_left = _correction(push, energy, gains, params["trust"] * noise.in_a_mode)
             h, error = over_time.added(h, correction), error * error_left
         err_var = (params["error"] * error.sum(4)).linear(
-            lambda values: np.moveaxis(values[:, :, 0, 0], 1, 3),
+            lambda values: values[:, :, 0, 0].transpose(0, 2, 3, 1),
             lambda d: np.moveaxis(d, 3, 1)[:, :, None, None],
         )
         values = h.value if isinstance(h, Taped) else h
