@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+from duidd.core.graph.datapath import Datapath, exchange_products, is_all_integer
 from duidd.core.graph.stages import Stage
 from duidd.core.interfaces.cost import WORD_BITS, Cost, whole_if_near
 from duidd.core.interfaces.step import Step
@@ -84,7 +85,7 @@ class Bill:
     """Each step's cost, with the work that steps share charged once for each channel estimate."""
 
     def __init__(self, stages: Sequence[Stage], link: Link) -> None:
-        self.stages, self._shape = stages, link.shape
+        self.stages, self._link, self._shape = stages, link, link.shape
         transmitter = link.shape.transmitter
         once = (each.cost().operations for each in link.blocks_on_air if each not in transmitter.linear)
         self.estimation = link.estimator.cost().operations + sum(once)
@@ -108,17 +109,24 @@ class Bill:
     def _item(self, stage: Stage, step: Step, paid: Mapping[str, float]) -> _Item:
         cost = _over_maps(stage) if step is stage.decoder else self._with_waveforms(step, stated(step))
         blocks = self._shape.coherence / step.link.coherence  # more after a refiner that follows the symbols
-        if (integers := stage.integers) and step is stage.detector:
-            own, shared = integers.own_multiplications(stage.group), integers.shared_multiplications()
-            weights = own.weighed / own.number, shared.weighed / (shared.number or 1)
-            return _Item(step, stage, Cost(), blocks * own.number, blocks * shared.number, *weights)
-        if integers and step.kind in ("exchange", "scheduler"):
-            return _Item(
-                step, stage, replace(cost, shared={}), blocks * cost.detector_mults, 0, integers.weight
-            )
+        if stage.integers and step.kind != "refiner":
+            return self._in_integers(stage, step, cost, blocks)
         calls = stage.turns if step is stage.detector and not cost.all_turns else 1
         unpaid = sum(count - paid.get(name, 0) for name, count in cost.shared.items())
         return _Item(step, stage, cost, blocks * calls * cost.detector_mults, blocks * unpaid)
+
+    def _in_integers(self, stage: Stage, step: Step, cost: Cost, blocks: float) -> _Item:
+        """What its programs and sums do, in place of what the steps state. The sums go to one of them."""
+        integers, shape = stage.integers, self._shape
+        assert integers
+        sums = exchange_products(stage, self._link.owners) * shape.coherence * shape.bits_per_symbol
+        if step is stage.detector:
+            own, shared = integers.own_multiplications(stage.group), integers.shared_multiplications()
+            mults, weighed = blocks * own.number + sums, blocks * own.weighed + sums * integers.weight
+            weights = weighed / mults, shared.weighed / (shared.number or 1)
+            return _Item(step, stage, Cost(), mults, blocks * shared.number, *weights)
+        own_cost = cost if step is stage.decoder else Cost()
+        return _Item(step, stage, own_cost, 0 if stage.detector else sums, 0, integers.weight)
 
     def _with_waveforms(self, step: Step, cost: Cost) -> Cost:
         """What the link's waveforms add to a detector or a refiner, whatever its plugin."""
@@ -169,13 +177,26 @@ class Bill:
         for step, _, cost, own_mults, shared_mults, *_ in (
             item for item in self._items if item.stage is stage
         ):
-            count = self._coherence_blocks * (own_mults + shared_mults) + cost.operations
+            count = self._coherence_blocks * (own_mults + shared_mults)
+            count += cost.operations * (step.kind != "decoder")
             refining += count * (step.kind == "refiner")
-            detecting += count * (step.kind not in ("refiner", "decoder"))
+            detecting += count * (step.kind != "refiner")
         return round(refining), round(detecting)
 
     def buffers(self, parameters: int) -> list[Buffer]:
-        """Samples, estimate, Gram matrix, matched filter, two LLRs a bit, and each kind's largest step."""
+        """An all-integer receiver has those of its C model. Any other has each kind's largest step's too."""
+        own = {"waveforms_and_impairments": self._on_air_bits}
+        for item in self._items:
+            own[item.step.kind] = max(own.get(item.step.kind, 0), item.cost.memory_bits or 0)
+        if is_all_integer(self.stages):
+            words, own["decoder"] = Datapath(self.stages, self._link).words(), 0
+        else:
+            words = self._words(parameters)
+        buffers = [Buffer(name, values, values * bits) for name, (values, bits) in words.items()]
+        return buffers + [Buffer(name, None, round(bits)) for name, bits in own.items() if bits]
+
+    def _words(self, parameters: int) -> dict[str, tuple[int, int]]:
+        """How many values the buffers around the steps hold, and their bits."""
         shape, detecting = self._shape, [stage for stage in self.stages if stage.detector]
         coherence = min(stage.detector.link.coherence for stage in detecting if stage.detector)
         by_element = 2 * shape.resource_elements  # real values of an antenna, or of a stream
@@ -186,7 +207,7 @@ class Bill:
             ((each.input_bits, each.posterior_bits) if each else (WORD_BITS,) * 2 for each in formats),
             key=sum,
         )
-        words = {
+        return {
             "samples": (by_element * shape.antennas, sample_bits),
             "channel": (by_matrix * shape.antennas, sample_bits),
             "gram": (by_matrix * shape.users, WORD_BITS),
@@ -195,11 +216,6 @@ class Bill:
             "posterior": (shape.users * shape.n, llr_bits[1]),
             "parameters": (parameters, WORD_BITS),
         }
-        own = {"waveforms_and_impairments": self._on_air_bits}
-        for item in self._items:
-            own[item.step.kind] = max(own.get(item.step.kind, 0), item.cost.memory_bits or 0)
-        buffers = [Buffer(name, values, values * bits) for name, (values, bits) in words.items()]
-        return buffers + [Buffer(name, None, round(bits)) for name, bits in own.items() if bits]
 
 
 def _in_series(stage: Stage) -> int:

@@ -45,8 +45,7 @@ class Timing(NamedTuple):
     estimator_cycles: int = 0  # with the refiners'
     detector_cycles: int = 0  # with the exchanges' and the schedulers'
     decoder_cycles: int = 0
-    multiplications: int = 0  # in `detector_cycles`
-    divisions: int = 0  # and square roots, of a detector in whole numbers
+    multiplications: int = 0  # in `detector_cycles`; a division or a square root counts as one
     check_updates: int = 0
 
     @property

@@ -44,7 +44,7 @@ def _front(detector: Detector, words: DetectorWords, link: Link) -> Front:
     return Front(*sizes, words.inner_bits, words.input_bits or words.inner_bits, link.estimated, coloured)
 
 
-def _starting_values(step: Step) -> dict[str, np.ndarray]:
+def starting_values_of(step: Step) -> dict[str, np.ndarray]:
     """By the step's own names."""
     parameters = Parameters({step: (step.place.stage, step.kind)}, estimated=False)
     return dict(parameters.bind(step, parameters.starting_values()).params)
@@ -67,7 +67,7 @@ def netlist_for(detector: Detector, words: DetectorWords, link: Link) -> Netlist
     where = replace(detector.link, cache_dir=Path()), replace(place, code=None), place.code.k  # type: ignore[arg-type]
     known = _traced((type(detector), step, where, front, has_prior))
     if not known:
-        shapes = {name: value.shape for name, value in _starting_values(detector).items()}
+        shapes = {name: value.shape for name, value in starting_values_of(detector).items()}
         holds_any = bool((held := held_by(detector)) and held.parameters())
         with _naming(detector):
             known.append(netlist_of(detector, words, shapes, shared_work(front), has_prior, holds_any))
@@ -81,7 +81,7 @@ def _require_weighted_sums(exchange: Exchange) -> None:
     with _naming(exchange):
         if (held := held_by(exchange)) and held.parameters():
             raise NotTraceableError("it holds layers or variables")
-        moved = {name: value + np.float32(0.1) for name, value in _starting_values(exchange).items()}
+        moved = {name: value + np.float32(0.1) for name, value in starting_values_of(exchange).items()}
         for method in ("prior", "decoder_input"):
             mixing.weights_of(exchange, method, moved)
 

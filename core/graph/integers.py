@@ -240,14 +240,12 @@ class IntegerStage:
     # Costs
 
     def own_multiplications(self, group: int | None) -> Multiplications:
-        """Of a coherence block, in all turns. The exchange has three for each LLR, as the paper counts it."""
+        """Of a coherence block, in all turns."""
         assert self.netlist
-        link, users = self.intake.link, np.arange(self.intake.owners[-1] + 1)
+        users = np.arange(self.intake.owners[-1] + 1)
         turns = (self._rows_of(tuple(users // (group or len(users)) == turn)) for turn in range(self.turns))
         results = (frozenset(self.netlist.outputs[row].word for row in rows) for rows in turns)
-        number, weighed = np.sum(list(map(self.netlist.multiplications, results)), axis=0).tolist()
-        of_llrs = (3 if self.exchange else 1) * link.coherence * link.users * link.bits_per_symbol
-        return Multiplications(number + of_llrs, weighed + of_llrs * self.weight)
+        return Multiplications(*np.sum(list(map(self.netlist.multiplications, results)), axis=0).tolist())
 
     def shared_multiplications(self) -> Multiplications:
         results = frozenset(each.word for each in self.intake.outputs if self.takes_in)

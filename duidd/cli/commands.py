@@ -72,9 +72,10 @@ def _record(result: Any) -> None:
     print_lines(out=result.out, grants=result.grants, payloads=result.payloads)
 
 
-@command("export", "Write a fixed-point receiver's tables and test vectors.", "scenario")
+@command("export", "Write a fixed-point receiver's tables, test vectors and C model.", "scenario")
 def _export(result: Any) -> None:
-    print_lines(pattern=_short(result.pattern), frames=result.frames, files=len(result.files), out=result.out)
+    print_lines(pattern=_short(result.pattern), frames=result.frames, files=len(result.files))
+    print_lines(overflows=result.overflows or None, out=result.out)
 
 
 @command("cost", "Count what a pattern costs.", "scenario")

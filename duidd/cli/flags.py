@@ -84,6 +84,7 @@ FLAGS = {
         for name, what in (("ebno", "Eb/N0"), ("snr", "The SNR"))
     },
     "export.out": Flag(str, "The folder to write.", "--out"),
+    "export.code": Flag(str, "c: add the receiver as C sources, with a test bench and a Makefile.", "--code"),
     "snr": Flag(str, "The SNR in dB on an antenna and data element, in place of --ebno."),
     "csv": Flag(str, "Also write the table to this file."),
     "latex": Flag(str, "Also write the table to this file."),

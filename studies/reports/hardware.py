@@ -16,7 +16,7 @@ class HardwareCost(TimedCost, Shown):
     Attributes:
         multipliers, check_units, clock_hz: As they were given.
         estimator_cycles, detector_cycles, decoder_cycles: The parts of `cycles`. Refiners count to the first.
-        multiplications, divisions, check_updates: Of a frame. The first two are those in `detector_cycles`.
+        multiplications, check_updates: Of a frame. The first are those in `detector_cycles`.
         latency_s: From a frame's last sample to its bits; None without a clock.
         throughput_bps: All users' payload bits a second; likewise.
         memory: The parts of `memory_bits`.
@@ -29,7 +29,6 @@ class HardwareCost(TimedCost, Shown):
     detector_cycles: int
     decoder_cycles: int
     multiplications: int
-    divisions: int
     check_updates: int
     latency_s: float | None
     throughput_bps: float | None

@@ -49,8 +49,13 @@ def in_parts(weights: Taped, low: Any, high: Any) -> np.ndarray:
     ).value
 
 
+def converter_step(used: np.ndarray, bits: int) -> np.ndarray:
+    """For each frame of real and imaginary parts [frame, …], with their axes."""
+    power = np.mean(np.square(used), axis=tuple(range(1, used.ndim)), keepdims=True) + np.float32(1e-30)
+    return np.asarray(2 ** (np.ceil(2 * np.log2(power)) / 4) * np.float32(HEADROOM / largest(bits)))
+
+
 def converted(parts: np.ndarray, used: np.ndarray, bits: int) -> np.ndarray:
     """Real and imaginary parts [frame, …], of which `used` are not padding."""
-    power = np.mean(np.square(used), axis=tuple(range(1, used.ndim)), keepdims=True) + np.float32(1e-30)
-    step = 2 ** (np.ceil(2 * np.log2(power)) / 4) * np.float32(HEADROOM / largest(bits))
+    step = converter_step(used, bits)
     return np.asarray(np.rint(parts / step).clip(-largest(bits), largest(bits)) * step)
