@@ -31,7 +31,7 @@ def test_smoothing_and_then_the_symbols_lower_the_error(channel):
     link = {"users": 4, "antennas": 8, "channel": channel}
     samples, truth = draw(setup := bench(link, csi="ls"), 0.0, 10), draw(bench(link), 0.0, 10).h
     known = 20 * (samples.code_bits.astype(np.float32) - 0.5)
-    estimates = samples.h, refined(setup, samples, None).h, refined(setup, samples, known).h
+    estimates = samples.estimate.h, refined(setup, samples, None).h, refined(setup, samples, known).h
     rough, smooth, aided = (np.mean(np.abs(each - truth) ** 2) for each in estimates)
     assert aided < 0.7 * smooth
     assert smooth < 0.6 * rough
