@@ -54,7 +54,7 @@ class NrLdpc(XorCode):
         )
         steps = len(graph.rows) * graph.lifting
         info, sent = graph.info.astype(np.uint32), graph.sent.astype(np.uint32)
-        return XorProgram(info, targets[:steps], ends[: steps + 1], sources, sent)
+        return XorProgram(info, targets[:steps], ends[: steps + 1], sources[: ends[steps]], sent)
 
 
 def _require_valid(k: int, link: LinkShape) -> None:
