@@ -22,15 +22,15 @@ assert compiler.HelperCompiler is Compiler
 """
 # A decoder that called its loops by name would compile at least all of these.
 EVERY_LOOP = """
-from duidd.core.engines.kernels.decoding import edges, emulation, min_sum, sum_product, sweeps
-address_of = sweeps.address_of
+from duidd.core.engines.kernels.decoding import edges, emulation, min_sum, sum_product, work
+address_of = work.address_of
 loops = [edges.sweep, emulation.sweep, sum_product.sweep]
 loops += [min_sum.plain, min_sum.damped, min_sum.with_offset, min_sum.layered]
 def compiling_all(loop, examples):
     for each in loops if loop in loops else []:
         address_of(each, examples)
     return address_of(loop, examples)
-sweeps.address_of = compiling_all
+work.address_of = compiling_all
 """
 WITHOUT = {"pipelines.py": STOCK_COMPILER, "by_address.py": EVERY_LOOP}
 
