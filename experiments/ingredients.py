@@ -61,7 +61,6 @@ def soft_symbols():
 def training():
     """A front's trials, and what training brings its ten best patterns."""
     study = duidd.search("experiments/rayleigh-8x4-front.toml", study="training", seed=SEED + 1)
-    print(f"{sum('diverged' in each.note for each in study.trials)} of {len(study.trials)} trials diverged")
     rows = []
     for trial in sorted(
         (each for each in study.trials if each.state == "complete"), key=lambda each: each.level

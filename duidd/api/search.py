@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Unpack
 
 from duidd.api.common import Common, Context, is_pattern
+from duidd.core.graph.cycles import hardware_of
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.support.files.numbers import numbers_as_typed
@@ -23,12 +24,15 @@ def search(
     study: str | None = None,
     mode: str | None = None,
     max_detector_mults: int | None = None,
-    max_decoder_iterations: int | None = None,
+    max_decoder_iterations: float | None = None,
     max_decoder_edge_updates: int | None = None,
     max_operations: int | None = None,
     max_mean_operations: int | None = None,
-    max_latency: int | None = None,
+    max_latency: float | None = None,
     max_memory_bits: int | None = None,
+    max_cycles: int | None = None,
+    multipliers: int | None = None,
+    check_units: int | None = None,
     max_stages: int | None = None,
     objectives: str | Sequence[str] | None = None,
     also: Sequence[ScenarioLike] | None = None,
@@ -55,6 +59,7 @@ def search(
         study: Its name. The same name resumes it.
         mode: "best" for one receiver, or "pareto" for the threshold against the costs in `objectives`.
         max_detector_mults: Like the other `max_` arguments, a budget on a cost that `duidd.cost` reports.
+        multipliers: With `check_units`, the hardware that cycles are counted on.
         also: Further scenarios that the one receiver is to serve.
         baseline: The pattern or weights that gains are over, or one for each scenario.
         aggregate: Whether the "worst" or the "mean" gain over the scenarios counts.
@@ -73,7 +78,8 @@ def search(
         for each in ([part] if isinstance(part, str | Path | Mapping) else part)
     ]
     (first, *others), settings = load_study(scenarios, given, context.overrides)
-    bench = replace(context.bench(first), others=tuple(others))
+    hardware = hardware_of(settings.multipliers, settings.check_units)
+    bench = replace(context.bench(first), others=tuple(others), hardware=hardware)
     if bounds:
         require_simulated(bench)
     storage = None if storage is None else str(storage)

@@ -41,7 +41,6 @@ class Tree(core.Detector):
     name = "tree"
     mixes_modulations = True
     needs_symbols = True
-    searched_by_default = False
     extrinsic = False  # a bit's prior helps to choose the paths
     jit = False
 

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +16,12 @@ from duidd.core.support.files.text import require_format
 from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
 from duidd.studies.search import migration
-from duidd.studies.search.settings import DEFAULT_OBJECTIVES, Study
-from duidd.studies.search.space import named_words, offered_steps
+from duidd.studies.search.offers import named_words, offered_steps
+from duidd.studies.search.settings import DEFAULT_OBJECTIVES, PLUGIN_STEPS, Study
 from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.scenarios import load_scenario
 
-FORMAT = 2
+FORMAT = 3
 
 
 def _fingerprint(path: Path) -> str:
@@ -54,13 +54,16 @@ class Definition:
         table = {
             "scenario": scenario.describe(),
             "space": _spelled(self.steps) | {"min_iterations": study.min_iterations},
-            "budget": asdict(study.budget),
-            **study.model_dump(include={"mode", "target_bler", "seed", "steps"}),
+            "budget": study.budget,
+            **study.model_dump(include={"mode", "target_bler", "seed"}),
+            "steps": PLUGIN_STEPS if study.steps is None else study.steps,
             "frames": study.ranking_frames,
             "files": {path.name: _fingerprint(path) for each in (scenario, *others) for path in each.files()},
         }
         if study.mode == "pareto" and study.objectives != DEFAULT_OBJECTIVES:
             table["objectives"] = study.objectives
+        if self.bench.hardware:
+            table["hardware"] = self.bench.hardware._asdict()
         if not study.early_exit:
             table["early_exit"] = False
         if others or study.baseline:
@@ -92,7 +95,7 @@ class Definition:
     def resumed(self, stored: dict[str, Any], name: str) -> "Definition":
         """With the space that the stored study began with. A real difference is refused."""
         require_format(stored.get("format"), FORMAT, f"the study '{name}'")
-        stored, asked = migration.definition(stored, self.steps, named_words(self.study))
+        stored, asked = migration.definition(stored, self.steps, self.study)
         try:
             texts = [text for kind in STEP_KINDS for text in stored["space"].get(f"{kind}s", ())]
             begun = [resolve(read_words(text)[0], installed(), stored["defaults"]) for text in texts]

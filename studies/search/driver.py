@@ -1,8 +1,9 @@
 """The search loop. This process alone writes to Optuna, MLflow and the workspace."""
 
+import itertools
 import math
 import time
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -10,12 +11,14 @@ from duidd.core.patterns.syntax import short_form
 from duidd.core.support.progress import log, progress
 from duidd.core.support.provenance import digest
 from duidd.studies.search import evaluation
-from duidd.studies.search.borrowing import borrow, by_nearness
-from duidd.studies.search.budgets import thinned_front
+from duidd.studies.search.budget import MEAN
+from duidd.studies.search.climb import Climb, Found, climb
 from duidd.studies.search.evaluation import Outcome, Task
+from duidd.studies.search.front import thinned_front
 from duidd.studies.search.ledger import Ledger
-from duidd.studies.search.records import Trial, ranked, rivals, score
-from duidd.studies.search.sampler import PatternSampler
+from duidd.studies.search.records import Trial, no_dearer, pareto_front, ranked, score
+from duidd.studies.search.sampler import Sampler
+from duidd.studies.setup.bench import Bench
 from duidd.studies.setup.cluster import Workers, run_all
 from duidd.studies.simulation.results import Performance, read_performance
 from duidd.studies.tracking.runs import RANKING, Run, Tracker
@@ -30,8 +33,10 @@ class Driver:
     ) -> None:
         self.ledger, self.workers, self.tracker, self.parent = ledger, workers, tracker, parent
         self.bench, self.study, self.command = ledger.definition.bench, ledger.definition.study, command
-        self.sampler = PatternSampler(ledger.space, self.study)
+        self.sampler = Sampler(ledger)
         self._active: dict[str, Trial] = {}  # by pattern
+        self._found: list[Sequence[str]] = []  # for each trial to come, its patterns in order of preference
+        self._climbing, self._faults = 0, set[str]()
 
     @property
     def trials(self) -> list[Trial]:
@@ -46,13 +51,21 @@ class Driver:
             if any(trial.state == "complete" and not trial.weights for trial in stale):
                 reason = f"their weights are not in this workspace, or {reason}"
             log.warning("%d trials are measured again: %s", len(stale), reason)
-        outcomes = run_all(self.bench, self.workers, evaluation.try_pattern, self._tasks(seeds), lost=_lost)
+        deadline = time.monotonic() + (self.study.timeout or math.inf)
+        tasks = itertools.chain(self._unfinished(), self._new_tasks(seeds, deadline))
         try:
             with progress("trials", self.study.trials, finished) as advance:
-                for task, outcome in outcomes:
-                    self._record(self._active[task.pattern], outcome)
-                    del self._active[task.pattern]
-                    advance(1)
+                while True:
+                    for task, outcome in run_all(self.bench, self.workers, _work, tasks, lost=_lost):
+                        if isinstance(task, Climb):
+                            self._note(outcome if isinstance(outcome, Found) else Found((), [outcome.note]))
+                        else:
+                            self._record(self._active[task.pattern], outcome)
+                            del self._active[task.pattern]
+                            advance(1)
+                    if not self._found:  # by the last climbs, which ended after the tasks had run out
+                        break
+                    tasks = itertools.chain(self._new_tasks(seeds, deadline))
         except BaseException:
             for trial in self._active.values():
                 run = Run(self.tracker, trial.run_id)
@@ -62,20 +75,39 @@ class Driver:
                     self.ledger.attempt(trial.number, -1)  # it was stopped; it did not crash
             raise
 
-    def _tasks(self, seeds: list[str]) -> Iterator[Task]:
-        """Asked for one at a time, so each builds on all that has finished."""
-        deadline = time.monotonic() + (self.study.timeout or math.inf)
+    def _note(self, found: Found) -> None:
+        self._found.append(found.patterns)
+        self._climbing -= 1
+        for fault in sorted({*found.faults} - self._faults):
+            log.warning("patterns are left out of the races, since they fail: %s", fault)
+            self._faults.add(fault)
+
+    def _unfinished(self) -> Iterator[Task]:
         promising = [trial.number for trial in ranked(self.ledger.stale.values())]  # first, to prune others
         for number in dict.fromkeys([*promising, *self.ledger.trials]):
             if self.ledger.trials[number].state == "running":
                 yield from self._start(self.ledger.trials[number])
-        while len(self.trials) < self.study.trials and (time.monotonic() < deadline or not self.trials):
-            tried = {trial.pattern for trial in self.trials}
-            pattern = next((seed for seed in seeds if seed not in tried), None)
-            if pattern is None and (candidate := self.sampler.propose(self.trials)):
-                pattern = str(self.sampler.space.pattern(candidate))
+
+    def _new_tasks(self, seeds: list[str], deadline: float) -> Iterator[Task | Climb]:
+        """Asked for one at a time, so each builds on all that has finished. A climb leads to one trial."""
+        while True:
+            tried, left = {trial.pattern for trial in self.trials}, deadline - time.monotonic()
+            turn = len(tried) + self._climbing
+            if self._found:
+                choices = self._found.pop(0)
+            elif turn >= self.study.trials or (left <= 0 and tried):
+                return
+            elif not (choices := [seed for seed in seeds if seed not in tried]):
+                if isinstance(proposal := self.sampler.propose(turn, left), Climb):
+                    self._climbing += 1
+                    yield proposal
+                    continue
+                choices = proposal
+            pattern = next((each for each in choices if each not in tried), None) or self.sampler.any_new(
+                turn
+            )
             if pattern is None:
-                log.info("all %d patterns within the budget have been tried", len(tried))
+                log.info("no pattern within the budget is left to try, after %d", len(tried))
                 return
             number = max(self.ledger.trials, default=-1) + 1
             cost = self.bench.cost(self.bench.receiver(pattern).pattern)
@@ -97,17 +129,14 @@ class Driver:
             self._record(trial, Outcome("pruned", "its cost is now over the budget"))
             return
         self._active[trial.pattern] = trial
-        finished = [each for each in self.trials if each.state == "complete" and each.weights]
-        beaten = [
-            each for each in self.trials if (each.state, each.note) == ("pruned", evaluation.AFTER_TRAINING)
-        ]
-        donors = [earlier] if earlier and earlier.weights else by_nearness(trial, finished + beaten)
-        donor, inherits = borrow(self.bench, trial, donors, self.ledger.weights)
-        guess = next((score(each) for each in donors if each.level is not None), 0)
-        beat = rivals(finished, trial, self.study.objectives if self.study.mode == "pareto" else ())
-        trained = earlier is not None and donors == [earlier] and earlier.state == "complete"
+        complete = ranked(each for each in self.trials if each.state == "complete")
+        costs = [key for key in self.study.objectives if key != MEAN and self.study.mode == "pareto"]
+        rivals = pareto_front((each for each in complete if no_dearer(each, trial, costs)), [MEAN])
+        own = earlier and self.ledger.weights(earlier)
+        guess = next((score(each) for each in ranked([earlier] if earlier else []) + rivals + complete), 0)
+        trained = bool(own and earlier and earlier.state == "complete")
         baseline = self.ledger.baseline.ranking if self.ledger.baseline else ()
-        yield Task(self.study, trial.pattern, donor, guess, beat, trained, baseline, inherits and not earlier)
+        yield Task(self.study, trial.pattern, own or self.sampler.donor(), guess, rivals, trained, baseline)
 
     def _record(self, trial: Trial, outcome: Outcome) -> None:
         """Optuna is told last, so a kill in between repeats the trial and leaves no half of it."""
@@ -128,7 +157,7 @@ class Driver:
         shown = ""
         if look := outcome.look:
             run.threshold(look, RANKING)
-            trial = trial.ranked_by(look, outcome.rough)
+            trial = trial.ranked_by(look)
             shown = f"{look.level:+.2f} dB" + (f", gain {look.gain_db:+.2f} dB" if look.gain else "")
         run.tag("state", outcome.state)
         run.tag("note", outcome.note)
@@ -138,30 +167,32 @@ class Driver:
         note = outcome.note and f"  ({outcome.note})"
         log.info("trial %d %s %s  %s%s", trial.number, trial.state, shown, short_form(trial.pattern), note)
 
-    def _choose_finalists(self, left_out: Collection[str]) -> list[Trial]:
-        usable = (trial for trial in self.trials if trial.weights and trial.pattern not in left_out)
+    def _choose_finalists(self, most_work: float) -> list[Trial]:
+        usable = (each for each in self.trials if each.weights and (each.mean_operations or 0) < most_work)
         complete = ranked(trial for trial in usable if trial.state == "complete")
         count = self.study.finalists or _FINALISTS[self.study.mode]
         if self.study.mode == "best":
-            return complete[:count]
+            return sorted(complete, key=lambda trial: trial.standing(len(self.ledger.trials)))[:count]
         return thinned_front(complete, count, self.study.objectives)
 
     def conclude(self) -> list[Performance]:
         """The finalists' figures on fresh frames, best first.
 
-        Mean operations are measured again too. If they are then over the budget, the next trial moves up.
+        Mean operations are measured again too. If they are then over the budget, cheaper trials move up.
         """
-        left_out: set[str] = set()
+        most_work, within = math.inf, dict[str, Performance]()
         while True:
-            results = self._measure({trial.pattern: trial for trial in self._choose_finalists(left_out)})
-            if not (over := {each.pattern for each in results if not self.study.budget.allows(each)}):
-                self._mark_winner(results)
+            chosen = {trial.pattern: trial for trial in self._choose_finalists(most_work)}
+            results = self._measure(chosen)
+            within |= {each.pattern: each for each in results if self.study.budget.allows(each)}
+            if not (over := [each.pattern for each in results if each.pattern not in within]):
+                self._mark_winner(results := ranked(within.values()))
                 return results
-            for pattern in sorted(over):
+            for pattern in over:
                 log.warning(
                     "the finalist '%s' is left out: its mean operations are now over the budget", pattern
                 )
-            left_out |= over
+            most_work = min(chosen[pattern].mean_operations or 0 for pattern in over)
 
     def _mark_winner(self, results: list[Performance]) -> None:
         """An earlier winner becomes a finalist again when a study goes on."""
@@ -217,6 +248,10 @@ class Driver:
         donor = stored if trained else self.ledger.weights(trial)
         baseline = self.ledger.baseline.reported if self.ledger.baseline else ()
         return Task(self.study, trial.pattern, donor, score(trial), (), trained, baseline)
+
+
+def _work(bench: Bench, task: Task | Climb) -> Outcome | Found:
+    return climb(bench, task) if isinstance(task, Climb) else evaluation.try_pattern(bench, task)
 
 
 def _lost(error: Exception) -> Outcome:

@@ -4,18 +4,16 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
-from duidd.core.graph.parameters import Values, same_values
+from duidd.core.graph.parameters import Values
 from duidd.core.graph.weights import Weights
-from duidd.core.patterns.pattern import parse_pattern
 from duidd.core.support.errors import NumericalError
 from duidd.core.support.progress import notices_muted
-from duidd.registry.discovery import installed
 from duidd.studies.search.baseline import aggregated
-from duidd.studies.search.borrowing import warm_start
-from duidd.studies.search.records import Rival, scored
-from duidd.studies.search.settings import Study
+from duidd.studies.search.borrowing import borrowed, learning_plugins
+from duidd.studies.search.budget import MEAN
+from duidd.studies.search.records import Trial, score, scored
+from duidd.studies.search.settings import PLUGIN_STEPS, Study
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.cautions import early_exit_caution, floor_caution
 from duidd.studies.simulation.crossing import Estimate
@@ -27,24 +25,20 @@ from duidd.studies.simulation.threshold import find_threshold
 from duidd.studies.training.recipes import RECIPES
 from duidd.studies.training.trainer import Trained, Trainer
 
-# A trial is pruned once it lies this many dB behind a rival, and by more than the paired gap's deviation.
-_BEHIND_UNTRAINED, _BEHIND_TRAINED = 1.0, 0.08
-_MOST_DOUBT = 0.25  # by which that deviation may raise them: a rough look's interval can be unbounded
-AFTER_TRAINING = "after training"  # the note of a trial that was pruned then
-_SLACK = 1.15  # how far over the budget of mean operations a rough look may lie
-_FIRST_LOOK, _SECOND_LOOK = 8, 3  # divisors of the ranking frames
+_GLANCE = 4  # a trial's first look has this part of the ranking frames
+_BEHIND_DB, _TRAINING_DB = 0.2, 0.8  # by which it may then trail a rival, and further if training is to come
+_SLACK = 1.15  # how far over the budget of mean operations it may then lie
 
 
 @dataclass(frozen=True)
 class Task:
     study: Study
     pattern: str
-    donor: Weights | None  # what finished patterns lend; for a finalist, its own trial
+    donor: Weights | None  # what a finished pattern lends; for a finalist, its own trial
     guess_db: float  # of its score
-    rivals: Sequence[Rival] = ()
+    rivals: Sequence[Trial] = ()  # those that cost no more, but for their mean operations
     trained: bool = False  # the donor is this very pattern after its training, which is only measured again
     baseline: Sequence[Estimate] = ()  # on each scenario, and on the frames of this task
-    inherits: bool = False  # the donor has every value, from patterns much like this one
 
 
 @dataclass(frozen=True)
@@ -55,7 +49,6 @@ class Outcome:
     values: Values | None = None
     trained: Trained | None = None
     seconds: float = 0
-    rough: Performance | None = None  # a complete trial's second look
 
 
 class _Contender:
@@ -65,16 +58,13 @@ class _Contender:
         self._bench, self._task = bench, task
         self._receivers = [each.receiver(task.pattern) for each in bench.each]
         self.receiver = max(self._receivers, key=lambda each: len(each.parameters))
-        self.start = self.borrowed = self.receiver.starting_values(task.study.seed)
-        if task.donor:
-            donor = parse_pattern(task.donor.pattern, installed())
-            self.borrowed = self.start | warm_start(self.receiver, self.start, donor, task.donor.parameters)
+        self.start = borrowed(self.receiver, task.study.seed, task.donor)
 
-    def simulators(self, values: Values, how: Measurement | None = None, **settings: Any) -> list[Simulator]:
+    def simulators(self, values: Values, how: Measurement | None = None) -> list[Simulator]:
         """On the frames that rank trials, unless `how` says otherwise. Only other counts are stored."""
-        settings["stored"], how = how is not None, how or self._task.study.ranking
+        stored, how = how is not None, how or self._task.study.ranking
         pairs = zip(self._bench.each, self._receivers, strict=True)
-        return [how.simulator(*pair, values, **settings) for pair in pairs]
+        return [how.simulator(*pair, values, stored=stored) for pair in pairs]
 
     def look(
         self, simulators: list[Simulator], frames: int, last: Performance | None, rough: bool = True
@@ -104,81 +94,40 @@ class _Contender:
             mean_operations=max(mean_operations(*pair) or 0 for pair in zip(thresholds, curves, strict=True)),
         )
 
-    def trainer(self, steps: int, values: Values) -> Trainer:
-        recipe = replace(RECIPES["fast"], steps=steps)
-        return Trainer(self._bench, self._receivers[0], recipe, self._task.study.seed, values)
-
-
-def _gaps(task: Task, look: Performance, rough: bool = True) -> list[Estimate]:
-    """How far the look lies behind each rival that counts.
-
-    A rough look is held against the rival's own. Against its whole score, a hard part of the frames would
-    prune every later trial.
-    """
-    counting = (each for each in task.rivals if each.least <= (look.mean_operations or 0))
-    return [scored(look) - (each.rough_score if rough else each.score) for each in counting]
+    def trainer(self, steps: int) -> Trainer:
+        study, recipe = self._task.study, replace(RECIPES["fast"], steps=steps)
+        limit = {"max_mean_operations": study.max_mean_operations, "target_bler": study.target_bler}
+        return Trainer(self._bench, self._receivers[0], recipe, study.seed, self.start, **limit)
 
 
 def _verdict(task: Task, look: Performance | None, margin_db: float, slack: float) -> str | None:
     """Why a trial should stop here. `slack` is a factor on the budget of mean operations."""
     if look is None:
         return "never reaches the target"
-    if (look.mean_operations or 0) > slack * (task.study.max_mean_operations or math.inf):
-        return f"its mean operations, {look.mean_operations:,.0f}, are over the budget"
-    behind = any(
-        gap.value > min(max(margin_db, (gap.value - gap.low) / 2), margin_db + _MOST_DOUBT)
-        for gap in _gaps(task, look)
+    study, work = task.study, look.mean_operations or 0
+    if work > slack * study.budget.get(MEAN, math.inf):
+        return f"its mean operations, {work:,.0f}, are over the budget"
+    rivals = (
+        each for each in task.rivals if MEAN not in study.objectives or (each.mean_operations or 0) <= work
     )
-    return "behind" if behind else None
-
-
-def _frames(study: Study, divisor: int) -> int:
-    return max(study.ranking_frames // divisor, min(study.ranking_frames, round(3 / study.target_bler)))
-
-
-def _look_closer(
-    task: Task, contender: _Contender, simulators: list[Simulator], look: Performance | None, behind: str
-) -> Outcome:
-    """The second look and the last. `behind` is the note for a trial that falls behind."""
-    looks = []
-    for divisor, margin_db, slack in ((_SECOND_LOOK, _BEHIND_TRAINED, _SLACK), (1, math.inf, 1)):
-        look = contender.look(simulators, _frames(task.study, divisor), look)
-        if reason := _verdict(task, look, margin_db, slack):
-            return Outcome("pruned", reason.replace("behind", behind), look, simulators[0].values)
-        looks.append(look)
-    return Outcome("complete", "", look, simulators[0].values, rough=looks[0])
+    return "behind" if any(scored(look).low > score(each) + margin_db for each in rivals) else None
 
 
 def _rank(bench: Bench, task: Task) -> Outcome:
     study, contender = task.study, _Contender(bench, task)
-    if task.inherits and study.steps and task.rivals and not task.trained:
-        # Brief training adds little to such values, so it is spent only on a pattern that leads with them.
-        simulators = contender.simulators(contender.borrowed)
-        outcome = _look_closer(task, contender, simulators, None, "with like patterns' weights")
-        gaps = [gap.value for gap in _gaps(task, outcome.look, outcome.rough is None)] if outcome.look else []
-        if 0 < max(gaps, default=0) < _BEHIND_UNTRAINED:
-            return outcome
-
-    values, frames = contender.borrowed if task.trained else contender.start, _frames(study, _FIRST_LOOK)
-    look = contender.look(current := contender.simulators(values), frames, None)
-    if not same_values(values, contender.borrowed):
-        # Borrowed values must earn their place, or drift passes from trial to trial. Without early exit,
-        # those that spoil a codeword once it is found cannot pass.
-        other = contender.look(contender.simulators(contender.borrowed, early_exit=False), frames, look)
-        if other and (look is None or scored(other).value < scored(look).value):
-            current, look = contender.simulators(values := contender.borrowed), other
-            if study.max_mean_operations or study.mode == "pareto":  # they count with early exit
-                look = contender.look(current, frames, other)
-    if reason := _verdict(task, look, _BEHIND_UNTRAINED, _SLACK):
-        return Outcome("pruned", reason.replace("behind", "before training"), look, values)
-    if not study.steps or not values or task.trained:
-        return _look_closer(task, contender, current, look, AFTER_TRAINING if study.steps else "behind")
-    trained = contender.trainer(study.steps, values).train()
-    note = "training diverged; the last good weights are kept" if trained.diverged else ""
-    outcome = _look_closer(
-        task, contender, contender.simulators(trained.values), look, note or AFTER_TRAINING
-    )
-    return replace(outcome, note=outcome.note or note, trained=trained)
+    steps = PLUGIN_STEPS * learning_plugins(contender.receiver) if study.steps is None else study.steps
+    values, trained = contender.start, None
+    trains, frames = bool(steps and values and not task.trained), study.ranking_frames
+    simulators = contender.simulators(values)
+    look = contender.look(simulators, max(frames // _GLANCE, min(frames, round(3 / study.target_bler))), None)
+    if reason := _verdict(task, look, _BEHIND_DB + trains * _TRAINING_DB, _SLACK):
+        return Outcome("pruned", reason, look, values)
+    if trains:
+        trained = contender.trainer(steps).train()
+        simulators = contender.simulators(values := trained.values)
+    look = contender.look(simulators, frames, look)
+    reason = _verdict(task, look, math.inf, 1)
+    return Outcome("pruned" if reason else "complete", reason or "", look, values, trained)
 
 
 def try_pattern(bench: Bench, task: Task) -> Outcome:
@@ -194,11 +143,11 @@ def try_pattern(bench: Bench, task: Task) -> Outcome:
 def try_finalist(bench: Bench, task: Task) -> tuple[Performance, Values, Trained | None] | str:
     """Longer training, then frames that no trial has seen. A failure comes back as its message."""
     study, contender = task.study, _Contender(bench, task)
-    values, trains = contender.borrowed, bool(study.final_steps and contender.start)
+    values, trains = contender.start, bool(study.final_steps and contender.start)
     trained = None
     try:
         if trains and not task.trained:
-            trainer = contender.trainer(study.final_steps, values)
+            trainer = contender.trainer(study.final_steps)
             trained = trainer.train(trainer.checkpoint_path())
             values = trained.values
         simulators = contender.simulators(values, study.reporting)

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 import optuna
+from optuna.distributions import CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial, TrialState
 
 from duidd.core.graph.receiver import Receiver
 from duidd.core.graph.weights import Weights
 from duidd.core.patterns.pattern import defaults_of, parse_pattern
+from duidd.core.support import limits
 from duidd.core.support.errors import InputError
 from duidd.core.support.provenance import digest
 from duidd.registry.discovery import installed
@@ -20,7 +22,6 @@ from duidd.studies.search.baseline import Baseline
 from duidd.studies.search.definition import Definition
 from duidd.studies.search.lease import Lease
 from duidd.studies.search.records import Trial, score
-from duidd.studies.search.space import Space
 
 _STATES = {"complete": TrialState.COMPLETE, "pruned": TrialState.PRUNED, "failed": TrialState.FAIL}
 
@@ -42,7 +43,6 @@ class Ledger:
     ) -> None:
         self.study, self.folder, self.definition, self.baseline = study, folder, definition, baseline
         self._bench, self._lease = definition.bench, lease
-        self.space = Space(definition.study, definition.bench, definition.steps)
         self.trials: dict[int, Trial] = {}
         self.stale: dict[int, Trial] = {}  # as they were; in `trials` they are running again
         self._tokens: dict[int, str | None] = {}
@@ -111,8 +111,7 @@ class Ledger:
         if record.number in self._open:
             return record
         self._lease.require()
-        candidate = self.space.candidate(self._bench.receiver(record.pattern).pattern)
-        chosen = self.space.parameters(candidate) if candidate else {}  # none for a pattern from outside
+        chosen = self._parameters(record)
         with warnings.catch_warnings(action="ignore"):  # that this sampler is experimental
             fixed = {name: value for name, (value, _) in chosen.items()}
             self.study.sampler = optuna.samplers.PartialFixedSampler(fixed, optuna.samplers.RandomSampler())
@@ -122,6 +121,19 @@ class Ledger:
             self._tokens[record.number] = uuid.uuid4().hex
         trial.set_user_attr("token", self._tokens[record.number])
         return self.update(record)
+
+    def _parameters(self, record: Trial) -> dict[str, tuple[Any, Any]]:
+        """An outline of the pattern for Optuna's own views: each value with its distribution."""
+        steps = self._bench.receiver(record.pattern).pattern.steps()
+        view: dict[str, Any] = {"stages": (record.stages, IntDistribution(1, limits.PATTERN_STEPS))}
+        for kind in ("detector", "decoder"):
+            names = sorted({each.block.name for each in self.definition.steps if each.block.kind == kind})
+            used = [each.block.name for each in steps if each.block.kind == kind]
+            ends = {f"first {kind}": used[0], f"last {kind}": used[-1]}
+            view |= {
+                key: (name, CategoricalDistribution(names)) for key, name in ends.items() if name in names
+            }
+        return view
 
     def attempt(self, number: int, change: int = 1) -> int:
         """Count a start of this trial, so that one which kills the process is not started for ever."""

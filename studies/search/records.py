@@ -1,8 +1,9 @@
 """What a study remembers of a trial, and how trials compare."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from duidd.core.link.axis import SNR
 from duidd.studies.search.settings import DEFAULT_OBJECTIVES
@@ -10,6 +11,7 @@ from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.results import Performance
 
 Costed = TypeVar("Costed", bound=Any)  # a `Trial` or a `Performance`
+_HEAD_START_DB, _RECENT_TRIALS = 0.06, 6
 
 
 @dataclass(frozen=True)
@@ -21,7 +23,7 @@ class Trial:
     state: str  # complete, pruned, failed or running
     ebno_at_target: float | None
     detector_mults: int
-    decoder_iterations: int
+    decoder_iterations: float
     decoder_edge_updates: int
     stages: int
     weights: str | None = None
@@ -30,42 +32,25 @@ class Trial:
     run_id: str | None = None
     decoder_operations: int = 0
     operations: int = 0
-    latency_iterations: int = 0
+    latency_iterations: float = 0
     memory_bits: int = 0
     mean_operations: float | None = None
     gain_db: float | None = None  # on the study's baseline, if it has one; then this is what ranks it
-    spread: tuple[float, ...] = field(default=(), repr=False, metadata={"json": False})  # see `scored`
     snr_at_target: float | None = None  # what ranks it, on a link whose curves run along the SNR
-    rough: tuple[float, ...] = field(default=(), repr=False, metadata={"json": False})  # see `rough_score`
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "spread", tuple(self.spread))
-        object.__setattr__(self, "rough", tuple(self.rough))
+    cycles: int | None = None  # in a study that states its hardware
+    levels: Sequence[float] = field(default=(), repr=False, metadata={"json": False})  # on each scenario
 
     @property
     def level(self) -> float | None:
         return self.ebno_at_target if self.snr_at_target is None else self.snr_at_target
 
-    @property
-    def scored(self) -> Estimate:
-        """`spread` is the score's interval and then its influence."""
-        low, high, *influence = self.spread or (score(self),) * 2
-        return Estimate(score(self), low, high, influence)
-
-    @property
-    def rough_score(self) -> Estimate:
-        """On the part of the frames after which trials are pruned, which may be harder than the whole."""
-        value, low, high, *influence = self.rough or _packed(self.scored)
-        return Estimate(value, low, high, influence)
-
-    def ranked_by(self, look: Performance, rough: Performance | None = None) -> "Trial":
+    def ranked_by(self, look: Performance) -> "Trial":
         return replace(
             self,
             ebno_at_target=look.ebno_at_target,
             snr_at_target=look.level if look.axis == SNR else None,
             gain_db=look.gain_db,
-            spread=_packed(scored(look))[1:],
-            rough=_packed(scored(rough)) if rough else (),
+            levels=[each.value for each in look.thresholds.values()] or [score(look)],
             mean_operations=look.mean_operations,
         )
 
@@ -74,19 +59,14 @@ class Trial:
         figures: dict[str, Any] = dict.fromkeys(
             ("ebno_at_target", "snr_at_target", "gain_db", "mean_operations")
         )
-        return replace(self, state="running", spread=(), rough=(), **figures)
+        return replace(self, state="running", levels=(), **figures)
 
+    def standing(self, trials: int) -> float:
+        """Its score, with a head start if it is among the latest of so many `trials`.
 
-class Rival(NamedTuple):
-    """The scores that a trial has to beat, and the mean operations from which it must."""
-
-    score: Estimate
-    rough_score: Estimate
-    least: float = 0
-
-
-def _packed(estimate: Estimate) -> tuple[float, ...]:
-    return estimate.value, estimate.low, estimate.high, *(round(each, 6) for each in estimate.influence)
+        Those have beaten their forebears in races, which resolve less than the ranking frames' noise.
+        """
+        return score(self) - _HEAD_START_DB * math.exp((self.number + 1 - trials) / _RECENT_TRIALS)
 
 
 def score(item: Any) -> float:
@@ -118,12 +98,3 @@ def pareto_front(items: Iterable[Costed], costs: Sequence[str] = DEFAULT_OBJECTI
         if not any(no_dearer(better, item, costs) for better in front):
             front.append(item)
     return front
-
-
-def rivals(finished: Sequence[Trial], trial: Trial, costs: Sequence[str]) -> list[Rival]:
-    known = [key for key in costs if key != "mean_operations"]
-    return [
-        Rival(each.scored, each.rough_score, (each.mean_operations or 0) * ("mean_operations" in costs))
-        for each in ranked(finished)
-        if no_dearer(each, trial, known)
-    ]

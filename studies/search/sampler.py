@@ -1,136 +1,162 @@
-"""Choosing the next pattern: only what is new and within the budget."""
+"""Choosing where the next trial comes from: mostly from a climb, which starts at one of the best so far."""
 
-import functools
-import itertools
+import math
 import random
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from types import SimpleNamespace
-from typing import Any
 
-import numpy as np
-
-from duidd.core.patterns.pattern import parse_pattern
+from duidd.core.graph.weights import Weights
+from duidd.core.patterns.pattern import Pattern, StepSpec, parse_pattern
+from duidd.core.support import limits
+from duidd.core.support.provenance import PACKAGE
 from duidd.registry.discovery import installed
-from duidd.studies.search.budgets import Budgets, softened
-from duidd.studies.search.features import features, features_of
-from duidd.studies.search.records import Trial, pareto_front, ranked, score
-from duidd.studies.search.settings import Study
-from duidd.studies.search.space import Candidate, Space
+from duidd.studies.search.budget import MEAN, MEAN_SHARE, Aim, Budget
+from duidd.studies.search.climb import Climb
+from duidd.studies.search.ledger import Ledger
+from duidd.studies.search.moves import Editor
+from duidd.studies.search.records import Trial, pareto_front, ranked
+from duidd.studies.search.space import Space
 
-_RANDOM_TRIALS = 9
-_POOL, _FRESH = 200, 10  # random candidates, and how many of them each trial replaces: costing one is slow
-_MODELLED_TRIALS = 400
-_OPTIMISM = 1.5  # standard deviations
-# Under a tight budget no small edit adds a stage, so some trials must have one more, or fewer, than the best.
-_DETOURS = (0, 0, 1, 0, 0, 1, 0, 0, -1)
-_OVER_BUDGET = 30  # the penalty on mean operations that are predicted at twice their budget
-
-
-def _predict(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A Gaussian process's mean and deviation."""
-    from sklearn.gaussian_process import GaussianProcessRegressor, kernels
-
-    kernel = (
-        kernels.ConstantKernel(0.3, (0.02, 10)) * kernels.Matern(2, (1, 8), nu=2.5)
-        + kernels.ConstantKernel(0.3, (0.01, 3)) * kernels.DotProduct(1, "fixed")
-        + kernels.WhiteKernel(0.01, (1e-3, 0.1))
-    )
-    with warnings.catch_warnings(action="ignore"):  # a hyperparameter at its bound is fine
-        model = GaussianProcessRegressor(kernel, normalize_y=True).fit(known, values)
-        return model.predict(wanted, return_std=True)
+_EDITS = 48  # or fewer, in step with the errors that the ranking frames hold
+_EDITS_AN_ERROR = 1.2
+_OPENING = 3  # the climbs of so many first trials begin with random challengers
+_DETOUR, _DETOUR_DB = 5, 0.3  # every fifth climb starts at another number of stages, if that is this close
+_FINEST_DB, _COARSEST_DB = 0.15, 1.0  # a climb's `step_db`, which shrinks as the gains do
+_FIRST_PRICE, _PRICES = 0.4, (0.01, 20.0)
+_ATTEMPTS = 1500  # at finding a new pattern, after which there is taken to be none
 
 
-class PatternSampler:
-    """A Gaussian process over pattern features scores a pool of random patterns and neighbours of good ones.
+def _is_plugin(step: StepSpec) -> bool:
+    return not step.block.__module__.startswith(f"{PACKAGE}.")
 
-    Optuna's own samplers draw each parameter apart, so most patterns would be repeats or over budget.
-    """
 
-    def __init__(self, space: Space, study: Study) -> None:
-        self.space, self._study = space, study
-        remembered = functools.lru_cache(maxsize=20_000)
-        self._drawn = remembered(lambda number: space.sample(random.Random(f"{study.seed} pool {number}")))
-        self._text = remembered(lambda candidate: str(space.pattern(candidate)))
-        self._features = remembered(
-            lambda candidate: features(space.pattern(candidate), space.cost(candidate))
+class Sampler:
+    """What it proposes follows from the study's seed and its trials alone, so a study resumes as it was."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._study, definition = ledger, ledger.definition.study, ledger.definition
+        self._space = Space(self._study, definition.bench, definition.steps)
+        # An engine that compiles each receiver as a whole would spend a race on compiling.
+        errors = self._study.ranking_frames * self._study.target_bler
+        usual = 0 if definition.bench.wishes.one_shape else min(_EDITS, round(_EDITS_AN_ERROR * errors))
+        self._edits = usual if self._study.edits is None else self._study.edits
+        self._parsed: dict[str, Pattern] = {}
+
+    @property
+    def _trials(self) -> list[Trial]:
+        return list(self._ledger.trials.values())
+
+    def _pattern(self, trial: Trial) -> Pattern:
+        if trial.pattern not in self._parsed:
+            self._parsed[trial.pattern] = parse_pattern(trial.pattern, installed())
+        return self._parsed[trial.pattern]
+
+    def _plugins(self, trials: Iterable[Trial]) -> list[StepSpec]:
+        return [step for trial in trials for step in self._pattern(trial).steps() if _is_plugin(step)]
+
+    def donor(self) -> Weights | None:
+        """The weights of the best trial that has a plugin."""
+        return next(
+            (self._ledger.weights(each) for each in ranked(self._trials) if self._plugins([each])), None
         )
 
-    def propose(self, trials: Sequence[Trial]) -> Candidate | None:
-        """None once every pattern of the space has been tried."""
-        generator = random.Random(f"{self._study.seed} {len(trials)}")
-        tried, measured, first = {trial.pattern for trial in trials}, ranked(trials), _FRESH * len(trials)
+    def propose(self, turn: int, seconds: float) -> Climb | list[str]:
+        """For the trial that is so many from the first: a climb, or patterns in order of preference."""
+        generator, trials = random.Random(f"{self._study.seed} {turn}"), self._trials
+        finished = [trial for trial in trials if trial.state in ("complete", "pruned")]
+        if self._study.sampler == "random" or not finished:
+            return []
+        aim = self._aim(ranked(finished), generator)
+        editor = Editor(self._space, aim.budget, generator.random())
+        leaders = [each for each in ranked(finished) if max(aim.budget.shares(each).values()) <= 1]
+        if not leaders and (ranked(finished) or not aim.budget.allows(finished[-1])):
+            return _texts([editor.fitted(self._pattern(generator.choice(finished))), editor.drawn()])
 
-        def new(candidates: Iterable[Candidate]) -> list[Candidate]:
-            return [each for each in dict.fromkeys(candidates) if self._text(each) not in tried]
+        def loss(trial: Trial) -> float:
+            return aim.loss(trial.standing(len(trials)), trial, trial.mean_operations)
 
-        modelled = self._study.sampler == "model" and len(measured) >= _RANDOM_TRIALS
-        pool = list(map(self._drawn, range(first, first + (_POOL if modelled else _FRESH))))
-        if modelled:
-            within = list(filter(self.space.budget.allows, measured)) or sorted(
-                measured, key=lambda each: each.mean_operations or 0
-            )
-            front = self._study.mode == "pareto"
-            good = pareto_front(within, self._study.objectives) if front else within[:4]
-            pool += self._around(generator.sample(good, min(len(good), 4)), generator)
-            if not front and (detour := _DETOURS[len(trials) % len(_DETOURS)]):
-                pool = new(self._detour(within, within[0].stages + detour, pool, generator)) or pool
-        untried = (each for each in self.space if self._text(each) not in tried)
-        if not (pool := new(pool) or list(itertools.islice(untried, _POOL))):
-            return None
-        return pool[int(np.argmax(self._promise(pool, trials)))] if modelled else generator.choice(pool)
-
-    def _candidate(self, trial: Trial) -> Candidate | None:
-        return self.space.candidate(parse_pattern(trial.pattern, installed()))
-
-    def _around(self, trials: Sequence[Trial], generator: random.Random) -> Iterator[Candidate]:
-        """The neighbours of each, and those of one of its neighbours."""
-        for candidate in filter(None, map(self._candidate, trials)):
-            yield from (near := list(filter(self.space.fits, self.space.neighbours(candidate))))
-            yield from filter(self.space.fits, self.space.neighbours(generator.choice(near)))
-
-    def _detour(
-        self, ranking: Sequence[Trial], stages: int, pool: list[Candidate], generator: random.Random
-    ) -> Iterator[Candidate]:
-        """Candidates with this number of stages, and the decoder of the best trial."""
-        best, rivals = self._candidate(ranking[0]), [each for each in ranking if each.stages == stages]
-        fitting = (
-            each for each in (*pool, *self._around(rivals[:2], generator)) if len(each.iterations) == stages
+        leader, *mates = sorted(leaders, key=loss) or finished[-1:]
+        if turn >= _OPENING and (debuts := _texts(self._debuts(editor, leader))):
+            return debuts
+        if not self._edits:
+            return _texts(editor.edited(self._pattern(leader)) for _ in range(10))
+        challengers = [each.pattern for each in mates[:2]]
+        if turn <= _OPENING or not leaders:
+            challengers += _texts(editor.drawn() for _ in range(self._edits // 4))
+        elif turn % _DETOUR == 0:
+            unlike = (each for each in mates if each.stages != leader.stages)
+            if near := [each for each in unlike if loss(each) < loss(leader) + _DETOUR_DB]:
+                best_of_length = {each.stages: each for each in reversed(near)}
+                leader, mates, challengers = (
+                    generator.choice([*best_of_length.values()]),
+                    [leader, *mates],
+                    [],
+                )
+        return Climb(
+            study=self._study,
+            steps=self._sound_steps(finished),
+            aim=aim,
+            leader=leader,
+            challengers=challengers[: self._edits // 2],
+            mates=[each.pattern for each in mates[:6]],
+            tried=frozenset(trial.pattern for trial in trials),
+            donor=self.donor(),
+            baseline=[each.value for each in self._ledger.baseline.ranking] if self._ledger.baseline else (),
+            seed=generator.randrange(limits.SEED),
+            edits=self._edits,
+            step_db=_FINEST_DB + (_COARSEST_DB - _FINEST_DB) / max(turn, 1),
+            seconds=seconds,
         )
-        return filter(self.space.fits, (each._replace(decoder=(best or each).decoder) for each in fitting))
 
-    def _promise(self, pool: Sequence[Candidate], trials: Sequence[Trial]) -> np.ndarray:
-        """An optimistic prediction, or for a front, what that would add to it."""
-        from sklearn.feature_extraction import DictVectorizer
+    def _aim(self, measured: Sequence[Trial], generator: random.Random) -> Aim:
+        """For a front, the caps are drawn around the costs of one of its points.
 
-        measured = ranked(trials)
-        best, worst = score(measured[0]), score(measured[-1])
-        known = measured + [trial for trial in trials if trial.level is None and trial.state != "running"]
-        known = known[:: 1 + len(known) // _MODELLED_TRIALS]
+        The price of mean operations has risen with each trial over the cap, and fallen with each well under.
+        """
+        budget, price = self._study.budget, _FIRST_PRICE
+        if self._study.mode == "pareto" and measured:
+            point = generator.choice(pareto_front(measured, self._study.objectives))
+            for key in self._study.objectives:
+                cap = max(getattr(point, key) * generator.lognormvariate(0.1, 0.6), 1)
+                budget[key] = min(round(cap), budget.get(key, math.inf))
+        elif MEAN in budget:
+            for trial in sorted(measured, key=lambda each: each.number)[1:]:
+                share = (trial.mean_operations or 0) / (MEAN_SHARE * budget[MEAN] + 1)
+                price = min(max(price * min(max(share**4, 0.4), 1.6), _PRICES[0]), _PRICES[1])
+        return Aim(Budget(budget), price)
 
-        figures = np.array([worst + 1 if each.level is None else score(each) for each in known])
-        costs: list[Any] = [self.space.cost(candidate) for candidate in pool]
-        rows = [*map(features_of, known), *map(self._features, pool)]
-        x = DictVectorizer(sparse=False).fit_transform(rows)
-        x -= x[: len(known)].mean(axis=0)
-        mean, deviation = _predict(x[: len(known)], softened(figures - best), x[len(known) :])
-        hoped, keys = mean - _OPTIMISM * deviation, self._study.objectives
-        if self._study.max_mean_operations or "mean_operations" in keys:
-            places = [place for place, each in enumerate(known) if each.mean_operations]
-            shares = np.log(
-                [(known[place].mean_operations or 1) / known[place].operations for place in places]
-            )
-            predicted = np.exp(_predict(x[places], shares, x[len(known) :])[0]).clip(max=1)
-            costs = [
-                SimpleNamespace(**vars(cost), mean_operations=share * cost.operations)
-                for cost, share in zip(costs, predicted, strict=True)
-            ]
-            excess = np.array([cost.mean_operations for cost in costs]) / (
-                self._study.max_mean_operations or np.inf
-            )
-            hoped += _OVER_BUDGET * np.maximum(excess - 1, 0)
-        if self._study.mode == "best":
-            return np.asarray(-hoped)
-        budgets = Budgets([*measured, *costs], keys)
-        gains = np.where(budgets.afford(costs), budgets.losses(measured) - hoped[:, None], -np.inf)
-        return np.where(gains.max(axis=1) > 0, gains.clip(min=0).sum(axis=1), gains.max(axis=1))
+    def _debuts(self, editor: Editor, leader: Trial) -> Iterator[Pattern | None]:
+        """Each plugin gets a trial without a race, which one that needs training would always lose."""
+        known = {step.block for step in self._plugins(self._trials)}
+        for step in filter(_is_plugin, self._ledger.definition.steps):
+            pattern = None if step.block in known else editor.featuring(step, self._pattern(leader))
+            if pattern and any(each.block is step.block for each in pattern.steps()):
+                known.add(step.block)
+                yield pattern
+
+    def _sound_steps(self, finished: Sequence[Trial]) -> list[str]:
+        """Without the plugins that only failed trials have had, since one may take its process with it."""
+        failed = self._plugins(trial for trial in self._trials if trial.state == "failed")
+        unsound = {step.block for step in failed} - {step.block for step in self._plugins(finished)}
+        return [str(step) for step in self._ledger.definition.steps if step.block not in unsound]
+
+    def any_new(self, turn: int) -> str | None:
+        """A random pattern, and further random edits for as long as it has been tried."""
+        tried, generator = (
+            {trial.pattern for trial in self._trials},
+            random.Random(f"{self._study.seed} {turn}"),
+        )
+        editor, pattern = Editor(self._space, self._study.budget, generator.random()), None
+        for attempt in range(_ATTEMPTS):
+            editor.spending *= attempt < _ATTEMPTS // 20
+            if pattern is None or attempt % 20 == 0:
+                pattern = editor.drawn() or (self._space.leanest() if attempt > 10 else None)
+            else:
+                pattern = editor.edited(pattern) or pattern
+            is_plain = self._study.sampler == "random" and generator.random() < 0.7
+            if pattern and str(pattern) not in tried and not is_plain:
+                return str(pattern)
+        return None
+
+
+def _texts(patterns: Iterable[Pattern | None]) -> list[str]:
+    return list(dict.fromkeys(str(pattern) for pattern in patterns if pattern))

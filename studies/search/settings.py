@@ -3,7 +3,6 @@
 import re
 import shlex
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any, Literal
 
@@ -19,15 +18,19 @@ from duidd.core.support.errors import InputError, unknown
 from duidd.core.support.files.text import fold, read_toml, require_format
 from duidd.core.support.options import Options, validate
 from duidd.registry.discovery import installed
+from duidd.studies.search.budget import CAPS, Budget
 from duidd.studies.setup.scenarios import ScenarioLike, load_scenario, locate
 from duidd.studies.simulation.measurement import Measurement
 from duidd.studies.simulation.simulator import Stopping
 from duidd.studies.support.secrets import scrubbed
 
 FORMAT = 1
-_DEFAULT_ITERATIONS = 12
+USUAL_CAPS = {"decoder_iterations": 12, "stages": 4}
+_LOOSE_CAPS = {"decoder_iterations": 200, "stages": 16}  # under mean operations, late stages are nearly free
+_BOUNDING_ITERATIONS = {"decoder_edge_updates", "operations", "latency_iterations", "cycles"}
+PLUGIN_STEPS = 40  # of training, for a trial whose plugins have parameters
 DEFAULT_OBJECTIVES = ("detector_mults", "decoder_iterations")
-_COSTS = (*ReceiverCost.__dataclass_fields__, "mean_operations")
+_COSTS = (*ReceiverCost.__dataclass_fields__, "mean_operations", "cycles")
 _SHORT_COSTS = {"latency": "latency_iterations", "memory": "memory_bits"}
 
 
@@ -35,16 +38,19 @@ class Study(Options):
     study: str | None = None
     mode: Literal["best", "pareto"] = "best"
     max_detector_mults: int | None = Field(None, ge=0)
-    max_decoder_iterations: int | None = Field(None, ge=0, le=limits.STEP_ITERATIONS)
+    max_decoder_iterations: float | None = Field(None, ge=0, le=limits.STEP_ITERATIONS)
     max_decoder_edge_updates: int | None = Field(None, ge=0)
     max_operations: int | None = Field(None, ge=0)
     max_mean_operations: int | None = Field(None, ge=0)
-    max_latency: int | None = Field(None, ge=0)
+    max_latency: float | None = Field(None, ge=0)
     max_memory_bits: int | None = Field(None, ge=0)
+    max_cycles: int | None = Field(None, ge=1)
+    multipliers: int | None = Field(None, ge=1, le=limits.HARDWARE_UNITS)  # that cycles are counted on
+    check_units: int | None = Field(None, ge=1, le=limits.HARDWARE_UNITS)
     objectives: tuple[str, ...] = Field(DEFAULT_OBJECTIVES, min_length=1, max_length=4)  # a front's costs
     baseline: tuple[str, ...] = ()
     aggregate: Literal["worst", "mean"] = "worst"
-    max_stages: int = Field(4, ge=1, le=16)
+    max_stages: int | None = Field(None, ge=1, le=16)
     blocks: str | None = Field(None, min_length=1)
     min_iterations: int = Field(1, ge=0, le=limits.STEP_ITERATIONS)  # a stage; 0 lets detectors adjoin
     patterns: tuple[str, ...] = ()
@@ -54,11 +60,17 @@ class Study(Options):
     trials: int = Field(50, ge=1, le=100_000)
     timeout: float | None = Field(None, gt=0)
     sampler: Literal["model", "random"] = "model"
-    steps: int = Field(40, ge=0, le=limits.TRAINING_STEPS)  # of a trial's training
+    edits: int | None = Field(None, ge=0, le=100_000)  # that are raced for each trial
+    steps: int | None = Field(None, ge=0, le=limits.TRAINING_STEPS)  # of a trial's training
     frames: int | None = Field(None, ge=10, le=limits.FRAMES)  # a point, to rank a trial
     finalists: int | None = Field(None, ge=1, le=1000)
     final_steps: int = Field(400, ge=0, le=limits.TRAINING_STEPS)
     final_frames: int | None = Field(None, ge=10, le=limits.FRAMES)
+
+    @pydantic.field_validator("max_decoder_iterations", "max_latency")
+    @classmethod
+    def _whole(cls, value: float | None) -> float | None:
+        return int(value) if value is not None and value.is_integer() else value
 
     @pydantic.field_validator("blocks", mode="before")
     @classmethod
@@ -80,6 +92,8 @@ class Study(Options):
             if self.mode == "best" and "mode" in self.model_fields_set:
                 raise ValueError("'objectives' are the costs of a front, so they need mode = pareto")
             self.__dict__["mode"] = "pareto"
+        if len({bool(self.multipliers), bool(self.check_units), self._counts("cycles")}) > 1:
+            raise ValueError("'multipliers' and 'check_units' go together with a budget or a front of cycles")
         return self
 
     @pydantic.field_validator("patterns", "baseline", mode="before")
@@ -89,10 +103,12 @@ class Study(Options):
             return [str(each) if isinstance(each, Path) else each for each in value]
         return [str(value)] if isinstance(value, str | Path) else value
 
+    def _counts(self, *endings: str) -> bool:
+        return any(key.endswith(endings) for key in (*self.stated_caps, *self.objectives))
+
     @property
     def counts_word_lengths(self) -> bool:
-        budgets = self.max_operations, self.max_mean_operations, self.max_memory_bits
-        return any(budgets) or any(key.endswith(("operations", "bits")) for key in self.objectives)
+        return self._counts("operations", "bits", "cycles")
 
     @property
     def ranking_frames(self) -> int:
@@ -113,35 +129,15 @@ class Study(Options):
         return Measurement(self.target_bler, stopping, self.seed, self.early_exit)
 
     @property
-    def budget(self) -> "Budget":
-        iterations = self.max_decoder_iterations
-        if {iterations, self.max_decoder_edge_updates, self.max_operations, self.max_latency} == {None}:
-            iterations = _DEFAULT_ITERATIONS
-        newer = self.max_operations, self.max_mean_operations, self.max_latency, self.max_memory_bits
-        return Budget(
-            self.max_detector_mults, iterations, self.max_decoder_edge_updates, self.max_stages, *newer
-        )
+    def stated_caps(self) -> dict[str, float]:
+        return {cost: cap for key, cost in CAPS.items() if (cap := getattr(self, key)) is not None}
 
-
-@dataclass(frozen=True)
-class Budget:
-    """None is no cap."""
-
-    detector_mults: int | None
-    decoder_iterations: int | None
-    decoder_edge_updates: int | None
-    stages: int
-    operations: int | None
-    mean_operations: int | None
-    latency_iterations: int | None
-    memory_bits: int | None
-
-    def allows(self, cost: Any) -> bool:
-        """The mean operations count only once they have been measured."""
-        return all(cap is None or (getattr(cost, key, None) or 0) <= cap for key, cap in vars(self).items())
-
-    def __str__(self) -> str:
-        return ", ".join(f"{key} ≤ {cap:,}" for key, cap in asdict(self).items() if cap is not None)
+    @property
+    def budget(self) -> Budget:
+        caps = (USUAL_CAPS if self.max_mean_operations is None else _LOOSE_CAPS) | self.stated_caps
+        if self.max_decoder_iterations is None and _BOUNDING_ITERATIONS & caps.keys():
+            del caps["decoder_iterations"]
+        return Budget({cost: caps[cost] for cost in CAPS.values() if cost in caps})
 
 
 def load_study(

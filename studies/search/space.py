@@ -1,345 +1,197 @@
-"""The patterns that a search may try. It knows no plugin by name: blocks declare what is searchable."""
+"""The patterns that a search may try: which steps may stand where, with which options, and at what cost."""
 
 import contextlib
 import functools
 import itertools
-import operator
 import random
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 from duidd.core.graph.costs import ReceiverCost
-from duidd.core.graph.held import rehearse
-from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.catalog import STEP_KINDS
-from duidd.core.interfaces.decoder import explaining_missing_graph
-from duidd.core.interfaces.refiner import Refiner
-from duidd.core.interfaces.scheduler import Scheduler
-from duidd.core.interfaces.step import Place, Step
-from duidd.core.link.link import Link
+from duidd.core.interfaces.detector import DetectorWords
+from duidd.core.interfaces.step import Step
 from duidd.core.patterns.pattern import DEFAULT_EXCHANGE, Pattern, StageSpec, StepSpec, resolve
-from duidd.core.patterns.syntax import Word, read_words
+from duidd.core.patterns.syntax import Word
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError
 from duidd.registry.discovery import installed
+from duidd.studies.search.offers import named_words, offered_steps, typed_choices
 from duidd.studies.search.settings import Study
 from duidd.studies.setup.bench import Bench
 
-_OPTIONAL_KINDS = ("refiner", "scheduler")  # a pattern can do without them
+COUNT = ":"  # the key of a step's `:N` among its settings
 _REFINED = ("impairment", "distortion", "noise", "channel")  # in the order in which refiners stand
 
 
-class FrontEnd(NamedTuple):
-    """What a stage has before its decoder, as indices into a space's lists."""
-
-    detector: int
-    exchange: int
-    scheduler: int = 0
-    refiner: int = 0  # a chain of them
+def settings(step: StepSpec) -> dict[str, Any]:
+    words = vars(step.words) if step.block.kind == "detector" else {}
+    return words | vars(step.options) | {COUNT: step.iterations}
 
 
-class Candidate(NamedTuple):
-    """Indices into a space's lists. All stages share one decoder and its options."""
-
-    front_ends: tuple[FrontEnd, ...]
-    decoder: int
-    iterations: tuple[int, ...]
+def count_of(stage: StageSpec) -> int:
+    return (stage.decoder.iterations or 1) if stage.decoder else 0
 
 
-def _built(step: StepSpec, link: Link) -> Step:
-    """In a second stage. It raises an `InputError` if it refuses the link."""
-    shape = link.code.link if step.block.kind == "decoder" else link.shape
-    with explaining_missing_graph(step.block, link.code):
-        built = step.block(step.options, shape, Place(link.code, 2, step.iterations or 1))
-        built.parameters(), built.cost()
-    if shape.transmitter.linear and is_plugin(built):  # only its definition shows which helpers it uses
-        rehearse(built)
-    return built
-
-
-def _variants(word: Word, links: Sequence[Link], named: bool, saving: bool = False) -> list[StepSpec]:
-    """The step with each combination of its searchable options that `word` leaves open."""
-    block = cast(type[Step], installed().find(word.name, STEP_KINDS))
-    if getattr(block, "oracle", False):
-        raise InputError(f"'{block.name}' is a bound, not a receiver; a search cannot use it")
-    if block.kind == "decoder" and word.iterations:
-        raise InputError(f"blocks: a decoder's iterations are searched; write '{block.name}' without a count")
-    offered = {**block.search_options, **(block.search_savings if saving else {})}
-    free = {key: values for key, values in offered.items() if key not in word.options}
-    counts: Sequence[int | None] = [word.iterations] if word.iterations else block.search_iterations or [None]
-    found, errors = list[StepSpec](), []
-    for count, values in itertools.product(counts, itertools.product(*free.values())):
-        options = dict(word.options) | dict(zip(free, values, strict=True))
-        try:
-            step = resolve(Word(word.name, count, options, 0), installed())
-            built, *_ = (_built(step, link) for link in links)
-            idle = (
-                isinstance(built, Scheduler) and built.takes_turns and built.group >= len(links[0].payloads)
-            )
-            found += [] if idle and (found or not named) else [step]
-        except InputError as error:  # options that exclude each other, or a link that the block refuses
-            errors.append(error)
-    if named and not found:
-        raise errors[0]
-    return found
-
-
-def named_words(study: Study) -> list[Word]:
-    text = study.blocks or ""
-    return read_words(text if "[" in text else text.replace(", ", " ")) if text else []
-
-
-def offered_steps(study: Study, bench: Bench) -> list[StepSpec]:
-    """Those that the study names, and every installed one of the kinds that it leaves open.
-
-    A study that names any blocks gets refiners and schedulers only by name. Otherwise a refiner is offered
-    where what it estimates is not known to the receiver.
-    """
-    named, links = named_words(study), [each.link for each in bench.each]
-    steps = [step for word in named for step in _variants(word, links, named=True)]
-    closed = {step.block.kind for step in steps} | set(_OPTIONAL_KINDS if named else ())
-    unknowns = {unknown for link in links for unknown in link.unknowns}
-    for block in cast(list[type[Step]], [block for block in installed() if block.kind in STEP_KINDS]):
-        is_needless = issubclass(block, Refiner) and block.estimates not in unknowns
-        if block.kind in closed or is_needless or getattr(block, "oracle", False):
-            continue
-        if block.searched_by_default:
-            word = Word(block.name, None, {}, 0)
-            steps += _variants(word, links, named=False, saving=study.counts_word_lengths)
-    if not any(step.block.kind == "decoder" for step in steps):
-        raise InputError(
-            f"no installed decoder takes the code '{bench.link.code.name}'; name one in `blocks`"
-        )
-    return steps
-
-
-def _chains(refiners: Sequence[StepSpec]) -> list[tuple[StepSpec, ...]]:
-    """What may stand before a detector: up to one refiner of each thing that is estimated."""
-
-    def choices(estimates: str) -> list[tuple[StepSpec, ...]]:
-        return [(), *((step,) for step in refiners if cast(Refiner, step.block).estimates == estimates)]
-
-    return [sum(chain, ()) for chain in itertools.product(*map(choices, _REFINED))]
-
-
-def _spelled(choice: StepSpec | tuple[StepSpec, ...] | None) -> str:
-    return (" ".join(map(str, choice)) if isinstance(choice, tuple) else str(choice or "")) or "none"
+def same_but_for_count(one: StepSpec | None, other: StepSpec | None) -> bool:
+    return bool(one and other and (one.block, one.options) == (other.block, other.options))
 
 
 class Space:
+    """`steps` has each block with every combination of the options that it declares as searchable."""
+
     def __init__(self, study: Study, bench: Bench, steps: Sequence[StepSpec] | None = None) -> None:
-        self._bench, self.budget, self._least = bench, study.budget, study.min_iterations
-        thrifty = study.mode == "pareto" or study.max_mean_operations is not None
-        self._spends_all = 0.2 if thrifty else 0.8  # the chance that a sample uses every iteration
+        self.study, self.bench = study, bench
         distinct = sorted({str(step): step for step in steps or offered_steps(study, bench)}.items())
-        self.detectors, self.exchanges, self.decoders, refiners, schedulers = (
-            [step for _, step in distinct if step.block.kind == kind] for kind in STEP_KINDS
-        )
-        self.refiners = _chains(refiners)
+        self.steps = {kind: [step for _, step in distinct if step.block.kind == kind] for kind in STEP_KINDS}
         self.schedulers = [
-            step if getattr(step.block, "takes_turns", True) else None for step in schedulers
+            step if getattr(step.block, "takes_turns", True) else None for step in self.steps["scheduler"]
         ] or [None]
-        self._lists: dict[str, Sequence[Any]] = {kind: getattr(self, f"{kind}s") for kind in FrontEnd._fields}
-        self._plain_exchange = next(
-            (index for index, step in enumerate(self.exchanges) if str(step) == DEFAULT_EXCHANGE), 0
-        )
-        self.cost = functools.lru_cache(maxsize=50_000)(self._cost)
+        self._variants: dict[type[Step], list[StepSpec]] = {}
+        for _, step in distinct:
+            self._variants.setdefault(step.block, []).append(step)
+        self._fixed: dict[type[Step], list[dict[str, Any]]] = {}  # the settings that the study wrote
+        for word in named_words(study):
+            written = settings(step := resolve(word, installed()))
+            keys = [*word.options, *[COUNT] * bool(word.iterations)]
+            self._fixed.setdefault(step.block, []).append({key: written[key] for key in keys})
+        self._costs: dict[str, ReceiverCost | None] = {}
+        self.choices = functools.cache(self._choices)
 
-    def pattern(self, candidate: Candidate) -> Pattern:
-        decoder, stages = self.decoders[candidate.decoder], list[StageSpec]()
-        for front_end, count in zip(candidate.front_ends, candidate.iterations, strict=True):
-            scheduler = self.schedulers[front_end.scheduler]
-            stage = StageSpec(
-                exchange=self.exchanges[front_end.exchange] if stages or scheduler else None,
-                detector=self.detectors[front_end.detector],
-                decoder=replace(decoder, iterations=decoder.iterations and count) if count else None,
-                refiners=self.refiners[front_end.refiner],
-                scheduler=scheduler,
-            )
-            stages.append(stage)
-        return Pattern(tuple(stages))
+    # Steps
 
-    def _cost(self, candidate: Candidate) -> ReceiverCost:
-        return self._bench.cost(self.pattern(candidate))
+    def any_step(self, kind: str, generator: random.Random) -> StepSpec:
+        """Each block is as likely, however many options it has. A detector's word lengths come later."""
+        blocks = [block for block in self._variants if block.kind == kind]
+        variants = self._variants[generator.choice(blocks)]
+        return generator.choice([each for each in variants if each.words == DetectorWords()] or variants)
 
-    def fits(self, candidate: Candidate) -> bool:
-        counts = candidate.iterations
-        valid = counts[-1] >= 1 and min(counts) >= self._least and sum(counts) <= self._most_iterations
-        if self.decoders[candidate.decoder].iterations is None:  # it runs once, whatever the count
-            valid = valid and max(counts) == 1
-        return valid and self.budget.allows(self.cost(candidate))
+    def _declared(self, block: type[Step]) -> dict[str, list[Any]]:
+        rows = list(map(settings, self._variants.get(block, ())))
+        keys = [key for key in rows[0] if any(row[key] != rows[0][key] for row in rows)] if rows else []
+        return {key: list({repr(row[key]): row[key] for row in rows}.values()) for key in keys}
 
-    @functools.cached_property
-    def _most_iterations(self) -> int:
-        caps = [limits.STEP_ITERATIONS, self.budget.decoder_iterations, self.budget.latency_iterations]
-        singles = [
-            self.cost(Candidate((FrontEnd(0, 0),), index, (1,))) for index in range(len(self.decoders))
-        ]
-        for cap, key in (
-            (self.budget.decoder_edge_updates, "decoder_edge_updates"),
-            (self.budget.operations, "decoder_operations"),
-        ):
-            caps.append(cap and cap // max(min(getattr(each, key) for each in singles), 1))
-        return min(cap for cap in caps if cap is not None)
+    def _choices(self, block: type[Step]) -> dict[str, list[Any]]:
+        """The values of each setting that is searched."""
+        return {key: values for key, values in typed_choices(block).items() if values} | self._declared(block)
 
-    def _front_ends(self, stage: int) -> list[FrontEnd]:
-        """The choices for a stage, counting from 1. Detectors in turn have priors even in the first."""
-        choices = []
-        for scheduler, refiner in itertools.product(range(len(self.schedulers)), range(len(self.refiners))):
-            if not all(step.block.worth_searching(stage) for step in self.refiners[refiner]):
-                continue
-            like = max(stage, 2) if self.schedulers[scheduler] else stage
-            detectors = [
-                index for index, step in enumerate(self.detectors) if step.block.worth_searching(like)
-            ]
-            exchanges = range(len(self.exchanges)) if stage > 1 else [self._plain_exchange]
-            pairs = itertools.product(detectors or range(len(self.detectors)), exchanges)
-            choices += [FrontEnd(*pair, scheduler, refiner) for pair in pairs]
-        return choices
+    def admits(self, step: StepSpec) -> bool:
+        """Whether its block is offered, and it keeps what the study wrote for that block."""
+        own, ways = settings(step) if step.block in self._fixed else {}, self._fixed.get(step.block, [{}])
+        return step.block in self._variants and any(each.items() <= own.items() for each in ways)
 
-    def _near(self, stage: int, front_end: FrontEnd) -> list[FrontEnd]:
-        """The stage's choices that differ least from `front_end`, for each value of each of its parts."""
-        choices = sorted(self._front_ends(stage), key=lambda each: sum(map(operator.ne, each, front_end)))
-        nearest = {(part, value): each for each in reversed(choices) for part, value in enumerate(each)}
-        return sorted(set(nearest.values()))
-
-    def _valid(self, stage: int, front_end: FrontEnd) -> FrontEnd:
-        """The nearest choice with the same scheduler, and those of its refiners that suit the stage."""
-        chain = tuple(step for step in self.refiners[front_end.refiner] if step.block.worth_searching(stage))
-        kept = front_end.scheduler, self.refiners.index(chain)
-        alike = [each for each in self._front_ends(stage) if each[2:] == kept]
-        return min(alike, key=lambda each: sum(map(operator.ne, each, front_end)))
-
-    def _leanest(self, front_ends: tuple[FrontEnd, ...], decoder: int) -> Candidate:
-        return Candidate(front_ends, decoder, (self._least,) * (len(front_ends) - 1) + (max(self._least, 1),))
-
-    @functools.cached_property
-    def _single_stages(self) -> list[Candidate]:
-        return [
-            self._leanest((first,), decoder)
-            for first in self._front_ends(1)
-            for decoder in range(len(self.decoders))
-        ]
-
-    def require_room(self) -> None:
-        if not any(map(self.fits, self._single_stages)):
-            cheapest = min(
-                self._single_stages,
-                key=lambda each: (self.cost(each).detector_mults, len(str(self.pattern(each)))),
-            )
-            cost = self.cost(cheapest)
-            raise InputError(
-                f"no pattern fits the budget ({self.budget}); the cheapest is '{self.pattern(cheapest)}', "
-                f"with {cost.detector_mults} detector multiplications, {cost.decoder_iterations} decoder "
-                f"iterations, {cost.decoder_edge_updates} edge updates, {cost.operations} operations, "
-                f"a latency of {cost.latency_iterations} and {cost.memory_bits} bits of memory"
-            )
-
-    def sample(self, generator: random.Random) -> Candidate:
-        """Built a stage at a time from choices that still fit, so a tight budget rejects nothing."""
-        candidate = generator.choice([each for each in self._single_stages if self.fits(each)])
-        for stage in range(2, generator.randint(1, self.budget.stages) + 1):
-            choices = self._front_ends(stage)
-            longer = (
-                self._leanest((*candidate.front_ends, each), candidate.decoder)
-                for each in generator.sample(choices, len(choices))
-            )
-            candidate = next(filter(self.fits, longer), candidate)
-        spare = self._most_iterations - sum(candidate.iterations)
-        spare = spare if generator.random() < self._spends_all else generator.randint(0, spare)
-        shares = [generator.gammavariate(2, 1) for _ in candidate.iterations]
-        while True:
-            extra = generator.choices(range(len(shares)), shares, k=spare)
-            counts = (count + extra.count(stage) for stage, count in enumerate(candidate.iterations))
-            if self.fits(grown := candidate._replace(iterations=tuple(counts))):
-                return grown
-            spare -= 1 + spare // 8
-
-    def neighbours(self, candidate: Candidate) -> Iterator[Candidate]:
-        """Candidates one edit away. They may not fit."""
-        front_ends, _, counts = candidate
-        stages = range(len(counts))
-        for gains, loses in itertools.permutations([None, *stages], 2):
-            moved = (count + (stage == gains) - (stage == loses) for stage, count in enumerate(counts))
-            yield candidate._replace(iterations=tuple(moved))
-        for total in (sum(counts), self._most_iterations):
-            yield candidate._replace(iterations=tuple((total + stage) // len(counts) for stage in stages))
-        for decoder in range(len(self.decoders)):
-            yield candidate._replace(decoder=decoder)
-        for kind in _OPTIONAL_KINDS:  # in every stage at once
-            for index in range(len(self._lists[kind])):
-                changed = (each._replace(**{kind: index}) for each in front_ends)
-                yield candidate._replace(
-                    front_ends=tuple(self._valid(stage, each) for stage, each in enumerate(changed, 1))
-                )
-        for stage in stages:
-            before, after, half = front_ends[:stage], front_ends[stage + 1 :], counts[stage] // 2
-            for other in self._near(stage + 1, front_ends[stage]):
-                yield candidate._replace(front_ends=(*before, other, *after))
-            split = (*counts[:stage], counts[stage] - half, half, *counts[stage + 1 :])
-            for other in self._near(stage + 2, front_ends[stage]):
-                yield candidate._replace(
-                    front_ends=(*before, front_ends[stage], other, *after), iterations=split
-                )
-            if stage:
-                merged = (*counts[: stage - 1], counts[stage - 1] + counts[stage], *counts[stage + 1 :])
-                yield candidate._replace(front_ends=(*before, *after), iterations=merged)
-
-    def __iter__(self) -> Iterator[Candidate]:
-        """Every candidate that fits, fewest stages first."""
-        level = list(filter(self.fits, self._single_stages))
-        while level:
-            for lean in level:
-                stages, spare = len(lean.iterations), self._most_iterations - sum(lean.iterations)
-                # A spare iteration goes to one of the stages, or to none.
-                for extra in itertools.combinations_with_replacement(range(stages + 1), spare):
-                    counts = tuple(count + extra.count(stage) for stage, count in enumerate(lean.iterations))
-                    if self.fits(grown := lean._replace(iterations=counts)):
-                        yield grown
-            choices = self._front_ends(len(level[0].iterations) + 1)
-            longer = (
-                self._leanest((*lean.front_ends, each), lean.decoder) for lean in level for each in choices
-            )
-            level = list(filter(self.fits, longer))
-
-    def parameters(self, candidate: Candidate) -> dict[str, tuple[Any, Any]]:
-        """Optuna's view of a candidate: each value with its distribution."""
-        from optuna.distributions import CategoricalDistribution, IntDistribution
-
-        def chosen(choices: Sequence[Any], index: int) -> tuple[str, Any]:
-            return _spelled(choices[index]), CategoricalDistribution(list(map(_spelled, choices)))
-
-        view = {
-            "stages": (len(candidate.iterations), IntDistribution(1, self.budget.stages)),
-            "decoder": chosen(self.decoders, candidate.decoder),
+    def changed(self, step: StepSpec, changes: Mapping[str, Any]) -> StepSpec | None:
+        """None if the block or the study refuses them. A change to None restores the default."""
+        given = step.words.model_dump(exclude_defaults=True) | step.options.model_dump(exclude_defaults=True)
+        given = {
+            key: value for key, value in (given | {**changes}).items() if changes.get(key, 0) is not None
         }
-        for stage, front_end in enumerate(candidate.front_ends, 1):
-            count = candidate.iterations[stage - 1]
-            view[f"stage{stage}.iterations"] = count, IntDistribution(0, self._most_iterations)
-            for kind, index in front_end._asdict().items():
-                if any(self._lists[kind]) and (stage, kind) != (1, "exchange"):
-                    view[f"stage{stage}.{kind}"] = chosen(self._lists[kind], index)
-        return view
-
-    def candidate(self, pattern: Pattern) -> Candidate | None:
-        """None for a pattern from outside this space."""
-
-        def front_end(stage: StageSpec) -> FrontEnd:
-            exchange = stage.exchange or self.exchanges[self._plain_exchange]
-            chosen = stage.detector, exchange, stage.scheduler, stage.refiners
-            return FrontEnd(
-                *(steps.index(each) for steps, each in zip(self._lists.values(), chosen, strict=True))
-            )
-
-        with contextlib.suppress(ValueError):
-            last = cast(StepSpec, pattern.stages[-1].decoder)
-            decoders = [replace(step, iterations=None) for step in self.decoders]
-            candidate = Candidate(
-                tuple(map(front_end, pattern.stages)),
-                decoders.index(replace(last, iterations=None)),
-                tuple((stage.decoder.iterations or 1) if stage.decoder else 0 for stage in pattern.stages),
-            )
-            if str(self.pattern(candidate)) == str(pattern) and self.fits(candidate):
-                return candidate
+        with contextlib.suppress(InputError):
+            new = resolve(Word(step.block.name, given.pop(COUNT, step.iterations), given, 0), installed())
+            return new if self.admits(new) else None
         return None
+
+    def with_setting(self, step: StepSpec, key: str, value: Any, generator: random.Random) -> StepSpec:
+        """Where options exclude each other, as few others as possible change too."""
+        if (new := self.changed(step, {key: value})) and settings(new)[key] == value:
+            return new
+        own, keys = settings(step), self._declared(step.block)
+        alike = [each for each in self._variants.get(step.block, ()) if settings(each)[key] == value]
+        if key not in keys or not alike:
+            return step
+        generator.shuffle(alike)
+        nearest = min(alike, key=lambda each: sum(settings(each)[name] != own[name] for name in keys))
+        return self.changed(step, {name: settings(nearest)[name] for name in keys}) or self.like(
+            nearest, step
+        )
+
+    @staticmethod
+    def like(step: StepSpec, earlier: StepSpec | None) -> StepSpec:
+        """`step`, in the place of an `earlier` one: a decoder takes over its iterations."""
+        inherits = step.block.kind == "decoder" and step.iterations and earlier and earlier.iterations
+        return replace(step, iterations=earlier.iterations) if inherits and earlier else step
+
+    # Patterns
+
+    def with_count(self, stage: StageSpec, count: int) -> StageSpec:
+        """With its decoder's `:N` as near to `count` as the study allows."""
+        count = min(max(count, self.study.min_iterations), limits.STEP_ITERATIONS)
+        if not count:
+            return replace(stage, decoder=None)
+        decoder = stage.decoder or self.steps["decoder"][0]
+        return replace(stage, decoder=replace(decoder, iterations=decoder.iterations and count))
+
+    def pattern(self, stages: Sequence[StageSpec], generator: random.Random) -> Pattern:
+        """The nearest pattern of this space: no step stands where it cannot, or only repeats another."""
+
+        def offered(step: StepSpec | None, kind: str) -> StepSpec | None:
+            return step if not step or self.admits(step) else self.like(self.any_step(kind, generator), step)
+
+        done: list[StageSpec] = []
+        for place, stage in enumerate(stages):
+            decoder, number = offered(stage.decoder, "decoder"), len(done) + 1
+            if done and not stage.detector:
+                if decoder and (not done[-1].decoder or same_but_for_count(decoder, done[-1].decoder)):
+                    total = count_of(done[-1]) + count_of(stage)
+                    done[-1] = self.with_count(replace(done[-1], decoder=decoder), total)
+                elif decoder:
+                    done.append(StageSpec(decoder=decoder, scheduler=done[-1].scheduler))
+                continue
+            scheduler = stage.scheduler if stage.scheduler in self.schedulers else self.schedulers[0]
+            exchange = offered(stage.exchange, "exchange") or self._plain_exchange
+            refiners = {
+                getattr(each.block, "estimates", ""): each
+                for each in stage.refiners
+                if self.admits(each) and each.block.worth_searching(number)
+            }
+            wishes = [each.detector for each in (stage, *stages[place + 1 :], *reversed(done))]
+            detector = self._detector(wishes, max(number, 2 * bool(scheduler)), generator)
+            chain = tuple(refiners[key] for key in _REFINED if key in refiners)
+            done.append(
+                StageSpec(exchange if done or scheduler else None, detector, decoder, chain, scheduler)
+            )
+        if not done[-1].decoder:
+            done[-1] = self.with_count(done[-1], 1)
+        return Pattern(tuple(done))
+
+    @functools.cached_property
+    def _plain_exchange(self) -> StepSpec:
+        return min(self.steps["exchange"], key=lambda step: str(step) != DEFAULT_EXCHANGE)
+
+    def _detector(self, wishes: list[StepSpec | None], stage: int, generator: random.Random) -> StepSpec:
+        """The first wish that suits the stage. Without a prior, most detectors repeat one that takes none."""
+        offered = self.steps["detector"]
+        own, *others = (step if step and self.admits(step) else None for step in wishes)
+        if own and own.block.worth_searching(stage):
+            return own
+        plain = [step for step in offered if step.words == offered[0].words]
+        openers = [step for step in plain if not step.block.worth_searching(2)]
+        ranked = filter(None, [*openers, *others, *generator.sample(plain, len(plain))])
+        return next((step for step in ranked if step.block.worth_searching(stage)), own or offered[0])
+
+    def cost(self, pattern: Pattern) -> ReceiverCost | None:
+        """None for a pattern that cannot be built."""
+        if (text := str(pattern)) not in self._costs:
+            self._costs[text] = None
+            with contextlib.suppress(InputError):
+                if len(text) <= limits.PATTERN_CHARACTERS and len(text.split()) <= limits.PATTERN_STEPS:
+                    self._costs[text] = self.bench.cost(pattern)
+        return self._costs[text]
+
+    def leanest(self) -> Pattern:
+        """A single short stage that fits the budget. If there is none, no pattern fits."""
+        budget, over = self.study.budget, []
+        parts = itertools.product(self.steps["decoder"], self.schedulers, self.steps["detector"])
+        for decoder, scheduler, detector in parts:
+            stage = self.with_count(StageSpec(None, detector, decoder, (), scheduler), 1)
+            if (cost := self.cost(pattern := self.pattern([stage], random.Random(0)))) is None:
+                continue
+            if budget.allows(cost):
+                return pattern
+            over.append((max(budget.shares(cost).values()), len(str(pattern)), str(pattern), cost))
+        if not over:
+            self.bench.cost(pattern)  # which says why none can be built
+        *_, text, cost = min(over, key=lambda each: each[:3])
+        needs = ", ".join(f"{key} = {getattr(cost, key):,}" for key in budget.shares(cost))
+        raise InputError(f"no pattern fits the budget ({budget}); the cheapest is '{text}', with {needs}")

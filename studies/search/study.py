@@ -71,7 +71,7 @@ def run_study(
 ) -> SearchResult:
     """Begin or resume it. `receiver_of` reads a baseline's pattern or weights."""
     asked, seeds = Definition.asked(bench, study), _first_patterns(bench, study)
-    Space(study, bench, asked.steps).require_room()
+    Space(study, bench, asked.steps).leanest()  # so that a budget without room is refused at once
     folder = bench.workspace.study(name := study_name(asked, storage))
     references = [receiver_of(*each) for each in baseline_sources(bench, study)]
     atomic.require_writable(folder / "results.json")

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from duidd.core.graph.cycles import Hardware
 from duidd.core.interfaces.block import Block
 from duidd.core.support import limits, provenance
 from duidd.core.support.errors import DuiddError, InputError, require_range
@@ -37,6 +38,7 @@ class PortableBench:
     classes: dict[type[Block], Origin]  # blocks that were registered by a call
     stamps: dict[tuple[str, str], str]  # of the plugins' code, by kind and name
     link_stamp: str
+    hardware: Hardware | None
     workspace: Path | None = None  # for workers on the driver's own machine
     files: dict[Path, bytes] = field(default_factory=dict)  # by their path on the driver
     cached: dict[str, bytes] = field(default_factory=dict)  # channel sets, by name
@@ -59,7 +61,7 @@ class PortableBench:
         first, *others = (
             replace(load_scenario(_moved(table, moved)), name=name) for name, table in self.scenarios
         )
-        bench = Bench(first, workspace, self.engine, threads, tuple(others))
+        bench = Bench(first, workspace, self.engine, threads, tuple(others), self.hardware)
         if bench.link_stamp != self.link_stamp:
             raise InputError("its copy of a file of the scenario differs")
         return bench
@@ -86,6 +88,7 @@ def _pack(bench: Bench, steps: Iterable[type[Block]], local: bool) -> PortableBe
         {block: origin for block, origin in origins.items() if origin.distribution == BY_CALL},
         {(block.kind, block.name): origin.code for block, origin in origins.items()},
         bench.link_stamp,
+        bench.hardware,
     )
     bench.prepare()
     if local:

@@ -101,7 +101,7 @@ def test_a_recording_and_its_grants_open_whole():
     assert blocks("again.csv") == sent
 
 
-@pytest.mark.parametrize("name", ["study-1", "study-2"])
+@pytest.mark.parametrize("name", ["study-1", "study-2", "study-3"])
 @pytest.mark.slow
 def test_a_study_of_each_format_resumes(name):
     folder = Path("workspace/studies", name)

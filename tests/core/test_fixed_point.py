@@ -176,7 +176,7 @@ def test_costs_and_the_search_count_word_lengths():
     saved = 4 * (9240 * 26 + 2640 * 24 + 2400 * (64 - 14)) + 2 * 8 * (600 + 60 * 4) * 24
     assert exact.memory_bits - narrow.memory_bits == saved - 32
     for given, lengths in (({"max_memory_bits": 10**6}, {None, 4, 5, 6}), ({}, {None})):
-        assert {each.options.bits for each in Space(Study(**given), bench()).decoders} == lengths
+        assert {each.options.bits for each in Space(Study(**given), bench()).steps["decoder"]} == lengths
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """`amplifier` and `converter`, and the refiners that undo them."""
 
-import random
 from dataclasses import replace
 
 import numpy as np
@@ -21,8 +20,10 @@ from duidd.plugins.impairments.converter import best_step
 from duidd.plugins.losses.bce import BinaryCrossEntropy
 from duidd.plugins.refiners import dequantise
 from duidd.plugins.refiners.kernels import cells
+from duidd.studies.search.moves import Editor
+from duidd.studies.search.offers import offered_steps
 from duidd.studies.search.settings import load_study
-from duidd.studies.search.space import Space, offered_steps
+from duidd.studies.search.space import Space
 
 WIDE = SMALL | {"subcarriers": 72, "data_symbols": 6}
 FADING = {"name": "tdl", "model": "C300", "power_control": False}
@@ -342,14 +343,11 @@ def test_a_search_offers_each_where_it_applies(tmp_path):
         ({"impairments": "converter"}, {"dequantise"}),
     ):
         assert {step.block.name for step in offered_steps(study, bench(**changes))} & {*BOTH.split()} == meant
-        space, generator = Space(study, bench(**changes, csi="ls")), random.Random(0)
-        drawn = [space.sample(generator) for _ in range(12)]
+        editor = Editor(Space(study, bench(**changes, csi="ls")), study.budget, 0)
         first, later = set(), set()
-        for candidate in (*drawn, *space.neighbours(max(drawn, key=lambda each: len(each.iterations)))):
-            for number, front_end in enumerate(candidate.front_ends):
-                (later if number else first).update(
-                    each.block.name for each in space.refiners[front_end.refiner]
-                )
+        for pattern in filter(None, (editor.drawn() for _ in range(12))):
+            for number, stage in enumerate(pattern.stages):
+                (later if number else first).update(each.block.name for each in stage.refiners)
         assert (first, later) == ({"refine"}, {"refine", *meant})
 
 

@@ -149,15 +149,17 @@ def test_a_plugin_hands_on_a_covariance():
 
 
 def test_a_search_offers_it_where_the_noise_is_not_known():
+    from duidd.studies.search.offers import offered_steps
     from duidd.studies.search.settings import Study
-    from duidd.studies.search.space import Space
 
-    def chains(**changes):
-        return {" ".join(map(str, chain)) for chain in Space(Study(), bench(**changes)).refiners}
+    def refiners(**changes):
+        return {
+            str(step) for step in offered_steps(Study(), bench(**changes)) if step.block.kind == "refiner"
+        }
 
-    assert chains(**OTHERS) == {""}
-    assert chains(csi="ls") == {"", "refine"}
-    assert chains(csi="ls", **OTHERS) == {"", "refine", "irc", "irc refine"}
+    assert refiners(**OTHERS) == set()
+    assert refiners(csi="ls") == {"refine"}
+    assert refiners(csi="ls", **OTHERS) == {"refine", "irc"}
 
 
 def test_inspect_shows_the_estimates_error_and_the_interference_left():

@@ -16,8 +16,8 @@ from duidd.plugins.detectors.mmse_pic import MmsePic
 from duidd.plugins.losses.bce import BinaryCrossEntropy
 from duidd.registry.conformance import on_air as checks
 from duidd.registry.conformance.subject import nudged
+from duidd.studies.search.offers import offered_steps
 from duidd.studies.search.settings import load_study
-from duidd.studies.search.space import offered_steps
 from duidd.studies.setup.scenarios import load_scenario
 
 SELECTIVE = SMALL | {
@@ -260,7 +260,7 @@ def test_a_search_offers_only_what_applies(tmp_path):
         }
 
     plain, spread, clipped = map(offered, ("none", "spread", "clip"))
-    assert (plain - spread, clipped - plain) == ({"ep", "no_demap"}, {"meddle"})
+    assert (plain - spread, clipped - plain) == ({"ep", "tree", "no_demap"}, {"meddle"})
 
 
 def test_the_keys_read_alike_in_every_spelling_and_read_back():

@@ -1,22 +1,29 @@
 import itertools
-import random
-from dataclasses import asdict, replace
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
+import pydantic
 import pytest
-from support import QUICK_STUDY, SMALL, bench, mlflow_client
+from support import QUICK_STUDY, ROOT, SMALL, bench, mlflow_client
 
 import duidd
-from duidd.core.graph.weights import Weights, as_lists
+from duidd.core.graph.weights import Weights
 from duidd.core.patterns.pattern import parse_pattern
+from duidd.plugins.decoders.ldpc import Ldpc
 from duidd.plugins.detectors.mmse_pic import MmsePic
 from duidd.registry.discovery import installed
 from duidd.studies.search import evaluation
-from duidd.studies.search.borrowing import borrow, by_nearness, warm_start
-from duidd.studies.search.budgets import thinned_front
-from duidd.studies.search.evaluation import Task, try_pattern
-from duidd.studies.search.records import Rival, Trial, rivals
+from duidd.studies.search.borrowing import borrowed
+from duidd.studies.search.critical import CriticalFrames
+from duidd.studies.search.front import thinned_front
+from duidd.studies.search.moves import Editor
+from duidd.studies.search.records import Trial
 from duidd.studies.search.settings import DEFAULT_OBJECTIVES, Study
 from duidd.studies.search.space import Space
 
@@ -29,11 +36,26 @@ def study_file():
     Path("study.toml").write_text(QUICK_STUDY)
 
 
-def test_the_space_equals_brute_force():
+@pytest.fixture
+def no_page(monkeypatch):
+    """Its pictures take longer than a small study."""
+    monkeypatch.setattr("duidd.studies.search.study.write_page", lambda *_: Path("study.toml"))
+
+
+def walk(setup, edits, **given):
+    """The patterns that so many edits lead through."""
+    study = Study(**given)
+    editor = Editor(space := Space(study, setup), study.budget, 0)
+    found = [space.leanest()]
+    for number in range(edits):
+        editor.spending = number % 4 == 0
+        found.append(editor.edited(found[-1]) or found[-1])
+    return found
+
+
+def test_edits_reach_every_pattern_of_a_small_space_and_no_other():
     setup = bench()
-    space = Space(
-        Study(blocks=NARROW, max_decoder_iterations=4, max_stages=3, max_detector_mults=1300), setup
-    )
+    found = walk(setup, 1500, blocks=NARROW, max_decoder_iterations=3, max_stages=3, max_detector_mults=1300)
     expected = set()
     for stages in (1, 2, 3):
         for detectors in itertools.product(["lmmse", "mf_pic"], *[["mmse_pic", "mf_pic"]] * (stages - 1)):
@@ -41,12 +63,83 @@ def test_the_space_equals_brute_force():
                 pattern = " ".join(
                     f"{name} ldpc:{count}" for name, count in zip(detectors, counts, strict=True)
                 )
-                if sum(counts) <= 4 and setup.receiver(pattern).cost().detector_mults <= 1300:
+                if sum(counts) <= 3 and setup.receiver(pattern).cost().detector_mults <= 1300:
                     expected.add(pattern)
-    assert 30 < len(expected) < 64
-    assert sorted(str(space.pattern(candidate)) for candidate in space) == sorted(expected)
-    generator = random.Random(0)
-    assert {str(space.pattern(space.sample(generator))) for _ in range(4000)} == expected
+    assert 15 < len(expected) < 26
+    assert set(map(str, found)) == expected
+
+
+def test_each_stage_has_its_own_decoder_and_a_mean_budget_leaves_room_for_many():
+    found = walk(bench(), 200, max_mean_operations=10**5)
+    assert all(parse_pattern(str(each), installed()) == each for each in found)
+    decoders = [[stage.decoder.options for stage in each.stages] for each in found]
+    assert any({6, "sumproduct"} <= {one.bits or one.rule for one in each} for each in decoders)
+    assert any(len({one.rows for one in each}) > 2 for each in decoders)
+    assert max(map(len, decoders)) > 8
+
+
+def test_a_plugins_options_join_by_their_types_and_those_that_a_study_writes_stay():
+    @duidd.register
+    class Typed(Ldpc):
+        name = "typed"
+
+        class Options(Ldpc.Options):
+            flavour: Literal["a", "b", "c"] = "a"
+            eager: bool = False
+            depth: int = pydantic.Field(2, ge=1, le=4)
+            share: float = pydantic.Field(0.0, ge=0, lt=1)
+            unbounded: float = 1.0
+
+    found = walk(bench(), 400, blocks="lmmse typed[eager=true,schedule=flooding]", max_stages=2)
+    seen = [dict(stage.decoder.options) for each in found for stage in each.stages]
+    assert {key: values for key in seen[0] if len(values := {each[key] for each in seen}) > 1} == {
+        "rule": {"minsum", "normalized", "offset", "sumproduct"},
+        "flavour": {"a", "b", "c"},
+        "depth": {1, 2, 3, 4},
+        "share": {0, 0.25, 0.5, 0.75},
+    }
+    assert seen[0]["eager"]
+
+
+def test_critical_frames_show_the_gap_between_two_thresholds():
+    setup, study = bench(), Study(target_bler=0.1, frames=1000)
+    patterns = "lmmse ldpc:4", "lmmse ldpc:4 mmse_pic ldpc:4 with ldpc[schedule=layered,rule=offset]"
+    worse, better = (
+        duidd.simulate(SMALL, each, target_bler=0.1, frames=8000).ebno_at_target for each in patterns
+    )
+    weighted = [(each, each.starting_values()) for each in map(setup.receiver, patterns)]
+    frames, rungs = CriticalFrames(setup, study, 1, weighted[0], worse, 0.2), []
+    for each in weighted:
+        frames.close(each, bracket := frames.unknown(), frames.middle)
+        rungs.append(bracket[1].mean())
+    assert worse - better > 1
+    assert 0.2 * (rungs[0] - rungs[1]) == pytest.approx(worse - better, rel=0.2)
+    (point,) = duidd.simulate(SMALL, patterns[1], ebno=better, frames=4000).points
+    assert frames.mean_operations(weighted[1], better, 400) == pytest.approx(point.mean_operations, rel=0.05)
+
+
+def test_a_few_climbs_beat_a_good_receiver_within_its_mean_operations(no_page):
+    good = "lmmse ldpc:4 (mmse_pic ldpc:4)*2 with ldpc[schedule=layered,rule=offset]"
+    (own,) = duidd.compare([good], scenario=SMALL, target_bler=0.1, frames=1000).receivers
+    Path("climbs.toml").write_text(
+        'scenario = "small.toml"\nfinal_steps = 0\nfinal_frames = 1000\nedits = 24'
+    )
+    cap = round(own.mean_operations)
+    best = duidd.search("climbs.toml", max_mean_operations=cap, target_bler=0.1, trials=4, finalists=1).best
+    assert best.mean_operations <= cap
+    assert best.ebno_at_target < own.ebno_at_target - 0.1
+
+
+def test_a_stored_study_under_mean_operations_loses_its_default_caps(no_page):
+    shutil.copytree(ROOT / "tests/fixtures/study-2-mean", folder := Path("old/studies/study-2-mean"))
+    with closing(sqlite3.connect(folder / "optuna.db")) as database:
+        database.executescript((folder / "optuna.sql").read_text())
+    stored, file = json.loads((folder / "trials/0.json").read_text()), folder / "study-2-mean.toml"
+    result = duidd.search(file, trials=2, patterns=["lmmse ldpc:3 (mmse_pic ldpc:3)*5"], workspace="old")
+    assert [trial.stages for trial in result.trials] == [2, 6]
+    assert json.loads(Path(result.trials[0].weights).read_text())["parameters"] == stored["parameters"]
+    with pytest.raises(duidd.InputError, match="stages: 16 → 4"):
+        duidd.search(file, max_stages=4, max_decoder_iterations=200, patterns=[], workspace="old")
 
 
 def test_a_study_its_records_and_its_resumption(cli):
@@ -58,9 +151,9 @@ def test_a_study_its_records_and_its_resumption(cli):
         "--pattern=lmmse ldpc:2 linear mf_pic ldpc:2",
         "--pattern=LMMSE ldpc:2 mf_pic ldpc:2",
     ).json
-    result = cli(*flags, "--trials=11").json
+    result = cli(*flags, "--trials=6").json
     assert result["trials"][:4] == first["trials"]
-    assert len({trial["pattern"] for trial in result["trials"]}) == len(result["trials"]) == 11
+    assert len({trial["pattern"] for trial in result["trials"]}) == len(result["trials"]) == 6
     assert result["trials"][0]["pattern"] == "lmmse ldpc:2 mf_pic ldpc:2"
     assert all(
         trial["detector_mults"] <= 1300 and trial["decoder_iterations"] <= 6 for trial in result["trials"]
@@ -87,7 +180,7 @@ def test_a_study_its_records_and_its_resumption(cli):
     assert "space.detectors" in cli(*flags, "--blocks=lmmse", status=2).err
 
 
-def test_pareto_with_a_third_party_block_that_sometimes_fails():
+def test_pareto_with_a_third_party_block_that_sometimes_fails(no_page):
     @duidd.register
     class Flaky(MmsePic):
         name, search_options = "flaky", {"fails": (False, True)}
@@ -98,17 +191,17 @@ def test_pareto_with_a_third_party_block_that_sometimes_fails():
         def detect_kernel(self, *arguments):
             return super().detect_kernel(*arguments) * (float("nan") if self.options.fails else 1)
 
-    blocks = "lmmse flaky linear ldpc[schedule=layered,rule=offset]"
+    blocks = "lmmse flaky linear ldpc[schedule=flooding,rule=offset]"
     result = duidd.search(
         "study.toml",
         study="front",
         mode="pareto",
         blocks=blocks,
-        max_decoder_iterations=3,
+        max_decoder_iterations=2,
         max_stages=2,
         trials=99,
     )
-    assert len(result.trials) == 9
+    assert len(result.trials) == 4
     assert all((trial.state == "failed") == ("fails=true" in trial.pattern) for trial in result.trials)
     assert len(result.front) > 1
     for better, worse in itertools.combinations(result.front, 2):
@@ -134,32 +227,30 @@ def test_nothing_fits(cli):
         "--study=/tmp/x",
         "--study=..",
         "--trials=0",
+        "--max-cycles=1000",
     ],
 )
 def test_refusals(cli, flag):
     assert cli("search", "study.toml", flag, status=2).err.startswith("error: ")
 
 
-def test_a_time_budget_ends_the_study():
-    assert (
-        len(
-            duidd.search(
-                "study.toml", study="timed", trials=500, timeout=0.01, patterns=["lmmse ldpc:5"]
-            ).trials
-        )
-        == 1
-    )
+def test_a_time_limit_ends_a_study_under_a_budget_of_cycles(no_page):
+    hardware = {"max_cycles": 3000, "multipliers": 16, "check_units": 8, "blocks": NARROW}
+    result = duidd.search("study.toml", study="timed", trials=500, timeout=0.01, **hardware)
+    assert len(result.trials) == 1
+    assert 0 < result.best.cycles == result.trials[0].cycles <= 3000
 
 
-def test_a_warm_start_stretches_like_steps_alone():
-    donor = parse_pattern("lmmse ldpc:2 loco_pic ldpc:2", installed())
-    given = {"stage1.decoder.mu": [0, 0.2], "stage2.detector.zeta": 0.5, "stage2.decoder.gamma": 0.7}
-    receiver = bench().receiver("lmmse ldpc:3 loco_pic ldpc:2[rule=offset] loco_pic ldpc:1")
-    values = warm_start(receiver, receiver.starting_values(), donor, given)
-    assert values["stage1.decoder.mu"] == pytest.approx([0, 0.1, 0.2])
-    assert [values[f"stage{stage}.detector.zeta"] for stage in (2, 3)] == [0.5, 0.5]
-    assert "stage2.decoder.gamma" not in values
-    assert values["stage3.decoder.gamma"] == pytest.approx(0.7)
+def test_only_a_plugins_values_pass_to_another_pattern():
+    @duidd.register
+    class Learning(Ldpc):
+        name = "learning"
+
+    given = {"stage1.decoder.mu": [0.5, 0.5], "stage2.decoder.mu": [0.25, 0.25]}
+    donor, receiver = Weights("lmmse ldpc:2 mmse_pic learning:2", given), bench().receiver
+    values = borrowed(receiver("lmmse ldpc:2 mmse_pic learning:3 mmse_pic learning:2"), 0, donor)
+    assert [values[f"stage{stage}.decoder.mu"][0] for stage in (1, 2, 3)] == [0, 0, 0.25]
+    assert borrowed(receiver(donor.pattern), 0, donor)["stage1.decoder.mu"][0] == 0.5
 
 
 def test_thinning_drops_what_a_budget_would_not_miss():
@@ -182,69 +273,6 @@ def test_thinning_drops_what_a_budget_would_not_miss():
     assert [each.pattern for each in thinned_front(trials, 1, DEFAULT_OBJECTIVES)] == ["best"]
 
 
-@pytest.mark.parametrize(("scale", "borrowed"), [(0.8, True), (3.0, False)])
-def test_borrowed_weights_are_kept_only_if_they_help(scale, borrowed):
-    """Plain min-sum overstates its messages, so a smaller scale helps and a larger one harms."""
-    setup, pattern = bench(), "lmmse ldpc:8[rule=normalized,scale=1.2]"
-    cold = as_lists(setup.receiver(pattern).starting_values())
-    donor = Weights(pattern, cold | {"stage1.decoder.scale": [scale] * 8})
-    study = Study(steps=0, frames=4000, target_bler=0.1)
-    outcome = try_pattern(setup, Task(study, pattern, donor, 0.0))
-    assert outcome.state == "complete"
-    assert (as_lists(outcome.values) != cold) == borrowed
-
-
-def test_values_are_borrowed_from_the_nearest_pattern_that_has_them():
-    setup, lent = bench(), {}
-
-    def trial(pattern, value=None):
-        receiver = setup.receiver(pattern)
-        start = receiver.starting_values()
-        lent[pattern] = value and Weights(
-            pattern, as_lists({name: 0 * start[name] + value for name in start})
-        )
-        return Trial(0, pattern, "complete", 0, **asdict(receiver.cost()))
-
-    def borrowed(*donors):
-        own = trial("loco_pic ldpc:4 mf_pic ldpc:4")
-        weights, inherits = borrow(setup, own, by_nearness(own, donors), lambda each: lent[each.pattern])
-        return [weights.parameters.get(f"stage{stage}.detector.{name}") for stage, name in names], inherits
-
-    names = (1, "zeta"), (2, "kappa")
-    near, further = trial("loco_pic ldpc:3 mf_pic ldpc:5", 0.25), trial("loco_pic ldpc:6 mf_pic ldpc:2", 0.5)
-    partial, unlike = trial("lmmse ldpc:4 mf_pic ldpc:4", 0.75), trial("loco_pic ldpc:1 mf_pic ldpc:1", 0.125)
-    assert borrowed(unlike, further, near) == ([0.25, 0.25], True)
-    assert borrowed(unlike) == ([0.125, 0.125], False)
-    assert borrowed(partial) == ([None, 0.75], False)
-    assert borrowed() == ([None, None], False)
-
-
-@pytest.mark.parametrize(
-    ("lead_db", "inherits", "trains"), [(0.6, True, True), (-0.6, True, False), (-0.6, False, True)]
-)
-def test_a_pattern_that_inherits_its_weights_is_trained_only_if_it_leads(lead_db, inherits, trains):
-    setup, pattern = bench(), "lmmse ldpc:4[rule=normalized]"
-    study, donor = Study(steps=0, frames=6000, target_bler=0.1), Weights(pattern, {})
-    own = try_pattern(setup, Task(study, pattern, donor, 0.0)).look.threshold
-    rival = replace(own, value=own.value + lead_db, low=own.low + lead_db, high=own.high + lead_db)
-    task = Task(
-        study.model_copy(update={"steps": 3}), pattern, donor, 0.0, [Rival(rival, rival)], inherits=inherits
-    )
-    outcome = try_pattern(setup, task)
-    assert (outcome.trained is not None) == trains
-    assert outcome.state == ("complete" if lead_db > 0 else "pruned")
-
-
-def test_hard_first_frames_do_not_prune_an_equal_of_the_best():
-    setup, pattern = bench(), "lmmse ldpc:4"
-    task = Task(Study(steps=0, frames=3000, target_bler=0.1), pattern, None, 0.0)
-    first = try_pattern(setup, task)
-    best = Trial(0, pattern, "complete", None, 1, 1, 1, 1).ranked_by(first.look, first.rough)
-    best = replace(best, ebno_at_target=best.ebno_at_target - 0.6)  # as if the later frames were easy
-    for rival, state in ((best, "complete"), (replace(best, rough=()), "pruned")):
-        assert try_pattern(setup, replace(task, rivals=rivals([rival], rival, ()))).state == state
-
-
 IN_TURN = "serial parallel refine block_pic linear ldpc[schedule=layered,rule=offset]"
 
 
@@ -258,10 +286,7 @@ IN_TURN = "serial parallel refine block_pic linear ldpc[schedule=layered,rule=of
 )
 def test_every_cost_is_a_budget(key, cost, cap):
     setup = bench(csi="ls")
-    bounded, free = (
-        [space.cost(space.sample(random.Random(seed))) for seed in range(60)]
-        for space in (Space(Study(**given), setup) for given in ({key: cap}, {}))
-    )
+    bounded, free = (list(map(setup.cost, walk(setup, 60, **given))) for given in ({key: cap}, {}))
     assert (
         0.8 * cap
         < max(getattr(each, cost) for each in bounded)
@@ -272,12 +297,7 @@ def test_every_cost_is_a_budget(key, cost, cap):
 
 def test_schedulers_and_refiners_are_in_the_space_where_they_can_help():
     def words(setup, **given):
-        space = Space(Study(**given), setup)
-        candidates = [space.sample(random.Random(seed)) for seed in range(40)]
-        assert all(
-            space.candidate(setup.receiver(str(space.pattern(each))).pattern) == each for each in candidates
-        )
-        return {word for each in candidates for word in str(space.pattern(each)).split()} & {
+        return {word for each in walk(setup, 120, **given) for word in str(each).split()} & {
             "serial",
             "refine",
         }
@@ -291,7 +311,7 @@ def test_a_front_of_mean_operations_and_latency_within_a_measured_budget(cli):
     flags = [
         "--objectives=mean-operations,latency",
         "--max-mean-operations=45e3",
-        "--trials=15",
+        "--trials=6",
         "--pattern=(mmse_pic ldpc:2)*3",
     ]
     result = cli("search", "measured.toml", f"--blocks={IN_TURN}", *flags, "--json").json
@@ -305,7 +325,7 @@ def test_a_front_of_mean_operations_and_latency_within_a_measured_budget(cli):
     assert not any(all(np.less_equal(one, other)) for one, other in itertools.permutations(front, 2))
 
 
-def test_the_next_trial_replaces_a_finalist_that_turns_out_too_dear(monkeypatch):
+def test_the_next_trial_replaces_a_finalist_that_turns_out_too_dear(monkeypatch, no_page):
     measure, longer = evaluation.try_finalist, "lmmse ldpc:6"
 
     def dearer(bench, task):
@@ -321,7 +341,7 @@ def test_the_next_trial_replaces_a_finalist_that_turns_out_too_dear(monkeypatch)
 
 
 @pytest.mark.parametrize(("aggregate", "combine", "workers"), [("worst", min, None), ("mean", np.mean, 1)])
-def test_one_receiver_for_two_scenarios(aggregate, combine, workers):
+def test_one_receiver_for_two_scenarios(aggregate, combine, workers, no_page):
     Path("estimated.toml").write_text(Path("small.toml").read_text() + 'csi = "ls"')
     Path("two.toml").write_text(QUICK_STUDY.replace('"small.toml"', '["small.toml", "estimated.toml"]'))
     settings = {

@@ -23,6 +23,7 @@ COSTS = {
     "mean_operations": "mean operations a frame",
     "latency_iterations": "latency in iterations",
     "memory_bits": "memory in bits",
+    "cycles": "cycles a frame",
 }
 _READABLE_DB = 8  # what lies further behind the best is only marked above its panel
 _OFF_SCALE = f"over {_READABLE_DB} dB behind, or misses the target"

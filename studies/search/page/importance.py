@@ -2,15 +2,20 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import optuna
-from optuna.distributions import CategoricalDistribution, IntDistribution
+from optuna.distributions import CategoricalDistribution, FloatDistribution
 
-from duidd.core.patterns.pattern import parse_pattern
+from duidd.core.patterns.pattern import StepSpec, parse_pattern
 from duidd.registry.discovery import installed
 from duidd.studies.search.records import Trial, ranked, score
+
+
+def _kind_of(step: StepSpec | None) -> str:
+    return str(
+        step and (step.block.name, [getattr(step.options, key, None) for key in step.block.search_options])
+    )
 
 
 def _choices(trial: Trial) -> dict[str, Any]:
@@ -19,7 +24,8 @@ def _choices(trial: Trial) -> dict[str, Any]:
     return {
         "stages": trial.stages,
         "decoder iterations": trial.decoder_iterations,
-        "decoder": str(last.decoder and replace(last.decoder, iterations=None)),
+        "last decoder": _kind_of(last.decoder),
+        "first decoder": _kind_of(first.decoder),
         "first detector": str(first.detector),
         "last detector": str(last.detector),
         "first stage's iterations": (first.decoder.iterations or 1) if first.decoder else 0,
@@ -39,7 +45,7 @@ def importance_of_choices(trials: Sequence[Trial]) -> dict[str, float]:
         if len(values := sorted({row[key] for row, _ in rows})) > 1:
             is_name = isinstance(values[0], str)
             varied[key] = (
-                CategoricalDistribution(values) if is_name else IntDistribution(values[0], values[-1])
+                CategoricalDistribution(values) if is_name else FloatDistribution(values[0], values[-1])
             )
     if not varied:
         return {}
@@ -48,5 +54,5 @@ def importance_of_choices(trials: Sequence[Trial]) -> dict[str, float]:
         params = {key: row[key] for key in varied}
         scratch.add_trial(optuna.trial.create_trial(params=params, distributions=varied, value=figure))
     with warnings.catch_warnings(action="ignore"):
-        evaluator = optuna.importance.FanovaImportanceEvaluator(seed=0)
+        evaluator = optuna.importance.FanovaImportanceEvaluator(n_trees=16, seed=0)
         return optuna.importance.get_param_importances(scratch, evaluator=evaluator)
