@@ -35,19 +35,25 @@ def _excess_errors(
     return total, deviation
 
 
-def is_no_worse(task: Task, values: Values, reference: Values, spare_errors: int) -> bool:
-    """Whether `values` make at most `spare_errors` more block errors, at the top of the range of levels.
+def spoils_codewords(task: Task, values: Values, reference: Values) -> bool:
+    """Whether `values` make clearly more block errors with early exit off, which hides that fault."""
+    try:
+        excess, deviation = _excess_errors(task, values, reference, _frames(task) // 8, 0.5, early_exit=False)
+    except NumericalError:
+        return True
+    return excess > deviation + 2
 
-    Nor may they make clearly more with early exit off. It would hide values that spoil a codeword once it
-    is found.
-    """
+
+def is_no_worse(task: Task, values: Values, reference: Values, spare_errors: int) -> bool:
+    """Whether `values` spoil nothing, and make at most `spare_errors` more at the top of the range."""
     if same_values(values, reference):
         return True
-    frames = min(task.recipe.steps * task.recipe.batch // 2, _MOST_FRAMES)
     try:
-        if _excess_errors(task, values, reference, frames, 1, early_exit=True)[0] > spare_errors:
-            return False
-        excess, deviation = _excess_errors(task, values, reference, frames // 8, 0.5, early_exit=False)
+        excess, _ = _excess_errors(task, values, reference, _frames(task), 1, early_exit=True)
     except NumericalError:
         return False
-    return excess <= deviation + 2
+    return excess <= spare_errors and not spoils_codewords(task, values, reference)
+
+
+def _frames(task: Task) -> int:
+    return min(task.recipe.steps * task.recipe.batch // 2, _MOST_FRAMES)

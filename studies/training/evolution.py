@@ -10,6 +10,7 @@ import numpy as np
 from duidd.core.graph.parameters import Parameters, Values
 from duidd.core.support.progress import progress
 from duidd.studies.training.budget import OperatingPoint
+from duidd.studies.training.checks import spoils_codewords
 from duidd.studies.training.state import Clock, State
 from duidd.studies.training.task import Task
 from duidd.studies.training.trials import Marks, Trials
@@ -18,7 +19,9 @@ from duidd.studies.training.tying import moved, scaled, slopes
 _POPULATION = 12
 _FIRST_SPREAD = 7.5  # times the learning rate, which gives 0.15
 _SHORTENINGS = 2  # of a direction's spread, each time to a third
-_FEW_WITHOUT_EXIT = 40  # one frame for so many that are screened
+_FEW_WITHOUT_EXIT = 25  # one frame for so many that are screened
+_SPOILING = 4  # the weight of their loss; a spoilt codeword is a floor, and a marginal one only a shift
+_FROM_THE_EDGE, _STEPS_BACK = 0.85, 3  # the best weights often lie right beside those that spoil
 _SPEED = 0.5  # the weight of a frame's operations in its score; an early success is a safer one
 _AIMED_LOAD = 0.95  # of a budget, at a fixed level; the rest is for the gain
 _OVERLOAD = 20  # the score's rise with the load beyond that; 5% weighs as much as doubling the loss
@@ -64,7 +67,12 @@ class Evolution:
                 means.append(optimiser.mean.copy())
                 self.means.append(self._at(means[-1]))
                 advance(1)
-        return self._task.fitted(self._at(np.mean(means[-math.ceil(len(means) / 3) :], axis=0)))
+        lengths = np.mean(means[-math.ceil(len(means) / 3) :], axis=0)
+        for share in _FROM_THE_EDGE ** np.arange(_STEPS_BACK + 1):
+            found = self._task.fitted(self._at(share * lengths))
+            if not spoils_codewords(self._task, found, self._start):
+                return found
+        return self._start
 
     def _at(self, lengths: np.ndarray) -> Values:
         return moved(self._parameters, self._start, self._directions, lengths)
@@ -82,7 +90,7 @@ class Evolution:
             trials.marginal(centre, span),
             self._task.loss_at(number * steps // self._generations),
         )
-        easy = trials.plain(span[::_FEW_WITHOUT_EXIT], self._task.cases[case].levels[1], early_exit=False)
+        easy = trials.easy(centre, span[::_FEW_WITHOUT_EXIT])
         return lambda candidates: (
             trials.marks(candidates, marginal, loss),
             trials.marks(candidates, easy, loss),
@@ -112,7 +120,7 @@ class Evolution:
     ) -> dict[str, Any]:
         """A generation's scores, of which the lowest is best."""
         marks, easy = self._marks(number % len(self._trials), number, centre)(candidates)
-        scores = _relative(marks.loss + easy.loss) + _SPEED * _relative(marks.operations)
+        scores = _relative(marks.loss + _SPOILING * easy.loss) + _SPEED * _relative(marks.operations)
         if point:  # the candidates' loads follow from its own, by their operations on the same frames
             plain = self._trials[point.case].plain(self._span(number)[::4], point.level)
             loss = self._task.loss_at(0)

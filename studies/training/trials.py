@@ -54,10 +54,10 @@ class Trials:
         frames, threads = bench.batching(receiver)
         self._threads = min(threads, max(1, threads * frames // self._size))
 
-    def plain(self, span: range, level: float, early_exit: bool = True) -> list[Frames]:
+    def plain(self, span: range, level: float) -> list[Frames]:
         """These frames of training, all at one level."""
         parts = self._case.bench.link.parts(Purpose.TRAIN, np.array(span), known_bits=True)
-        return [Frames(link, numbers, np.full(len(numbers), level), early_exit) for link, numbers in parts]
+        return [Frames(link, numbers, np.full(len(numbers), level)) for link, numbers in parts]
 
     def marginal(self, values: Values, span: range) -> list[Frames]:
         """Those frames that turn from wrong to right within the range of levels, each where it turns.
@@ -78,6 +78,15 @@ class Trials:
             found.append(middles.part(middles.levels < high - width))
         return [each for each in found if len(each.numbers)] or self.plain(span[::4], (low + high) / 2)
 
+    def easy(self, values: Values, span: range) -> list[Frames]:
+        """Those frames that are surely right at the lowest level, to be run with early exit off."""
+        return [
+            each.part(~self._fail(values, each._replace(levels=each.levels - _BEYOND_DB)))._replace(
+                early_exit=False
+            )
+            for each in self.plain(span, self._case.levels[0])
+        ]
+
     def marks(self, candidates: Sequence[Values], frames: Sequence[Frames], loss: Loss) -> Marks:
         """All candidates get the same samples."""
         sums, count = np.zeros((len(candidates), 3)), sum(len(each.numbers) for each in frames)
@@ -89,7 +98,7 @@ class Trials:
                 return [mean * len(failed), failed.sum(), operations]
 
             sums += list(thread_map(summed, candidates, self._threads))
-        losses, failed, operations = sums.T / count
+        losses, failed, operations = sums.T / max(count, 1)
         return Marks(losses, failed, operations, count)
 
     def _fail(self, values: Values, frames: Frames) -> np.ndarray:
