@@ -206,31 +206,32 @@ class IntegerStage:
         return results[_STORES[0]], results[_STORES[1]], intake.ranks(results[Port.GAIN]), overflows
 
     def detect(
-        self, values: Params, stores: Stores, places: np.ndarray, prior: np.ndarray, chosen: np.ndarray
+        self, values: Params, stores: Stores, prior: np.ndarray, places: np.ndarray, chosen: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The LLRs' planes and each frame's overflows. In turns, only the `chosen` users get LLRs.
+        """The LLRs [stream, bit, element] of the users `chosen` [frame, user], and each frame's overflows.
 
-        `places` are the frames' among those of the stores, and `chosen` is [frame, user].
+        `places` is [2, frame]: where the frames lie in the stores, and in the planes of the prior.
         """
-        link, bound, llr = self.intake.link, self.bind(values), arrays.zeros(*prior.shape)
+        link, bound = self.intake.link, self.bind(values)
         assert bound.detector
         groups: dict[tuple[bool, ...], list[int]] = {}
-        for frame, users in enumerate((chosen | (self.turns == 1)).tolist()):
+        for frame, users in enumerate(chosen.tolist()):
             groups.setdefault(tuple(users), []).append(frame)
-        overflows, blocks = np.zeros(len(prior), np.int64), link.resource_elements // link.coherence
-        for users, numbers in groups.items():
-            frames, machine = (
-                np.array(numbers),
-                machine_for(bound.detector, link.coherence, self._rows_of(users)),
-            )
-            ports = {port: (store, places[frames]) for port, store in zip(_STORES, stores, strict=True)}
-            ports |= {Port.PRIOR: (prior, frames), Port.LLR: (llr, frames)}
-            overflows[frames] = machine.run(bound.detector.constants, ports, blocks)
-        step = (
-            bound.formats.extrinsic.step
-            * 2.0 ** bound.detector.words[bound.detector.outputs[0].word].fraction
-        )
-        return (llr if step == 1 else llr * np.float32(step)), overflows
+        streams = chosen[:, self.intake.owners].sum(axis=1)
+        llr, firsts = arrays.empty(streams.sum(), *prior.shape[2:]), streams.cumsum() - streams
+        llr[..., link.resource_elements :] = 0
+        overflows, blocks = np.zeros(len(chosen), np.int64), link.resource_elements // link.coherence
+        for users, frames in groups.items():
+            if rows := self._rows_of(users):
+                ports = {
+                    port: (store, places[0, frames]) for port, store in zip(_STORES, stores, strict=True)
+                }
+                ports |= {Port.PRIOR: (prior, places[1, frames]), Port.LLR: (llr, firsts[frames])}
+                machine = machine_for(bound.detector, link.coherence, rows)
+                overflows[frames] = machine.run(bound.detector.constants, ports, blocks)
+        if not bound.detector.words[bound.detector.outputs[0].word].fraction:  # it has its own `step`
+            llr *= np.float32(bound.formats.extrinsic.step)
+        return llr, overflows
 
     @functools.lru_cache(maxsize=256)  # noqa: B019
     def _rows_of(self, users: tuple[bool, ...]) -> frozenset[int]:

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -271,7 +272,14 @@ def _assembled(identity: Hashable) -> list[tuple[Program, Machine]]:
 
 
 def machine_for(program: Program, symbols: int, rows: frozenset[int] | None = None) -> Machine:
-    """For these rows of its outputs, or all. Programs that differ only in their constants share one."""
+    """For all its outputs, or for these rows, which are then written one after another.
+
+    Programs that differ only in their constants share one.
+    """
     if not (known := _assembled((id(program.sections), symbols, rows))):
-        known.append((program, Machine(program if rows is None else program.only(rows), symbols)))
+        part = program
+        if rows is not None:
+            part = program.only(rows)
+            part = replace(part, outputs=tuple(each._replace(row=at) for at, each in enumerate(part.outputs)))
+        known.append((program, Machine(part, symbols)))
     return known[0][1]

@@ -10,7 +10,8 @@ from duidd.core.compiler.integer.netlist import Leaf, Netlist, Node
 from duidd.core.compiler.integer.program import Op, Port
 
 MOST_SCALE = 40
-_QUANTILE = 0.997
+_QUANTILES = 0.9, 0.997
+_SPARE = 0.25  # of a bit
 _IN_PLACE_OF_ZERO = 0.25  # for a coefficient, since training is about to move it
 _WHERE_ALWAYS_ZERO = 1  # the scale of such a word
 
@@ -58,17 +59,18 @@ def exact_values(
 
 
 def _scale(values: np.ndarray, bits: int) -> int:
-    """A high quantile with a margin that grows with the bits, or less if no value comes near that.
+    """A high quantile, with a margin for the tail beyond it: the wider, the heavier the tail seems.
 
-    Each bit is thus shared between finer rounding and rarer overflows, and a few outliers cost none.
+    The margin takes at most half of the bits beyond 8, so that a few outliers cannot cost all precision.
     """
     sizes = np.abs(values[values != 0])
     if not sizes.size:
         return _WHERE_ALWAYS_ZERO
-    place = int(_QUANTILE * sizes.size)
-    sizes.partition(place)
-    reach = min(math.log2(sizes[place]) + (bits - 8) / 4, math.log2(sizes[place:].max()) + bits / 16)
-    return int(np.clip(math.ceil(reach), -MOST_SCALE, MOST_SCALE))
+    places = [int(share * sizes.size) for share in _QUANTILES]
+    sizes.partition(places)
+    common, rare, most = np.log2([*sizes[places], sizes[places[1] :].max()])
+    margin = max((rare - common) * bits / 8, most - rare) + _SPARE
+    return int(np.clip(math.ceil(rare + min(margin, max(bits - 8, -1) / 2)), -MOST_SCALE, MOST_SCALE))
 
 
 def scales_of(netlist: Netlist, values: Mapping[int, np.ndarray]) -> np.ndarray:

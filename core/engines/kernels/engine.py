@@ -64,6 +64,7 @@ class KernelEngine(Engine[SparseRows]):
             self._chosen_rows = self._all_rows[turn.chosen.take(self._plan.owners, axis=1)][:, None]
         else:
             self._soft_symbols: SoftSymbols | None = None  # they last through the turns of one stage
+            self._last_prior: tuple[tuple[Any, ...], np.ndarray] | None = None  # likewise
         with_all_users = turn.members is None and self._plan.with_all_users
         self._rows = self._active_rows if with_all_users else self._chosen_rows  # that steps compute
 
@@ -285,13 +286,26 @@ class KernelEngine(Engine[SparseRows]):
     def detect_in_integers(
         self, stage: IntegerStage, values: Params, prior: SparseRows, smooth: SparseRows | None
     ) -> tuple[SparseRows, np.ndarray]:
-        frames = np.unique(self._rows[:, 0] // self.link.users)
-        rows, places = self._all_rows[frames], self._stored_frames.searchsorted(frames)
-        llr, overflows = stage.detect(
-            values, self._stores, places, self._take(prior, rows), self._turn.chosen[frames]
-        )
-        exact = SparseRows.of(rows, llr).take(self.tape, self._rows)
+        frames, active = np.unique(self._rows[:, 0] // self.link.users), self._observation.batch.frames
+        places = np.stack([self._stored_frames.searchsorted(frames), active.searchsorted(frames)])
+        chosen = self._turn.chosen[frames] | (stage.turns == 1)
+        llr, overflows = stage.detect(values, self._stores, self._whole_prior(prior), places, chosen)
+        rows = self._rows if stage.turns > 1 else self._all_rows[frames]
+        exact = SparseRows.of(rows, llr.reshape(*rows.shape, *llr.shape[1:])).take(self.tape, self._rows)
         return self._through(smooth, exact), self._of_all_frames(frames, overflows)
+
+    def _whole_prior(self, prior: SparseRows) -> np.ndarray:
+        """Of the active frames. Where users take turns, it is kept and only the new parts are copied in."""
+        if self._turn.members is None:
+            return self._take(prior, self._active_rows)
+        known, planes = self._last_prior or ((), self._take(SparseRows(), self._active_rows))
+        kept = len(known) if list(map(id, known)) == list(map(id, prior.parts[: len(known)])) else 0
+        for rows, llr in prior.parts[kept:]:
+            planes[
+                self._observation.batch.frames.searchsorted(rows // self.link.users), rows % self.link.users
+            ] = llr
+        self._last_prior = prior.parts, planes
+        return planes
 
     def mix(
         self,

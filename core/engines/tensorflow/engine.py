@@ -276,9 +276,9 @@ class TensorFlowEngine(Engine[Tensor]):
         self, stage: IntegerStage, values: Params, prior: Tensor, smooth: Tensor
     ) -> tuple[Tensor, Tensor]:
         def detect(own: Params, stores: Any, told: np.ndarray, chosen: np.ndarray) -> Any:
-            planes, overflows = stage.detect(
-                own, stores, np.arange(len(told)), layout.llr_planes(told, self.link), chosen
-            )
+            planes, chosen = layout.llr_planes(told, self.link), chosen | (stage.turns == 1)
+            llr, overflows = stage.detect(own, stores, planes, np.tile(np.arange(len(told)), (2, 1)), chosen)
+            planes[chosen[:, self._owners]] = llr  # the other users' are of no use
             return layout.natural_llr(planes, self.link), overflows
 
         given = self._stores, prior, self._selection.turn.chosen
