@@ -8,7 +8,7 @@
 """
 
 import functools
-import itertools
+import math
 import operator
 from collections import defaultdict, deque
 from collections.abc import Generator, Iterable, Iterator, Sequence
@@ -35,7 +35,7 @@ from duidd.studies.radio.timing.verdict import Verdict
 from duidd.studies.support.threads import one_blas_thread, thread_map
 
 _SLOTS_A_BATCH = 8  # a recording's clock is looked at once in each
-_BATCHES_A_PASS = 4  # of the receiver, at most
+_MOST_BATCHES, _MOST_GRID_BYTES = 16, 2**25  # that are heard together
 _MORE_MEMORY = 2  # than the memory model allows, which reckons with stages that most slots never reach
 
 
@@ -78,6 +78,11 @@ class SlotDecoder:
     def __init__(self, source: SlotSource, cell: Cell, processor: Processor, measure: bool) -> None:
         self._source, self._cell, self._processor, self._measure = source, cell, processor, measure
         self._warned_of_noise = False
+        frames, threads = processor.batching(2)  # an engine with threads of its own takes just one
+        self._width_a_pass = frames * processor.receiver.link.shape.subcarriers  # summed over its frames
+        self._slots_a_pass = max(1, min(frames, self._width_a_pass // (12 * source.schedule.width)))
+        fitting = _MORE_MEMORY * max(threads, math.prod(processor.batching(processor.threads)) // frames)
+        self._threads = min(processor.threads, fitting) if threads > 1 else 1
 
     def synchronise(self) -> None:
         """Finds the source's slots. It comes before `batches`."""
@@ -86,31 +91,20 @@ class SlotDecoder:
 
     def batches(self) -> Iterator[list[Decoded]]:
         """All slots, in order. A fault in the file is raised after all that comes before it."""
-        (size, joined, threads), buffers = self._batching(), HarqBuffers()
+        size, buffers = min(self._slots_a_pass, _SLOTS_A_BATCH), HarqBuffers()
         with one_blas_thread():
-            for batch in self._source.follow(
-                size, functools.partial(self._listen, joined, threads), self.trial
-            ):
+            for batch in self._source.follow(size, self._listen, self.trial):
                 yield [self._finish(heard, buffers) for heard in batch]
 
     def trial(self, slots: list[Slot]) -> Sequence[Verdict]:
         """Each block alone, and with no measurement."""
         return self._hear(False, slots)
 
-    def _listen(
-        self, joined: int, threads: int, batches: Iterable[list[Slot]]
-    ) -> Generator[list[_HeardSlot], None, None]:
-        """Ever more batches share a pass, up to `joined`. A source that soon reads anew loses little."""
+    def _listen(self, batches: Iterable[list[Slot]]) -> Generator[list[_HeardSlot], None, None]:
         faults, lengths = list[Exception](), deque[int]()
-
-        def passes() -> Iterator[list[Slot]]:
-            readable, count = _until_a_fault(batches, faults), 1
-            while together := list(itertools.islice(readable, count)):
-                lengths.extend(map(len, together))
-                yield list(itertools.chain(*together))
-                count = min(count + 1, joined)
-
-        for heard in thread_map(functools.partial(self._hear, self._measure), passes(), threads, threads + 1):
+        joined = _joined(_until_a_fault(batches, faults), self._slots_a_pass, lengths)
+        hear = functools.partial(self._hear, self._measure)
+        for heard in thread_map(hear, joined, self._threads, ahead=self._threads + 1):
             while heard:
                 yield heard[: lengths[0]]
                 del heard[: lengths.popleft()]
@@ -126,15 +120,6 @@ class SlotDecoder:
                 _against_the_log, judged if is_settled else _judge(allocation, final, evidence), final
             )
         return Decoded(heard.slot, sorted(blocks, key=lambda block: block.grant.column))
-
-    def _batching(self) -> tuple[int, int, int]:
-        """Slots a batch, batches a pass, and threads. Only the last depends on the threads."""
-        frames, threads = self._processor.batching(2)  # an engine with threads of its own takes just one
-        widening = max(1, 12 * self._source.schedule.width / self._processor.receiver.link.shape.subcarriers)
-        size = int(np.clip(frames / widening, 1, _SLOTS_A_BATCH))
-        joined = int(np.clip(frames / widening / size, 1, _BATCHES_A_PASS))
-        fitting = int(_MORE_MEMORY * frames * threads / (joined * size * widening)) if threads > 1 else 1
-        return size, joined, int(np.clip(fitting, 1, self._processor.threads))
 
     def _hear(self, measure: bool, slots: list[Slot]) -> list[_HeardSlot]:
         allocations = allocations_of(slots, self._source.schedule)
@@ -153,8 +138,10 @@ class SlotDecoder:
         for place, allocation in enumerate(allocations):
             alike[self._link_for(allocation)].append(place)
         for link, places in alike.items():
-            together = attempt(self._processor, link, [allocations[each] for each in places], measure)
-            found.update(zip(places, together, strict=True))
+            most = max(1, self._width_a_pass // link.shape.subcarriers)
+            for some in (places[at : at + most] for at in range(0, len(places), most)):
+                together = attempt(self._processor, link, [allocations[each] for each in some], measure)
+                found.update(zip(some, together, strict=True))
         return [found[place] for place in range(len(allocations))]
 
     def _otherwise(
@@ -195,6 +182,25 @@ def _until_a_fault(batches: Iterable[list[Slot]], faults: list[Exception]) -> It
         yield from batches
     except Exception as error:
         faults.append(error)
+
+
+def _joined(batches: Iterable[list[Slot]], slots_a_pass: int, lengths: deque[int]) -> Iterator[list[Slot]]:
+    """Enough of them to fill a pass of the receiver for each size of block. `lengths` gets each one's.
+
+    They are few at first, so that little work is lost if the source soon has to read anew. The threads have
+    no say in this, and so none in any result.
+    """
+    slots, sizes, count, most = list[Slot](), set[tuple[int, ...]](), 0, 1
+    for batch in batches:
+        lengths.append(len(batch))
+        slots, count = slots + batch, count + 1
+        sizes.update(tuple(grant.payload.size for grant in group) for slot in batch for group in slot.groups)
+        is_full = sum(len(slot.groups) for slot in slots) + len(batch) > slots_a_pass * len(sizes)
+        if is_full or count == most or (len(slots) + len(batch)) * slots[0].grid.nbytes > _MOST_GRID_BYTES:
+            yield slots
+            slots, sizes, count, most = [], set(), 0, min(2 * most, _MOST_BATCHES)
+    if slots:
+        yield slots
 
 
 def _as_new(grant: Grant, own: Attempt) -> Grant:
