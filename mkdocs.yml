@@ -30,9 +30,9 @@ plugins:
             docstring_options: { warnings: false }
 nav:
   - Overview: index.md
-  - Tutorials: [tutorials/detector.md, tutorials/link.md, tutorials/interference.md, tutorials/recording.md]
+  - Tutorials: [tutorials/detector.md, tutorials/link.md, tutorials/interference.md, tutorials/recording.md, tutorials/hardware.md]
   - Links: [scenarios.md, uplink.md, waveforms.md, distortion.md, interference.md, recordings.md, base-stations.md]
-  - Receivers: [patterns.md, plugins.md, fast-plugins.md, frameworks.md, fixed-point.md, costs.md]
+  - Receivers: [patterns.md, plugins.md, fast-plugins.md, frameworks.md, fixed-point.md, hardware.md, costs.md]
   - Studies: [simulation.md, training.md, search.md, mlflow.md]
   - Evidence: [results.md, performance.md]
   - Reference: [conventions.md, formats.md, commands.md, python.md, contributing.md, changelog.md]

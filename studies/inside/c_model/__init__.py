@@ -4,6 +4,7 @@ from pathlib import Path
 
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
+from duidd.core.interfaces.message_passing import MessagePassing
 from duidd.core.support.errors import InputError
 from duidd.studies.inside.c_model.model import Model
 from duidd.studies.inside.c_model.programs import program_files
@@ -25,6 +26,13 @@ def require_whole_numbers(receiver: Receiver) -> None:
                 f"the detector '{stage.detector.name}' of stage {stage.number} is told the transmitted bits, "
                 "so it has no C model"
             )
+        for decoder in stage.decoders:
+            rows = decoder._graph.rows if isinstance(decoder, MessagePassing) and decoder.layered else ()
+            if any(len(dict(row)) < len(row) for row in rows):  # its checks would race for their variables
+                raise InputError(
+                    f"the decoder '{decoder.name}' of stage {stage.number} is layered, and a base row of the code "
+                    "has one column twice; the C model has only the flooding schedule for such a code"
+                )
         if stage.detector and not stage.integers:
             raise InputError(
                 f"the detector '{stage.detector.name}' of stage {stage.number} is in floating point; the C "
