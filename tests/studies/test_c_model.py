@@ -27,8 +27,8 @@ def uplink(*users, **keys):
 
 LINKS = [
     SMALL | {"users": 3},
-    scenario("mixed"),  # two layers, two MCS, fillers and a moving channel
-    # Two code blocks beside a user whose bits repeat, with gaps where the other's pilots are.
+    scenario("mixed"),  # two layers, two MCS, fillers, gaps and a moving channel
+    # Two code blocks beside a user whose bits repeat.
     {
         "antennas": 2,
         "pusch": uplink(
