@@ -109,6 +109,8 @@ def performance_table(
         "iter.": [each.decoder_iterations for each in receivers],
         "latency": [each.latency_iterations for each in receivers],
     }
+    if any(each.cycles for each in receivers):
+        columns["cycles"] = [each.cycles for each in receivers]
     return Table(list(columns), list(zip(*columns.values(), strict=True)))
 
 
