@@ -42,7 +42,7 @@ class Editor:
             self._change_detector: 3.5,
             self._change_other_step: 1.5,
             self._change_option: 4,
-            self._ask_block: 0.3 + 2 * few_iterations,
+            self._ask_block: 0.3 + 1.3 * few_iterations,
             self._change_iterations: 2.5,
             self._move_iterations: 2 * few_stages,
             self._copy_stages: 1.5,
@@ -51,6 +51,7 @@ class Editor:
             self._split_stage: 1.5 * few_stages,
             self._merge_stages: few_stages,
             self._even_out: 0.7,
+            self._start_over: 0.5 + 3 * few_stages,
             self._toggle_refiner: 2.5 * bool(self._space.steps["refiner"]),
             self._change_scheduler: 1,
             self._cross: 0.7,
@@ -280,6 +281,16 @@ class Editor:
             self._space.with_count(stages[place * len(stages) // count], (total + place) // count)
             for place in range(count)
         ]
+
+    def _start_over(self, stages: Stages) -> None:
+        """Like stages of any detector, with one of its decoders: a jump past what a tight budget bars."""
+        plain = [each for each in stages if each.decoder and not self._sequence(each.decoder)]
+        scheduler = self._random.choice([stages[0].scheduler, self._random.choice(self._space.schedulers)])
+        detector, model = self._space.any_step("detector", self._random), self._random.choice(plain or stages)
+        new = replace(model, detector=detector, scheduler=scheduler, exchange=None)
+        stages[:] = [self._space.with_count(new, count_of(each)) for each in stages]
+        if self._random.random() < 0.5:
+            self._even_out(stages)
 
     def _cross(self, stages: Stages) -> None:
         """The start of this pattern with the end of another good one, or the other way round."""
