@@ -81,7 +81,7 @@ class Editor:
         """Iterations that the budget has room for are mostly spent. Then savings are tried until it fits."""
         if self._random.random() < self.spending:
             pattern = self._after(self._fill, pattern)
-        savings = self._fill, self._merge_stages, self._change_detector, self._change_option, self._ask_block
+        savings = self._fill, self._merge_stages, self._change_detector, self._change_option
         for attempt in range(_REPAIRS):
             if not 0 < (excess := self._excess(pattern)) < math.inf:
                 break
