@@ -106,7 +106,7 @@ class _Tables:
     def _user(self, user: int, number: int) -> dict[str, Any]:
         link, add = self._model.link, self.arrays.add
         block_map, streams = link.maps[number], np.flatnonzero(link.owners == user)
-        found = {
+        found: dict[str, Any] = {
             "first_stream": streams[0],
             "streams": len(streams),
             "first_block": len(self.blocks),
@@ -145,7 +145,7 @@ class _Tables:
         assert stage.integers
         name, model, users = f"stage{stage.number}", self._model, len(self._map_of)
         decoders = [self._decoder(stage, number) for number in range(len(stage.decoders))]
-        found = {
+        found: dict[str, Any] = {
             "observation": model.bound[stage].observation and f"{name}_observation",
             "detector": stage.detector and f"{name}_detector",
             "decoders": self.arrays.add(
