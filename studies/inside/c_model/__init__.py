@@ -30,8 +30,8 @@ def require_whole_numbers(receiver: Receiver) -> None:
             rows = decoder._graph.rows if isinstance(decoder, MessagePassing) and decoder.layered else ()
             if any(len(dict(row)) < len(row) for row in rows):  # its checks would race for their variables
                 raise InputError(
-                    f"the decoder '{decoder.name}' of stage {stage.number} is layered, and a base row of the code "
-                    "has one column twice; the C model has only the flooding schedule for such a code"
+                    f"the decoder '{decoder.name}' of stage {stage.number} is layered, and a base row "
+                    "of the code has one column twice; the C model needs flooding for such a code"
                 )
         if stage.detector and not stage.integers:
             raise InputError(
