@@ -7,6 +7,7 @@ the same folder goes on where the first stopped.
 
 import argparse
 import json
+import math
 import statistics
 import subprocess
 import sys
@@ -50,14 +51,20 @@ def search(folder, arm, seconds, runs):
         name = f"{result.stem}-{time.time_ns()}"  # a study that was stopped must not get its time twice
         settings = {"study": name, "seed": seed, "sampler": sampler, "timeout": share * seconds}
         start = time.process_time()
-        found = duidd.search(path, workspace=folder / arm, threads=1, **settings, **budget)
-        spent = time.process_time() - start
-        result.write_text(json.dumps({"pattern": found.best.pattern, "seconds": spent}))
+        try:
+            pattern = duidd.search(path, workspace=folder / arm, threads=1, **settings, **budget).best.pattern
+        except duidd.DuiddError as error:
+            if "no pattern reached" not in str(error):
+                raise
+            pattern = None
+        result.write_text(json.dumps({"pattern": pattern, "seconds": time.process_time() - start}))
 
 
 def score(folder, link, arm, seed):
-    """The winner's Eb/N0, and the CPU time of its whole search."""
+    """The winner's Eb/N0, which is infinite if there was none, and the CPU time of its whole search."""
     found = json.loads((folder / f"{link}-{arm}-{seed}.json").read_text())
+    if found["pattern"] is None:
+        return math.inf, found["seconds"]
     settings = {"target_bler": 0.1, "frames": 3000, "seed": 1000, "workspace": folder / "today"}
     return duidd.simulate(LINKS[link][0], found["pattern"], **settings).ebno_at_target, found["seconds"]
 
