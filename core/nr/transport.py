@@ -105,7 +105,8 @@ class TransportBlock:
         """[version, coded bit]: each one's place among the code blocks, before scrambling."""
         shape = self._layers, self._selection[2], self._lengths.sum()
         plain = self.matching(np.full(shape[2], Holds.DATA, np.int8), np.ones(shape, np.int8))
-        places, _ = plain.located(*np.indices((shape[2], shape[1])), self.code.link.n)
+        elements, bits = np.indices((shape[2], shape[1]))
+        places, _ = plain.located(elements, bits, self.code.link.n)
         return places.swapaxes(1, 2).reshape(len(places), -1)
 
     def segment(self, payload: np.ndarray) -> np.ndarray:

@@ -110,7 +110,8 @@ def _hard_cases(subject: Subject) -> Iterator[tuple[Link, dict[str, Samples]]]:
         (0.0, 100.0), (("a silent user", 0), ("two equal users", 1))
     ):
         samples = cases[f"{ebno_db:g} dB with {what}"] = draw(link, ebno_db)
-        samples.h[..., -1] = gain * samples.h[..., 0]
+        h = samples.estimate.h
+        h[..., -1] = gain * h[..., 0]
     yield link, cases
     crowded = subject.link(antennas=1)
     with contextlib.suppress(InputError):  # a detector may refuse such a link
