@@ -15,6 +15,7 @@ from duidd.plugins.decoders import row_edits, row_planning
 
 _TRAINED_BY_RULE = {"minsum": (), "normalized": ("scale",), "offset": ("scale", "offset"), "sumproduct": ()}
 _WEIGHING = {"minsum": 0, "normalized": 1, "offset": 3, "sumproduct": 0}  # operations on a size
+_REPLANNED = 0.1  # how often an edit plans a stated sequence anew, which takes far longer than other edits
 _STARTS = {"normalized": {"scale": 0.8}, "offset": {"scale": 1.0, "offset": 0.4}}
 
 
@@ -202,7 +203,8 @@ class Ldpc(core.MessagePassing):
         if not options.convert and place.last_step not in (None, options.first_step if options.bits else 0):
             yield Edit({"convert": True})
         layered, whole = {"schedule": "layered", "order": "reverse"}, self.row_order * place.iterations
-        if len(graph.rows) <= row_planning.MOST_ROWS and len(whole) <= row_planning.MOST_VISITS:
+        afresh = not options.rows or generator.random() < _REPLANNED
+        if afresh and len(graph.rows) <= row_planning.MOST_ROWS and len(whole) <= row_planning.MOST_VISITS:
             before = tuple(range(len(graph.rows)))[::-1] * place.has_state
             if (rows := row_planning.planned(graph, whole, before)) != whole:
                 yield Edit({**layered, "rows": rows}, 1)
