@@ -27,6 +27,8 @@ LAYERED = "lmmse ldpc:6[schedule=layered,rule=offset] mmse_pic ldpc:6[schedule=l
 PLUGIN = Path(__file__).parents[1] / "examples" / "duidd-plain-pic" / "duidd_plain_pic.py"
 IN_TENSORFLOW = "lmmse ldpc:6 oamp:1 ldpc:6"
 IN_STEP = "(block_pic ldpc:3[schedule=layered,rule=offset])*2"
+NARROW = "(block_pic ldpc:6[schedule=layered,rule=offset,bits=6])*2"
+IN_INTEGERS = NARROW.replace("block_pic", "block_pic[inner_bits=12]")
 OFFSET = "ldpc:12[schedule=layered,rule=offset"
 PEAK = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, capture_output=True); "
 PEAK += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
@@ -120,6 +122,10 @@ def variants():
         "ray-traced at -1 dB": simulating("raytraced-16x4"),
         "in step": simulating(pattern=IN_STEP, ebno=-2),
         "in turn": simulating(pattern=f"serial {IN_STEP}", ebno=-2),
+        "6-bit decoder": simulating(pattern=NARROW, ebno=-2),
+        "integers": simulating(pattern=IN_INTEGERS, ebno=-2),
+        "6-bit decoder, in turn": simulating(pattern=f"serial {NARROW}", ebno=-2),
+        "integers, in turn": simulating(pattern=f"serial {IN_INTEGERS}", ebno=-2),
         "decoder plugin": simulating(pattern=PATTERN.replace("ldpc", "own_sharing")),
         "TensorFlow detector": simulating(pattern=IN_TENSORFLOW),
         "training": training("paper"),
@@ -136,6 +142,8 @@ def variants():
         ("ray-traced at -1 dB", "simulating", 0.6),
         ("layered", "simulating", 0.6),
         ("in turn", "in step", 0.7),
+        ("integers", "6-bit decoder", 1 / 3),
+        ("integers, in turn", "6-bit decoder, in turn", 1 / 3),
         ("decoder plugin", "simulating", 0.5),
         ("TensorFlow detector", "simulating", 0.4),
         ("TensorFlow detector, training", "training", 0.4),

@@ -7,6 +7,7 @@ class BlockPic(core.Detector):
 
     name = "block_pic"
     mixes_modulations = True
+    search_savings = {"inner_bits": (None, 10, 12)}
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
         mean, variance = moments(prior, self.link.modulation)  # [frame, symbol, subcarrier, user]

@@ -6,6 +6,7 @@ class Lmmse(Detector):
 
     name = "lmmse"
     mixes_modulations = True
+    search_savings = {"inner_bits": (None, 10, 12)}
 
     def detect(self, observation: Observation, prior: Tensor, params: Params) -> Tensor:
         estimate = matvec(observation.lmmse_filter, observation.matched)

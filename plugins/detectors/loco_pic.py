@@ -9,6 +9,7 @@ class LocoPic(core.Detector):
 
     name = "loco_pic"
     mixes_modulations = True
+    search_savings = {"inner_bits": (None, 10, 12)}
 
     def parameters(self) -> Mapping[str, Parameter]:
         return {"zeta": Parameter(1.0 if self.place.stage == 1 else 0.25)}

@@ -9,6 +9,7 @@ class MfPic(core.Detector):
 
     name = "mf_pic"
     mixes_modulations = True
+    search_savings = {"inner_bits": (None, 10, 12)}
 
     def parameters(self) -> Mapping[str, Parameter]:
         return {"kappa": Parameter(1.0, low=0.0)}

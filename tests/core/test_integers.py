@@ -215,7 +215,7 @@ def test_a_multiplication_costs_by_its_widths_and_a_blocks_work_once():
     saved = [
         cost("mmse_pic[inner_bits=16]", data_symbols=t).detector_mults
         - cost("block_pic[inner_bits=16]", data_symbols=t).detector_mults
-        for t in (4, 8, 12)
+        for t in (3, 5, 7)
     ]
     assert saved[2] - saved[1] == saved[1] - saved[0] > 0
 

@@ -13,6 +13,7 @@ from duidd.core.compiler.integer.lowering import NamedFormula
 from duidd.core.maths import qam
 
 Entry = Real | Complex
+_TINY_PIVOTS = 2
 
 
 def llr_fraction(bits: int) -> int:
@@ -150,30 +151,31 @@ class Helpers:
     def _inverse_rows(self, gram: list[list[Complex]], variance: list[Real]) -> list[list[Complex]]:
         """Of G·diag(ν) + I, each up to a factor: Gauss-Jordan elimination that never divides a pivot's row.
 
-        `rest` is the rows times G. The last pivot can be tiny, so there the other rows are multiplied by it.
+        `rest` is the rows times G. The last pivots can be tiny, so a row that has had its own pivot is
+        multiplied by them, where it would otherwise be given a huge multiple of their row.
         """
         formula, size = self._formula, len(gram)
         rows = [[_complex(formula.constant(i == j)) for j in range(size)] for i in range(size)]
         rest = [list(row) for row in gram]
         for k, nu in enumerate(variance):
             formula.naming("pivot")
-            divisor = pivot = (maximum(rest[k][k].real, 0) if k else gram[k][k].real) * nu + 1
-            kept = formula.one
-            if k == size - 1:
-                divisor = gram[k][k].real * nu + 1
-                kept = pivot / divisor
+            at_first = gram[k][k].real * nu + 1
+            pivot = maximum(rest[k][k].real, 0) * nu + 1 if k else at_first
             for i in (i for i in range(size) if i != k):
                 formula.naming("multiplier")
+                is_multiplied = i < k and k >= size - _TINY_PIVOTS
+                divisor, kept = (at_first, pivot / at_first) if is_multiplied else (pivot, formula.one)
                 multiplier = divide(times(rest[i][k], nu), _complex(divisor))
                 formula.naming("filter")
-                rows[i] = [
-                    times(own, kept) - multiplier * of_k for own, of_k in zip(rows[i], rows[k], strict=True)
-                ]
+                pairs = zip(rows[i], rows[k], strict=True)
+                rows[i] = [times(own, kept) - multiplier * of_k for own, of_k in pairs]
                 rows[i][i] = _complex(rows[i][i].real)
                 formula.naming("complement")
                 for j in range(k + 1, size):
-                    entry = rest[j][i].conjugate() if j < i else rest[i][j] - multiplier * rest[k][j]
-                    rest[i][j] = _complex(entry.real) if i == j else entry
+                    entry = times(rest[i][j], kept) - multiplier * rest[k][j]
+                    rest[i][j] = (
+                        rest[j][i].conjugate() if j < i else _complex(entry.real) if i == j else entry
+                    )
         return rows
 
     # Demapping

@@ -61,7 +61,7 @@ def exact_values(
 def _scale(values: np.ndarray, bits: int) -> int:
     """A high quantile, with a margin for the tail beyond it: the wider, the heavier the tail seems.
 
-    The margin takes at most half of the bits beyond 8, so that a few outliers cannot cost all precision.
+    Few bits leave little for that, and so does a tail that has taken many from the common values.
     """
     sizes = np.abs(values[values != 0])
     if not sizes.size:
@@ -69,8 +69,9 @@ def _scale(values: np.ndarray, bits: int) -> int:
     places = [int(share * sizes.size) for share in _QUANTILES]
     sizes.partition(places)
     common, rare, most = np.log2([*sizes[places], sizes[places[1] :].max()])
-    margin = max((rare - common) * bits / 8, most - rare) + _SPARE
-    return int(np.clip(math.ceil(rare + min(margin, max(bits - 8, -1) / 2)), -MOST_SCALE, MOST_SCALE))
+    margin = max((rare - common) * min(bits / 6, 2), most - rare) + _SPARE
+    widest = max(bits - 8, -1) / 2 if bits < 12 else max(2, max(bits - 7, 9) / 2 - (rare - common))
+    return int(np.clip(math.ceil(rare + min(margin, widest)), -MOST_SCALE, MOST_SCALE))
 
 
 def scales_of(netlist: Netlist, values: Mapping[int, np.ndarray]) -> np.ndarray:
