@@ -77,7 +77,7 @@ def _whitening(heard: Heard, link: LinkShape, error: np.ndarray, eta: float) -> 
 def _by_block(values: np.ndarray, link: LinkShape) -> np.ndarray:
     """[frame, symbol*, subcarrier*, …] → [frame, row, block]."""
     if values.shape[1] > 1 and link.coherence > 1:
-        raise InputError("with inner_bits, a channel may change in a frame only if the scenario says so")
+        raise InputError("with inner_bits, a channel that moves needs a scenario that says so")
     if np.iscomplexobj(values):
         values = np.ascontiguousarray(values, np.complex64).view(np.float32)
     rows = values.reshape(*values.shape[:3], -1).transpose(0, 3, 1, 2)
