@@ -64,7 +64,7 @@ def _modes(times: bytes, places: bytes, covers: bytes) -> tuple[np.ndarray, np.n
         time[:, None] - time, _DOPPLER_SHIFTS
     )
     leakage, vectors = np.linalg.eigh(smoothness * (cover @ cover.conj().T) / cover.shape[1])
-    kept = max(1, np.count_nonzero(leakage < _USABLE), len(leakage) // 8)
+    kept = max(1, int(np.count_nonzero(leakage < _USABLE)), len(leakage) // 8)
     spare = 0, -kept % LANES
     by_vector = np.pad(vectors[:, :kept].conj(), [(0, 0), spare]).reshape(len(time), -1, LANES).swapaxes(0, 1)
     planes = np.stack([by_vector.real, by_vector.imag], 2).reshape(-1, 2, LANES).astype(np.float32)

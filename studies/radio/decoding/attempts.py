@@ -61,7 +61,7 @@ def attempt(
         payloads, crc_holds = transport.payload(info[:, user]), transport.crc_holds(info[:, user])
         streams = link.maps[user].streams
         offsets = all_offsets[:, streams.start : streams.stop].sum(axis=1, dtype=float) / len(streams)
-        has_ones = (payloads[:, :FIRST_BITS] > 0).any(axis=1).tolist()
+        has_ones = (payloads[:, :FIRST_BITS].max(axis=1) > 0).tolist()
         measured = probe.measure(user, info[:, user], crc_holds, offsets) if probe else [None] * len(info)
         for frame, (payload, crc_ok, left) in enumerate(
             zip(payloads, crc_holds.tolist(), offsets.tolist(), strict=True)

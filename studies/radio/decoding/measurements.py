@@ -50,9 +50,9 @@ class Measurements(NamedTuple):
 def _elements(link: PuschLink) -> np.ndarray:
     """They hold coded bits of every stream. Behind a linear waveform they are whole OFDM symbols."""
     shape = link.shape
-    coded = np.ones(shape.resource_elements, bool)
+    coded: np.ndarray = np.ones(shape.resource_elements, bool)
     if link.has_gaps:
-        coded = link.carries_bit[:, :: shape.bits_per_symbol].all(axis=0)
+        coded = np.asarray(link.carries_bit[:, :: shape.bits_per_symbol].all(axis=0))
     if not shape.transmitter.linear:
         return _spread_out(np.flatnonzero(coded if coded.any() else link.pilots.carries_data), _ELEMENTS)
     by_symbol = coded.reshape(-1, shape.subcarriers).sum(axis=1)
@@ -72,7 +72,7 @@ def _points(bits: int) -> np.ndarray:
 
 
 @functools.lru_cache(maxsize=KEPT_LINKS)
-def _labels(link: PuschLink) -> list[tuple[np.ndarray, ...]]:
+def _labels(link: PuschLink) -> Sequence[tuple[np.ndarray, ...]]:
     """For each user: the places [layer, element, bit] in its codewords, their scrambling, and its QAM."""
     found, orders = [], np.broadcast_to(link.shape.modulation, link.shape.users).tolist()
     for block_map in link.maps:

@@ -20,7 +20,7 @@ def hexadecimal(bits: np.ndarray) -> str:
     return np.packbits(bits).tobytes().hex()
 
 
-def _cells(block: Block) -> tuple[float, ...]:
+def _cells(block: Block) -> tuple[Any, ...]:
     """As `_COLUMNS` has them."""
     measured = block.measured[: len(_MEASUREMENTS)] if block.measured else (np.nan,) * len(_MEASUREMENTS)
     told = [-1 if each is None else each for each in (block.grant.logged_crc_ok, block.is_as_logged)]
@@ -32,7 +32,9 @@ def arrays_of(slots: Sequence[Decoded], sizes: Sequence[int]) -> dict[str, np.nd
     cells = np.array(
         [[*map(_cells, blocks), *[_NO_BLOCK] * (len(sizes) - len(blocks))] for _, blocks in slots]
     )
-    arrays = {name: cells[..., place].astype(kind) for place, (name, kind) in enumerate(_COLUMNS.items())}
+    arrays: dict[str, np.ndarray] = {
+        name: cells[..., place].astype(kind) for place, (name, kind) in enumerate(_COLUMNS.items())
+    }
     arrays["n0"] = np.array([sum(block.n0 for block in blocks) / len(blocks) for _, blocks in slots])
     arrays["slot"] = np.array([each.slot.number for each in slots])
     arrays["slot_index"] = np.array([each.slot.index for each in slots])
