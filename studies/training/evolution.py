@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -19,9 +20,10 @@ from duidd.studies.training.tying import moved, scaled, slopes
 _POPULATION = 12
 _FIRST_SPREAD = 7.5  # times the learning rate, which gives 0.15
 _SHORTENINGS = 2  # of a direction's spread, each time to a third
-_FEW_WITHOUT_EXIT = 25  # one frame for so many that are screened
+_FEW_WITHOUT_EXIT = 40  # one frame for so many that are screened
+_FEW_EASED, _EASING_DB = 8, 1.0  # and one for so many marginal ones, this far above its turn
 _SPOILING = 4  # the weight of their loss; a spoilt codeword is a floor, and a marginal one only a shift
-_FROM_THE_EDGE, _STEPS_BACK = 0.85, 3  # the best weights often lie right beside those that spoil
+_FROM_THE_EDGE, _STEPS_BACK = 0.85, 4  # the best weights often lie right beside those that spoil
 _SPEED = 0.5  # the weight of a frame's operations in its score; an early success is a safer one
 _AIMED_LOAD = 0.95  # of a budget, at a fixed level; the rest is for the gain
 _OVERLOAD = 20  # the score's rise with the load beyond that; 5% weighs as much as doubling the loss
@@ -46,13 +48,14 @@ class Evolution:
         import cmaes
 
         clock = Clock(state, checkpoint)
-        self._directions = [
-            scaled(*each) for each in zip(self._directions, self._spreads(), strict=True) if each[1]
-        ]
+        spreads = self._spreads()
+        # A slope in a sensitive direction would let later stages mend, in part, what earlier ones spoil.
+        tolerant = spreads[spreads > 0] == spreads.max()
+        self._directions = [scaled(*each) for each in zip(self._directions, spreads, strict=True) if each[1]]
         if not self._directions:
             return self._start
         if self._generations >= 2 * len(self._directions):  # enough to learn twice as many
-            self._directions += slopes(self._parameters, self._directions)
+            self._directions += slopes(self._parameters, list(compress(self._directions, tolerant)))
         origin = np.zeros(len(self._directions))
         optimiser = cmaes.CMA(origin, 1, seed=self._task.seed % 2**32, population_size=_POPULATION)
         means = []
@@ -91,6 +94,9 @@ class Evolution:
             self._task.loss_at(number * steps // self._generations),
         )
         easy = trials.easy(centre, span[::_FEW_WITHOUT_EXIT])
+        for each in marginal:  # poor channels are spoilt first
+            raised = each._replace(levels=each.levels + _EASING_DB, early_exit=False)
+            easy.append(raised.part(slice(None, None, _FEW_EASED)))
         return lambda candidates: (
             trials.marks(candidates, marginal, loss),
             trials.marks(candidates, easy, loss),
