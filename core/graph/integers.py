@@ -151,7 +151,7 @@ class IntegerStage:
 
         def exchanged(method: str, history: list[StageLLRs[Format]], result: Format) -> Mix:
             formats = sources_of(history, prior, own.extrinsic)
-            weights = {mixing.EXTRINSIC: 1.0}
+            weights: dict[Source, float] = {mixing.EXTRINSIC: 1.0}
             if self.exchange:
                 weights = mixing.weights_of(self.exchange, method, self.own("exchange", values))
             return Mix.of({source: (each, formats[source]) for source, each in weights.items()}, result, bits)
@@ -175,7 +175,9 @@ class IntegerStage:
             renewed=exchanged("prior", [*earlier[:-1], own], prior)
             if self.exchange and self.turns > 1
             else None,
-            decoder_input=detector and exchanged("decoder_input", earlier or [own], own.decoder_input),
+            decoder_input=exchanged("decoder_input", earlier or [own], own.decoder_input)
+            if detector
+            else None,
             carried=StageLLRs(*map(carried, StageLLRs._fields, (earlier or [own])[-1], own)),
             formats=own,
             prior_format=prior,

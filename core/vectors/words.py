@@ -89,7 +89,7 @@ def quotient(typing: Any, size: Any, factor: Any, divisor: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         exact = builder.fdiv(
-            _scaled(context, builder, *values[:2], factor), builder.sitofp(values[2], _DOUBLES)
+            _scaled(context, builder, values[0], values[1], factor), builder.sitofp(values[2], _DOUBLES)
         )
         rounded = builder.fadd(exact, _DOUBLES([0.5] * WIDTH))
         return _whole(builder, _limited(builder, rounded, "<", _BEYOND_ANY_WORD), size.bits)
@@ -102,7 +102,7 @@ def root(typing: Any, size: Any, factor: Any) -> Any:
     """⌊√(size·factor)⌋, likewise."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        exact = _function(builder, "sqrt", _scaled(context, builder, *values, factor))
+        exact = _function(builder, "sqrt", _scaled(context, builder, values[0], values[1], factor))
         return _whole(builder, _limited(builder, exact, "<", _BEYOND_ANY_WORD), size.bits)
 
     return size(size, factor), generate

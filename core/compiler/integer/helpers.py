@@ -76,7 +76,7 @@ class Helpers:
     def mean_over_symbols(self, values: np.ndarray, factor: float | None = None) -> Any:
         """Or their sum times a `factor`."""
 
-        def mean(entry: Any) -> Entry:
+        def mean(entry: Any) -> Any:
             if isinstance(entry, Complex):
                 return Complex(mean(entry.real), mean(entry.imag))
             if factor is None and self._formula.nodes[entry.node].op is Op.CONSTANT:
@@ -120,7 +120,7 @@ class Helpers:
 
     def matched_filter(self, gram: np.ndarray, variance: np.ndarray, kappa: np.ndarray) -> Any:
         self._formula.naming("matched_filter")
-        others = np.where(np.eye(gram.shape[-1], dtype=bool), self._formula.zero, self.abs2(gram))
+        others = np.where(np.eye(gram.shape[-1], dtype=bool), _array(self._formula.zero), self.abs2(gram))
         gain = self.diagonal(gram)
         return 1 / gain, gain / (1 + kappa * (self.matvec(others, variance) / gain))
 

@@ -100,7 +100,7 @@ def inputs_of(heard: Heard, front: Front, link: LinkShape, eta: float) -> Inputs
     elif heard.covariance is not None or heard.distortion is not None:
         raise InputError(
             "with inner_bits, the noise is taken as white unless the scenario has interferers, or a refiner "
-            'has `estimates = "noise"`; this detector is given a noise covariance or a distortion all the same'
+            'has `estimates = "noise"`; yet this detector is given a noise covariance or a distortion'
         )
     ports[Port.CHANNEL] = heard.h.swapaxes(3, 4) * gain.astype(np.float32)[..., None, None]
     ports[Port.NOISE] = (noise if front.estimated else noise + eta * error) * behind**2

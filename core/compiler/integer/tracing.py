@@ -115,7 +115,7 @@ class _Tracer:
             *fields, prior, n0 = tensors[: len(self._inputs) + 1]
             params = dict(zip(self._shapes, tensors[len(self._inputs) + 1 :], strict=True))
             with as_in_measuring(twin, params) as actor, dispatch.results_passed_to(self._marked):
-                return actor.detect(Observation(*fields, received=Grid(n0[:, 0, 0])), prior, params)
+                return actor.detect(Observation(*fields)._replace(received=Grid(n0[:, 0, 0])), prior, params)
 
         specs = [tf.TensorSpec(each.shape, _dtype(each.entries)) for each in given]
         graph = tf.function(definition, autograph=False).get_concrete_function(*specs).graph
@@ -145,7 +145,7 @@ class _Tracer:
             sigmoid = np.frompyfunc(lambda x: 0.5 + 0.5 * (0.5 * x).apply(Op.TANH), 1, 1)
             return [inputs[0]._replace(entries=np.asarray(sigmoid(inputs[0].entries), object))]
         if op.type in ("Mean", "Sum") and self._block.link.coherence > 1:
-            inputs = [self._over_symbols(*inputs, None if op.type == "Mean" else 1), inputs[1]]
+            inputs = [self._over_symbols(inputs[0], inputs[1], None if op.type == "Mean" else 1), inputs[1]]
         return operations.evaluate(formula, op, inputs, grid)
 
     def _over_symbols(self, tensor: Local, axes: Local, factor: float | None) -> Local:
