@@ -33,7 +33,7 @@ def departures(allocation: Allocation, attempts: Sequence[Attempt]) -> Iterator[
 def _with_sionnas_graph(grant: Grant, own: Attempt) -> Grant:
     """It applies the rule of TS 38.212 §6.2.2 to a code block with its CRC, and to the bits that are sent."""
     transport = own.transport
-    k, rate = transport.code.k, transport.code.k / transport.places.shape[1]
+    k, rate = transport.code.k, transport.code.k / transport.coded
     graph = 2 if k <= 292 or (k <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
     if own.crc_ok or transport.count > 1 or graph == transport.code.options.base_graph:
         return grant
