@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from duidd.core.graph.receiver import Receiver
+from duidd.core.interfaces.detector import DetectorWords
 from duidd.core.patterns.pattern import Pattern, StepSpec
 from duidd.core.patterns.syntax import short_form
 from duidd.core.support.errors import InputError
@@ -20,7 +21,7 @@ _ERRORS_TO_TELL, _MOST_FRAMES = 60, 2000
 _GLANCES, _SUSPECT = 3, 1.2  # a third of those frames comes first, and mostly ends the matter
 _DEEPER = 100  # a floor is looked for at the target BLER over this
 _FLOOR_ERRORS = 40  # that the frames of that check would hold at the deeper BLER
-_ALLOWANCE_DB = 1.0  # by which a narrow decoder's curve may take longer to fall than its float twin's
+_ALLOWANCE_DB = 1.0  # by which a narrow receiver's curve may take longer to fall than its float twin's
 _WORD_LENGTHS = {"bits", "input_bits", "posterior_bits", "step", "levels"}
 
 
@@ -56,7 +57,7 @@ def floor_caution(simulator: Simulator, threshold_db: float, target_bler: float)
     can bring a floor of its own.
     """
     receiver, deep = simulator.receiver, target_bler / _DEEPER
-    if not any(stage.fixed_point for stage in receiver.stages):
+    if not any(stage.fixed_point or stage.detector_words != DetectorWords() for stage in receiver.stages):
         return None
     log.info("looking for an error floor at a BLER of %g", deep)
     users = len(simulator.bench.link.payloads)
@@ -74,9 +75,14 @@ def floor_caution(simulator: Simulator, threshold_db: float, target_bler: float)
             "there is none: the BLER is %s%.1e at %+g dB", "under " * point.upper_bound, point.bler, level
         )
         return None
+    remedy = (
+        "widen its words, inner_bits first"
+        if receiver.integer_stages
+        else "widen its words, or narrow its input"
+    )
     caution = (
         f"'{short_form(str(receiver.pattern))}' has an error floor: its BLER is still {point.bler:.1e} at "
-        f"{level:+g} dB, where its curve should have passed {deep:g}; widen its words, or narrow its input"
+        f"{level:+g} dB, where its curve should have passed {deep:g}; {remedy}"
     )
     log.warning("%s", caution)
     return caution
@@ -98,7 +104,7 @@ def _fall_db(simulator: Simulator, target_bler: float, guess_db: float) -> float
 
 
 def _in_floating_point(simulator: Simulator) -> Simulator:
-    """Of the untrained pattern without its decoders' word lengths, where they can do without."""
+    """Of the untrained pattern without its word lengths, unless a decoder cannot do without."""
 
     def widened(decoder: StepSpec | None) -> StepSpec | None:
         with contextlib.suppress(InputError):
@@ -108,7 +114,12 @@ def _in_floating_point(simulator: Simulator) -> Simulator:
         return decoder
 
     stages = tuple(
-        replace(stage, decoder=widened(stage.decoder)) for stage in simulator.receiver.pattern.stages
+        replace(
+            stage,
+            detector=stage.detector and replace(stage.detector, words=DetectorWords()),
+            decoder=widened(stage.decoder),
+        )
+        for stage in simulator.receiver.pattern.stages
     )
     twin = Receiver(Pattern(stages), simulator.bench.link)
     return replace(simulator, receiver=twin, values=twin.starting_values())

@@ -22,6 +22,8 @@ from duidd.plugins.exchanges.linear import Linear
 from duidd.plugins.losses.bce import BinaryCrossEntropy
 from duidd.plugins.schedulers.serial import Serial
 from duidd.registry.conformance.subject import nudged
+from duidd.studies.simulation.cautions import floor_caution
+from duidd.studies.simulation.simulator import Simulator
 
 DECODER = "ldpc:1[bits=6]"
 
@@ -158,6 +160,22 @@ def test_the_llrs_approach_those_in_floats_as_the_bits_grow(link, pattern, level
     errors = [relative_error(found[bits], found[None]) for bits in (12, 16, 22)]
     assert errors[0] > errors[1] > errors[2]
     assert np.less(errors, [0.2, 0.03, 0.003]).all(), errors
+
+
+def test_an_overloaded_link_does_not_fail_as_the_noise_vanishes():
+    link, pattern = SMALL | {"users": 4, "antennas": 2, "bits_per_symbol": 2}, "(mmse_pic D)*3"
+    link |= {"code": {"name": "nr", "rate": 0.34}}
+    pattern = in_bits(pattern, 16).replace(DECODER, "ldpc:4[schedule=layered,rule=offset,bits=6]")
+    noisy, clean = duidd.simulate(link, pattern, ebno=[8, 40], frames=100).points
+    assert clean.block_errors < noisy.block_errors < 60
+
+
+def test_the_floor_of_an_integer_detector_is_found():
+    setup = bench(users=4, bits_per_symbol=6)
+    receiver = setup.receiver("lmmse[inner_bits=10] ldpc:4[schedule=layered]")
+    assert "inner_bits first" in floor_caution(
+        Simulator(setup, receiver, receiver.starting_values()), 20, 0.6
+    )
 
 
 def test_both_engines_give_the_same_integers_and_gradients_that_pass_straight_through():

@@ -57,8 +57,8 @@ class Helpers:
         filters: Those that exist already, by the nodes of their Gram matrix and their variances.
     """
 
-    def __init__(self, formula: NamedFormula, bits: int, symbols: int) -> None:
-        self._formula, self._bits, self._symbols = formula, bits, symbols
+    def __init__(self, formula: NamedFormula, bits: int, symbols: int, antennas: int) -> None:
+        self._formula, self._bits, self._symbols, self._antennas = formula, bits, symbols, antennas
         self.filters: dict[tuple[int, ...], tuple[np.ndarray, np.ndarray]] = {}
 
     def matvec(self, matrix: np.ndarray, vector: np.ndarray) -> Any:
@@ -152,7 +152,9 @@ class Helpers:
         """Of G·diag(ν) + I, each up to a factor: Gauss-Jordan elimination that never divides a pivot's row.
 
         `rest` is the rows times G. The last pivots can be tiny, so a row that has had its own pivot is
-        multiplied by them, where it would otherwise be given a huge multiple of their row.
+        multiplied by them, where it would otherwise be given a huge multiple of their row. Beyond the rank
+        of G any pivot may be tiny, and one after another would shrink that row to nothing. So there the
+        larger of the row's two factors is brought to 1.
         """
         formula, size = self._formula, len(gram)
         rows = [[_complex(formula.constant(i == j)) for j in range(size)] for i in range(size)]
@@ -163,9 +165,13 @@ class Helpers:
             pivot = maximum(rest[k][k].real, 0) * nu + 1 if k else at_first
             for i in (i for i in range(size) if i != k):
                 formula.naming("multiplier")
-                is_multiplied = i < k and k >= size - _TINY_PIVOTS
-                divisor, kept = (at_first, pivot / at_first) if is_multiplied else (pivot, formula.one)
-                multiplier = divide(times(rest[i][k], nu), _complex(divisor))
+                unwanted, divisor = times(rest[i][k], nu), pivot
+                if i < k and k >= self._antennas:
+                    divisor = maximum(pivot, maximum(absolute(unwanted.real), absolute(unwanted.imag)))
+                elif i < k and k >= size - _TINY_PIVOTS:
+                    divisor = at_first
+                kept = formula.one if divisor is pivot else pivot / divisor
+                multiplier = divide(unwanted, _complex(divisor))
                 formula.naming("filter")
                 pairs = zip(rows[i], rows[k], strict=True)
                 rows[i] = [times(own, kept) - multiplier * of_k for own, of_k in pairs]

@@ -37,12 +37,11 @@ class Inputs(NamedTuple):
 
     def whole(self, program: Program) -> dict[Port, np.ndarray]:
         """As the program reads them, int32."""
-        words = {port: program.words[word] for word, (port, _) in program.inputs.items()}
         return {
             port: np.rint(np.ldexp(self.real(port), fraction))
             .clip(-largest(bits), largest(bits))
             .astype(np.int32)
-            for port, (*_, bits, fraction) in words.items()
+            for port, (*_, bits, fraction) in program.input_words.items()
         }
 
 

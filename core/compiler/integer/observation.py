@@ -29,8 +29,15 @@ class Front(NamedTuple):
 
     @property
     def least_noise(self) -> float:
-        """About a unit of the Gram matrix's words. Believing in less would make their rounding confident."""
-        return self.antennas / self.streams * 2.0 ** -max(self.bits - 4, 0.75 * self.bits - 1)
+        """About a unit of the Gram matrix's words. Believing in less would make their rounding confident.
+
+        With more streams than antennas that matrix is singular. The filter then divides its rounding by the
+        noise, so the two have to share the bits.
+        """
+        depth = max(self.bits - 4, 0.75 * self.bits - 1)
+        if (surplus := self.streams - self.antennas) > 0:
+            depth = self.bits / 2 - (surplus > 1)
+        return self.antennas / self.streams * 2.0**-depth
 
 
 class Shared(NamedTuple):
@@ -66,7 +73,7 @@ def _hermitian(formula: NamedFormula, h: np.ndarray) -> np.ndarray:
 
 
 def _fields(formula: NamedFormula, front: Front) -> dict[str, np.ndarray]:
-    antennas, helpers = front.antennas, Helpers(formula, front.bits, front.symbols)
+    antennas, helpers = front.antennas, Helpers(formula, front.bits, front.symbols, front.antennas)
     y = _complex_input(formula, Port.SAMPLES, antennas)
     h = _complex_input(formula, Port.CHANNEL, front.streams, antennas).T
     if front.coloured:

@@ -110,6 +110,11 @@ class Program:
     sections: tuple[Section, ...]
     outputs: tuple[Output, ...]
 
+    @property
+    def input_words(self) -> dict[Port, Word]:
+        """Of an observation's program, in which all rows of a port have one format."""
+        return {port: self.words[word] for word, (port, _) in self.inputs.items()}
+
     def only(self, rows: Collection[int]) -> "Program":
         """Without the work that only other rows of its outputs need, as for the streams of one turn."""
         outputs = tuple(each for each in self.outputs if each.row in rows)

@@ -43,7 +43,7 @@ class _Tracer:
     def __init__(self, block: Detector, shapes: Shapes, shared: Shared, has_prior: bool) -> None:
         self._block, self._shapes, link = block, shapes, block.link
         self.formula = formula = NamedFormula()
-        self._helpers = Helpers(formula, shared.netlist.bits, link.coherence)
+        self._helpers = Helpers(formula, shared.netlist.bits, link.coherence, link.antennas)
         leaves = [formula.leaf(Op.INPUT, "shared", place) for place in range(len(shared.values))]
         self._inputs = {name: np.array(leaves, object)[places] for name, places in shared.fields.items()}
         for name in self._inputs.keys() - {"lmmse_precision"}:
