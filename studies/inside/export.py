@@ -189,6 +189,9 @@ class Vectors:
         # If no frame comes this far, the C model still reads inputs of the right shape.
         numbers, units = given_to(stage, self._values, heard.get(stage, [*heard.values()][-1]))
         files = {name: _integers(_by_line(of_all_frames(each))) for name, each in numbers.items()}
+        if stage.integers:
+            words = stage.integers.intake.program(self._values).input_words.items()
+            files["words"] = _named({port.name.lower(): (word.bits, word.fraction) for port, word in words})
         return files | (
             {"units": _named({name: of_all_frames(units[name]) for name in units})} if units else {}
         )

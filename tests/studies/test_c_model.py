@@ -211,6 +211,19 @@ def test_only_the_files_of_an_earlier_export_are_replaced(cli):
     assert [path.name for path in Path("model").glob("*.[ch]")] == ["mine.c"]
 
 
+def test_the_inputs_formats_are_stated():
+    duidd.export(SMALL, f"lmmse[inner_bits=14,input_bits=9] {WHOLE}", out="model", code="c", ebno=0, frames=1)
+    for folder, ending, bits in ("model", "", 9), ("model/stage2", "_2", 16):
+        lines = map(str.split, Path(folder, "words.txt").read_text().splitlines())
+        words = {name: (int(width), int(fraction)) for name, width, fraction in lines}
+        found = {name: np.loadtxt(f"{folder}/{name}.txt") / 2.0 ** words[name][1] for name in words}
+        power = 2 * np.mean(found["samples"] ** 2)
+        assert 0.7 < power < 1.01
+        assert 2 * 2 * np.mean(found["channel"] ** 2) + found["noise"][0] == pytest.approx(power, rel=0.2)
+        stated = f"SAMPLES_BITS{ending} {bits}\n#define SAMPLES_FRACTION{ending} {words['samples'][1]}\n"
+        assert stated in Path("model/sizes.h").read_text()
+
+
 def test_a_float_detectors_inputs_are_whole_numbers_with_their_units():
     setup = bench()
     duidd.export(SMALL, "lmmse ldpc:1[bits=6]", out="vectors", ebno=0, frames=3, seed=5)

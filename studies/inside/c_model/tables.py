@@ -31,6 +31,17 @@ def _is_rate_matched(link: Link) -> bool:
     return isinstance(link.maps[0], RateMatchedMap)
 
 
+def _input_formats(model: Model) -> dict[str, int]:
+    """What a caller needs to turn a frame into words. A second intake's names end in `_2`."""
+    programs = (bound.observation for bound in model.bound.values() if bound.observation)
+    return {
+        f"{port.name}_{name}{f'_{number}' * (number > 1)}": value
+        for number, program in enumerate(programs, 1)
+        for port, word in program.input_words.items()
+        for name, value in (("BITS", word.bits), ("FRACTION", word.fraction))
+    }
+
+
 def sizes_header(model: Model, vectors: TestVectors) -> str:
     receiver, datapath, link, shape = model.receiver, model.datapath, model.link, model.link.shape
     values = {name: count for name, (count, _) in datapath.words().items()}
@@ -56,6 +67,7 @@ def sizes_header(model: Model, vectors: TestVectors) -> str:
         "HAS_ERROR": "error" in values,
         "HAS_WHITENER": "whitener" in values,
         "HAS_GAINS": "gains" in values,
+        **_input_formats(model),
         "BLOCK_STORE_WORDS": datapath.rows_of(Port.BLOCK_STORE),
         "ELEMENT_STORE_WORDS": datapath.rows_of(Port.ELEMENT_STORE),
         **{f"EXPORT_{name.upper()}": value for name, value in vectors._asdict().items()},

@@ -13,7 +13,9 @@
 #include "sizes.h"
 #include "work.h"
 
-/* One frame, behind the gain control and the estimators. A value beyond its word is saturated. */
+/* One frame, behind the gain control and the estimators. The gain g brings the mean of |y|^2 to between 0.71 and 1.
+ * A sample is round(g * y * 2^SAMPLES_FRACTION) in SAMPLES_BITS bits, and sizes.h has the other inputs' formats
+ * likewise. The variances take g^2. A value beyond its word is saturated. */
 struct receiver_input {
     int32_t samples[ELEMENTS][2 * ANTENNAS];
     int32_t channel[COHERENCE_BLOCKS][2 * STREAMS * ANTENNAS]; /* by stream, then antenna */
