@@ -15,6 +15,7 @@ from duidd.core.support.lazy import set_library_defaults
 from duidd.registry.discovery import installed
 
 set_library_defaults()
+gc.set_threshold(50_000)  # with the frameworks' millions of objects, the default costs a tenth of the time
 # A shell's background jobs ignore Ctrl-C, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
