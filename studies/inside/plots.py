@@ -76,7 +76,7 @@ def _draw_parameters(axes: Any, parameters: Mapping[str, Any]) -> None:
     staged = [
         (int(name[5:].partition(".")[0]), name, np.array(each))
         for name, each in parameters.items()
-        if name.startswith("stage")
+        if name.startswith("stage") and not name.endswith((".word_scales", ".observation_scales"))
     ]
     for stage, name, values in staged:
         if ".decoder." in name and values.ndim and "layer_" not in name:
