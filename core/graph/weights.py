@@ -25,6 +25,7 @@ from duidd.core.support.progress import log
 
 FORMAT = 1
 _SMALL = 1000
+_SHAPE_KEYS = "users", "antennas", "bits_per_symbol", "data_symbols", "pusch"  # a word's range follows them
 
 
 def as_lists(values: Values) -> dict[str, Any]:
@@ -101,6 +102,10 @@ class Weights:
         rest = json.dumps(self.content() | {"parameters": None}, indent=1, allow_nan=False)
         return rest.replace('\n "parameters": null', f'\n "parameters": {{{",".join(lines)}\n }}') + "\n"
 
+    def _is_of_another_shape(self, receiver: Receiver) -> bool:
+        stored, own = self.origin.get("scenario"), receiver.link.scenario.describe()
+        return isinstance(stored, dict) and any(stored.get(key) != own.get(key) for key in _SHAPE_KEYS)
+
     def values_for(self, receiver: Receiver) -> Values:
         """Every parameter of `receiver`: from here if given, otherwise at its starting value.
 
@@ -116,7 +121,10 @@ class Weights:
                 raise InputError(f"{self.source}: {unknown('parameter', name, values)}")
             elif name != typed and name in self.parameters:
                 raise InputError(f"{self.source}: the parameter {name} is given twice")
-            if name in lacking and isinstance(given, list) and len(given) != lacking[name]:
+            if name in lacking and (
+                self._is_of_another_shape(receiver)
+                or (isinstance(given, list) and len(given) != lacking[name])
+            ):
                 log.info(
                     "%s: %s is for another shape of link or detector; finding it anew", self.source, name
                 )

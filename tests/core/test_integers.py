@@ -212,8 +212,8 @@ def test_scales_are_stored_found_if_lacking_and_heeded(tmp_path):
 
     larger = Weights(pattern, {"stage2.detector.zeta": 30.0}).values_for(receiver)
     assert (larger[name] - start[name]).max() >= 4
-    elsewhere = bench(users=3).receiver(pattern)
-    assert np.array_equal(stored.values_for(elsewhere)[name], elsewhere.starting_values()[name])
+    for elsewhere in (bench(**keys).receiver(pattern) for keys in ({"users": 3}, {"antennas": 16})):
+        assert np.array_equal(stored.values_for(elsewhere)[name], elsewhere.starting_values()[name])
 
 
 def test_a_multiplication_costs_by_its_widths_and_a_blocks_work_once():
