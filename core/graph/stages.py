@@ -98,7 +98,9 @@ class Stage:
 
 
 def _build(spec: StepSpec | None, shape: LinkShape, place: Place) -> Any:
-    return spec and spec.block(spec.options, shape, replace(place, iterations=spec.iterations or 1))
+    if spec and spec.iterations:
+        place = replace(place, iterations=spec.iterations)
+    return spec and spec.block(spec.options, shape, place)
 
 
 def _crc_of(block_map: BlockMap) -> Crc | None:

@@ -53,9 +53,7 @@ class Place:
     coloured: bool = False  # there is a noise covariance, from an earlier refiner or the impairments
     noise_refined: bool = False  # an earlier refiner has estimated the noise
     last_step: float | None = None  # if the previous decoder was the same plugin: its first `step`, or 0
-    crc: tuple[int, int] | None = (
-        None  # of a decoder's code blocks, if they have one: its bits and polynomial
-    )
+    crc: tuple[int, int] | None = None  # of a decoder's code blocks, if any: its bits and polynomial
 
     @property
     def has_prior(self) -> bool:

@@ -152,7 +152,7 @@ class Link(ABC):
     @functools.cached_property
     def served_by(self) -> list[np.ndarray]:
         """For each map, which users it serves: bool [user]."""
-        return [np.isin(range(len(self.payloads)), each.users) for each in self.maps]
+        return [np.array([user in each.users for user in range(len(self.payloads))]) for each in self.maps]
 
     def carried(self, values: Any) -> np.ndarray:
         """Of [frame, stream, n], the places that hold a coded bit."""

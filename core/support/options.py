@@ -1,9 +1,10 @@
 """Validated settings: the base class of every block's options, and its error messages."""
 
+import functools
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar, get_args, get_origin
+from typing import Annotated, Any, Literal, NamedTuple, TypeVar, get_args, get_origin
 
 import pydantic
 
@@ -19,6 +20,15 @@ from duidd.core.support.files.numbers import (
 from duidd.core.support.files.text import fold
 
 
+class _Reading(NamedTuple):
+    """How a key's text is read."""
+
+    number: type | None  # `int` or `float`, if it is one
+    item: type | None  # the same, if it is a list of them
+    unit: str | None
+    words: list[Any]  # that it may be
+
+
 class Options(pydantic.BaseModel):
     """Frozen, with no unknown keys and no NaN. Numbers, their lists and `Literal` words are read as typed."""
 
@@ -27,19 +37,25 @@ class Options(pydantic.BaseModel):
     @pydantic.field_validator("*", mode="before")
     @classmethod
     def _as_typed(cls, value: Any, info: pydantic.ValidationInfo) -> Any:
-        field, unit = cls.model_fields[info.field_name or ""], unit_of(info.field_name or "")
-        if (kind := number_type(field.annotation)) and isinstance(value, str | bool):
-            return read_number(value, kind is int, unit)
-        reads_itself = any(
-            isinstance(each, pydantic.BeforeValidator) for each in field.metadata
-        )  # as a `Span`
-        if (kind := _item_type(field.annotation)) and value is not None and not reads_itself:
-            return read_list(value, kind is int, unit)
+        field = cls._reading(info.field_name or "")
+        if field.number and isinstance(value, str | bool):
+            return read_number(value, field.number is int, field.unit)
+        if field.item and value is not None:
+            return read_list(value, field.item is int, field.unit)
         if isinstance(value, str):
-            choices = (each for each in alternatives(field.annotation) if get_origin(each) is Literal)
-            words = (word for choice in choices for word in get_args(choice) if _bare(word) == _bare(value))
+            words = (word for word in field.words if _bare(word) == _bare(value))
             return min(words, key=lambda word: fold(str(word)) != fold(value), default=value)
         return value
+
+    @classmethod
+    @functools.cache  # a log of grants has two dozen keys in each of its rows
+    def _reading(cls, key: str) -> "_Reading":
+        field = cls.model_fields[key]
+        is_span = any(isinstance(each, pydantic.BeforeValidator) for each in field.metadata)
+        choices = (each for each in alternatives(field.annotation) if get_origin(each) is Literal)
+        words = [word for choice in choices for word in get_args(choice)]
+        item = None if is_span else _item_type(field.annotation)
+        return _Reading(number_type(field.annotation), item, unit_of(key), words)
 
     @classmethod
     def _spelled_out(cls, given: dict[str, Any]) -> dict[str, Any]:

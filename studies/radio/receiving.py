@@ -1,7 +1,9 @@
 """`receive`: any input through a receiver, and into its files."""
 
+import contextlib
+import gc
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -59,6 +61,18 @@ def require_apart(outputs: Sequence[Path | None], inputs: Sequence[Path | None])
             raise InputError(f"{out} is the capture itself, or its grants; give the output another name")
 
 
+@contextlib.contextmanager
+def _older_objects_uncollected() -> Iterator[None]:
+    """The links of new grants set off full garbage collections, which would walk all libraries' objects."""
+    was_frozen = gc.get_freeze_count()
+    gc.freeze()
+    try:
+        yield
+    finally:
+        if not was_frozen:
+            gc.unfreeze()
+
+
 def receive_all(given: Input, processor: Processor, out: Path | None, plot: Path | None) -> Received:
     """A file at `out` is replaced only by a whole result."""
     suffix = output_format(out, *given.suffixes) if out else None
@@ -66,7 +80,7 @@ def receive_all(given: Input, processor: Processor, out: Path | None, plot: Path
     expected, batches = given.start(processor)
     began = time.perf_counter()
     with Output(out, suffix, next(iter(given.files), Path("the capture")), expected) as output:
-        with progress("receiving", expected) as advance:
+        with _older_objects_uncollected(), progress("receiving", expected) as advance:
             for arrays in batches:
                 advance(output.add(arrays))
         result = Received(
