@@ -40,7 +40,8 @@ class MessageWeights(NamedTuple):
 class MessagePassing(Decoder):
     """A decoder on a Tanner graph. Subclass it with a `name`, `parameters` and `message_weights`.
 
-    It may also override `layered`, `sum_product`, `row_order` and `converts`.
+    It may also set `layered`, `sum_product`, `row_order` and `converts`: in its class, in its constructor
+    or as properties.
     """
 
     default_iterations = 12
@@ -56,16 +57,16 @@ class MessagePassing(Decoder):
         assert self.place.code.graph
         return self.place.code.graph
 
-    @property
+    @functools.cached_property
     def layered(self) -> bool:
         return False
 
-    @property
+    @functools.cached_property
     def sum_product(self) -> bool:
         """How a check finds `size` from its other edges: by sum-product, or else as their minimum."""
         return False
 
-    @property
+    @functools.cached_property
     def row_order(self) -> Sequence[int]:
         """The base graph's rows as each of the `:N` iterations updates them, if `layered`.
 
@@ -73,7 +74,7 @@ class MessagePassing(Decoder):
         """
         return range(len(self._graph.rows))[::-1]
 
-    @property
+    @functools.cached_property
     def converts(self) -> bool:
         """Whether messages pass to it from fixed to floating point, or the other way, as the same LLRs."""
         return False

@@ -175,15 +175,15 @@ class Ldpc(core.MessagePassing):
         }
         return [text for text, found in faults.items() if found]
 
-    @property
+    @functools.cached_property
     def layered(self) -> bool:
         return self.options.schedule == "layered"
 
-    @property
+    @functools.cached_property
     def sum_product(self) -> bool:
         return self.options.rule == "sumproduct"
 
-    @property
+    @functools.cached_property
     def converts(self) -> bool:
         return bool(self.options.convert)
 

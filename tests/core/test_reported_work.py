@@ -16,7 +16,10 @@ FRAMES, FIRST_TRY = 10, "ldpc:3[schedule=layered,rule=normalized]"
 
 class Retry(core.MessagePassing):
     name = "retry"
-    layered = True
+
+    def __init__(self, options, link, place):
+        super().__init__(options, link, place)
+        self.layered = True
 
     def message_weights(self, params):
         return core.MessageWeights(scale=0.8)
