@@ -45,18 +45,20 @@ class Outcome(NamedTuple):
 
 
 def measure_outcome(trainer: Trainer, trained: Trained) -> Outcome:
-    """On frames that training never saw. The target BLER is 1% if there are enough of them, or else 10%."""
+    """On frames that training never saw. The target BLER is 1%, or 10% for few frames or a high floor."""
     bench, receiver, start, seed = trainer.bench, trainer.receiver, trainer.start, trainer.seed
     frames = min(max(trained.steps * trainer.recipe.batch, _FRAMES[0]), _FRAMES[1])
-    target, stopping = 0.01 if frames >= 4000 else 0.1, Stopping.exactly(frames)
-    untrained, simulator = (
-        Simulator(bench, receiver, values, seed).stratified(stopping, target)
-        for values in (start, trained.values)
-    )
-    before, _ = find_threshold(untrained, target, stopping, trained.ebno_db[1])
-    after, points = find_threshold(
-        simulator, target, stopping, before.value if before else trained.ebno_db[1]
-    )
+    stopping = Stopping.exactly(frames)
+    for target in (0.01, 0.1) if frames >= 4000 else (0.1,):
+        untrained, simulator = (
+            Simulator(bench, receiver, values, seed).stratified(stopping, target)
+            for values in (start, trained.values)
+        )
+        before, _ = find_threshold(untrained, target, stopping, trained.ebno_db[1])
+        guess = before.value if before else trained.ebno_db[1]
+        after, points = find_threshold(simulator, target, stopping, guess)
+        if before and after:
+            break
     cautions = [early_exit_caution(simulator, points, target)]
     if after:
         cautions.append(floor_caution(simulator, after.value, target))
