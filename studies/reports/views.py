@@ -13,6 +13,13 @@ from duidd.studies.simulation.crossing import Estimate
 from duidd.studies.simulation.results import Performance, gain
 from duidd.studies.simulation.statistics import Point
 
+_FURTHER_COSTS = {
+    "decoder_edge_updates": "edge updates",
+    "decoder_operations": "decoder ops",
+    "operations": "ops",
+    "mean_operations": "mean ops",
+    "memory_bits": "memory bits",
+}
 UNTRAINED_NOTE = " (classical IDD)"  # in a legend, but too wide for a table
 
 
@@ -85,9 +92,16 @@ def _name(receiver: Performance, number: int) -> str:
 
 
 def performance_table(
-    receivers: Sequence[Performance], target: float, against: int | None = None, names: Sequence[str] = ()
+    receivers: Sequence[Performance],
+    target: float,
+    against: int | None = None,
+    names: Sequence[str] = (),
+    costs: Sequence[str] = (),
 ) -> Table:
-    """`against` is the index of the receiver that gains are taken over. `names` are shown as they are."""
+    """`against` is the index of the receiver that gains are taken over. `names` are shown as they are.
+
+    `costs` are the keys of those that must be among the columns.
+    """
     columns: dict[str, Sequence[Cell]] = {
         "receiver": names or [_name(each, number) for number, each in enumerate(receivers, 1)],
         "pattern": [short_form(each.pattern) for each in receivers],
@@ -109,6 +123,9 @@ def performance_table(
         "iter.": [each.decoder_iterations for each in receivers],
         "latency": [each.latency_iterations for each in receivers],
     }
+    for key in (key for key in _FURTHER_COSTS if key in costs):
+        counts = (getattr(each, key) for each in receivers)
+        columns[_FURTHER_COSTS[key]] = [count and round(count) for count in counts]
     if any(each.cycles for each in receivers):
         columns["cycles"] = [each.cycles for each in receivers]
     return Table(list(columns), list(zip(*columns.values(), strict=True)))

@@ -20,6 +20,7 @@ MEAN = "mean_operations"  # the one cost that has to be measured
 MEAN_SHARE = 0.975  # of its cap, that is aimed at: fresh frames will give another figure
 # What work must gain even where it is free, so that nothing idle stays in a pattern.
 _DB_A_STAGE, _DB_AN_E_FOLD = 0.002, 0.015
+_FIRM_SLOPE = 100.0  # in dB for a factor of e
 
 
 class Budget(dict[str, float]):
@@ -47,11 +48,13 @@ class Aim:
 
     budget: Budget
     price: float
+    is_firm: bool = False  # no gain makes up for overstepping the cap
 
     def loss(self, score_db: float, cost: Any, mean_operations: float | None) -> float:
         """In dB, and lower is better."""
         loss = score_db + _DB_A_STAGE * cost.stages + _DB_AN_E_FOLD * math.log1p(cost.operations)
         if MEAN in self.budget and mean_operations:
             excess = math.log(mean_operations / (MEAN_SHARE * self.budget[MEAN] + 1))
-            loss += self.price * excess + (1 + 2 * self.price) * max(excess, 0)
+            slope = _FIRM_SLOPE if self.is_firm else 1 + 2 * self.price
+            loss += self.price * excess + slope * max(excess, 0)
         return float(loss)

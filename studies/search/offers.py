@@ -59,6 +59,8 @@ def _variants(word: Word, links: Sequence[Link], named: bool, saving: bool) -> l
         except InputError as error:  # options that exclude each other, or a link that the block refuses
             errors.append(error)
     if named and not found:
+        for link in links:  # a fault of the word as it was written comes before those of our combinations
+            _built(resolve(word, installed()), link)
         raise errors[0]
     return found
 

@@ -7,14 +7,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from duidd.core.graph.weights import Weights
 from duidd.core.patterns.pattern import Pattern, StepSpec, parse_pattern
 from duidd.core.support import limits
-from duidd.core.support.provenance import PACKAGE
 from duidd.registry.discovery import installed
 from duidd.studies.search.budget import MEAN, MEAN_SHARE, Aim, Budget
 from duidd.studies.search.climb import Climb
 from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.moves import Editor
 from duidd.studies.search.records import Trial, pareto_front, ranked
-from duidd.studies.search.space import Space
+from duidd.studies.search.space import Space, is_plugin
 
 _EDITS = 48  # or fewer, in step with the errors that the ranking frames hold
 _EDITS_AN_ERROR = 1.2
@@ -22,11 +21,8 @@ _OPENING = 3  # the climbs of so many first trials begin with random challengers
 _DETOUR, _DETOUR_DB = 5, 0.3  # every fifth climb starts at another number of stages, if that is this close
 _FINEST_DB, _COARSEST_DB = 0.15, 1.0  # a climb's `step_db`, which shrinks as the gains do
 _FIRST_PRICE, _PRICES = 0.4, (0.01, 20.0)
+_SAFE_DRAWS = 60
 _ATTEMPTS = 1500  # at finding a new pattern, after which there is taken to be none
-
-
-def _is_plugin(step: StepSpec) -> bool:
-    return not step.block.__module__.startswith(f"{PACKAGE}.")
 
 
 class Sampler:
@@ -51,7 +47,7 @@ class Sampler:
         return self._parsed[trial.pattern]
 
     def _plugins(self, trials: Iterable[Trial]) -> list[StepSpec]:
-        return [step for trial in trials for step in self._pattern(trial).steps() if _is_plugin(step)]
+        return [step for trial in trials for step in self._pattern(trial).steps() if is_plugin(step)]
 
     def donor(self) -> Weights | None:
         """The weights of the best trial that has a plugin."""
@@ -77,10 +73,13 @@ class Sampler:
         leader, *mates = sorted(leaders, key=loss) or finished[-1:]
         if turn >= _OPENING and (debuts := _texts(self._debuts(editor, leader))):
             return debuts
+        safe = self._safe_patterns(turn, generator)
         if not self._edits:
-            return _texts(editor.edited(self._pattern(leader)) for _ in range(10))
+            return safe or _texts(editor.edited(self._pattern(leader)) for _ in range(10))
         challengers = [each.pattern for each in mates[:2]]
-        if turn <= _OPENING or not leaders:
+        if safe:
+            aim, challengers = Aim(aim.budget, _PRICES[0], is_firm=True), safe
+        elif turn <= _OPENING or not leaders:
             challengers += _texts(editor.drawn() for _ in range(self._edits // 4))
         elif turn % _DETOUR == 0:
             unlike = (each for each in mates if each.stages != leader.stages)
@@ -124,10 +123,23 @@ class Sampler:
                 price = min(max(price * min(max(share**4, 0.4), 1.6), _PRICES[0]), _PRICES[1])
         return Aim(Budget(budget), price)
 
+    def _safe_patterns(self, turn: int, generator: random.Random) -> list[str]:
+        """Some whose worst case meets the cap of mean operations, while no trial has met it.
+
+        The price would lead there too, but perhaps only after the study's last trial.
+        """
+        budget, is_due = self._study.budget, (turn + 1) % _DETOUR == 0 or turn + 1 == self._study.trials
+        if MEAN not in budget or not is_due or any(trial.state == "complete" for trial in self._trials):
+            return []
+        caps = {"operations": budget[MEAN], "stages": 2}
+        tighter = budget | {key: min(cap, budget.get(key, cap)) for key, cap in caps.items()}
+        editor = Editor(self._space, Budget(tighter), generator.random())
+        return _texts(editor.drawn() for _ in range(_SAFE_DRAWS))
+
     def _debuts(self, editor: Editor, leader: Trial) -> Iterator[Pattern | None]:
         """Each plugin gets a trial without a race, which one that needs training would always lose."""
         known = {step.block for step in self._plugins(self._trials)}
-        for step in filter(_is_plugin, self._ledger.definition.steps):
+        for step in filter(is_plugin, self._ledger.definition.steps):
             pattern = None if step.block in known else editor.featuring(step, self._pattern(leader))
             if pattern and any(each.block is step.block for each in pattern.steps()):
                 known.add(step.block)

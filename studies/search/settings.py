@@ -104,7 +104,12 @@ class Study(Options):
         return [str(value)] if isinstance(value, str | Path) else value
 
     def _counts(self, *endings: str) -> bool:
-        return any(key.endswith(endings) for key in (*self.stated_caps, *self.objectives))
+        return any(key.endswith(endings) for key in self.counted)
+
+    @property
+    def counted(self) -> list[str]:
+        """The costs that the study caps or trades."""
+        return list(dict.fromkeys([*self.objectives, *self.stated_caps]))
 
     @property
     def counts_word_lengths(self) -> bool:

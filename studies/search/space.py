@@ -16,7 +16,9 @@ from duidd.core.patterns.pattern import DEFAULT_EXCHANGE, Pattern, StageSpec, St
 from duidd.core.patterns.syntax import Word
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError
+from duidd.core.support.provenance import PACKAGE
 from duidd.registry.discovery import installed
+from duidd.studies.search.budget import MEAN
 from duidd.studies.search.offers import named_words, offered_steps, typed_choices
 from duidd.studies.search.settings import Study
 from duidd.studies.setup.bench import Bench
@@ -28,6 +30,10 @@ _REFINED = ("impairment", "distortion", "noise", "channel")  # in the order in w
 def settings(step: StepSpec) -> dict[str, Any]:
     words = vars(step.words) if step.block.kind == "detector" else {}
     return words | vars(step.options) | {COUNT: step.iterations}
+
+
+def is_plugin(step: StepSpec) -> bool:
+    return not step.block.__module__.startswith(f"{PACKAGE}.")
 
 
 def count_of(stage: StageSpec) -> int:
@@ -187,11 +193,22 @@ class Space:
             stage = self.with_count(StageSpec(None, detector, decoder, (), scheduler), 1)
             if (cost := self.cost(pattern := self.pattern([stage], random.Random(0)))) is None:
                 continue
-            if budget.allows(cost):
+            least = {key: getattr(cost, key) for key in budget.shares(cost)}
+            if MEAN in budget:
+                least[MEAN] = self._unavoidable(pattern)
+            if (share := max(least[key] / max(budget[key], 1e-9) for key in least)) <= 1:
                 return pattern
-            over.append((max(budget.shares(cost).values()), len(str(pattern)), str(pattern), cost))
+            over.append((share, cost.operations, len(str(pattern)), str(pattern), least))
         if not over:
             self.bench.cost(pattern)  # which says why none can be built
-        *_, text, cost = min(over, key=lambda each: each[:3])
-        needs = ", ".join(f"{key} = {getattr(cost, key):,}" for key in budget.shares(cost))
+        *_, text, least = min(over, key=lambda each: each[:4])
+        needs = ", ".join(f"{key} {'≥' if key == MEAN else '='} {count:,}" for key, count in least.items())
         raise InputError(f"no pattern fits the budget ({budget}); the cheapest is '{text}', with {needs}")
+
+    def _unavoidable(self, pattern: Pattern) -> int:
+        """Early exit saves nothing of a single short stage, but a plugin may report less work."""
+        if any(getattr(step.block, "adapts_work", False) for step in pattern.steps()):
+            return 0
+        (stage,), cost = pattern.stages, self.bench.cost(pattern)
+        is_exact = stage.decoder and not is_plugin(stage.decoder) and count_of(stage) == 1
+        return cost.operations - (0 if is_exact else cost.decoder_operations)

@@ -20,7 +20,7 @@ from duidd.studies.search.definition import Definition
 from duidd.studies.search.driver import Driver
 from duidd.studies.search.page.figures import front_figure
 from duidd.studies.search.page.study_page import write_page
-from duidd.studies.search.records import Trial, pareto_front, scored
+from duidd.studies.search.records import Trial, pareto_front, ranked, scored
 from duidd.studies.search.settings import Study
 from duidd.studies.search.space import Space
 from duidd.studies.search.storage import open_study, study_name
@@ -46,12 +46,13 @@ class SearchResult(Shown):
     target_bler: float
     report: str
     run_id: str | None
+    costs: Sequence[str] = ()  # the keys of those that the study caps or trades
 
     def _rows(self) -> Sequence[Any]:
         return self.finalists
 
     def _table(self) -> Table:
-        return performance_table(self.finalists, self.target_bler)
+        return performance_table(self.finalists, self.target_bler, costs=self.costs)
 
     def _figure(self) -> Any:
         return front_figure(self.front, [], self.trials, self.target_bler)
@@ -102,11 +103,17 @@ def run_study(
             log.info("the trials so far are in %s", page)
             raise
         parent.files(write_page(ledger, command, "no pattern reached the target within the budget"))
-        last = driver.trials[-1]
         raise DuiddError(
-            f"no pattern reached a BLER of {study.target_bler:g} within the budget; the last, "
-            f"'{last.pattern}', was {last.state}: {last.note}"
+            f"no pattern reached a BLER of {study.target_bler:g} within the budget; {_nearest(driver.trials)}"
         )
+
+
+def _nearest(trials: Sequence[Trial]) -> str:
+    """Why a study has no winner: by the leanest trial that reached the target, or else by the last."""
+    reached = min(ranked(trials), key=lambda trial: trial.mean_operations or 0, default=None)
+    which, trial = ("nearest", reached) if reached else ("last", trials[-1])
+    fate = f"{trial.state}: {trial.note}" if trial.note else "left out as a finalist"
+    return f"the {which}, '{short_form(trial.pattern)}', was {fate}. More trials may find one"
 
 
 def _first_patterns(bench: Bench, study: Study) -> list[str]:
@@ -149,6 +156,7 @@ def _finish(driver: Driver, finalists: list[Performance], with_bounds: bool) -> 
         target_bler=study.target_bler,
         report=str(report),
         run_id=parent.id,
+        costs=study.counted,
     )
     atomic.write_json(ledger.folder / "results.json", asdict(result))
     weights.save(ledger.folder / WEIGHTS)

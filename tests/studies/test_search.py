@@ -215,6 +215,21 @@ def test_nothing_fits(cli):
     message = cli("search", "rayleigh-8x4", "--max-detector-mults=100", status=2).err
     assert "no pattern fits" in message
     assert "mf_pic ldpc:1" in message
+    with pytest.raises(duidd.InputError, match="mean_operations ≥"):
+        duidd.search("study.toml", blocks=NARROW, max_mean_operations=2000)
+    with pytest.raises(duidd.InputError, match="updates row 99"):
+        duidd.search("study.toml", blocks="ldpc[rows=99]")
+
+
+def test_a_tight_mean_budget_is_met_by_the_last_trial_and_shown():
+    lean, dear = "lmmse ldpc:3", "(mmse_pic ldpc:3)*4"
+    cap = duidd.cost(SMALL, lean).operations
+    given = {"max_decoder_iterations": 12, "max_mean_operations": cap, "trials": 2}
+    result = duidd.search("study.toml", blocks=NARROW, patterns=dear, **given)
+    assert [trial.state for trial in result.trials] == ["pruned", "complete"]
+    assert result.best.mean_operations <= cap
+    for shown in result._table().text(200), Path(result.report).read_text("utf-8"):
+        assert f"{result.best.mean_operations:,.0f}" in shown
 
 
 @pytest.mark.parametrize(

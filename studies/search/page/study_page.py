@@ -59,8 +59,9 @@ def write_page(
         scenarios=[(each.scenario.name, flatten(each.scenario.describe())) for each in bench.each],
         quantity=threshold_header(bench.link.axis.name, study.target_bler),
         recorded=bench.link.supply(Purpose.EVALUATE),
-        costs={key: figures.COSTS[key] for key in dict.fromkeys([*_ALWAYS_SHOWN, *study.objectives])},
+        costs={key: figures.COSTS[key] for key in dict.fromkeys([*_ALWAYS_SHOWN, *study.counted])},
         short_form=short_form,
+        count=_count,
         steps=_steps,
         progress_image=has_figures and inline_image(figures.progress_figure(trials, study.target_bler)),
         importance=importance_of_choices(trials),
@@ -74,6 +75,11 @@ def write_page(
         path = unfinished
     atomic.write_text(path, page)
     return path
+
+
+def _count(cost: float | None) -> str:
+    """Iterations may have a fraction, which a large mean can do without."""
+    return "–" if cost is None else f"{round(cost, 2 * (cost < 1000)):,.10g}"
 
 
 def _steps(pattern: str) -> list[StepSpec]:
