@@ -6,7 +6,7 @@ PIP_INSTALL := -m pip install --quiet --no-compile
 # On all cores, unlike pip. Some libraries ship files for other Pythons, which do not compile.
 COMPILE := -W ignore -m compileall -qq -j 0 -x /tests/
 
-.PHONY: run test quick test-plain lint docs benchmark benchmark-sionna2 setup links clean
+.PHONY: run test test-all quick test-plain lint docs benchmark benchmark-sionna2 setup links clean
 .NOTPARALLEL:
 
 run: $(VENV)/.has-run
@@ -15,12 +15,13 @@ run: $(VENV)/.has-run
 # In two halves, since a worker keeps the machine code of all that it has run, and should stay under 3 GB.
 FIRST_HALF := tests/api tests/plugins tests/pusch tests/studies
 
-test: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist worksteal $(FIRST_HALF)
-	$(BIN)/pytest -n 2 --dist worksteal $(addprefix --ignore=,$(FIRST_HALF))
+test: CHOSEN := -m "not thorough"
+test test-all: $(VENV)/.has-test
+	$(BIN)/pytest -n 2 --dist worksteal $(CHOSEN) $(FIRST_HALF)
+	$(BIN)/pytest -n 2 --dist worksteal $(CHOSEN) $(addprefix --ignore=,$(FIRST_HALF))
 
 quick: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow"
+	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow and not thorough"
 
 test-plain: $(PLAIN)/.has-plain
 	$(PLAIN)/bin/pytest -n 2 tests/frameworks

@@ -15,13 +15,13 @@ from duidd.core.compiler.formula import Formula, NotTraceableError, Op
 from duidd.core.compiler.machine import Machine
 from duidd.core.compiler.ports import Part, Planes, Port, to_planes
 from duidd.core.compiler.program import assemble
-from duidd.core.graph.held import acting, held_by
 from duidd.core.interfaces.detector import Detector, detect_with_state, keeps_state
 from duidd.core.interfaces.grid import Grid
 from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.step import Params
 from duidd.core.maths.filters import mmse_filter
 from duidd.core.maths.linalg import scale
+from duidd.core.networks.held import acting, held_by
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
 from duidd.core.support.nests import leaves, map_present, refilled
 from duidd.core.support.seeding import generator_states, seeded

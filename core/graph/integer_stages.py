@@ -14,7 +14,6 @@ from duidd.core.compiler.integer import mixing
 from duidd.core.compiler.integer.netlist import Netlist
 from duidd.core.compiler.integer.observation import Front, shared_work
 from duidd.core.compiler.integer.tracing import netlist_of
-from duidd.core.graph.held import held_by
 from duidd.core.graph.integers import Intake, IntegerStage, Unit, llr_unit
 from duidd.core.graph.parameters import Parameters
 from duidd.core.graph.stages import Stage
@@ -24,6 +23,7 @@ from duidd.core.interfaces.exchange import Exchange, StageLLRs
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.step import Step
 from duidd.core.link.link import Link
+from duidd.core.networks.held import held_by
 from duidd.core.support.errors import InputError
 from duidd.core.support.provenance import files_digest
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from duidd.core.air.samples import Samples
-from duidd.core.graph.held import held_by
 from duidd.core.graph.parameters import AnyStep, Bound, Parameters
 from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.step import Params, Step
+from duidd.core.networks.held import held_by
 from duidd.core.support.lazy import Tensor
 
 

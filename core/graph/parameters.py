@@ -10,9 +10,9 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from duidd.core.compiler.integer.ranges import MOST_SCALE
-from duidd.core.graph.held import Buffer, held_by
 from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.step import Parameter, Params, Step
+from duidd.core.networks.held import Buffer, held_by
 from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.provenance import digest
 from duidd.core.support.seeding import seeded

@@ -224,7 +224,7 @@ class Link(ABC):
         seed: int,
         purpose: Purpose,
         numbers: np.ndarray,
-        level: float | tuple[float, float],
+        level: float | tuple[float, float] | np.ndarray,
         way: Propagation | None = None,
         harq: Harq | None = None,
     ) -> Samples:
@@ -360,7 +360,7 @@ class Link(ABC):
         return correlation.of_each_stream(self._tuning_channels, self.shape, width)
 
 
-def levels_of(level: float | tuple[float, float], random: FrameRandom) -> np.ndarray:
+def levels_of(level: float | tuple[float, float] | np.ndarray, random: FrameRandom) -> np.ndarray:
     """Each frame's: the one that is given, or its own from a range."""
     if isinstance(level, tuple):
         return level[0] + (level[1] - level[0]) * random.uniform()

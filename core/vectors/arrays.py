@@ -21,7 +21,7 @@ def padded(count: int) -> int:
 def empty(*shape: int, dtype: DTypeLike = np.float32) -> np.ndarray:
     """An array that starts on a cache line."""
     buffer = np.empty(math.prod(shape) + _LINE_BYTES, dtype)
-    return np.ndarray(shape, dtype, buffer, -_address(_first_byte(buffer)) % _LINE_BYTES)
+    return np.ndarray(shape, dtype, buffer, -_address(_first_byte(buffer.data)) % _LINE_BYTES)
 
 
 def zeros(*shape: int) -> np.ndarray:

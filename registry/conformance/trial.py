@@ -11,7 +11,6 @@ from duidd.core.engines.tensorflow.code_blocks import code_blocks_of
 from duidd.core.engines.tensorflow.engine import grid_of, observation_of
 from duidd.core.engines.tensorflow.plugin_calls import in_mode
 from duidd.core.engines.tensorflow.selection import Selection
-from duidd.core.graph.held import held_by
 from duidd.core.graph.parameters import Bound
 from duidd.core.graph.turns import Turn
 from duidd.core.interfaces.detector import keeps_state
@@ -19,6 +18,7 @@ from duidd.core.interfaces.exchange import StageLLRs
 from duidd.core.interfaces.grid import Beliefs
 from duidd.core.interfaces.reports import Shares
 from duidd.core.link.link import Link
+from duidd.core.networks.held import held_by
 from duidd.core.support.lazy import Tensor, tf
 from duidd.core.support.nests import leaves, map_present
 from duidd.registry.conformance.subject import Subject, nudged

@@ -77,7 +77,7 @@ class _Race:
 
     def __init__(self, bench: Bench, task: Climb, leader: _Entrant) -> None:
         self._bench, self._task = bench, task
-        thresholds = task.leader.levels or [None] * len(bench.each)
+        thresholds: Sequence[float | None] = task.leader.levels or [None for _ in bench.each]
         self._frames = [
             CriticalFrames(each, task.study, task.seed, weighted, threshold, task.step_db)
             for each, weighted, threshold in zip(bench.each, leader.weighted, thresholds, strict=True)

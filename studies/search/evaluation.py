@@ -96,8 +96,15 @@ class _Contender:
 
     def trainer(self, steps: int) -> Trainer:
         study, recipe = self._task.study, replace(RECIPES["fast"], steps=steps)
-        limit = {"max_mean_operations": study.max_mean_operations, "target_bler": study.target_bler}
-        return Trainer(self._bench, self._receivers[0], recipe, study.seed, self.start, **limit)
+        return Trainer(
+            self._bench,
+            self._receivers[0],
+            recipe,
+            study.seed,
+            self.start,
+            max_mean_operations=study.max_mean_operations,
+            target_bler=study.target_bler,
+        )
 
 
 def _verdict(task: Task, look: Performance | None, margin_db: float, slack: float) -> str | None:

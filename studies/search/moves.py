@@ -172,7 +172,7 @@ class Editor:
             return
         built, rank = Receiver(pattern, self._space.bench.link).stages, self._random.random() ** 2
         for place in span or self._span(stages, self._place(stages)):
-            changed = {}
+            changed: dict[int, StepSpec | None] = {}
             for role, step in self._random.sample(list(stages[place].roles.items()), len(built[place].roles)):
                 if not changed and (edits := list(built[place].roles[role].search_edits(self._random))):
                     options, count = edits[int(rank * len(edits))]

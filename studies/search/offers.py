@@ -6,7 +6,6 @@ from typing import Any, Literal, cast, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from duidd.core.graph.held import rehearse
 from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.catalog import STEP_KINDS
 from duidd.core.interfaces.decoder import explaining_missing_graph
@@ -14,6 +13,7 @@ from duidd.core.interfaces.refiner import Refiner
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.step import Place, Step
 from duidd.core.link.link import Link
+from duidd.core.networks.held import rehearse
 from duidd.core.patterns.pattern import StepSpec, resolve
 from duidd.core.patterns.syntax import Word, read_words
 from duidd.core.support.errors import InputError

@@ -100,7 +100,7 @@ class Trainer:
             log.info("resuming training at %s", f"generation {generation}" if generation else of_steps)
             return state
         ranges = (choose_levels(*link, self.start, self.recipe, self.seed) for link in self._links)
-        return State(*np.zeros((3, 0)), sum(ranges, ()))
+        return State(np.zeros(0), np.zeros(0), np.zeros(0), sum(ranges, ()))
 
     def _train(self, task: Task, state: State, checkpoint: Path | None) -> Trained:
         of_all = Gradients(task, self._layout)

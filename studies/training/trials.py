@@ -138,4 +138,4 @@ class Trials:
         except NumericalError:
             return math.inf, np.ones(count, bool), math.inf
         failed = batch.link.bit_errors(found.info, samples)[:count].any(axis=1)
-        return mean, failed, receiver.bill.operations(found.work.frames, found.work.shares)
+        return mean, np.asarray(failed), receiver.bill.operations(found.work.frames, found.work.shares)

@@ -5,8 +5,8 @@ from collections.abc import Collection
 
 import numpy as np
 
-from duidd.core.graph.held import held_by
 from duidd.core.graph.parameters import Parameters, Values
+from duidd.core.networks.held import held_by
 
 _TILT = 0.7  # of a slope at its two ends, beside its direction
 

@@ -5,9 +5,9 @@ from fnmatch import fnmatchcase
 
 import numpy as np
 
-from duidd.core.graph.held import Buffer
 from duidd.core.graph.parameters import Values
 from duidd.core.interfaces.step import Parameter
+from duidd.core.networks.held import Buffer
 from duidd.core.support.errors import InputError, unknown
 from duidd.core.support.files.text import fold
 

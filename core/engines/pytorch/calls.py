@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from duidd.core.graph.held import held_by
+from duidd.core.networks.held import held_by
 from duidd.core.support.errors import DuiddError
 from duidd.core.support.frameworks import import_torch, ops, written_in
 from duidd.core.support.nests import leaves, map_present

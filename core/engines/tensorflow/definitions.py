@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from duidd.core.engines.tensorflow.foreign import in_either_framework
-from duidd.core.graph import held, integer_stages
-from duidd.core.graph.held import acting
+from duidd.core.graph import integer_stages
 from duidd.core.interfaces.block import Block, is_plugin
 from duidd.core.interfaces.decoder import Decoded, Decoder, Effort, Goal, explaining_missing_graph
 from duidd.core.interfaces.detector import Detector, detect_with_state
@@ -25,6 +24,8 @@ from duidd.core.interfaces.reports import Shares, listening
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Params
+from duidd.core.networks import held
+from duidd.core.networks.held import acting
 from duidd.core.support.errors import DuiddError, InputError
 from duidd.core.support.frameworks import dtype_name, has_shape, ops
 from duidd.core.support.lazy import Tensor, native_stderr_muted, tf

@@ -12,9 +12,9 @@ from typing import Any
 from duidd.core.engines.pytorch.calls import Definition
 from duidd.core.engines.tensorflow.definitions import DRAWS
 from duidd.core.engines.tensorflow.foreign import in_either_framework
-from duidd.core.graph.held import Call, current_call, held_by
 from duidd.core.graph.mode import PluginParams
 from duidd.core.interfaces.step import Params, Step
+from duidd.core.networks.held import Call, current_call, held_by
 from duidd.core.support.errors import DuiddError
 from duidd.core.support.frameworks import import_torch
 from duidd.core.support.lazy import Tensor, tf

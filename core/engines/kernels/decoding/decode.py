@@ -156,7 +156,8 @@ def decode(
     )
     is_classical = block.sum_product and not (block.layered or by_edge or weights[..., :2].any())
     if is_classical and goal.last and goal.early_exit:
-        work = odds.work_from(Work(*settings + buffers_for(plan, False, 1)))
+        fields: Any = settings + buffers_for(plan, False, 1)
+        work = odds.work_from(Work(*fields))
         return run(plan, lambda slots: work, llr, state, goal)
     result = run(plan, lambda slots: work_for(plan, settings, slots), llr, state, goal)
 

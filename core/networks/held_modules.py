@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from duidd.core.graph.held import Call, Held
-from duidd.core.graph.references import names_in_code, references
 from duidd.core.interfaces.step import Params
+from duidd.core.networks.held import Call, Held
+from duidd.core.networks.references import names_in_code, references
 from duidd.core.support.nests import map_present
 from duidd.core.support.seeding import seeded
 

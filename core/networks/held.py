@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.graph.references import Copier, names_in_code
 from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.step import Parameter, Params, Step
+from duidd.core.networks.references import Copier, names_in_code
 from duidd.core.support.errors import InputError
 from duidd.core.support.frameworks import import_torch, ops, written_in
 from duidd.core.support.lazy import Tensor, import_tensorflow
@@ -118,14 +118,14 @@ def _holder_for(step: Step) -> type[Held] | None:
     """It imports TensorFlow only for a step that may need it."""
     if step.framework == "torch":
         import_torch()
-        from duidd.core.graph.held_modules import HeldModules
+        from duidd.core.networks.held_modules import HeldModules
 
         return HeldModules
     may_make_them_late = _TELLTALES & names_in_code(type(step))
     if not (may_make_them_late or "tensorflow" in sys.modules):
         return None
     import_tensorflow()
-    from duidd.core.graph.held_layers import HeldLayers, holds_any
+    from duidd.core.networks.held_layers import HeldLayers, holds_any
 
     return HeldLayers if may_make_them_late or holds_any(step) else None
 

@@ -8,9 +8,9 @@ from typing import Any
 import keras
 import numpy as np
 
-from duidd.core.graph.held import Call, Held
-from duidd.core.graph.references import references
 from duidd.core.interfaces.step import Params, Step
+from duidd.core.networks.held import Call, Held
+from duidd.core.networks.references import references
 from duidd.core.support.keras_mode import Scope, keras_mode
 from duidd.core.support.lazy import require_usable_tensorflow, tf
 from duidd.core.support.seeding import seeded

@@ -1,0 +1,1 @@
+"""The Keras layers, torch modules and variables that a plugin holds. `held.py` is the way in."""
