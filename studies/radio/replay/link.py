@@ -195,7 +195,7 @@ class _Replay(PuschLink):
         seed: int,
         purpose: Purpose,
         numbers: np.ndarray,
-        level: float | tuple[float, float],
+        level: float | tuple[float, float] | np.ndarray,
         way: Propagation | None = None,
         harq: Harq | None = None,
     ) -> Samples:
