@@ -21,7 +21,7 @@ from scipy import special
 import duidd
 from duidd import core
 from duidd.api.common import Context
-from duidd.core.nr.mcs import MCS
+from duidd.core.nr.mcs import mcs_table
 from duidd.plugins.channels.sets.set_file import frequencies
 from duidd.plugins.channels.sets.tap_tables import delay_profile
 from duidd.plugins.channels.ts38104 import SYMBOL_WITH_PREFIX
@@ -157,7 +157,7 @@ def simulator(scenario, overrides, source):
 
 
 def as_snr(ebno_db, mcs_index):
-    bits, rate = MCS[1][mcs_index]
+    bits, rate = mcs_table(1)[mcs_index]
     return ebno_db + 10 * math.log10(bits * rate) - OVERHEAD_DB
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from support import bench
 
 from duidd.core import constellation
+from duidd.core.nr.rate_matching import Holds
 
 TDL = {"name": "tdl", "model": "B100", "doppler_hz": 100, "power_control": False}
 UPLINKS = {
@@ -50,3 +51,11 @@ def sent_grid(link, payloads):
     )
     grid[:, dmrs.pilot_symbols] += dmrs.sent()
     return grid
+
+
+def coded_places(block):
+    """[version, coded bit]: where each of a transport block's lies in its code blocks, before scrambling."""
+    layers, order, count = block._layers, block._selection[2], block._lengths.sum()
+    plain = block.matching(np.full(count, Holds.DATA, np.int8), np.ones((layers, order, count), np.int8))
+    places, _ = plain.located(*np.indices((count, order)), block.code.link.n)
+    return places.swapaxes(1, 2).reshape(len(places), -1)

@@ -13,6 +13,8 @@ import numpy as np
 from duidd.core.interfaces.code import Code
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.nr.rate_matching import RateMatching
+from duidd.core.nr.sequences import Crc
+from duidd.core.support.frameworks import numpy_for
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +24,7 @@ class BlockMap:
     users: range
     streams: range
     code: Code  # its `link.users` is the number of code blocks
+    crc: Crc | None  # that each of them ends in
 
     @property
     def code_blocks(self) -> int:
@@ -112,15 +115,14 @@ def owners_of(maps: Sequence[BlockMap]) -> np.ndarray:
     return np.concatenate([np.repeat(each.users, len(each.streams) // len(each.users)) for each in maps])
 
 
-def filled_up(parts: Sequence[Any], arrays: Any = np) -> Any:
+def filled_up(parts: Sequence[Any]) -> Any:
     """Each map's information bits or LLRs [frame, user, bit] as one array [frame, user, bit].
 
-    A user who has fewer bits than another repeats its own, so that any loss holds for it. `arrays` is NumPy
-    or a module like it.
+    A user who has fewer bits than another repeats its own, so that any loss holds for it.
     """
     if len(parts) == 1:
         return parts[0]
-    most = max(part.shape[2] for part in parts)
+    arrays, most = numpy_for(parts[0]), max(part.shape[2] for part in parts)
     repeated = [
         part if part.shape[2] == most else arrays.tile(part, [1, 1, -(-most // part.shape[2])])[..., :most]
         for part in parts

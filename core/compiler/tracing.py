@@ -21,7 +21,7 @@ from duidd.core.interfaces.observation import Observation
 from duidd.core.interfaces.step import Params
 from duidd.core.maths.filters import mmse_filter
 from duidd.core.maths.linalg import scale
-from duidd.core.networks.held import acting, held_by
+from duidd.core.networks.held import acting, holds_variables
 from duidd.core.support.lazy import Tensor, require_usable_tensorflow, tf
 from duidd.core.support.nests import leaves, map_present, refilled
 from duidd.core.support.seeding import generator_states, seeded
@@ -220,12 +220,17 @@ def _require_agreement(
         raise NotTraceableError("its traced program does not give what its definition gives")
 
 
+def require_plain_graph(block: Detector) -> None:
+    if block.uses_pilots or not block.jit:
+        raise NotTraceableError(f"it sets `{'uses_pilots = True' if block.jit else 'jit = False'}`")
+
+
 def chain_of(block: Detector) -> Chain:
     """It holds for all inputs. A `NotTraceableError` says where the helpers fall short."""
     if keeps_state(block):
         raise NotTraceableError("it keeps a state")
     twin = anew(block)
-    if (held := held_by(twin)) and held.parameters():
+    if holds_variables(twin):
         raise NotTraceableError("it holds layers or variables")
     shapes = {name: np.shape(each._example()) for name, each in twin.parameters().items()}
     chains = []
@@ -253,8 +258,7 @@ def trace(block: Detector, inputs: Inputs, params: Params) -> Chain | Traced:
     except NotTraceableError:
         if block.framework != "tensorflow":
             raise
-    if block.uses_pilots or not block.jit:
-        raise NotTraceableError(f"it sets `{'uses_pilots = True' if block.jit else 'jit = False'}`")
+    require_plain_graph(block)
     require_usable_tensorflow()
     _require_on_grid(block, inputs.state)
     sources = _examples(block, inputs)

@@ -13,7 +13,7 @@ from duidd.core.air.block_map import BlockMap, RateMatchedMap
 from duidd.core.compiler.integer import mixing
 from duidd.core.compiler.integer.mixing import Source
 from duidd.core.compiler.integer.program import Level, Port
-from duidd.core.graph.integer_stages import starting_values_of
+from duidd.core.graph.integer_stages import llrs_read_by
 from duidd.core.graph.integers import IntegerStage
 from duidd.core.graph.stages import Stage
 from duidd.core.link.link import Link
@@ -41,11 +41,7 @@ def sources_in(stage: Stage) -> Sources:
     """The LLRs that each of the stage's weighted sums can depend on. The first stage has no history."""
     if not stage.exchange:
         return {"decoder_input": [mixing.EXTRINSIC]} if stage.detector else {}
-    moved = {name: value + np.float32(0.1) for name, value in starting_values_of(stage.exchange).items()}
-    prior, to_decoder = (
-        [source for source, weight in mixing.weights_of(stage.exchange, method, moved).items() if weight]
-        for method in ("prior", "decoder_input")
-    )
+    prior, to_decoder = llrs_read_by(stage.exchange)
     return {
         "opening": prior * (stage.number > 1),
         "renewed": prior * (stage.turns > 1),

@@ -23,7 +23,7 @@ from duidd.core.interfaces.exchange import Exchange, StageLLRs
 from duidd.core.interfaces.scheduler import Scheduler
 from duidd.core.interfaces.step import Step
 from duidd.core.link.link import Link
-from duidd.core.networks.held import held_by
+from duidd.core.networks.held import holds_variables
 from duidd.core.support.errors import InputError
 from duidd.core.support.provenance import files_digest
 
@@ -44,7 +44,7 @@ def _front(detector: Detector, words: DetectorWords, link: Link) -> Front:
     return Front(*sizes, words.inner_bits, words.input_bits or words.inner_bits, link.estimated, coloured)
 
 
-def starting_values_of(step: Step) -> dict[str, np.ndarray]:
+def _starting_values_of(step: Step) -> dict[str, np.ndarray]:
     """By the step's own names."""
     parameters = Parameters({step: (step.place.stage, step.kind)}, estimated=False)
     return dict(parameters.bind(step, parameters.starting_values()).params)
@@ -67,23 +67,25 @@ def netlist_for(detector: Detector, words: DetectorWords, link: Link) -> Netlist
     where = replace(detector.link, cache_dir=Path()), replace(place, code=None), place.code.k  # type: ignore[arg-type]
     known = _traced((type(detector), step, where, front, has_prior))
     if not known:
-        shapes = {name: value.shape for name, value in starting_values_of(detector).items()}
-        holds_any = bool((held := held_by(detector)) and held.parameters())
+        shapes = {name: value.shape for name, value in _starting_values_of(detector).items()}
         with _naming(detector):
-            known.append(netlist_of(detector, words, shapes, shared_work(front), has_prior, holds_any))
+            known.append(netlist_of(detector, words, shapes, shared_work(front), has_prior))
     return known[0]
 
 
-def _require_weighted_sums(exchange: Exchange) -> None:
-    """A built-in is one. The parameters are moved, since one that is zero would hide its term."""
-    if not is_plugin(exchange):
-        return
+def llrs_read_by(exchange: Exchange) -> list[list[mixing.Source]]:
+    """For the prior, and for the decoder's input. An `InputError` says why these are no weighted sums.
+
+    The parameters are moved, since one that is zero would hide its term.
+    """
     with _naming(exchange):
-        if (held := held_by(exchange)) and held.parameters():
+        if holds_variables(exchange):
             raise NotTraceableError("it holds layers or variables")
-        moved = {name: value + np.float32(0.1) for name, value in starting_values_of(exchange).items()}
-        for method in ("prior", "decoder_input"):
-            mixing.weights_of(exchange, method, moved)
+        moved = {name: value + np.float32(0.1) for name, value in _starting_values_of(exchange).items()}
+        return [
+            [source for source, weight in mixing.weights_of(exchange, method, moved).items() if weight]
+            for method in ("prior", "decoder_input")
+        ]
 
 
 def _order(scheduler: Scheduler) -> Any:
@@ -91,13 +93,11 @@ def _order(scheduler: Scheduler) -> Any:
     definers = (
         vars(base) for base in type(scheduler).__mro__ if {"priority", "order_in_integers"} & {*vars(base)}
     )
+    order = scheduler.order_in_integers if "order_in_integers" in next(definers) else None
     with _naming(scheduler):
-        if "order_in_integers" not in next(definers) or scheduler.order_in_integers not in (
-            "strongest",
-            "index",
-        ):
+        if order not in ("strongest", "index"):
             raise NotTraceableError('it states no `order_in_integers`, "strongest" or "index"')
-    return scheduler.order_in_integers
+    return order
 
 
 def _names(stage: Stage, role: str) -> dict[str, str]:
@@ -135,8 +135,8 @@ def with_integers(stages: Sequence[Stage], link: Link) -> list[Stage]:
             netlist, front = netlist_for(detector, words, link), _front(detector, words, link)
             if takes_in := not intake or intake.front != front:
                 intake = Intake(front, detector.link, link.owners, f"{prefix}.observation_scales")
-        if stage.exchange:
-            _require_weighted_sums(stage.exchange)
+        if stage.exchange and is_plugin(stage.exchange):
+            llrs_read_by(stage.exchange)  # so that one with no integer form is refused at once
         assert intake
         order = _order(stage.scheduler) if stage.scheduler and stage.sorts else None
         intake.read |= netlist.stored if netlist else set()

@@ -16,7 +16,7 @@ from duidd.core.compiler.integer.helpers import llr_fraction
 from duidd.core.compiler.integer.inputs import Heard, inputs_of
 from duidd.core.compiler.integer.layout import Stored, lay_out
 from duidd.core.compiler.integer.machine import machine_for
-from duidd.core.compiler.integer.mixing import Format, Mix, Source
+from duidd.core.compiler.integer.mixing import LlrFormat, Mix, Source
 from duidd.core.compiler.integer.netlist import Multiplications, Netlist
 from duidd.core.compiler.integer.observation import Front, shared_work
 from duidd.core.compiler.integer.program import Output, Port, Program
@@ -94,8 +94,8 @@ class BoundStage(NamedTuple):
     renewed: Mix | None
     decoder_input: Mix | None
     carried: StageLLRs[Mix | None]
-    formats: StageLLRs[Format]
-    prior_format: Format
+    formats: StageLLRs[LlrFormat]
+    prior_format: LlrFormat
 
 
 @dataclass(eq=False)
@@ -141,22 +141,22 @@ class IntegerStage:
     def _binding(self, values: Params) -> BoundStage:
         bits = self.intake.front.bits
 
-        def format_of(unit: Unit) -> Format:
-            return Format(
+        def format_of(unit: Unit) -> LlrFormat:
+            return LlrFormat(
                 unit[0], float(np.float32(values[unit[1]] if isinstance(unit[1], str) else unit[1]))
             )
 
         *earlier, own = (StageLLRs(*map(format_of, units)) for units in self.units)
         prior, observation, detector = format_of(llr_unit(bits)), None, None
 
-        def exchanged(method: str, history: list[StageLLRs[Format]], result: Format) -> Mix:
+        def exchanged(method: str, history: list[StageLLRs[LlrFormat]], result: LlrFormat) -> Mix:
             formats = sources_of(history, prior, own.extrinsic)
             weights: dict[Source, float] = {mixing.EXTRINSIC: 1.0}
             if self.exchange:
                 weights = mixing.weights_of(self.exchange, method, self.own("exchange", values))
             return Mix.of({source: (each, formats[source]) for source, each in weights.items()}, result, bits)
 
-        def carried(name: str, old: Format, new: Format) -> Mix | None:
+        def carried(name: str, old: LlrFormat, new: LlrFormat) -> Mix | None:
             return Mix.of({(name, -1): (1, old)}, new, bits) if self.carries and old != new else None
 
         if self.netlist:

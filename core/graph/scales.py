@@ -19,7 +19,6 @@ from duidd.core.graph.integers import IntegerStage
 from duidd.core.graph.parameters import ETA, Values
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.interfaces.shape import LinkShape
-from duidd.core.link.axis import EBNO
 from duidd.core.link.link import Link
 
 _SAMPLES = 2**21  # complex ones that are drawn, within these numbers of frames
@@ -64,8 +63,7 @@ def _blocks(link: Link, shape: LinkShape, front: Front) -> dict[Port, np.ndarray
     frames = int(np.clip(_SAMPLES // (shape.resource_elements * shape.antennas), *_FRAMES))
     blocks, random = shape.resource_elements // shape.coherence, np.random.default_rng(0)
     count = min(blocks, -(-max(_LEAST_BLOCKS, _LEAST_ELEMENTS // shape.coherence) // frames))
-    axis, lowest = link.axis, link.scenario.settings.training_ebno[0]
-    low, high = lowest + (0 if axis.bits_db is None else axis.level(EBNO, 0)) + _LEVELS_DB
+    low, high = link.training_levels[0] + _LEVELS_DB
     found: dict[Port, list[np.ndarray]] = {}
     for first in range(0, frames, _AT_A_TIME):
         numbers = np.arange(first, first + _AT_A_TIME)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.air.block_map import BlockMap, RateMatchedMap
 from duidd.core.graph.integers import IntegerStage
 from duidd.core.interfaces.cost import whole_if_near
 from duidd.core.interfaces.decoder import Decoder, explaining_missing_graph
@@ -19,7 +18,6 @@ from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.step import Place, Step
 from duidd.core.link.link import Link
 from duidd.core.maths.fixed_point import FixedPoint
-from duidd.core.nr.sequences import CRC16, CRC24A, CRC24B, Crc
 from duidd.core.patterns.pattern import Pattern, StageSpec, StepSpec, by_role
 from duidd.core.support.errors import DuiddError, InputError
 
@@ -103,13 +101,6 @@ def _build(spec: StepSpec | None, shape: LinkShape, place: Place) -> Any:
     return spec and spec.block(spec.options, shape, place)
 
 
-def _crc_of(block_map: BlockMap) -> Crc | None:
-    """A lone code block ends in the transport block's (TS 38.212 §5.2.2 and §6.2.1)."""
-    if not isinstance(block_map, RateMatchedMap):
-        return None
-    return CRC24B if block_map.code_blocks > 1 else CRC24A if block_map.code.k > 3824 + CRC16.size else CRC16
-
-
 class _Builder:
     """Builds one stage after another, and remembers what the next one depends on."""
 
@@ -165,7 +156,7 @@ class _Builder:
         """Each sees its map's code blocks along its `user` axis. State passes between like decoders."""
         last = self._last_steps.get(spec.block)
         with explaining_missing_graph(spec.block, self._link.code):
-            place = replace(place, crc=_crc_of(self._link.maps[0]), last_step=last)
+            place = replace(place, crc=self._link.maps[0].crc, last_step=last)
             first: Decoder = _build(spec, self._link.code.link, place)
         step = float(np.ravel(first.parameters()["step"]._example())[0]) if first.fixed_point else 0.0
         has_state = last is not None and (bool(last) == bool(step) or first._converts_state)
@@ -174,7 +165,7 @@ class _Builder:
         built = {}
         for each in self._link.maps:
             turns = place.turns if len(each.users) > 1 else 1  # one user's code blocks are decoded together
-            own = replace(place, code=each.code, turns=turns, crc=_crc_of(each))
+            own = replace(place, code=each.code, turns=turns, crc=each.crc)
             built[each.code] = _build(spec, each.code.link, own)
         if self._link.code.graph is None:
             with explaining_missing_graph(spec.block, self._link.code):

@@ -8,17 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from duidd.core.support.lazy import Tensor, tf
+from duidd.core.support.frameworks import numpy_for
+from duidd.core.support.lazy import Tensor
 
 Mask = Any  # of booleans
-
-
-def is_known(*arrays: Any) -> bool:
-    return all(isinstance(each, np.ndarray) for each in arrays)
-
-
-def _module_for(*arrays: Any) -> Any:
-    return np if is_known(*arrays) else tf.experimental.numpy
 
 
 def nobody(mask: Mask) -> bool:
@@ -38,7 +31,7 @@ class Turn(NamedTuple):
     @property
     def frames(self) -> Mask:
         """Those that have a chosen user."""
-        return _module_for(self.chosen).any(self.chosen, axis=1)
+        return numpy_for(self.chosen).any(self.chosen, axis=1)
 
 
 class Roster:
@@ -56,7 +49,7 @@ class Roster:
 
     def sort(self, priority: Tensor) -> None:
         """By the mean over each user's streams of `priority` [frame, stream], falling."""
-        arrays = _module_for(priority)
+        arrays = numpy_for(priority)
         means = np.eye(self._users, dtype=np.float32)[self._owners] / np.bincount(self._owners)
         self.order = arrays.argsort(-priority @ means.astype(np.float32), kind="stable")
         self._ranks = arrays.argsort(self.order, kind="stable")
@@ -80,7 +73,7 @@ class Roster:
 
     def release_frames(self) -> bool:
         """Let the frames go whose users are all settled. Returns whether there may have been any."""
-        done = _module_for(self.settled).all(self.settled, axis=1)
+        done = numpy_for(self.settled).all(self.settled, axis=1)
         if nobody(done & self.active):
             return False
         self.active = ~done

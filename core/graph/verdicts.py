@@ -6,11 +6,11 @@ import numpy as np
 
 from duidd.core.air.block_map import BlockMap
 from duidd.core.graph.engine import Decodings, Engine
-from duidd.core.graph.turns import Mask, is_known
+from duidd.core.graph.turns import Mask
 from duidd.core.interfaces.decoder import Decoder
 from duidd.core.link.link import Link
 from duidd.core.maths.parity import crc_holds, is_codeword, parity_tests
-from duidd.core.support.lazy import tf
+from duidd.core.support.frameworks import numpy_for
 
 
 class Verdicts:
@@ -25,7 +25,7 @@ class Verdicts:
     ) -> None:
         """The map's users that are `chosen` [frame, user] have just been decoded."""
         info, graph = self._engine.info([block_map], [decodings]), block_map.code.graph
-        arrays = np if is_known(info) else tf.experimental.numpy
+        arrays = numpy_for(info)
         if crc := decoder.place.crc:
             blocks = arrays.reshape(info, [info.shape[0], block_map.code_blocks, -1])
             holds = arrays.all(crc_holds(crc, blocks), 1, keepdims=True)
@@ -40,6 +40,4 @@ class Verdicts:
         code = self._link.code
         if not (self._link.shape.dmrs or (code.graph and parity_tests(code.graph))):
             return None
-        return (np if is_known(self._users) else tf.experimental.numpy).take(
-            self._users, self._link.owners, 1
-        )
+        return numpy_for(self._users).take(self._users, self._link.owners, 1)

@@ -6,9 +6,10 @@ from collections import defaultdict
 import numpy as np
 
 from duidd.core.graph.stages import Stage
-from duidd.core.graph.turns import Mask, is_known
+from duidd.core.graph.turns import Mask
 from duidd.core.interfaces.reports import Shares, require_within_cost
 from duidd.core.interfaces.step import Step
+from duidd.core.support.frameworks import is_known
 from duidd.core.support.lazy import Tensor
 
 
@@ -32,14 +33,14 @@ class Work:
     def __init__(self, weights: np.ndarray, owners: np.ndarray) -> None:
         """`weights` is [frame], and `owners` has each stream's user."""
         self._weights, self._owners = weights, owners
-        self._reached: list[Mask] = []
+        self.reached: list[Mask] = []  # the frames, for each stage
         self._on_frames: list[tuple[Step, Mask]] = []
         self._on_streams: list[tuple[Step, Mask, Tensor]] = []
         self._on_whole_turn: list[tuple[Step, Mask, Tensor]] = []
         self._on_code_blocks: list[tuple[Stage, int, Tensor, int, Shares]] = []
 
     def reach_stage(self, active: Mask) -> None:
-        self._reached.append(active)
+        self.reached.append(active)
 
     def on_frames(self, step: Step, frames: Mask) -> None:
         """The step has worked on the whole of these frames."""
@@ -63,7 +64,7 @@ class Work:
     @property
     def frames(self) -> list[float]:
         """That reached each stage."""
-        return (self._reached @ self._weights).tolist()
+        return (self.reached @ self._weights).tolist()
 
     @functools.cached_property
     def _decoder_calls(self) -> list[tuple[Stage, int, float, float, int]]:

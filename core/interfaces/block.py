@@ -42,9 +42,9 @@ class Block(ABC):
         return {}
 
 
-def is_plugin(block: Block) -> bool:
+def is_plugin(block: Block | type[Block]) -> bool:
     """Whether it is not built in. Only then may it hold networks, or draw from a global generator."""
-    return not type(block).__module__.startswith(f"{PACKAGE}.")
+    return not block.__module__.startswith(f"{PACKAGE}.")
 
 
 @functools.cache

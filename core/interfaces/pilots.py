@@ -1,5 +1,6 @@
 """Where the pilots are."""
 
+import functools
 import math
 
 import numpy as np
@@ -77,9 +78,22 @@ class PilotLayout:
         """[data symbol or 1, 2]: the two pilots' mean, or the line through them if the channel moves."""
         if not self._link.time_varying:
             return np.full((1, 2), 0.5, np.float32)
-        early, late = self.pilot_symbols[self.slots(user)] + (self.length - 1) / 2
-        share = (self.data_symbols - early) / (late - early)
-        return np.stack([1 - share, share], -1).astype(np.float32)
+        times = self.pilot_symbols[self.slots(user)] + (self.length - 1) / 2
+        return self.line_through(times, self.data_symbols)
+
+    @staticmethod
+    def line_through(known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """[wanted, known]: the weights of a line through the two nearest of the `known` symbols."""
+        return _line_through(tuple(known.tolist()), tuple(wanted.tolist())).copy()
+
+
+@functools.lru_cache(maxsize=256)
+def _line_through(known: tuple[float, ...], wanted: tuple[int, ...]) -> np.ndarray:
+    times, each = np.array(known), np.eye(len(known))
+    left = (np.searchsorted(times, wanted) - 1).clip(0, max(len(times) - 2, 0))
+    right = np.minimum(left + 1, len(times) - 1)
+    share = ((wanted - times[left]) / np.maximum(times[right] - times[left], 1))[:, None]
+    return np.asarray(each[left] * (1 - share) + each[right] * share, np.float32)
 
 
 class _LowPeaks(PilotLayout):

@@ -12,6 +12,7 @@ from duidd.core.air.transmit import received
 from duidd.core.interfaces.grid import Bussgang
 from duidd.core.interfaces.impairment import Impairment
 from duidd.core.support.errors import DuiddError
+from duidd.core.support.frameworks import numpy_for
 from duidd.core.support.lazy import tf
 
 _POWERS = 10 ** (np.arange(-50, 51, 2.0) / 10)  # at the antennas, for which the table is made
@@ -69,7 +70,7 @@ class ImpairmentModel:
     def unbiased(self, samples: Samples, noise_is_measured: bool) -> Samples:
         """Divided by the gains, and with the larger noise. A measured N0 has that in it already."""
         y: Any = received(samples)
-        xp = np if isinstance(y, np.ndarray) else tf.experimental.numpy
+        xp = numpy_for(y)
         (gain, added), n0, pilots = self._bussgang(y), samples.n0, samples.y_pilots
         back, mean_added = (1 / gain)[:, None, None], xp.mean(added, axis=1)
         if noise_is_measured:

@@ -26,7 +26,7 @@ from duidd.core.interfaces.pilots import PilotLayout
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.interfaces.shape import LinkShape
 from duidd.core.interfaces.waveform import Waveform
-from duidd.core.link.axis import Axis
+from duidd.core.link.axis import EBNO, Axis
 from duidd.core.link.impairments import ImpairmentModel
 from duidd.core.maths.offsets import rotation
 from duidd.core.scenario.scenario import Scenario
@@ -123,6 +123,13 @@ class Link(ABC):
     @property
     def estimated(self) -> bool:
         return not self.estimator.oracle
+
+    @property
+    def training_levels(self) -> tuple[float, float]:
+        """The scenario's `training_ebno`, on the `axis`."""
+        low, high = self.scenario.settings.training_ebno
+        shift = 0 if self.axis.bits_db is None else self.axis.level(EBNO, 0)
+        return low + shift, high + shift
 
     @property
     def unknowns(self) -> set[str]:

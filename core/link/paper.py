@@ -24,7 +24,7 @@ class PaperLink(Link):
 
     def _build_maps(self) -> Sequence[BlockMap]:
         users = range(self.shape.users)
-        return [BlockMap(users, users, self.scenario.code.build(self.shape))]
+        return [BlockMap(users, users, self.scenario.code.build(self.shape), crc=None)]
 
     def _encode(self, random: FrameRandom, harq: Harq | None) -> tuple[np.ndarray, np.ndarray]:
         info_bits = random.bits(self.shape.users, self.code.k)

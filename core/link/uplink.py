@@ -117,10 +117,10 @@ class PuschLink(Link):
 
     def _build_maps(self) -> Sequence[RateMatchedMap]:
         self.blocks = [each.block for each in self._codewords]
-        self._sending = [
-            RateMatchedMap(range(user, user + 1), streams, each.block.code, each.matching(), self.shape)
-            for user, (each, streams) in enumerate(zip(self._codewords, self._streams, strict=True))
-        ]
+        self._sending = []
+        for user, (codeword, streams) in enumerate(zip(self._codewords, self._streams, strict=True)):
+            code, crc, matching = codeword.block.code, codeword.block.code_block_crc, codeword.matching()
+            self._sending += [RateMatchedMap(range(user, user + 1), streams, code, crc, matching, self.shape)]
         return list(map(self._as_heard, self._sending))
 
     def _as_heard(self, sending: RateMatchedMap) -> RateMatchedMap:

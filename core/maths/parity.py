@@ -4,17 +4,12 @@ The LLRs are NumPy arrays or tensors of either framework, and so is the result.
 """
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from duidd.core.maths.tanner import TannerGraph
-from duidd.core.support.frameworks import import_torch, is_torch
-from duidd.core.support.lazy import Tensor, tf
-
-
-def _arrays(llr: Tensor) -> Any:
-    return np if isinstance(llr, np.ndarray) else tf.experimental.numpy
+from duidd.core.support.frameworks import import_torch, is_torch, numpy_for
+from duidd.core.support.lazy import Tensor
 
 
 @functools.lru_cache(maxsize=16)
@@ -50,7 +45,7 @@ def is_codeword(graph: TannerGraph, posterior: Tensor, info: Tensor) -> Tensor |
         return import_torch().as_tensor(
             is_codeword(graph, posterior.numpy(force=True), info.numpy(force=True))
         )
-    arrays = _arrays(info)
+    arrays = numpy_for(info)
     signs = arrays.sign(arrays.concatenate([-posterior, -info, arrays.ones_like(info[..., :1])], -1))
     for checks in tests[:-1]:
         signs = arrays.concatenate([signs, arrays.prod(arrays.take(signs, checks, axis=-1), -1)], -1)
@@ -73,6 +68,6 @@ def crc_holds(crc: tuple[int, int], info: Tensor) -> Tensor:
     """
     if is_torch(info):
         return import_torch().as_tensor(crc_holds(crc, info.numpy(force=True)))
-    arrays = _arrays(info)
+    arrays = numpy_for(info)
     remainder = arrays.asarray(info > 0, np.float32) @ _remainders(*crc, info.shape[-1]) % 2
     return arrays.all(remainder == 0, -1) & arrays.any(abs(info) > 0, -1)

@@ -151,6 +151,10 @@ def held_by(step: Step, seed: int = 0) -> Held | None:
     return twins.get(seed) or twins.setdefault(seed, holder(step, seed))
 
 
+def holds_variables(step: Step) -> bool:
+    return bool((held := held_by(step)) and held.parameters())
+
+
 def rehearse(step: Step) -> None:
     """Run a plugin's definition on a frame of zeros, to hear if it refuses its link."""
     held = held_by(step)

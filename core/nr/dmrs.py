@@ -152,15 +152,7 @@ class DmrsLayout(PilotLayout):
         ]
 
     def time_weights(self, user: int) -> np.ndarray:
-        return _time_weights(self.symbols, self.length, self.data_symbols.tobytes(), self.moving).copy()
-
-
-@functools.lru_cache(maxsize=256)
-def _time_weights(symbols: tuple[int, ...], length: int, data_symbols: bytes, moving: bool) -> np.ndarray:
-    times, wanted = np.reshape(symbols, (-1, length)).mean(axis=1), np.frombuffer(data_symbols, int)
-    if not moving:
-        return np.full((1, len(times)), 1 / len(times), np.float32)
-    left = (np.searchsorted(times, wanted) - 1).clip(0, max(len(times) - 2, 0))
-    right, each = np.minimum(left + 1, len(times) - 1), np.eye(len(times))
-    share = ((wanted - times[left]) / np.maximum(times[right] - times[left], 1))[:, None]
-    return (each[left] * (1 - share) + each[right] * share).astype(np.float32)
+        times = self.pilot_symbols[:: self.length] + (self.length - 1) / 2
+        if not self.moving:
+            return np.full((1, len(times)), 1 / len(times), np.float32)
+        return self.line_through(times, self.data_symbols)

@@ -48,9 +48,6 @@ def mcs_table(table: int, precoded: bool = False, pi2bpsk: bool = False) -> list
     return [(2, rate / 2) if bits == 1 and not pi2bpsk else (bits, rate) for bits, rate in rows]
 
 
-MCS = {table: mcs_table(table) for table in _RATES}  # of CP-OFDM
-
-
 def block_size(elements: int, prbs: int, layers: int, bits: int, rate: float) -> int:
     """`elements` carry data in one resource block."""
     info = min(elements, _MOST_ELEMENTS) * prbs * rate * bits * layers

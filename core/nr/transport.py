@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from duidd.core.interfaces.code import Code
-from duidd.core.nr.rate_matching import Holds, RateMatching, runs_of
+from duidd.core.nr.rate_matching import RateMatching, runs_of
 from duidd.core.nr.sequences import CRC16, CRC24A, CRC24B, Crc
 from duidd.core.support.errors import InputError
 
@@ -28,6 +28,11 @@ class Payload(NamedTuple):
     graph: int | None = None  # a base graph in place of the standard's choice
 
 
+def base_graph_for(size: int, rate: float) -> int:
+    """§6.2.2."""
+    return 2 if size <= 292 or (size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
+
+
 class Segmentation(NamedTuple):
     """A transport block's `count` code blocks, of `k` bits with their CRCs (§5.2.2)."""
 
@@ -42,7 +47,7 @@ class Segmentation(NamedTuple):
     def of(cls, payload: Payload, build: BuildCode) -> "Segmentation":
         size, rate = payload.size, payload.rate
         crc = CRC24A if size > 3824 else CRC16
-        graph = payload.graph or (2 if size <= 292 or (size <= 3824 and rate <= 0.67) or rate <= 0.25 else 1)
+        graph = payload.graph or base_graph_for(size, rate)
         total = size + crc.size
         count = 1 if total <= _LONGEST[graph] else math.ceil(total / (_LONGEST[graph] - CRC24B.size))
         k = total // count + CRC24B.size * (count > 1)
@@ -90,6 +95,7 @@ class TransportBlock:
         lengths = [elements + (block >= count - longer) for block in range(count)]
         n = buffer if whole else min(max(starts) + layers * bits * lengths[-1], buffer)
         self.code, self.coded = build(graph, count, k, n), coded
+        self.code_block_crc = CRC24B if count > 1 else self._crc
         self._lengths, self._layers, self._selection = (
             np.array(lengths),
             layers,
@@ -100,27 +106,16 @@ class TransportBlock:
         """Onto elements that each hold what `holds` says, with these `RateMatching.signs`."""
         return RateMatching(runs_of(holds, self._lengths, self._layers), signs, *self._selection)
 
-    @property
-    def places(self) -> np.ndarray:
-        """[version, coded bit]: each one's place among the code blocks, before scrambling."""
-        shape = self._layers, self._selection[2], self._lengths.sum()
-        plain = self.matching(np.full(shape[2], Holds.DATA, np.int8), np.ones(shape, np.int8))
-        elements, bits = np.indices((shape[2], shape[1]))
-        places, _ = plain.located(elements, bits, self.code.link.n)
-        return places.swapaxes(1, 2).reshape(len(places), -1)
-
     def segment(self, payload: np.ndarray) -> np.ndarray:
         """[frame, size] → [frame, code block, k], with all CRCs."""
         blocks = self._crc.attach(payload).reshape(len(payload), self.count, -1)
         return CRC24B.attach(blocks) if self.count > 1 else blocks
 
-    def checked(self, info: np.ndarray) -> np.ndarray:
-        """Of [frame, code blocks end to end, and anything after], the payload and its own CRC."""
-        blocks = info[:, : self.count * self.code.k].reshape(len(info), self.count, -1)
-        return blocks[..., : self.code.k - CRC24B.size * (self.count > 1)].reshape(len(info), -1)
-
     def payload(self, info: np.ndarray) -> np.ndarray:
-        return self.checked(info)[:, : self.size]
+        """Of [frame, code blocks end to end, and anything after]."""
+        blocks = info[:, : self.count * self.code.k].reshape(len(info), self.count, -1)
+        joined = blocks[..., : self.code.k - CRC24B.size * (self.count > 1)].reshape(len(info), -1)
+        return joined[:, : self.size]
 
     def crc_holds(self, info_llr: np.ndarray) -> np.ndarray:
         """LLRs of zero decide nothing, though zeros would pass."""

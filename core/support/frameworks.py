@@ -11,6 +11,8 @@ import sys
 from collections.abc import Iterator
 from typing import Any, Literal
 
+import numpy as np
+
 from duidd.core.support.errors import InputError
 from duidd.core.support.lazy import tf
 
@@ -31,6 +33,16 @@ def import_torch() -> Any:
 
 def is_torch(value: Any) -> bool:
     return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
+def is_known(*arrays: Any) -> bool:
+    """Whether all are NumPy's arrays. While TensorFlow traces a pass, values are not known."""
+    return all(isinstance(each, np.ndarray) for each in arrays)
+
+
+def numpy_for(array: Any) -> Any:
+    """NumPy, or for a tensor TensorFlow's module with the same functions."""
+    return np if isinstance(array, np.ndarray) else tf.experimental.numpy
 
 
 @contextlib.contextmanager

@@ -84,9 +84,7 @@ class Irc(core.Refiner):
 
     def to_pilot_times(self, symbols: int) -> np.ndarray:
         """[pilot symbol, symbol]: a line through the two nearest of an estimate's symbols."""
-        return _line_through(
-            self.pilots.data_symbols[:symbols].tobytes(), self.pilots.pilot_symbols.tobytes()
-        )
+        return self.pilots.line_through(self.pilots.data_symbols[:symbols], self.pilots.pilot_symbols)
 
     def mode_noise(self, symbols: int) -> float:
         """Of a raw estimate at one pilot symbol, over its error variance."""
@@ -208,16 +206,6 @@ class Irc(core.Refiner):
         probes = (not self.place.coloured) * 4 * (12 * len(self.free_pilots) * 2 * b * (b + 1) + 8 * b**3)
         operations = float(self.snapshots.sum()) * each_snapshot + doubt + probes + bands * each_band
         return Cost(operations=operations, memory_bits=32 * bands * b**2)
-
-
-@functools.lru_cache(maxsize=64)
-def _line_through(data_symbols: bytes, pilot_symbols: bytes) -> np.ndarray:
-    times, wanted = np.frombuffer(data_symbols, int), np.frombuffer(pilot_symbols, int)
-    if len(times) == 1:
-        return np.ones((len(wanted), 1), np.float32)
-    left, each = (np.searchsorted(times, wanted) - 1).clip(0, len(times) - 2), np.eye(len(times))
-    share = ((wanted - times[left]) / (times[left + 1] - times[left]))[:, None]
-    return np.asarray(each[left] * (1 - share) + each[left + 1] * share, np.float32)
 
 
 def _scatter(residual: Tensor) -> Tensor:

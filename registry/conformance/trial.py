@@ -62,16 +62,13 @@ class Trial:
             return self._call(
                 definitions.refine, grid, Beliefs(grid.first_estimate, grid.first_noise_covariance), prior
             ), None
-        seen = (
-            observation_of(grid, grid.first_estimate, None, grid.first_noise_covariance),
-            grid if grid.y_pilots is not None else type(grid)(grid.n0),
-        )
+        seen = observation_of(grid, grid.first_estimate, None, grid.first_noise_covariance)
+        grid = grid if grid.y_pilots is not None else type(grid)(grid.n0)
         if step.kind == "scheduler":
-            return self._call(definitions.priority, *seen, prior), None
-        if not step.adapts_work:
-            return self._call(definitions.detect, *seen, prior, state)
-        told = seen[1]._replace(decoded=tf.constant(np.tile(self.decoded, (samples.frames, 1))))
-        llr, state, self.reported = self._call(definitions.adapt, seen[0], told, prior, state)
+            return self._call(definitions.priority, seen, grid, prior), None
+        if step.adapts_work:
+            grid = grid._replace(decoded=tf.constant(np.tile(self.decoded, (samples.frames, 1))))
+        llr, state, self.reported = self._call(definitions.detect, seen, grid, prior, state)
         return llr, state
 
     def _call(self, definition: Any, *batched: Any) -> Any:

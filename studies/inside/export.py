@@ -145,7 +145,7 @@ class Vectors:
         )
         self.overflows = round(reception.overflows)
         self._decoded_bits = reception.info > 0
-        self._reached = dict(zip(receiver.stages, reception.work._reached, strict=True))  # bool [frame]
+        self._reached = dict(zip(receiver.stages, reception.work.reached, strict=True))  # bool [frame]
         self._states: dict[BlockMap, np.ndarray] = {}  # the messages that each map's last decoder ended with
 
     def files(self) -> Iterator[tuple[str, str]]:

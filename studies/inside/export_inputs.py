@@ -8,6 +8,7 @@ from duidd.core.compiler.integer.inputs import Heard
 from duidd.core.engines.kernels.rounding import converter_step
 from duidd.core.graph.parameters import Values
 from duidd.core.graph.stages import Stage
+from duidd.core.interfaces.observation import band_of_subcarriers
 from duidd.core.maths.fixed_point import largest
 
 _FLOAT_BITS = 24  # which is all that a float32 has
@@ -27,7 +28,7 @@ def _of_floats(stage: Stage, heard: Heard) -> Given:
     def by_block(values: np.ndarray) -> np.ndarray:
         """From [frame, symbol*, subcarrier* or band, …]."""
         symbols = np.arange(link.data_symbols // link.coherence) % values.shape[1]
-        bands = np.arange(link.subcarriers) * values.shape[2] // link.subcarriers
+        bands = band_of_subcarriers(values.shape[2], link.subcarriers)
         spread = np.ascontiguousarray(values[:, symbols[:, None], bands])
         return spread.view(spread.real.dtype).reshape(frames, len(symbols) * len(bands), -1)
 

@@ -5,6 +5,7 @@ import random
 from collections.abc import Iterable, Iterator, Sequence
 
 from duidd.core.graph.weights import Weights
+from duidd.core.interfaces.block import is_plugin
 from duidd.core.patterns.pattern import Pattern, StepSpec, parse_pattern
 from duidd.core.support import limits
 from duidd.registry.discovery import installed
@@ -13,7 +14,7 @@ from duidd.studies.search.climb import Climb
 from duidd.studies.search.ledger import Ledger
 from duidd.studies.search.moves import Editor
 from duidd.studies.search.records import Trial, pareto_front, ranked
-from duidd.studies.search.space import Space, is_plugin
+from duidd.studies.search.space import Space
 
 _EDITS = 48  # or fewer, in step with the errors that the ranking frames hold
 _EDITS_AN_ERROR = 1.2
@@ -47,7 +48,7 @@ class Sampler:
         return self._parsed[trial.pattern]
 
     def _plugins(self, trials: Iterable[Trial]) -> list[StepSpec]:
-        return [step for trial in trials for step in self._pattern(trial).steps() if is_plugin(step)]
+        return [step for trial in trials for step in self._pattern(trial).steps() if is_plugin(step.block)]
 
     def donor(self) -> Weights | None:
         """The weights of the best trial that has a plugin."""
@@ -139,7 +140,7 @@ class Sampler:
     def _debuts(self, editor: Editor, leader: Trial) -> Iterator[Pattern | None]:
         """Each plugin gets a trial without a race, which one that needs training would always lose."""
         known = {step.block for step in self._plugins(self._trials)}
-        for step in filter(is_plugin, self._ledger.definition.steps):
+        for step in (step for step in self._ledger.definition.steps if is_plugin(step.block)):
             pattern = None if step.block in known else editor.featuring(step, self._pattern(leader))
             if pattern and any(each.block is step.block for each in pattern.steps()):
                 known.add(step.block)

@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from duidd.core.graph.costs import ReceiverCost
+from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.catalog import STEP_KINDS
 from duidd.core.interfaces.detector import DetectorWords
 from duidd.core.interfaces.step import Step
@@ -16,7 +17,6 @@ from duidd.core.patterns.pattern import DEFAULT_EXCHANGE, Pattern, StageSpec, St
 from duidd.core.patterns.syntax import Word
 from duidd.core.support import limits
 from duidd.core.support.errors import InputError
-from duidd.core.support.provenance import PACKAGE
 from duidd.registry.discovery import installed
 from duidd.studies.search.budget import MEAN
 from duidd.studies.search.offers import named_words, offered_steps, typed_choices
@@ -30,10 +30,6 @@ _REFINED = ("impairment", "distortion", "noise", "channel")  # in the order in w
 def settings(step: StepSpec) -> dict[str, Any]:
     words = vars(step.words) if step.block.kind == "detector" else {}
     return words | vars(step.options) | {COUNT: step.iterations}
-
-
-def is_plugin(step: StepSpec) -> bool:
-    return not step.block.__module__.startswith(f"{PACKAGE}.")
 
 
 def count_of(stage: StageSpec) -> int:
@@ -210,5 +206,5 @@ class Space:
         if any(getattr(step.block, "adapts_work", False) for step in pattern.steps()):
             return 0
         (stage,), cost = pattern.stages, self.bench.cost(pattern)
-        is_exact = stage.decoder and not is_plugin(stage.decoder) and count_of(stage) == 1
+        is_exact = stage.decoder and not is_plugin(stage.decoder.block) and count_of(stage) == 1
         return cost.operations - (0 if is_exact else cost.decoder_operations)

@@ -21,8 +21,8 @@ _POPULATION = 12
 _FIRST_SPREAD = 7.5  # times the learning rate, which gives 0.15
 _SHORTENINGS = 2  # of a direction's spread, each time to a third
 _FEW_WITHOUT_EXIT = 40  # one frame for so many that are screened
-_FEW_EASED, _EASING_DB = 8, 1.0  # and one for so many marginal ones, this far above its turn
-_SPOILING = 4  # the weight of their loss; a spoilt codeword is a floor, and a marginal one only a shift
+_FEW_EASED, _EASING_DB = 8, 1.0  # and one for so many critical ones, this far above its level
+_SPOILING = 4  # the weight of their loss; a spoilt codeword is a floor, and a critical one only a shift
 _FROM_THE_EDGE, _STEPS_BACK = 0.85, 4  # the best weights often lie right beside those that spoil
 _SPEED = 0.5  # the weight of a frame's operations in its score; an early success is a safer one
 _AIMED_LOAD = 0.95  # of a budget, at a fixed level; the rest is for the gain
@@ -84,21 +84,21 @@ class Evolution:
         return range(number * self._screened, (number + 1) * self._screened)
 
     def _marks(self, case: int, number: int, centre: Values) -> Callable[[list[Values]], tuple[Marks, Marks]]:
-        """Tries candidates on a generation's frames: those marginal for `centre`, and a few easy ones.
+        """Tries candidates on a generation's frames: those critical for `centre`, and a few easy ones.
 
         The easy ones run with early exit off, and so show weights that spoil a codeword once it is found.
         """
         trials, span, steps = self._trials[case], self._span(number), self._task.recipe.steps
-        marginal, loss = (
-            trials.marginal(centre, span),
+        critical, loss = (
+            trials.critical(centre, span),
             self._task.loss_at(number * steps // self._generations),
         )
         easy = trials.easy(centre, span[::_FEW_WITHOUT_EXIT])
-        for each in marginal:  # poor channels are spoilt first
+        for each in critical:  # poor channels are spoilt first
             raised = each._replace(levels=each.levels + _EASING_DB, early_exit=False)
             easy.append(raised.part(slice(None, None, _FEW_EASED)))
         return lambda candidates: (
-            trials.marks(candidates, marginal, loss),
+            trials.marks(candidates, critical, loss),
             trials.marks(candidates, easy, loss),
         )
 
@@ -113,8 +113,8 @@ class Evolution:
         try_out = self._marks(fullest, self._generations, self._start)
         for _ in range(_SHORTENINGS):
             steps = np.diag(spreads)[doubtful]
-            marginal, easy = try_out([self._start, *map(self._at, [*steps, *-steps])])
-            losses, failed = marginal.loss + easy.loss, np.maximum(marginal.failed, easy.failed)
+            critical, easy = try_out([self._start, *map(self._at, [*steps, *-steps])])
+            losses, failed = critical.loss + easy.loss, np.maximum(critical.failed, easy.failed)
             rises, worst = (losses[1:] - losses[0]).reshape(2, -1), failed[1:].reshape(2, -1).max(axis=0)
             spreads[doubtful[~rises.any(axis=0)]] = 0
             doubtful = doubtful[(worst > (1 + failed[0]) / 2) & (rises >= 0).all(axis=0)]

@@ -7,7 +7,6 @@ from duidd.core.graph.parameters import Values
 from duidd.core.graph.receiver import Receiver
 from duidd.core.interfaces.loss import Loss
 from duidd.core.interfaces.randomness import Purpose
-from duidd.core.link.axis import EBNO
 from duidd.core.support.progress import log
 from duidd.studies.setup.bench import Bench
 from duidd.studies.simulation.simulator import Simulator, Stopping
@@ -47,9 +46,7 @@ def choose_levels(
     bench: Bench, receiver: Receiver, start: Values, recipe: Recipe, seed: int
 ) -> tuple[float, float]:
     """The recipe's own range, the receiver's waterfall or the scenario's range."""
-    axis, (low, high) = bench.link.axis, bench.scenario.settings.training_ebno
-    shift = 0 if axis.bits_db is None else axis.level(EBNO, 0)
-    fallback = recipe.ebno_db or (low + shift, high + shift)
+    fallback = recipe.ebno_db or bench.link.training_levels
     if recipe.ebno_db or not recipe.adaptive:
         return fallback
     simulator, ends = Simulator(bench, receiver, start, seed, Purpose.TUNE), [0.0]

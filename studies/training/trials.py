@@ -19,8 +19,8 @@ from duidd.studies.support.threads import thread_map
 from duidd.studies.training.task import Case, Task
 
 _MOST_FRAMES = 50  # in a batch; fixed, so that no sum depends on the threads
-_BEYOND_DB = 0.25  # a frame may turn from wrong to right this far outside the range of levels
-_FINEST_DB = 0.2  # the bisection ends here, so that the frames lie a little to both sides of their turn
+_BEYOND_DB = 0.25  # a frame's critical level may lie this far outside the range of levels
+_FINEST_DB = 0.2  # the bisection ends here, so that the frames lie a little to both sides of that level
 
 
 class Frames(NamedTuple):
@@ -59,8 +59,8 @@ class Trials:
         parts = self._case.bench.link.parts(Purpose.TRAIN, np.array(span), known_bits=True)
         return [Frames(link, numbers, np.full(len(numbers), level)) for link, numbers in parts]
 
-    def marginal(self, values: Values, span: range) -> list[Frames]:
-        """Those frames that turn from wrong to right within the range of levels, each where it turns.
+    def critical(self, values: Values, span: range) -> list[Frames]:
+        """The frames whose *critical level*, where they are only just decoded, is in range; each at its own.
 
         Most frames are surely right or hopeless whatever the weights. These show a tenth of a dB at once.
         If there are none, plain frames stand in.

@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.io
-from slots import sent_grid, uplink
+from slots import coded_places, sent_grid, uplink
 from support import REFERENCE, bench, draw, needs_reference
 
 from duidd.core.air.samples import Harq
@@ -75,7 +75,9 @@ def test_the_matlab_cases():
         if data_bits:
             assert (payload.size, len(parts.data)) == (case["trblk_out"].size, case["GULSCH_out"][0, 0]), name
             block = TransportBlock(payload, len(parts.data), order, user.num_layers, versions, BUILD, False)
-            found[:, parts.data] = encoded(block.code, block.segment(case["trblk_out"])).ravel()[block.places]
+            found[:, parts.data] = encoded(block.code, block.segment(case["trblk_out"])).ravel()[
+                coded_places(block)
+            ]
         found[:, parts.control] = parts.multiplexed(*coded)
         assert np.array_equal(found, expected), name
 
@@ -106,7 +108,9 @@ def test_a_slot_worked_out_by_hand():
     assert (told == told[:, :1]).all()
     assert 0 < told.mean() < 1
     block = TransportBlock(payload_of(link.users[0]), 4 * (312 - 10), 4, 1, [0], BUILD, False)
-    data = encoded(block.code, samples.info_bits).reshape(16, -1)[:, block.places[0]].reshape(16, -1, 4)
+    data = (
+        encoded(block.code, samples.info_bits).reshape(16, -1)[:, coded_places(block)[0]].reshape(16, -1, 4)
+    )
     around_csi = np.delete(np.arange(312), csi[1])
     survives = expected.ravel()[around_csi]
     assert np.array_equal((sent ^ sequence).reshape(16, 312, 4)[:, around_csi[survives]], data[:, survives])

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 import pytest
-from slots import TDL
+from slots import TDL, coded_places
 from support import bench, draw, history, relative_error
 
 import duidd
@@ -64,7 +64,7 @@ def test_the_slot_against_a_plain_transmitter(prbs, tb, order):
     link, samples, size = setup.link, draw(setup, frames=1), 12 * prbs
     build = functools.partial(mother_code, NrLdpc)
     block = TransportBlock(payload_of(link.users[0]), 12 * size * order, order, 1, [0], build, False)
-    bits = encoded(block.code, samples.info_bits).ravel()[block.places[0]]
+    bits = encoded(block.code, samples.info_bits).ravel()[coded_places(block)[0]]
     symbols = symbols_of(bits ^ gold(77 * 2**15 + 1, len(bits)), order).reshape(12, size)
     expected = np.zeros((14, size), complex)
     dft = np.exp(-2j * np.pi * np.outer(range(size), range(size)) / size) / size**0.5  # §6.3.1.4

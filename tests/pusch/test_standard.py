@@ -9,14 +9,14 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.io
-from slots import sent_grid, uplink
+from slots import coded_places, sent_grid, uplink
 from support import REFERENCE, bench, needs_reference
 
 import duidd
 from duidd.core.interfaces.randomness import FrameRandom, Purpose
 from duidd.core.link.link import encoded
 from duidd.core.link.uplink import mother_code
-from duidd.core.nr.mcs import MCS, block_size
+from duidd.core.nr.mcs import block_size, mcs_table
 from duidd.core.nr.sequences import gold
 from duidd.core.nr.transport import Payload, TransportBlock
 from duidd.core.support.sionna_versions import import_sionna
@@ -29,7 +29,7 @@ PRECODED = {"pusch.transform_precoding": True, "pusch.n_size_bwp": 4}
 def coded(payload, length, bits, layers, rate, versions):
     build = functools.partial(mother_code, NrLdpc)
     block = TransportBlock(Payload(payload.size, rate), length, bits, layers, versions, build, whole=False)
-    return encoded(block.code, block.segment(payload.reshape(1, -1))).ravel()[block.places]
+    return encoded(block.code, block.segment(payload.reshape(1, -1))).ravel()[coded_places(block)]
 
 
 @needs_reference
@@ -88,7 +88,8 @@ def test_the_matlab_cases_in_every_redundancy_version():
 @pytest.mark.slow
 def test_mcs_tables_sizes_and_dmrs_places_against_sionna():
     nr, generator, compared = import_sionna("phy.nr"), np.random.default_rng(0), 0
-    for table, entries in MCS.items():
+    for table in (1, 2, 3):
+        entries = mcs_table(table)
         bits, rates = nr.utils.decode_mcs_index(np.arange(len(entries)), table, is_pusch=True)
         assert list(zip(bits.numpy(), rates.numpy(), strict=True)) == entries
     while compared < 150:

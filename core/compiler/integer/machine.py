@@ -16,9 +16,7 @@ from duidd.core.vectors.words import differences, load_rounded, quotient, root, 
 
 # Beside a program's operations: from a port and to one; to an element's own cell and back.
 _READ, _WRITE, _KEEP, _RECALL = range(len(Op), len(Op) + 4)
-_SUM, _MAXIMUM, _LESS, _DIVIDE, _ROOT, _TABLE = map(
-    int, (Op.SUM, Op.MAXIMUM, Op.LESS, Op.DIVIDE, Op.ROOT, Op.TABLE)
-)
+_SUM, _MAXIMUM, _DIVIDE, _ROOT, _TABLE = map(int, (Op.SUM, Op.MAXIMUM, Op.DIVIDE, Op.ROOT, Op.TABLE))
 _SAMPLES = int(Port.SAMPLES)
 _CAN_CLIP = Port.SAMPLES, Port.CHANNEL, Port.WHITENER
 _UNUSED = np.zeros((1, 1, 1), np.float32)

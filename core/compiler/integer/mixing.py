@@ -21,7 +21,7 @@ _LONGEST_SHIFT = 40
 _AT_A_TIME = 512
 
 
-class Format(NamedTuple):
+class LlrFormat(NamedTuple):
     """LLRs as whole steps."""
 
     bits: int
@@ -31,7 +31,7 @@ class Format(NamedTuple):
 class MixTerm(NamedTuple):
     source: Source
     weight: int
-    format: Format
+    format: LlrFormat
 
 
 class Mix(NamedTuple):
@@ -39,10 +39,10 @@ class Mix(NamedTuple):
 
     terms: tuple[MixTerm, ...]
     shift: int
-    result: Format
+    result: LlrFormat
 
     @classmethod
-    def of(cls, weights: Mapping[Source, tuple[float, Format]], result: Format, bits: int) -> "Mix":
+    def of(cls, weights: Mapping[Source, tuple[float, LlrFormat]], result: LlrFormat, bits: int) -> "Mix":
         """The largest weight fills its word of so many bits."""
         real = {source: weight * words.step / result.step for source, (weight, words) in weights.items()}
         shift = min(max(bits - 1 - math.frexp(max(map(abs, real.values())))[1], 0), _LONGEST_SHIFT)

@@ -16,11 +16,12 @@ from duidd.core.compiler.integer.netlist import ONE, Format, Netlist, Product
 from duidd.core.compiler.integer.observation import Shared, store_of
 from duidd.core.compiler.integer.program import Output, Port
 from duidd.core.compiler.locality import Local
-from duidd.core.compiler.tracing import FRAMES, anew, as_in_measuring
+from duidd.core.compiler.tracing import FRAMES, anew, as_in_measuring, require_plain_graph
 from duidd.core.interfaces.detector import Detector, DetectorWords, keeps_state
 from duidd.core.interfaces.grid import Grid
 from duidd.core.interfaces.observation import Observation
 from duidd.core.maths import dispatch
+from duidd.core.networks.held import holds_variables
 from duidd.core.support.lazy import require_usable_tensorflow, tf
 from duidd.core.support.seeding import seeded
 
@@ -182,17 +183,16 @@ def _require_traceable(block: Detector) -> None:
         raise NotTraceableError("it keeps a state from one call to the next")
     if block.adapts_work:
         raise NotTraceableError("it sets `adapts_work = True`")
-    if block.uses_pilots or not block.jit:
-        raise NotTraceableError(f"it sets `{'uses_pilots = True' if block.jit else 'jit = False'}`")
+    require_plain_graph(block)
 
 
 def netlist_of(
-    block: Detector, words: DetectorWords, shapes: Shapes, shared: Shared, has_prior: bool, holds_any: bool
+    block: Detector, words: DetectorWords, shapes: Shapes, shared: Shared, has_prior: bool
 ) -> Netlist:
-    """A `NotTraceableError` says why it has none. With `holds_any`, it has layers or variables of its own."""
+    """A `NotTraceableError` says why it has none."""
     _require_traceable(block)
     try:
-        if holds_any:
+        if holds_variables(block):
             raise NotTraceableError("its PyTorch modules are not traced")
         results = (tracer := _Tracer(block, shapes, shared, has_prior)).by_calls()
     except NotTraceableError:

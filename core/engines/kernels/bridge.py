@@ -75,12 +75,7 @@ def decorrelate(block: Block, params: Params, *given: Tensor) -> tuple[Tensor, T
 
 
 def detect(block: Any, params: Params, seen: Observation, grid: Grid, prior: Tensor, state: Any) -> Any:
-    llr, state = definitions.detect(block, params, seen, grid, _natural(prior, block.link), state)
-    return _planes(llr, block.link), state
-
-
-def adapt(block: Any, params: Params, seen: Observation, grid: Grid, prior: Tensor, state: Any) -> Any:
-    llr, *others = definitions.adapt(block, params, seen, grid, _natural(prior, block.link), state)
+    llr, *others = definitions.detect(block, params, seen, grid, _natural(prior, block.link), state)
     return _planes(llr, block.link), *others
 
 

@@ -12,7 +12,7 @@ from duidd.core.air.block_map import BlockMap, RateMatchedMap
 from duidd.core.air.samples import Samples
 from duidd.core.compiler.integer.inputs import Heard
 from duidd.core.compiler.integer.mixing import Source
-from duidd.core.engines.kernels import rounding, routes
+from duidd.core.engines.kernels import rounding
 from duidd.core.engines.kernels.attach import KernelRefinement
 from duidd.core.engines.kernels.checks import checked
 from duidd.core.engines.kernels.code_blocks import CodeBlocks, Llrs, RateMatchedBlocks, info_of_users
@@ -212,14 +212,8 @@ class KernelEngine(Engine[SparseRows]):
 
         given = map_state(lambda part: part.take(self.tape, seen.batch.frames), state)
         _, params = on_rows(detector, rows)
-        reported = Shares()
-        if block.adapts_work:
-            llr, found, own = routes.adapt(
-                block, self.tape, seen, self._take(prior, rows), params, given, decoded
-            )
-            reported = {name: SparseRows.of(rows, own[name]).take(Tape(), self._all_rows) for name in own}
-        else:
-            llr, found = way.frames(self.tape, seen, self._take_prior(prior, rows), params, given)
+        llr, found, own = way.frames(self.tape, seen, self._take_prior(prior, rows), params, given, decoded)
+        reported = {name: SparseRows.of(rows, own[name]).take(Tape(), self._all_rows) for name in own}
         found = map_state(functools.partial(SparseRows.of, seen.batch.frames), found)
         state = found if rows is self._active_rows else map_state(operator.or_, state, found)
         of_frames = SparseRows.of(rows, self._checked_in_training(block, llr))
@@ -273,10 +267,9 @@ class KernelEngine(Engine[SparseRows]):
 
     def take_in(self, stage: IntegerStage, values: Params) -> tuple[np.ndarray, np.ndarray]:
         by_block, by_element, ranks, overflows = stage.take_in(values, self.heard())
-        self._stores, self._stored_frames = (by_block, by_element), self._observation.batch.frames
-        return self._of_all_frames(self._stored_frames, ranks), self._of_all_frames(
-            self._stored_frames, overflows
-        )
+        self._stores = by_block, by_element
+        self._stored_frames = frames = self._observation.batch.frames
+        return self._of_all_frames(frames, ranks), self._of_all_frames(frames, overflows)
 
     def _through(self, smooth: SparseRows | None, exact: np.ndarray) -> SparseRows:
         if smooth is not None:
@@ -301,9 +294,8 @@ class KernelEngine(Engine[SparseRows]):
         known, planes = self._last_prior or ((), self._take(SparseRows(), self._active_rows))
         kept = len(known) if list(map(id, known)) == list(map(id, prior.parts[: len(known)])) else 0
         for rows, llr in prior.parts[kept:]:
-            planes[
-                self._observation.batch.frames.searchsorted(rows // self.link.users), rows % self.link.users
-            ] = llr
+            frames, streams = np.divmod(rows, self.link.users)
+            planes[self._observation.batch.frames.searchsorted(frames), streams] = llr
         self._last_prior = prior.parts, planes
         return planes
 

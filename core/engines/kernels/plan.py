@@ -85,7 +85,7 @@ def way_of(block: Block, method: str) -> Way:
 
 
 class DetectorWay(NamedTuple):
-    """`frames` is as a detector's kernel, but also takes and gives a state."""
+    """`frames` is called as a `Route` is."""
 
     frames: Way
     rows: Way | None  # a kernel for single streams
@@ -97,7 +97,7 @@ class DetectorWay(NamedTuple):
         by_rows = waveforms.takes_any_rows(block.link)
         if not block.adapts_work and (kernel := kernel_of(block, "detect")):
             rows = kernel_of(block, "detect", "_rows") if by_rows else None
-            return cls(lambda *given: (kernel(*given[:-1]), None), rows, False)
+            return cls(lambda *given: (kernel(*given[:-2]), None, {}), rows, False)
         route = routes.Route(block)
         return cls(route, routes.rows_kernel(block) if by_rows else None, keeps_state(block), route)
 

@@ -53,9 +53,11 @@ class Route:
 
     def __init__(self, block: Detector) -> None:
         self._block, self._ways = block, dict[Any, Chain | Traced | str]()
-        self.untraced = "it sets `adapts_work = True`" if block.adapts_work else None
+        self.untraced: str | None = None
 
     def _way(self, inputs: Inputs, params: Params) -> Chain | Traced | str:
+        if self._block.adapts_work:
+            return "it sets `adapts_work = True`"
         if in_training(params):
             return "its network is being trained"
         key = inputs.channel if inputs.state is None else repr(inputs)
@@ -64,36 +66,20 @@ class Route:
         return self._ways[key]
 
     def __call__(
-        self, tape: Tape, seen: KernelObservation, prior: np.ndarray | None, params: Params, state: Any
-    ) -> tuple[np.ndarray, Any]:
-        """The LLRs' planes and the new state."""
+        self, tape: Tape, seen: KernelObservation, prior: Any, params: Params, state: Any, decoded: Any
+    ) -> tuple[np.ndarray, Any, Shares]:
+        """The LLRs' planes, the new state and the reported work. `decoded` is of all frames of the pass."""
         block, prior = self._block, seen.blank_prior() if prior is None else prior
-        way = self._way(Inputs(seen.grid, map_state(Part.of, state)), params)
+        way, reported = self._way(Inputs(seen.grid, map_state(Part.of, state)), params), Shares()
         if isinstance(way, Chain):
             llr, state = traced.run_chain(way, tape, seen, prior, params), None
         elif isinstance(way, Traced):
             llr, state = traced.run_program(way, block, tape, seen, prior, params, state)
         else:
-            self.untraced, given = way, (seen.natural(block), seen.grid_for(block), prior, state)
-            llr, state = bridge.call(tape, block, bridge.detect, params, *given)
-        return checked(block, llr), state
-
-
-def adapt(
-    block: Detector,
-    tape: Tape,
-    seen: KernelObservation,
-    prior: np.ndarray,
-    params: Params,
-    state: Any,
-    decoded: Any,
-) -> tuple[np.ndarray, Any, Shares]:
-    """As a `Route`, with the reported work. `decoded` is of all frames of the pass."""
-    grid = seen.grid_for(block)._replace(decoded=rows_of(decoded, seen.batch.frames))
-    llr, state, reported = bridge.call(
-        tape, block, bridge.adapt, params, seen.natural(block), grid, prior, state
-    )
-    return checked(block, llr), state, reported
+            grid = seen.grid_for(block)._replace(decoded=rows_of(decoded, seen.batch.frames))
+            self.untraced, given = way, (seen.natural(block), grid, prior, state)
+            llr, state, reported = bridge.call(tape, block, bridge.detect, params, *given)
+        return checked(block, llr), state, reported
 
 
 def _decide(block: Detector, inputs: Inputs, params: Params) -> Chain | Traced | str:

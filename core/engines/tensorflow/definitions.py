@@ -68,27 +68,17 @@ def _with_pilots(grid: Grid, link: LinkShape) -> Grid:
 @in_either_framework
 def detect(
     block: Detector, params: Params, observation: Observation, grid: Grid, prior: Tensor, state: Any
-) -> tuple[Tensor, Any]:
-    """`prior` and the LLRs are [frame, user, n]."""
+) -> tuple[Tensor, Any, Shares]:
+    """The LLRs, which are [frame, user, n] as `prior` is; the new state; and any work that was reported."""
     told = _on_grid(prior, block.link)
     observation = observation._replace(received=_with_pilots(grid, block.link))
-    with acting(block, params) as actor:
+    with acting(block, params) as actor, listening(block, prior) as reported:
         llr, state = detect_with_state(actor, observation, told, params, state)
     llr = _require_shape(block, llr, told.shape, "frame, symbol, subcarrier, user, bit")
     for part in leaves(state):
         if not (ops.is_tensor(part) and part.shape[:1] == prior.shape[:1]):
             raise _wrong(block, part, "a state of tensors whose first axis is the frame")
-    return ops.reshape(ops.transpose(llr, [0, 3, 1, 2, 4]), prior.shape), state
-
-
-@in_either_framework
-def adapt(
-    block: Detector, params: Params, observation: Observation, grid: Grid, prior: Tensor, state: Any
-) -> tuple[Tensor, Any, Shares]:
-    """`detect`, and the work that the detector has reported."""
-    with listening(block, prior) as reported:
-        llr, state = detect(block, params, observation, grid, prior, state)
-    return llr, state, reported
+    return ops.reshape(ops.transpose(llr, [0, 3, 1, 2, 4]), prior.shape), state, reported
 
 
 @in_either_framework

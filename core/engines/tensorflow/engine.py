@@ -163,7 +163,7 @@ class TensorFlowEngine(Engine[Tensor]):
             tf.reshape(each.info, [frames, len(block_map.users), -1])
             for block_map, each in zip(maps, decodings, strict=True)
         ]
-        return filled_up(parts, tf.experimental.numpy)
+        return filled_up(parts)
 
     # Blocks
 
@@ -210,10 +210,7 @@ class TensorFlowEngine(Engine[Tensor]):
     ) -> tuple[Tensor, Any, Shares]:
         grid = self._grid_for(detector.block)._replace(decoded=decoded)
         inputs = self._observation(input_bits), grid, prior, state
-        if detector.block.adapts_work:
-            llr, found, reported = self._call(*detector, definitions.adapt, *inputs)
-        else:
-            (llr, found), reported = self._call(*detector, definitions.detect, *inputs), {}
+        llr, found, reported = self._call(*detector, definitions.detect, *inputs)
         state = found if state is None else self._selection.renewed_frames(state, found)
         return llr, state, map_present(as_known, reported)
 

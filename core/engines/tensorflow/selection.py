@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from duidd.core.graph.turns import Turn, is_known
+from duidd.core.graph.turns import Turn
+from duidd.core.support.frameworks import is_known
 from duidd.core.support.lazy import Tensor, tf
 from duidd.core.support.nests import map_present
 
