@@ -170,20 +170,16 @@ class MessagePassing(Decoder):
             name: tf.constant(each._example(), tf.float32) for name, each in self.parameters().items()
         }
         scale, offset, *_ = self.message_weights(examples)
-        is_scaled, is_offset = (
-            not (np.isscalar(scale) and scale == 1),
-            not (np.isscalar(offset) and offset == 0),
-        )
+        is_scaled = not (np.isscalar(scale) and scale == 1)
+        is_offset = not (np.isscalar(offset) and offset == 0)
         widths = [(1, *tf.cast(each, tf.float32).shape)[-1] for each in (scale, offset)]
         return is_scaled + 2 * is_offset, max(widths) > 1
 
     def cost(self) -> Cost:
         """Under min-sum, weights that a check's edges share act on its two least sizes alone."""
-        graph, (weighing, by_edge), passes = (
-            self._graph,
-            self._weighing(),
-            self.place.iterations * self.link.users,
-        )
+        graph = self._graph
+        weighing, by_edge = self._weighing()
+        passes = self.place.iterations * self.link.users
         edges = passes * sum(map(graph.edges_in, self._visits))
         checks = passes * sum(map(graph.checks_in, self._visits))
         weighed = edges if by_edge or self.sum_product else 2 * checks

@@ -337,10 +337,8 @@ class Link(ABC):
         else:
             h, err_var = estimator.estimate(separated, n0)
             require_channel_shape(h, len(n0), shape, shape.data_symbols, estimator.name)
-            h, err_var = (
-                np.ascontiguousarray(h, np.complex64),
-                np.asarray(err_var, np.float32).swapaxes(1, 2)[:, None],
-            )
+            h = np.ascontiguousarray(h, np.complex64)
+            err_var = np.asarray(err_var, np.float32).swapaxes(1, 2)[:, None]
             values = h.view(np.float32)
         if not (arrays.all_finite(values) and np.isfinite(err_var).all()):
             raise NumericalError(f"the estimator '{estimator.name}' returned NaN or infinity")

@@ -96,11 +96,9 @@ class TransportBlock:
         n = buffer if whole else min(max(starts) + layers * bits * lengths[-1], buffer)
         self.code, self.coded = build(graph, count, k, n), coded
         self.code_block_crc = CRC24B if count > 1 else self._crc
-        self._lengths, self._layers, self._selection = (
-            np.array(lengths),
-            layers,
-            (np.array(starts), buffer, bits),
-        )
+        self._lengths = np.array(lengths)
+        self._layers = layers
+        self._selection = np.array(starts), buffer, bits
 
     def matching(self, holds: np.ndarray, signs: np.ndarray) -> RateMatching:
         """Onto elements that each hold what `holds` says, with these `RateMatching.signs`."""

@@ -13,13 +13,11 @@ abs, complex, cos, floor, sigmoid, sign, sin, square = (
 )
 broadcast_to, clip_by_value, is_tensor = torch.broadcast_to, torch.clamp, torch.is_tensor
 range, reshape, stack, transpose = torch.arange, torch.reshape, torch.stack, torch.permute
-concat, exp, sqrt, stop_gradient, zeros_like = (
-    torch.cat,
-    torch.exp,
-    torch.sqrt,
-    torch.detach,
-    torch.zeros_like,
-)
+concat = torch.cat
+exp = torch.exp
+sqrt = torch.sqrt
+stop_gradient = torch.detach
+zeros_like = torch.zeros_like
 
 
 def constant(values: Any, dtype: Any = None) -> torch.Tensor:

@@ -66,11 +66,9 @@ def planned(graph: TannerGraph, start: Rows, before: Rows = ()) -> Rows:
 
     The best of many small edits are kept, generation after generation, from a fixed seed.
     """
-    model, generator, edges = (
-        _Model(graph),
-        random.Random(0),
-        list(map(graph.edges_in, range(len(graph.rows)))),
-    )
+    model = _Model(graph)
+    generator = random.Random(0)
+    edges = list(map(graph.edges_in, range(len(graph.rows))))
     budget, channels = sum(edges[row] for row in start), np.geomspace(0.5, 100, 100)[:, None]
     channel = channels[
         np.abs(model.doubts([before + start] * len(channels), channels) - _DESIGN_DOUBT).argmin()

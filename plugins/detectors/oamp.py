@@ -57,9 +57,7 @@ class Oamp(core.Detector):
     def cost(self) -> Cost:
         work = core.DetectorWork(self)
         b, u, t, q = work.sizes
-        linear, denoiser = (
-            work.mmse_filter() + 4 * u**3 + 8 * u**2,
-            10 * u * 2 ** (q // 2) + 4 * u + b * (4 * u + 2),
-        )
+        linear = work.mmse_filter() + 4 * u**3 + 8 * u**2
+        denoiser = 10 * u * 2 ** (q // 2) + 4 * u + b * (4 * u + 2)
         own = t * (self.place.iterations * linear + (self.place.iterations - 1) * (denoiser + 4 * u**2))
         return work.cancelling(own, opening=work.without_prior(own))

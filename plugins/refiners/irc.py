@@ -216,10 +216,8 @@ def _summed(values: Tensor, reach: Tensor) -> Tensor:
     """Over the bands within each frame's `reach`, along axis 1."""
     wide = tf.cast(values, tf.complex128 if values.dtype.is_complex else tf.float64)
     running, bands = tf.cumsum(tf.concat([0 * wide[:, :1], wide], 1), 1), tf.range(values.shape[1])
-    after, before = (
-        tf.minimum(bands + reach[:, None] + 1, values.shape[1]),
-        tf.maximum(bands - reach[:, None], 0),
-    )
+    after = tf.minimum(bands + reach[:, None] + 1, values.shape[1])
+    before = tf.maximum(bands - reach[:, None], 0)
     return tf.cast(
         tf.gather(running, after, batch_dims=1) - tf.gather(running, before, batch_dims=1), values.dtype
     )

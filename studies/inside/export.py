@@ -127,10 +127,8 @@ def _as_stopped(record: Record, iterations: np.ndarray) -> Record:
 def fixed_decoder(receiver: Receiver, values: Values, stage: Stage, number: int) -> FixedDecoder:
     """The stage's decoder for the map of this number, with its weights in sixteenths."""
     assert stage.decoder
-    block, params = (
-        cast(MessagePassing, stage.decoders[number]),
-        receiver.parameters.bind(stage.decoder, values).params,
-    )
+    block = cast(MessagePassing, stage.decoders[number])
+    params = receiver.parameters.bind(stage.decoder, values).params
     return FixedDecoder(Tape(), block, *weights_of(block, Tape(), params), params["step"])
 
 

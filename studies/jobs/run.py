@@ -40,12 +40,10 @@ class RunResult(Shown):
 
 def train_and_compare(trainer: Trainer, measurement: Measurement, tracker: Tracker, genie: bool) -> RunResult:
     """The weights, the results and their plot go to a new folder of the workspace."""
-    bench, receiver, seed, target_bler = (
-        trainer.bench,
-        trainer.receiver,
-        trainer.seed,
-        measurement.target_bler,
-    )
+    bench = trainer.bench
+    receiver = trainer.receiver
+    seed = trainer.seed
+    target_bler = measurement.target_bler
     others = {"untrained" + UNTRAINED_NOTE: receiver, **_yardsticks(bench, receiver, genie)}
     folder, curves = bench.workspace.planned_folder("run"), list[Performance]()
     bench.link.prepare()

@@ -171,10 +171,8 @@ def _payload_places(link: Link) -> np.ndarray | None:
     """[user, bit], among all information bits, which hold CRCs too; −1 past a shorter payload's end."""
     if not isinstance(link, PuschLink):
         return None
-    size, places = (
-        max(each.info_bits for each in link.maps),
-        np.full((len(link.blocks), max(link.payloads)), -1),
-    )
+    size = max(each.info_bits for each in link.maps)
+    places = np.full((len(link.blocks), max(link.payloads)), -1)
     for user, block in enumerate(link.blocks):
         places[user, : block.size] = block.payload(user * size + np.arange(size)[None])[0]
     return places

@@ -124,11 +124,9 @@ class _Race:
         rows = np.arange(entrant.probed, 2 * round((share or 0) * size / 2)).clip(max=size - 1)
         entrant.probed += len(rows)
         for place, frames in enumerate(self._frames):
-            weighted, bracket, held = (
-                entrant.weighted[place],
-                entrant.brackets[place],
-                self.holder.brackets[place][1],
-            )
+            weighted = entrant.weighted[place]
+            bracket = entrant.brackets[place]
+            held = self.holder.brackets[place][1]
             if share:
                 frames.probe(weighted, bracket, rows, held[rows] - rows % 2)
             else:

@@ -154,10 +154,8 @@ class Sampler:
 
     def any_new(self, turn: int) -> str | None:
         """A random pattern, and further random edits for as long as it has been tried."""
-        tried, generator = (
-            {trial.pattern for trial in self._trials},
-            random.Random(f"{self._study.seed} {turn}"),
-        )
+        tried = {trial.pattern for trial in self._trials}
+        generator = random.Random(f"{self._study.seed} {turn}")
         editor, pattern = Editor(self._space, self._study.budget, generator.random()), None
         for attempt in range(_ATTEMPTS):
             editor.spending *= attempt < _ATTEMPTS // 20

@@ -111,9 +111,7 @@ class Point:
     residual_bler_high: float | None = None
     # On the paper's link, the bits that all users deliver on a resource element, the pilots' included.
     bits_per_element: float | None = None
-    overflows: float | None = (
-        None  # a frame, of the words of detectors with `inner_bits`; None if there are none
-    )
+    overflows: float | None = None  # a frame, of the words of detectors with `inner_bits`, if there are any
 
     @property
     def at(self) -> float:

@@ -89,10 +89,8 @@ class Evolution:
         The easy ones run with early exit off, and so show weights that spoil a codeword once it is found.
         """
         trials, span, steps = self._trials[case], self._span(number), self._task.recipe.steps
-        critical, loss = (
-            trials.critical(centre, span),
-            self._task.loss_at(number * steps // self._generations),
-        )
+        critical = trials.critical(centre, span)
+        loss = self._task.loss_at(number * steps // self._generations)
         easy = trials.easy(centre, span[::_FEW_WITHOUT_EXIT])
         for each in critical:  # poor channels are spoilt first
             raised = each._replace(levels=each.levels + _EASING_DB, early_exit=False)

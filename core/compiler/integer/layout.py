@@ -56,10 +56,8 @@ class _Layout:
 
     def _declare(self, number: int, most: int, fraction: int) -> None:
         name, level = self._netlist.names[number], self._netlist.levels[number]
-        self.words[number], self._most[number] = (
-            Word(name, level, max(most, 1).bit_length() + 1, fraction),
-            most,
-        )
+        self.words[number] = Word(name, level, max(most, 1).bit_length() + 1, fraction)
+        self._most[number] = most
 
     def _fraction(self, number: int, words: Format) -> int:
         if words.fraction is not None:

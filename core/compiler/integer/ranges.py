@@ -37,11 +37,9 @@ def exact_values(
     netlist: Netlist, parameters: np.ndarray, source: Callable[[Port, int], np.ndarray]
 ) -> dict[int, np.ndarray]:
     """Of every node, as [block] or [symbol, block]. `source` gives a port's row likewise."""
-    coefficients, values, signs = (
-        netlist.coefficients(parameters),
-        dict[int, np.ndarray](),
-        np.random.default_rng(0),
-    )
+    coefficients = netlist.coefficients(parameters)
+    values = dict[int, np.ndarray]()
+    signs = np.random.default_rng(0)
     with np.errstate(all="ignore"):
         for number in netlist.used:
             node = netlist.nodes[number]

@@ -130,10 +130,8 @@ class _Tracer:
         """In the place of a helper with its own form, the graph gets one operation."""
         if (name := helper.__name__) not in _OWN_FORMS:
             return result
-        count, blanks = (
-            len(_OWN_FORMS[name]),
-            [tf.zeros(each.shape, each.dtype) for each in tf.nest.flatten(result)],
-        )
+        count = len(_OWN_FORMS[name])
+        blanks = [tf.zeros(each.shape, each.dtype) for each in tf.nest.flatten(result)]
         marked = tf.identity_n([*blanks, *map(tf.convert_to_tensor, given.args[:count])])
         self._called[marked[0].op] = name, given.args[count:]
         return tf.nest.pack_sequence_as(result, marked[: len(blanks)])

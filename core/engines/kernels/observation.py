@@ -269,10 +269,8 @@ class KernelObservation:
             for given, rounded in ((exact, h), (self.batch.y, y)):
                 self._tape.record([given], [rounded], lambda gradient: [gradient])
             estimate = KernelEstimate.of(self._tape, ChannelEstimate(h, err_var))
-            latest, batch = (
-                KernelRefinement(estimate, covariance, None, self.distortion),
-                replace(self.batch, new_y=y),
-            )
+            latest = KernelRefinement(estimate, covariance, None, self.distortion)
+            batch = replace(self.batch, new_y=y)
             self._converted[bits] = KernelObservation(self._tape, batch, latest, self._eta)
         return self._converted[bits]
 

@@ -92,10 +92,8 @@ class _Tables:
             self.users.append(self._user(user, number))
             for _ in range(self.users[-1]["blocks"]):
                 self.blocks.append({"user": user, "first_variable": variables, "first_edge": edges})
-                variables, edges = (
-                    variables + graphs[number].variable_count,
-                    edges + graphs[number].edge_count,
-                )
+                variables += graphs[number].variable_count
+                edges += graphs[number].edge_count
         self.stages = list(map(self._stage, model.receiver.stages))
 
     def _code(self, name: str, graph: TannerGraph) -> str | None:
