@@ -35,15 +35,17 @@ def carried_over(label: str, weights: Weights, changed: Sequence[Receiver]) -> l
     """
     pattern, found = parse_pattern(weights.pattern, installed()), list[Values]()
     displaced, unused, untrained = set[str](), set[str](), set[str]()
+    scales = set[str]()  # of integer words; nothing trains them, and `values_for` finds any that are lacking
     for receiver in changed:
         own = Receiver(pattern, receiver.link)
         stored, old, new = weights.values_for(own), own.starting_values(), receiver.starting_values()
         trained = {name: stored[name] for name in old if not np.array_equal(stored[name], old[name])}
+        scales |= {*own.parameters.scales, *receiver.parameters.scales}
         unused |= trained.keys() - new.keys()
         untrained |= new.keys() - old.keys()
         found.append({name: _condensed(value) for name, value in trained.items() if name in new})
         for name, value in found[-1].items():
-            if value.ndim and value.shape != new[name].shape:
+            if value.ndim and value.shape != new[name].shape and name not in scales:
                 raise InputError(
                     f"{label} has {value.size} trained values of {name}, but "
                     f"'{short_form(str(receiver.pattern))}' needs {new[name].size}; "
@@ -57,8 +59,8 @@ def carried_over(label: str, weights: Weights, changed: Sequence[Receiver]) -> l
         (unused, "some values of the option have no use for the trained %s"),
         (untrained, "the option brings %s, which nothing has trained"),
     ):
-        if names:
-            log.warning("%s: %s", label, fate % _some(names))
+        if names - scales:
+            log.warning("%s: %s", label, fate % _some(names - scales))
     kept = ({name: each[name].tolist() for name in each.keys() - displaced} for each in found)
     return [
         replace(weights, parameters=parameters).values_for(receiver)

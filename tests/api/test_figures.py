@@ -124,6 +124,21 @@ def test_trained_values_are_kept_unless_the_option_sets_them():
     assert longer["stage1.decoder.mu"].tolist() == [0.25] * 3
 
 
+def test_the_scales_of_integer_words_are_not_taken_for_trained_values(caplog):
+    bench, name = Context({}).bench("small.toml"), "stage1.detector.word_scales"
+    receiver = bench.receiver("serial mmse_pic[inner_bits=12] ldpc:2")
+    values = receiver.starting_values()
+    values[name] += 1
+    bench.weights(receiver, values).save(Path("whole.json"))
+    _, (kept,) = planned("whole.json", "ldpc.iterations=3")
+    assert np.array_equal(kept[name], values[name])
+    _, (without_prior,) = planned("whole.json", "serial.group=8")
+    assert without_prior[name].size < values[name].size
+    planned("whole.json", "mmse_pic.inner_bits=none,8")
+    planned(saved("w.json", "lmmse ldpc:2", mu=0.25), "lmmse.inner_bits=12")
+    assert "scales" not in caplog.text
+
+
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
