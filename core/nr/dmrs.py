@@ -92,7 +92,7 @@ class DmrsLayout(PilotLayout):
         return np.argsort(self.groups, kind="stable").reshape(self.comb, -1)
 
     @functools.cached_property
-    def _sequences(self) -> np.ndarray:
+    def sequences(self) -> np.ndarray:
         """[stream, pilot symbol, pilot], of unit size and with the cover codes."""
         count = 12 // self.comb * self.prbs
         values = np.empty((len(self.streams), len(self.symbols), count), np.complex64)
@@ -118,13 +118,13 @@ class DmrsLayout(PilotLayout):
     @functools.cached_property
     def _sent(self) -> np.ndarray:
         grid = np.zeros((len(self.streams), len(self.symbols), 12 * self.prbs), np.complex64)
-        for stream, values in enumerate(self._sequences):
+        for stream, values in enumerate(self.sequences):
             grid[stream][:, self.subcarriers(stream)] = values * math.sqrt(self.reserved)
         return grid.transpose(1, 2, 0)
 
     def despread(self, y_pilots: np.ndarray, stream: int) -> np.ndarray:
         """[frame, antenna, occasion, pair of pilots]: the channel times `value`, in noise of variance N0."""
-        own = y_pilots.take(self.subcarriers(stream), axis=3) * self._sequences[stream].conj()
+        own = y_pilots.take(self.subcarriers(stream), axis=3) * self.sequences[stream].conj()
         own = own[..., ::2] + own[..., 1::2]
         own = own[:, :, ::2] + own[:, :, 1::2] if self.length == 2 else own
         return own * np.float32((self.spread * self.length) ** -0.5)
@@ -134,7 +134,7 @@ class DmrsLayout(PilotLayout):
 
     def separate_turned(self, y_pilots: np.ndarray, rotation: np.ndarray) -> np.ndarray:
         """Cover codes no longer cancel between ports whose offsets differ, so their mixing is undone too."""
-        given = np.ascontiguousarray(y_pilots, np.complex64), self._sequences, np.ascontiguousarray(rotation)
+        given = np.ascontiguousarray(y_pilots, np.complex64), self.sequences, np.ascontiguousarray(rotation)
         rows = np.zeros(
             (*y_pilots.shape[:2], self.slots(len(self.streams)).start, 12 * self.prbs), np.complex64
         )

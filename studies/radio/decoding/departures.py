@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from duidd.core.nr.transport import base_graph_for
 from duidd.studies.radio.decoding.attempts import Attempt
 from duidd.studies.radio.grants.schedule import Grant
 from duidd.studies.radio.timing.slots import Allocation
@@ -33,8 +34,7 @@ def departures(allocation: Allocation, attempts: Sequence[Attempt]) -> Iterator[
 def _with_sionnas_graph(grant: Grant, own: Attempt) -> Grant:
     """It applies the rule of TS 38.212 §6.2.2 to a code block with its CRC, and to the bits that are sent."""
     transport = own.transport
-    k, rate = transport.code.k, transport.code.k / transport.coded
-    graph = 2 if k <= 292 or (k <= 3824 and rate <= 0.67) or rate <= 0.25 else 1
+    graph = base_graph_for(transport.code.k, transport.code.k / transport.coded)
     if own.crc_ok or transport.count > 1 or graph == transport.code.options.base_graph:
         return grant
     return replace(grant, resent=grant.payload._replace(graph=graph))

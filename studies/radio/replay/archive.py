@@ -118,10 +118,8 @@ def _by_allocation(slots: Iterable[Decoded], schedule: Schedule) -> Iterator[tup
 
 def _powers(allocation: Allocation, blocks: list[Block]) -> list[float]:
     """Of each block's user, as its pilots show it, in the file's units."""
-    (evidence,), streams = (
-        evidence_of([allocation]),
-        dict(zip(allocation.group, allocation.streams, strict=True)),
-    )
+    (evidence,) = evidence_of([allocation])
+    streams = dict(zip(allocation.group, allocation.streams, strict=True))
     return [float(evidence.power[streams[block.grant]].sum()) / allocation.gain**2 for block in blocks]
 
 

@@ -77,10 +77,8 @@ class Examiner:
 
     def _fits_best(self, timeline: Timeline, indices: Sequence[int], found: Sequence[Evidence]) -> bool:
         """Rivals are dear, so it gets none if an earlier timeline had the same pilots or clearer ones."""
-        power, earlier = (
-            sum(float(own.share.sum()) for own in found),
-            self._powers[timeline.schedule, *indices],
-        )
+        power = sum(float(own.share.sum()) for own in found)
+        earlier = self._powers[timeline.schedule, *indices]
         is_best = power not in earlier and power > _WEAKER * max(earlier, default=-np.inf)
         earlier.append(power)
         return is_best

@@ -67,7 +67,7 @@ def _pilots(
     if (standard := _standard(replace(sent, slot=0, origin=(0, 0)))) == sent:
         return sent, standard, None
     factors = np.ones((len(sent.symbols), 12 * sent.prbs), np.complex64)
-    for stream, own in enumerate(standard._sequences * sent._sequences.conj()):
+    for stream, own in enumerate(standard.sequences * sent.sequences.conj()):
         factors[:, standard.subcarriers(stream)] = own
     return sent, standard, factors
 

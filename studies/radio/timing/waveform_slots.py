@@ -106,10 +106,8 @@ class WaveformSlots(SlotSource):
         return readings + [replace(readings[0], is_drowned=True)] * (self._waveform.antennas > 1)
 
     def synchronise(self, trial: Trial) -> None:
-        synchroniser, readings = (
-            Synchroniser(self._waveform, trial, self._start is not None),
-            self._readings(),
-        )
+        synchroniser = Synchroniser(self._waveform, trial, self._start is not None)
+        readings = self._readings()
         loudest = functools.cache(functools.partial(self._loudest_steps, readings[0]))
         found = synchroniser.find(readings, self._at_other_shifts(readings[0], loudest))
         if not (found and found.decoded):
