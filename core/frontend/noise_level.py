@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import gammaincinv
 
 from duidd.core.frontend.interference import KEPT_LAYOUTS
 from duidd.core.interfaces.pilots import PilotLayout
@@ -27,9 +28,18 @@ _DOPPLER_SHIFTS = ((1.0, -0.002, 0.002), (0.3, -0.015, 0.015), (0.02, -0.055, 0.
 _WIDEST_BAND = 96  # subcarriers that are split together
 _CLEAN, _USABLE = 1e-5, 1e-2  # a mode's share of the channel's power
 _CAUTION = 2.0  # standard errors that are added before choosing, so that a lucky few modes do not win
+_BY_CHANCE = 1e-3  # that an antenna's noise lies below its lower bound, or above its upper one
 _LEAST_BESIDE_DISTORTION = 0.1  # of what the modes show, however much of it the waveforms explain
 _SUBCARRIERS_FOR_RANK = 24
 _CLEARLY_LOWER = 2.5  # the estimate from the data reads low in strong noise, so it must win by this factor
+
+
+class AntennaNoise(NamedTuple):
+    """Each is [frame, antenna]. A narrow allocation has so few modes that the bounds lie decades apart."""
+
+    likely: np.ndarray
+    at_least: np.ndarray
+    at_most: np.ndarray
 
 
 class _Split(NamedTuple):
@@ -41,6 +51,7 @@ class _Split(NamedTuple):
     analysis: np.ndarray  # planes [vector of modes · pilot, 2, lane], which equal bands share
     choices: np.ndarray  # [mode, choice]: means over ever more of the cleanest modes
     counts: np.ndarray  # of the modes in each choice
+    bounds: np.ndarray  # [2, choice]: the factors from its mean to the least and the most noise
     least_leakage: float
 
 
@@ -104,7 +115,11 @@ def _split(pilots: PilotLayout) -> _Split:
     belongs = decades[:, None] <= np.unique(decades[np.isfinite(decades)])
     counts = belongs.sum(axis=0)
     pilot_tables = np.concatenate(places).astype(np.uint32), np.concatenate(signs).astype(np.complex64)
-    return _Split(np.stack(bands, 1), *pilot_tables, analysis, belongs / counts, counts, leakage.min())
+    bounds = counts / gammaincinv(
+        counts, [[1 - _BY_CHANCE], [_BY_CHANCE]]
+    )  # the powers' sum is a gamma variate
+    tables = np.stack(bands, 1), *pilot_tables, analysis
+    return _Split(*tables, belongs / counts, counts, bounds, leakage.min())
 
 
 @kernel
@@ -132,8 +147,8 @@ def _mode_powers(y: np.ndarray, tables: tuple[np.ndarray, ...], x: np.ndarray, p
                 mode += LANES
 
 
-def noise_on_pilots(pilots: PilotLayout, y_pilots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of [frame, symbol, subcarrier, antenna]: [frame] from all antennas, and [frame, antenna] from each."""
+def noise_on_pilots(pilots: PilotLayout, y_pilots: np.ndarray) -> tuple[np.ndarray, AntennaNoise]:
+    """Of [frame, symbol, subcarrier, antenna]: N0 [frame] from all antennas, and that of each."""
     (frames, symbols, subcarriers, antennas), split = y_pilots.shape, _split(pilots)
     rows = np.ascontiguousarray(y_pilots.transpose(0, 3, 1, 2), np.complex64).reshape(
         -1, symbols * subcarriers
@@ -142,15 +157,15 @@ def noise_on_pilots(pilots: PilotLayout, y_pilots: np.ndarray) -> tuple[np.ndarr
     scratch = np.empty((symbols * _WIDEST_BAND, 4), np.complex64)
     _mode_powers(rows, split[:4], scratch, powers.reshape(len(rows), -1))
     means = powers @ split.choices
-    of_each = _lowest(means.reshape(len(rows), -1), split.counts).reshape(frames, antennas)
-    return _lowest(means.sum(axis=1) / antennas, split.counts * antennas), of_each
+    likely = _lowest(means.reshape(len(rows), -1), split.bounds[1]).reshape(frames, antennas)
+    of_each = AntennaNoise(likely, *(means * split.bounds[:, None, None]).min(axis=3))
+    caution = np.exp(_CAUTION / np.sqrt(split.counts * antennas))
+    return _lowest(means.sum(axis=1) / antennas, caution), of_each
 
 
-def _lowest(means: np.ndarray, samples: np.ndarray) -> np.ndarray:
-    """Of [row, choice], each of which is the mean of so many `samples`."""
-    return np.asarray(
-        means[np.arange(len(means)), (means * np.exp(_CAUTION / np.sqrt(samples))).argmin(axis=1)]
-    )
+def _lowest(means: np.ndarray, caution: np.ndarray) -> np.ndarray:
+    """Of [row, choice], each row's mean that is lowest when it is raised by its choice's `caution`."""
+    return np.asarray(means[np.arange(len(means)), (means * caution).argmin(axis=1)])
 
 
 def _has_clean_modes(pilots: PilotLayout) -> bool:

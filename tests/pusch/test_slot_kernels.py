@@ -5,9 +5,13 @@ import pytest
 from support import complex_normal
 
 from duidd.core.air import layout
+from duidd.core.frontend.noise_level import noise_on_pilots
 from duidd.core.interfaces.grid import Beliefs, ChannelEstimate
+from duidd.core.nr.dmrs import DmrsLayout
 from duidd.core.vectors.fft import spectra
 from duidd.studies.radio.decoding.equaliser import equalise
+from duidd.studies.radio.decoding.front_end import _evening
+from duidd.studies.setup.scenarios import load_scenario
 
 
 @pytest.mark.parametrize(
@@ -46,3 +50,16 @@ def test_the_equaliser_is_the_unbiased_lmmse_filter(is_coloured):
     assert np.allclose(found.symbols.swapaxes(1, 2), (rows @ y)[..., 0] / gain, atol=1e-3)
     assert np.allclose(found.sinr.swapaxes(1, 2), gain / (1 - gain), rtol=1e-3)
     assert np.allclose(found.gains.swapaxes(1, 2), np.mean(np.abs(h) ** 2, axis=2))
+
+
+@pytest.mark.parametrize(
+    ("prbs", "dmrs"), [(1, {"additional_position": 1}), (2, {"config_type": 2}), (9, {})]
+)
+def test_antennas_are_evened_out_only_if_their_noise_differs(prbs, dmrs):
+    scenario = load_scenario({"antennas": 16, "pusch": {"n_size_bwp": prbs, "dmrs": dmrs}}, {})
+    pilots = DmrsLayout.for_users(scenario.pusch.users)
+    y = complex_normal(400, len(pilots.pilot_symbols), 12 * prbs, 16)
+    y[300:, ..., 0] *= 10 ** (30 / 20)
+    factors = _evening(pilots, y, noise_on_pilots(pilots, y)[1])
+    assert (factors[:300] != 1).any(axis=1).mean() < 0.02
+    assert np.median(20 * np.log10(factors[300:, 0])) == pytest.approx(-30, abs=2)

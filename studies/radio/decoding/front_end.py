@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from duidd.core.air.samples import Planes, Samples
-from duidd.core.frontend.noise_level import needs_data, noise_on_pilots
+from duidd.core.frontend.noise_level import AntennaNoise, needs_data, noise_on_pilots
 from duidd.core.link.uplink import PuschLink
 from duidd.core.nr.dmrs import DmrsLayout
 from duidd.core.vectors import arrays
@@ -124,14 +124,15 @@ def _with_noise(link: PuschLink, samples: Samples, known: np.ndarray | None) -> 
     return replace(samples, n0=np.maximum(n0, _LEAST_NOISE * (link.gains @ link.gains)).astype(np.float32))
 
 
-def _evening(dmrs: DmrsLayout, y_pilots: np.ndarray, noise: np.ndarray) -> np.ndarray | None:
+def _evening(dmrs: DmrsLayout, y_pilots: np.ndarray, noise: AntennaNoise) -> np.ndarray | None:
     """Factors [frame, antenna] that give all antennas the same `noise`, if it clearly differs in a frame."""
-    snapshots = 2 * dmrs.prbs * len(dmrs.pilot_symbols)
-    most, clearly = noise.max(axis=1, keepdims=True), _UNEQUAL * math.exp(6 / snapshots**0.5)
-    if not (most > noise * clearly).any():
+    is_sure = noise.at_least.max(axis=1, keepdims=True) > _UNEQUAL * noise.at_most.min(axis=1, keepdims=True)
+    if not is_sure.any():
         return None
+    snapshots = 2 * dmrs.prbs * len(dmrs.pilot_symbols)
+    most, clearly = noise.likely.max(axis=1, keepdims=True), _UNEQUAL * math.exp(6 / snapshots**0.5)
     power = np.median(np.mean(np.abs(y_pilots) ** 2, axis=(1, 2)), axis=1, keepdims=True)
-    noise = np.maximum(noise, _HARMLESS * power + 1e-6 * most + 1e-30)
-    differs = (most > noise * clearly).any(axis=1, keepdims=True)
-    factors = np.where(differs, np.sqrt(np.median(noise, axis=1, keepdims=True) / noise), 1)
+    own = np.maximum(noise.likely, _HARMLESS * power + 1e-6 * most + 1e-30)
+    differs = is_sure & (most > own * clearly).any(axis=1, keepdims=True)
+    factors = np.where(differs, np.sqrt(np.median(own, axis=1, keepdims=True) / own), 1)
     return factors.astype(np.float32) if differs.any() else None
