@@ -64,7 +64,10 @@ def netlist_for(detector: Detector, words: DetectorWords, link: Link) -> Netlist
     front, place = _front(detector, words, link), detector.place
     has_prior = place.has_prior or detector.oracle or link.transmissions > 1
     step = detector.options.model_dump_json(), files_digest(detector.input_files()), words.model_dump_json()
-    where = replace(detector.link, cache_dir=Path()), replace(place, code=None), place.code.k  # type: ignore[arg-type]
+    shape, k = replace(detector.link, cache_dir=Path()), place.code.k
+    if not is_plugin(detector):  # a built-in reads no sizes, so all of a recording's grants share its netlist
+        shape, k = replace(shape, subcarriers=0, data_symbols=0, dmrs=None), 0
+    where = shape, replace(place, code=None), k  # type: ignore[arg-type]
     known = _traced((type(detector), step, where, front, has_prior))
     if not known:
         shapes = {name: value.shape for name, value in _starting_values_of(detector).items()}
