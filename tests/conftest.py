@@ -3,6 +3,7 @@ import ctypes
 import gc
 import json
 import signal
+from pathlib import Path
 from types import SimpleNamespace
 
 import psutil
@@ -18,6 +19,14 @@ set_library_defaults()
 gc.set_threshold(50_000)  # with the frameworks' millions of objects, the default costs a tenth of the time
 # A shell's background jobs ignore Ctrl-C, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def pytest_collection_modifyitems(items):
+    lines = Path(__file__).with_name("thorough.txt").read_text(encoding="utf-8").splitlines()
+    starts = tuple(line for line in lines if line and not line.startswith("#"))
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(starts):
+            item.add_marker("thorough")
 
 
 @pytest.fixture(scope="session")

@@ -30,6 +30,11 @@ class Bound(NamedTuple, Generic[AnyStep]):
     params: Params
 
 
+def is_scale(name: str) -> bool:
+    """Whether it holds the scales of integer words, which are found and not trained."""
+    return name.endswith((".word_scales", ".observation_scales"))
+
+
 def same_values(one: Values, other: Values) -> bool:
     return one.keys() == other.keys() and all(np.array_equal(one[name], other[name]) for name in one)
 

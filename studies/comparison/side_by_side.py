@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.graph.parameters import is_scale
 from duidd.core.graph.weights import as_lists
 from duidd.core.patterns.syntax import short_form
 from duidd.core.scenario.scenario import differences
@@ -188,7 +189,7 @@ def _track(result: Comparison, simulators: Sequence[Simulator], tracker: Tracker
 
 def _parameters(simulators: Sequence[Simulator]) -> dict[str, list[list[float] | None]]:
     values = [as_lists(simulator.values) for simulator in simulators]
-    names = sorted({name for each in values for name in each})
+    names = sorted({name for each in values for name in each if not is_scale(name)})
     return {
         name: [np.ravel(each[name]).tolist() if name in each else None for each in values] for name in names
     }

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from duidd.core.graph.parameters import is_scale
 from duidd.studies.inside.inspection import Histogram, StageReport
 from duidd.studies.reports import plots
 
@@ -76,7 +77,7 @@ def _draw_parameters(axes: Any, parameters: Mapping[str, Any]) -> None:
     staged = [
         (int(name[5:].partition(".")[0]), name, np.array(each))
         for name, each in parameters.items()
-        if name.startswith("stage") and not name.endswith((".word_scales", ".observation_scales"))
+        if name.startswith("stage") and not is_scale(name)
     ]
     for stage, name, values in staged:
         if ".decoder." in name and values.ndim and "layer_" not in name:

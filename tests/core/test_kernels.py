@@ -118,7 +118,7 @@ def test_every_rule_keeps_a_valid_word(options, size):
     setup = bench()
     receiver, samples, engine = setup.receiver(f"lmmse ldpc:5[{options}]"), draw(setup), setup.new_engine()
     llr = (2 * samples.code_bits.astype(np.float32) - 1) * np.float32(size)
-    engine.detect = lambda *arguments: (engine.load(llr), None)
+    engine.detect = lambda *arguments: (engine.load(llr), None, {})
     values = receiver.starting_values()
     assert np.array_equal(receiver.run(engine, samples, values).info > 0, samples.info_bits)
     samples.info_bits[..., 0] ^= 1  # so that the loss has a slope

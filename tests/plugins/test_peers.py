@@ -38,7 +38,7 @@ def test_decoder(phy, rule, peer_rule):
     llr = (2 * draw(setup).code_bits - 1.0 + np.random.default_rng(0).normal(size=(3, 4, 2400))).astype(
         np.float32
     )
-    engine.detect = lambda *arguments: (engine.load(llr), None)
+    engine.detect = lambda *arguments: (engine.load(llr), None, {})
     info = receiver.run(engine, draw(setup), receiver.starting_values()).info
     encoder = phy.fec.ldpc.LDPC5GEncoder(1200, 2400, num_bits_per_symbol=4)
     peer = phy.fec.ldpc.LDPC5GDecoder(encoder, cn_update=peer_rule, num_iter=3, hard_out=False)

@@ -16,7 +16,7 @@ SHORT = {"users": 2, "antennas": 2, "subcarriers": 6, "data_symbols": 2, "bits_p
 def decoded(setup, method, llr):
     """The posteriors of the coded bits and of the information bits."""
     receiver, engine = setup.receiver(f"lmmse bcjr[method={method}]"), setup.new_engine()
-    engine.detect = lambda *arguments: (engine.load(llr), None)
+    engine.detect = lambda *arguments: (engine.load(llr), None, {})
     samples = draw(setup, frames=len(llr))
     return history(receiver, engine, samples)[0].posterior, np.asarray(receiver.run(engine, samples, {}).info)
 

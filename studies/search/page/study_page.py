@@ -9,6 +9,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from duidd.core.graph.parameters import is_scale
 from duidd.core.graph.weights import Weights
 from duidd.core.interfaces.randomness import Purpose
 from duidd.core.patterns.pattern import StepSpec, resolve
@@ -95,7 +96,7 @@ def _results(
     landmarks = [] if ledger.baseline else _landmarks(bench, study, winner.level)
     values = Weights.load(Path(winner.weights or "")).parameters
     curve = plots.bler_figure([replace(winner, label="the winner"), *bounds], bench.scenario.name, target)
-    flat = {key: [np.ravel(each).tolist()] for key, each in values.items()}
+    flat = {key: [np.ravel(each).tolist()] for key, each in values.items() if not is_scale(key)}
     afresh = ["duidd", "compare", str(ledger.folder), f"--target-bler={target:g}", f"--seed={study.seed ^ 1}"]
     return {
         "winner": winner,
