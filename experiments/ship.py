@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import re
 import sys
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -41,4 +42,5 @@ if __name__ == "__main__":
         origin = {key: value for key, value in weights.origin.items() if key not in OF_THE_WORKSPACE}
         origin |= on_its_preset(path, origin, arguments.preset or origin["scenario_name"])
         origin["result"] |= DETAILS
+        origin["command"] = re.sub(r" --workspace=\S+", "", origin["command"])
         replace(weights, origin=origin).save(FOLDER / f"{folder.name}.json")
