@@ -26,13 +26,18 @@ PAPER = "lmmse ldpc:6 mmse_pic ldpc:6"
 
 
 def record():
-    """Slots that are all equal, and slots in each of which the users get another width and start."""
+    """Slots that are all equal, slots with another width and start in each, and with another MCS too."""
     draw, rows, width = random.Random(0), ["slot,n_start_bwp,n_size_bwp"], CARRIER
     for slot in range(SLOTS):
         width = draw.choice([each for each in range(NARROWEST, CARRIER + 1) if each != width])
         rows += [f"{slot},{draw.randint(0, CARRIER - width)},{width}"] * 2
     Path("allocations.csv").write_text("\n".join(rows) + "\n")
-    for name, grants in (("equal", None), ("changing", "allocations.csv")):
+    rows = ["slot,n_start_bwp,n_size_bwp,mcs_index"]
+    for slot in range(SLOTS):
+        width = draw.randint(4, CARRIER)
+        rows += [f"{slot},{draw.randint(0, CARRIER - width)},{width},{draw.randint(10, 14)}"] * 2
+    Path("varied.csv").write_text("\n".join(rows) + "\n")
+    for name, grants in (("equal", None), ("changing", "allocations.csv"), ("varied", "varied.csv")):
         duidd.record("pusch-4x2", out=name, slots=SLOTS, snr=SNR_DB, overrides=CELL, grants=grants)
 
 
@@ -67,6 +72,8 @@ JOBS = {
     "fast": receiving("equal", weights="pusch-fast"),
     "lmmse, changing": receiving("changing", pattern=LMMSE, grants="allocations.csv"),
     "any, changing": receiving("changing", weights="pusch-any", grants="allocations.csv"),
+    "fast, changing": receiving("changing", weights="pusch-fast", grants="allocations.csv"),
+    "fast, varied": receiving("varied", weights="pusch-fast", grants="varied.csv"),
     "umi": simulating("pusch-4x2", weights="pusch-4x2-umi", snr=3.5, frames=100),
     "paper": simulating("rayleigh-8x4", pattern=PAPER, ebno=-1, frames=12_000),
     "training": training,
@@ -78,6 +85,8 @@ ROWS = {
     "receive, pusch-fast over their pusch-any": ("fast", "theirs", "any"),
     "new allocations over our equal ones, lmmse": ("lmmse, changing", "ours", "lmmse"),
     "new allocations over our equal ones, pusch-any": ("any, changing", "ours", "any"),
+    "new allocations over our equal ones, pusch-fast": ("fast, changing", "ours", "fast"),
+    "and with any width and MCS, pusch-fast": ("fast, varied", "ours", "fast"),
     "simulating pusch-4x2-umi": ("umi", "theirs", "umi"),
     "simulating the paper's link": ("paper", "theirs", "paper"),
     "training the paper's receiver": ("training", "theirs", "training"),

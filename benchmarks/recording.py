@@ -1,6 +1,7 @@
 """Decoding time samples of `pusch-4x2` on 51 resource blocks at 15 dB: `receive`, and Sionna's receiver."""
 
 import atexit
+import functools
 import shutil
 import tempfile
 from pathlib import Path
@@ -12,20 +13,25 @@ import duidd
 from duidd.core import tf
 
 RESOURCE_BLOCKS, SNR_DB, SLOTS = 51, 15, 400
+CELL = {"pusch.n_size_bwp": RESOURCE_BLOCKS}
+LMMSE = "lmmse ldpc:10[schedule=layered,rule=offset,bits=6]"
 SLOTS_A_SECOND = 2000  # on the air, at 30 kHz
 
 
-def receiving():
-    """A function that gives slots a second, from the file to the CRCs. The search for the start is apart."""
+@functools.cache
+def recorded():
     folder = Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)
-    overrides = {"pusch.n_size_bwp": RESOURCE_BLOCKS}
-    recorded = duidd.record(
-        "pusch-4x2", out=folder / "site.sigmf-meta", slots=SLOTS, snr=SNR_DB, overrides=overrides
-    )
+    out = folder / "site.sigmf-meta"
+    return Path(duidd.record("pusch-4x2", out=out, slots=SLOTS, snr=SNR_DB, overrides=CELL).out)
+
+
+def receiving(**receiver):
+    """A function that gives slots a second, from the file to the CRCs. The search for the start is apart."""
 
     def rate():
-        received = duidd.receive("pusch-4x2", recorded.out, overrides=overrides, out=folder / "blocks.csv")
+        out = recorded().with_name("blocks.csv")
+        received = duidd.receive("pusch-4x2", recorded(), overrides=CELL, out=out, **receiver)
         assert received.crc_failures < 0.05 * received.blocks
         return received.frames / received.seconds
 

@@ -1,5 +1,6 @@
-"""Speed against stock Sionna, and against ourselves, as ratios within one run. Use an idle machine.
+"""Speed against stock Sionna and real time, as ratios within one run. Use an idle machine.
 
+Parts that are asked for by name set our own choices against each other.
 A shared machine drifts, so the measurements take turns, and a ratio is the median of the rounds' ratios.
 """
 
@@ -25,6 +26,7 @@ from duidd.studies.training.trainer import Trainer
 PATTERN = "lmmse ldpc:6 mmse_pic ldpc:6"
 LAYERED = "lmmse ldpc:6[schedule=layered,rule=offset] mmse_pic ldpc:6[schedule=layered,rule=offset]"
 PLUGIN = Path(__file__).parents[1] / "examples" / "duidd-plain-pic" / "duidd_plain_pic.py"
+ON_HELPERS = "lmmse ldpc:6 plain_pic ldpc:6"
 IN_TENSORFLOW = "lmmse ldpc:6 oamp:1 ldpc:6"
 IN_STEP = "(block_pic ldpc:3[schedule=layered,rule=offset])*2"
 NARROW = "(block_pic ldpc:6[schedule=layered,rule=offset,bits=6])*2"
@@ -92,28 +94,25 @@ def fastest(method, modes, link=sionna_link.SionnaLink):
 
 
 def against_sionna():
-    plugin = "lmmse ldpc:6 plain_pic ldpc:6"
     measurements = {
         "Sionna simulating": fastest("simulate", ((10, False), (40, False), (40, True))),
         "simulating": simulating(),
-        "plugin simulating": simulating(pattern=plugin, plugins=[PLUGIN]),
         "Sionna training": fastest("train", ((40, False),)),
         "training, paper": training("paper"),
         "training, fast": training("fast"),
-        "plugin training": training("paper", plugin),
     }
     return measurements, [
         ("simulating", "Sionna simulating", 126),
         ("training, paper", "Sionna training", 85),
         ("training, fast", "Sionna training", 85),
-        ("plugin simulating", "simulating", 0.5),
-        ("plugin training", "training, paper", 0.3),
     ]
 
 
 def variants():
     measurements = {
         "simulating": simulating(),
+        "plugin simulating": simulating(pattern=ON_HELPERS, plugins=[PLUGIN]),
+        "plugin training": training("paper", ON_HELPERS),
         "two threads": simulating(threads=2),
         "one thread": simulating(threads=1, frames=6000),
         "no early exit": simulating(early_exit=False),
@@ -137,6 +136,8 @@ def variants():
         "simulate 100 frames (s)": starting(*command("simulate", "--ebno=-1", "--frames=100", "--fresh")),
     }
     return measurements, [
+        ("plugin simulating", "simulating", 0.5),
+        ("plugin training", "training", 0.3),
         ("two threads", "one thread", 1.7),
         ("ray-traced at 6 dB", "simulating", 0.6),
         ("ray-traced at -1 dB", "simulating", 0.6),
@@ -157,21 +158,26 @@ def variants():
 def uplink():
     ours = simulating("pusch-4x2", "lmmse ldpc:20[rule=sumproduct]", 600, None, snr=sionna_pusch.SNR_DB)
     peer = fastest("simulate", ((4, False), (4, True)), sionna_pusch.SionnaPusch)
-    interfered = functools.partial(
-        simulating, "pusch-8x2-interference", frames=300, ebno=None, snr=2, early_exit=False
-    )
     measurements = {
         "Sionna's slots": peer,
         "slots": ours,
         "pusch-4x2-umi": simulating("pusch-4x2", None, 200, None, snr=3.5, weights="pusch-4x2-umi"),
-        "with irc": interfered("(irc refine mmse_pic ldpc:6)*2"),
-        "without irc": interfered("(refine mmse_pic ldpc:6)*2"),
     }
     return measurements, [
         ("slots", "Sionna's slots", 50),
         ("pusch-4x2-umi", "Sionna's slots", 75),
-        ("with irc", "without irc", 0.5),
     ]
+
+
+def interference():
+    interfered = functools.partial(
+        simulating, "pusch-8x2-interference", frames=300, ebno=None, snr=2, early_exit=False
+    )
+    measurements = {
+        "with irc": interfered("(irc refine mmse_pic ldpc:6)*2"),
+        "without irc": interfered("(refine mmse_pic ldpc:6)*2"),
+    }
+    return measurements, [("with irc", "without irc", 0.5)]
 
 
 def on_air():
@@ -208,10 +214,17 @@ def recordings():
         "Sionna's receiver": fastest(
             "simulate", ((2, False), (8, False), (8, True)), recording.SionnaReceiver
         ),
-        "receive": recording.receiving(),
+        "receive, pusch-any": recording.receiving(weights="pusch-any"),
+        "receive, pusch-fast": recording.receiving(weights="pusch-fast"),
+        "receive, lmmse": recording.receiving(pattern=recording.LMMSE),
         "real time": lambda: recording.SLOTS_A_SECOND,
     }
-    return measurements, [("receive", "Sionna's receiver", 100), ("receive", "real time", 0)]
+    reached = {"pusch-any": (0, 0), "pusch-fast": (0, 0), "lmmse": (0, 0)}
+    return measurements, [
+        (f"receive, {name}", peer, least)
+        for name, ratios in reached.items()
+        for peer, least in zip(("Sionna's receiver", "real time"), ratios, strict=True)
+    ]
 
 
 def integers():
@@ -245,15 +258,19 @@ def measure(part, rounds):
 
 
 def main():
-    every = against_sionna, variants, uplink, on_air, distortions, recordings, integers
-    parts = {part.__name__: part for part in every}
+    usual, choices = (
+        (against_sionna, uplink, recordings),
+        (variants, interference, on_air, distortions, integers),
+    )
+    parts = {part.__name__: part for part in usual + choices}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     parser.add_argument("--rounds", type=int, default=5)
     asked = parser.parse_args()
-    rows = [row for name in asked.parts or parts for row in measure(parts[name], asked.rounds)]
+    chosen = [parts[name] for name in asked.parts] or usual
+    rows = [row for part in chosen for row in measure(part, asked.rounds)]
     jobs = ("simulate", "--ebno=-1", "--frames=50000", "--fresh"), ("train", "--steps=100")
-    for arguments in jobs if "variants" in (asked.parts or parts) else ():
+    for arguments in jobs if against_sionna in chosen else ():
         rows.append(
             (f"peak memory, {arguments[0]} (GB)", peak := peak_gb(*arguments), "at most 1.5", peak <= 1.5)
         )

@@ -77,10 +77,16 @@ def rayleigh():
         "and users in turn": f"serial {layered}",
         "the searched pattern, untrained": untrained(winner),
     }
-    names = "in-turn", "three-iterations", "two-iterations", "narrow", "low-latency", "low-effort"
+    names = "in-turn", "three-iterations", "two-iterations", "narrow", "low-latency"
     names += "sum-product", "unbounded"
     found = {name: name for name in [*(f"{RAYLEIGH}-{name}" for name in names), "any-channel"]}
     show(RAYLEIGH, {"the paper's receiver": paper(RAYLEIGH), **steps, **found})
+
+
+def from_nothing():
+    names = "low-effort-v2", "in-turn-v2", "three-iterations-v2", "unbounded-v2", "integer"
+    found = {f"{RAYLEIGH}-{name}": f"{RAYLEIGH}-{name}" for name in names}
+    show(RAYLEIGH, {"the paper's receiver": paper(RAYLEIGH), **found})
 
 
 def raytraced():
@@ -105,7 +111,7 @@ def uplink():
 
 def untold():
     """The receivers estimate N0 themselves."""
-    names = f"{UPLINK}-umi", "pusch-any", f"{UPLINK}-untold"
+    names = f"{UPLINK}-umi", "pusch-any", "pusch-fast", f"{UPLINK}-untold"
     plain = {"LMMSE, 20 sum-product iterations": "lmmse ldpc:20[rule=sumproduct]"}
     show(UPLINK, plain | {name: name for name in names}, noise="estimated")
 
@@ -184,7 +190,7 @@ def picture():
 
 
 if __name__ == "__main__":
-    links = rayleigh, raytraced, uplink, untold, spread, amplifier, converter
+    links = from_nothing, rayleigh, raytraced, uplink, untold, spread, amplifier, converter
     parts = {part.__name__: part for part in (*links, ceilings, word_lengths, picture)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
