@@ -74,7 +74,7 @@ def main():
     parser.add_argument("earlier", help="the Python of an environment with the earlier release")
     parser.add_argument("folder", type=Path, help="for the studies and their results")
     parser.add_argument("--seconds", type=float, default=18, help="of trials, for the two rivals")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2, 3])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[4, 5, 6])
     parser.add_argument("--links", nargs="+", choices=LINKS, default=list(LINKS))
     parser.add_argument("--arm", choices=ARMS, help="run only this one's searches, in this Python")
     given = parser.parse_args()

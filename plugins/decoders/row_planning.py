@@ -14,7 +14,7 @@ import numpy as np
 from duidd.core import TannerGraph
 from duidd.plugins.decoders.row_edits import EDITS, Rows
 
-MOST_ROWS, MOST_VISITS = 64, 80  # beyond these, planning takes too long and gains little
+MOST_ROWS, MOST_VISITS = 64, 48  # beyond these, planning takes too long and gains little
 _GENERATIONS, _CHILDREN, _PARENTS = 150, 100, 5
 _CERTAIN = 400.0  # a variance
 _DESIGN_DOUBT = 3e-3  # an information bit's doubt after the first sequence; it sets the model's SNR

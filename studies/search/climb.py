@@ -19,13 +19,14 @@ from duidd.registry.discovery import installed
 from duidd.studies.search.borrowing import borrowed
 from duidd.studies.search.budget import MEAN, Aim
 from duidd.studies.search.critical import CriticalFrames, Weighted
-from duidd.studies.search.moves import Editor
+from duidd.studies.search.moves import Change, Editor
 from duidd.studies.search.records import Trial
 from duidd.studies.search.settings import Study
 from duidd.studies.search.space import Space
 from duidd.studies.setup.bench import Bench
 from duidd.studies.support.threads import thread_map
 
+Edit = str | Change  # the seed of a random one, or one of a sweep
 _FIELD = 12  # edits that race at once
 # Each heat's share of the frames, how many go on, and by how many rungs they may trail the holder.
 _HEATS = ((0.15, 4, 0.2), (0.4, 2, 0.05), (1.0, 1, 0.0))
@@ -50,6 +51,7 @@ class Climb:
     edits: int
     step_db: float  # the finest difference that one frame shows
     seconds: float
+    is_opening: bool  # it sweeps every choice through all stages first, and makes only coarse edits
 
 
 class Found(NamedTuple):
@@ -64,7 +66,7 @@ class _Entrant:
     pattern: Pattern
     cost: ReceiverCost
     weighted: list[Weighted]
-    edit: str | None = None  # the seed that made it
+    edit: Edit | None = None  # that made it
     brackets: list[np.ndarray] = field(default_factory=list)
     probed: int = 0  # frames
     levels: list[float] = field(default_factory=list)  # its thresholds, as far as the race shows them
@@ -201,7 +203,7 @@ def _climb(bench: Bench, task: Climb) -> Found:
     space = Space(task.study, bench, [resolve(read_words(text)[0], catalog) for text in task.steps])
     mates = [parse_pattern(text, catalog) for text in task.mates]
 
-    def enter(pattern: Pattern, edit: str | None = None) -> _Entrant:
+    def enter(pattern: Pattern, edit: Edit | None = None) -> _Entrant:
         receivers = [Receiver(pattern, each.link) for each in bench.each]
         weighted = [(each, borrowed(each, task.study.seed, task.donor)) for each in receivers]
         return _Entrant(pattern, space.cost(pattern) or bench.cost(pattern), weighted, edit)
@@ -210,20 +212,27 @@ def _climb(bench: Bench, task: Climb) -> Found:
     entrants = [enter(parse_pattern(text, catalog)) for text in task.challengers]
     seen, traced = {*task.tried, *task.challengers}, _definitions(race.holder)
     losses, faults, effort = dict[str, float](), set[str](), len(entrants)
-    seeds: Iterator[str] = (f"{task.seed} {number}" for number in range(20 * task.edits))
+    sweep = Editor.sweep(space) if task.is_opening else []
+    edits: Iterator[Edit] = itertools.chain(sweep, (f"{task.seed} {each}" for each in range(20 * task.edits)))
+
+    def after(edit: Edit) -> Pattern | None:
+        editor = Editor(space, task.aim.budget, edit if isinstance(edit, str) else task.seed, mates)
+        if isinstance(edit, str):
+            return editor.edited(race.holder.pattern, task.is_opening)
+        return editor.everywhere(race.holder.pattern, edit)
+
     while not losses or (time.monotonic() < deadline and not race.is_outgrown):
-        while len(entrants) < _FIELD and effort < task.edits and (seed := next(seeds, None)):
-            pattern = Editor(space, task.aim.budget, seed, mates).edited(race.holder.pattern)
-            if pattern and str(pattern) not in seen:
+        while len(entrants) < _FIELD and effort < task.edits and (edit := next(edits, None)):
+            if (pattern := after(edit)) and str(pattern) not in seen:
                 seen.add(str(pattern))
-                entrants.append(enter(pattern, seed))
+                entrants.append(enter(pattern, edit))
                 effort += 1 + _TRACING * len(new := _definitions(entrants[-1]) - traced)
                 traced |= new
         if not entrants:
             break
         threads = 1 if traced else min(bench.batching(each.weighted[0][0])[1] for each in entrants)
         promising = race.challenge(list(entrants), threads)
-        seeds = itertools.chain([each.edit for each in promising if each.edit], seeds)  # they may help again
+        edits = itertools.chain([each.edit for each in promising if each.edit], edits)  # they may help again
         # An entrant that left early has a rough figure, so it comes after those that went further.
         losses |= {str(each.pattern): each.loss + 1 / (1 + each.probed) for each in entrants}
         faults |= {each.fault for each in entrants if each.fault}

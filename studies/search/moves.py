@@ -11,6 +11,7 @@ from duidd.studies.search.budget import MEAN, Budget
 from duidd.studies.search.space import COUNT, Space, count_of, same_but_for_count, settings
 
 Stages = list[StageSpec]
+Change = Callable[["Editor", StageSpec], Stages]  # what takes a stage's place
 _REPAIRS = 10
 _FEW = 4  # stages
 _NOT_BY_ITERATIONS = {"detector_mults", "stages", "memory_bits"}  # costs that fewer iterations leave alone
@@ -33,8 +34,11 @@ class Editor:
         self._random = random.Random(str(seed))
         self.spending = 0.0 if MEAN in budget else 0.75  # the chance that spare iterations are used up
 
-    def edited(self, pattern: Pattern) -> Pattern | None:
-        """After a move or a few, and within the budget. None if it cannot be repaired."""
+    def edited(self, pattern: Pattern, is_coarse: bool = False) -> Pattern | None:
+        """After a move or a few, and within the budget. None if it cannot be repaired.
+
+        An edit that `is_coarse` leaves out a block's own proposals, which are dear and gain little.
+        """
         # What one stage or one row changes in a long pattern is too little for a race to see.
         few_stages = min(1, _FEW / len(pattern.stages))
         few_iterations = min(2, 2 * _FEW / sum(map(count_of, pattern.stages)))
@@ -42,13 +46,13 @@ class Editor:
             self._change_detector: 3.5,
             self._change_other_step: 1.5,
             self._change_option: 4,
-            self._ask_block: 0.3 + 1.3 * few_iterations,
+            self._ask_block: 0 if is_coarse else 0.3 + 1.3 * few_iterations,
             self._change_iterations: 2.5,
             self._move_iterations: 2 * few_stages,
             self._copy_stages: 1.5,
             self._insert_stage: 1.5,
             self._drop_stage: few_stages,
-            self._split_stage: 1.5 * few_stages,
+            self._split_stage: 0 if is_coarse else 1.5 * few_stages,
             self._merge_stages: few_stages,
             self._even_out: 0.7,
             self._start_over: 0.5 + 3 * few_stages,
@@ -60,6 +64,51 @@ class Editor:
         for move in self._random.choices(list(moves), list(moves.values()), k=count):
             pattern = self._after(move, pattern)
         return self.fitted(pattern)
+
+    def everywhere(self, pattern: Pattern, change: Change) -> Pattern | None:
+        """With the same change to all stages, and all the iterations that the budget then has room for."""
+        self.spending = float(bool(self.spending))
+        stages = [new for stage in pattern.stages for new in change(self, stage)]
+        return self.fitted(self._space.pattern(stages[: int(self._budget["stages"])], self._random))
+
+    @staticmethod
+    def sweep(space: Space) -> list[Change]:
+        """Each choice in turn. These decide most of a threshold, and random edits are slow to meet all."""
+
+        def setting(block: type, key: str, value: object) -> Change:
+            def change(editor: Editor, stage: StageSpec) -> Stages:
+                def of_step(step: StepSpec) -> StepSpec:
+                    return (
+                        space.with_setting(step, key, value, editor._random) if step.block is block else step
+                    )
+
+                return [_swapped(stage, of_step)]
+
+            return change
+
+        def using(step: StepSpec) -> Change:
+            return lambda editor, stage: [editor._with_step(stage, step)]
+
+        def scheduled(scheduler: StepSpec | None) -> Change:
+            return lambda _, stage: [replace(stage, scheduler=scheduler)]
+
+        def resized(copies: int, factor: float) -> Change:
+            return lambda _, stage: [space.with_count(stage, math.ceil(factor * count_of(stage)))] * copies
+
+        blocks = {kind: dict.fromkeys(step.block for step in steps) for kind, steps in space.steps.items()}
+        plain = [
+            min((step for step in space.steps[kind] if step.block is block), key=lambda step: len(str(step)))
+            for kind in ("refiner", "detector")
+            for block in blocks[kind]
+        ]
+        options = [
+            setting(block, key, value)
+            for block in blocks["decoder"]
+            for key, values in space.choices(block).items()
+            for value in values
+        ]
+        sizes = [resized(1, 2), resized(2, 1), resized(2, 0.5)]
+        return [*map(scheduled, space.schedulers), *options, *sizes, *map(using, plain)]
 
     def drawn(self) -> Pattern | None:
         """A random pattern of like stages."""

@@ -18,7 +18,7 @@ from duidd.studies.search.space import Space
 
 _EDITS = 48  # or fewer, in step with the errors that the ranking frames hold
 _EDITS_AN_ERROR = 1.2
-_OPENING = 3  # the climbs of so many first trials begin with random challengers
+_OPENING = 3  # the climbs of so many first trials sweep all choices
 _DETOUR, _DETOUR_DB = 5, 0.3  # every fifth climb starts at another number of stages, if that is this close
 _FINEST_DB, _COARSEST_DB = 0.15, 1.0  # a climb's `step_db`, which shrinks as the gains do
 _FIRST_PRICE, _PRICES = 0.4, (0.01, 20.0)
@@ -80,7 +80,7 @@ class Sampler:
         challengers = [each.pattern for each in mates[:2]]
         if safe:
             aim, challengers = Aim(aim.budget, _PRICES[0], is_firm=True), safe
-        elif turn <= _OPENING or not leaders:
+        elif turn == 1 or not leaders:
             challengers += _texts(editor.drawn() for _ in range(self._edits // 4))
         elif turn % _DETOUR == 0:
             unlike = (each for each in mates if each.stages != leader.stages)
@@ -105,6 +105,7 @@ class Sampler:
             edits=self._edits,
             step_db=_FINEST_DB + (_COARSEST_DB - _FINEST_DB) / max(turn, 1),
             seconds=seconds,
+            is_opening=turn <= _OPENING,
         )
 
     def _aim(self, measured: Sequence[Trial], generator: random.Random) -> Aim:
