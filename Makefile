@@ -12,13 +12,15 @@ COMPILE := -W ignore -m compileall -qq -j 0 -x /tests/
 run: $(VENV)/.has-run
 	$(BIN)/duidd run
 
-# In two halves, since a worker keeps the machine code of all that it has run, and should stay under 3 GB.
-FIRST_HALF := tests/api tests/plugins tests/pusch tests/studies
+# In three parts, since a worker keeps the machine code of all that it has run, and should stay under 3 GB.
+FIRST := tests/api tests/pusch
+SECOND := tests/plugins tests/studies
 
 test: CHOSEN := -m "not thorough"
 test test-all: $(VENV)/.has-test
-	$(BIN)/pytest -n 2 --dist worksteal $(CHOSEN) $(FIRST_HALF)
-	$(BIN)/pytest -n 2 --dist worksteal $(CHOSEN) $(addprefix --ignore=,$(FIRST_HALF))
+	$(BIN)/pytest -n 2 --dist worksteal $(CHOSEN) $(FIRST)
+	$(BIN)/pytest -n 2 --dist worksteal $(CHOSEN) $(SECOND)
+	$(BIN)/pytest -n 2 --dist worksteal $(CHOSEN) $(addprefix --ignore=,$(FIRST) $(SECOND))
 
 quick: $(VENV)/.has-test
 	$(BIN)/pytest -n 2 --dist worksteal -q -m "not slow and not thorough"

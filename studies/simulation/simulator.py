@@ -84,6 +84,10 @@ class Simulator:
         return self.bench.link.transmissions > 1
 
     @property
+    def can_overflow(self) -> bool:
+        return bool(self.receiver.integer_stages)
+
+    @property
     def supply(self) -> Supply | None:
         """The frames that a recording has for this purpose. A simulated link has no end of them."""
         return self.bench.link.supply(self.purpose)
@@ -103,8 +107,8 @@ class Simulator:
             stopping = stopping.within(supply.frames, repeats_differ=level < self.axis.ceiling)
         frames = min(stopping.min_frames, stopping.max_frames)
         while True:
-            counts, integers = self.counts(level, frames), bool(self.receiver.integer_stages)
-            point = summarize(level, counts, self.axis, self.retransmits, supply, integers)
+            counts = self.counts(level, frames)
+            point = summarize(level, counts, self.axis, self.retransmits, supply, self.can_overflow)
             precision = (
                 (point.bler_high - point.bler_low) / 2 / point.bler if point.block_errors else math.inf
             )

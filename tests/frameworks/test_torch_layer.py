@@ -24,7 +24,7 @@ CASES = {
 
 def inputs_of(link, frames=3):
     samples = draw(bench(link), 3.0, frames)
-    arrays = {"y": received(samples), "h": samples.h, "n0": samples.n0}
+    arrays = {"y": received(samples), "h": samples.estimate.h, "n0": samples.n0}
     if samples.err_var is not None:
         arrays |= {"err_var": samples.err_var, "y_pilots": samples.y_pilots()}
     return {name: np.array(each) for name, each in arrays.items()}, samples.info_bits

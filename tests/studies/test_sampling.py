@@ -22,7 +22,7 @@ QUANTILES = 2 * norm.ppf(np.linspace(0, 1, 2_000_001)[1:-1])
 class Modelled(Simulator):
     """The real rounds, design and intervals, over one user who fails with a known probability."""
 
-    axis, retransmits, supply = Axis(), False, None
+    axis, retransmits, can_overflow, supply = Axis(), False, False, None
 
     def __init__(self, failing, seed, heaviest, own=0):
         link = SimpleNamespace(link=None, workspace=bench().workspace)

@@ -20,7 +20,7 @@ CURVES = {
 
 
 class Known(Simulator):
-    axis, retransmits, supply = Axis(), False, None
+    axis, retransmits, can_overflow, supply = Axis(), False, False, None
 
     def __init__(self, curve, seed, shift):
         self.needs = CURVES[curve](np.random.default_rng(seed).random(20_000)) + shift
