@@ -77,7 +77,7 @@ def offered_steps(study: Study, bench: Bench) -> list[StepSpec]:
     where what it estimates is not known to the receiver.
     """
     named, links = named_words(study), [each.link for each in bench.each]
-    steps = [step for word in named for step in _variants(word, links, True, study.counts_word_lengths)]
+    steps = [step for word in named for step in _variants(word, links, named=True, saving=False)]
     closed = {step.block.kind for step in steps} | set(_OPTIONAL_KINDS if named else ())
     unknowns = {unknown for link in links for unknown in link.unknowns}
     for block in cast(list[type[Step]], [block for block in installed() if block.kind in STEP_KINDS]):
