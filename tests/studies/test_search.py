@@ -326,7 +326,7 @@ def test_a_front_of_mean_operations_and_latency_within_a_measured_budget(cli):
     flags = [
         "--objectives=mean-operations,latency",
         "--max-mean-operations=45e3",
-        "--trials=6",
+        "--trials=10",
         "--pattern=(mmse_pic ldpc:2)*3",
     ]
     result = cli("search", "measured.toml", f"--blocks={IN_TURN}", *flags, "--json").json
