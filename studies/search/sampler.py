@@ -119,7 +119,8 @@ class Sampler:
             for key in self._study.objectives:
                 cap = max(getattr(point, key) * generator.lognormvariate(0.1, 0.6), 1)
                 budget[key] = min(round(cap), budget.get(key, math.inf))
-        elif MEAN in budget:
+            return Aim(Budget(budget), price, is_firm=True)  # each climb has another cap, so no price settles
+        if MEAN in budget:
             for trial in sorted(measured, key=lambda each: each.number)[1:]:
                 share = (trial.mean_operations or 0) / (MEAN_SHARE * budget[MEAN] + 1)
                 price = min(max(price * min(max(share**4, 0.4), 1.6), _PRICES[0]), _PRICES[1])
