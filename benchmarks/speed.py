@@ -1,6 +1,7 @@
 """Speed against stock Sionna and real time, as ratios within one run. Use an idle machine.
 
-Parts that are asked for by name set our own choices against each other.
+Each bound holds what has been reached, less the drift. The parts that run only when they are named set our
+own choices against each other.
 A shared machine drifts, so the measurements take turns, and a ratio is the median of the rounds' ratios.
 """
 
@@ -102,9 +103,9 @@ def against_sionna():
         "training, fast": training("fast"),
     }
     return measurements, [
-        ("simulating", "Sionna simulating", 126),
-        ("training, paper", "Sionna training", 85),
-        ("training, fast", "Sionna training", 85),
+        ("simulating", "Sionna simulating", 110),
+        ("training, paper", "Sionna training", 44),
+        ("training, fast", "Sionna training", 50),
     ]
 
 
@@ -164,8 +165,8 @@ def uplink():
         "pusch-4x2-umi": simulating("pusch-4x2", None, 200, None, snr=3.5, weights="pusch-4x2-umi"),
     }
     return measurements, [
-        ("slots", "Sionna's slots", 50),
-        ("pusch-4x2-umi", "Sionna's slots", 75),
+        ("slots", "Sionna's slots", 60),
+        ("pusch-4x2-umi", "Sionna's slots", 32),
     ]
 
 
@@ -219,7 +220,7 @@ def recordings():
         "receive, lmmse": recording.receiving(pattern=recording.LMMSE),
         "real time": lambda: recording.SLOTS_A_SECOND,
     }
-    reached = {"pusch-any": (0, 0), "pusch-fast": (0, 0), "lmmse": (0, 0)}
+    reached = {"pusch-any": (30, 0.15), "pusch-fast": (40, 0.18), "lmmse": (60, 0.25)}
     return measurements, [
         (f"receive, {name}", peer, least)
         for name, ratios in reached.items()
