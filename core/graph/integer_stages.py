@@ -15,7 +15,7 @@ from duidd.core.compiler.integer.netlist import Netlist
 from duidd.core.compiler.integer.observation import Front, shared_work
 from duidd.core.compiler.integer.tracing import netlist_of
 from duidd.core.graph.integers import Intake, IntegerStage, Unit, llr_unit
-from duidd.core.graph.parameters import Parameters
+from duidd.core.graph.parameters import OBSERVATION_SCALES, WORD_SCALES, Parameters
 from duidd.core.graph.stages import Stage
 from duidd.core.interfaces.block import is_plugin
 from duidd.core.interfaces.detector import Detector, DetectorWords
@@ -137,7 +137,7 @@ def with_integers(stages: Sequence[Stage], link: Link) -> list[Stage]:
         if detector:
             netlist, front = netlist_for(detector, words, link), _front(detector, words, link)
             if takes_in := not intake or intake.front != front:
-                intake = Intake(front, detector.link, link.owners, f"{prefix}.observation_scales")
+                intake = Intake(front, detector.link, link.owners, prefix + OBSERVATION_SCALES)
         if stage.exchange and is_plugin(stage.exchange):
             llrs_read_by(stage.exchange)  # so that one with no integer form is refused at once
         assert intake
@@ -150,7 +150,7 @@ def with_integers(stages: Sequence[Stage], link: Link) -> list[Stage]:
             takes_in=takes_in,
             order=order,
             netlist=netlist,
-            scales=f"{prefix}.word_scales",
+            scales=prefix + WORD_SCALES,
             exchange=stage.exchange,
             parameters={role: _names(stage, role) for role in ("detector", "exchange")},
             units=[StageLLRs(*(unit or of_floats for unit in each)) for each in units[1:]],

@@ -30,9 +30,12 @@ class Bound(NamedTuple, Generic[AnyStep]):
     params: Params
 
 
+WORD_SCALES, OBSERVATION_SCALES = ".word_scales", ".observation_scales"  # the ends of parameters' names
+
+
 def is_scale(name: str) -> bool:
     """Whether it holds the scales of integer words, which are found and not trained."""
-    return name.endswith((".word_scales", ".observation_scales"))
+    return name.endswith((WORD_SCALES, OBSERVATION_SCALES))
 
 
 def same_values(one: Values, other: Values) -> bool:

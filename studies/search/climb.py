@@ -26,7 +26,7 @@ from duidd.studies.search.space import Space
 from duidd.studies.setup.bench import Bench
 from duidd.studies.support.threads import thread_map
 
-Edit = str | Change  # the seed of a random one, or one of a sweep
+_EditKey = str | Change  # the seed of a random one, or one of a sweep
 _FIELD = 12  # edits that race at once
 # Each heat's share of the frames, how many go on, and by how many rungs they may trail the holder.
 _HEATS = ((0.15, 4, 0.2), (0.4, 2, 0.05), (1.0, 1, 0.0))
@@ -66,7 +66,7 @@ class _Entrant:
     pattern: Pattern
     cost: ReceiverCost
     weighted: list[Weighted]
-    edit: Edit | None = None  # that made it
+    edit: _EditKey | None = None  # that made it
     brackets: list[np.ndarray] = field(default_factory=list)
     probed: int = 0  # frames
     levels: list[float] = field(default_factory=list)  # its thresholds, as far as the race shows them
@@ -203,7 +203,7 @@ def _climb(bench: Bench, task: Climb) -> Found:
     space = Space(task.study, bench, [resolve(read_words(text)[0], catalog) for text in task.steps])
     mates = [parse_pattern(text, catalog) for text in task.mates]
 
-    def enter(pattern: Pattern, edit: Edit | None = None) -> _Entrant:
+    def enter(pattern: Pattern, edit: _EditKey | None = None) -> _Entrant:
         receivers = [Receiver(pattern, each.link) for each in bench.each]
         weighted = [(each, borrowed(each, task.study.seed, task.donor)) for each in receivers]
         return _Entrant(pattern, space.cost(pattern) or bench.cost(pattern), weighted, edit)
@@ -213,9 +213,11 @@ def _climb(bench: Bench, task: Climb) -> Found:
     seen, traced = {*task.tried, *task.challengers}, _definitions(race.holder)
     losses, faults, effort = dict[str, float](), set[str](), len(entrants)
     sweep = Editor.sweep(space) if task.is_opening else []
-    edits: Iterator[Edit] = itertools.chain(sweep, (f"{task.seed} {each}" for each in range(20 * task.edits)))
+    edits: Iterator[_EditKey] = itertools.chain(
+        sweep, (f"{task.seed} {each}" for each in range(20 * task.edits))
+    )
 
-    def after(edit: Edit) -> Pattern | None:
+    def after(edit: _EditKey) -> Pattern | None:
         editor = Editor(space, task.aim.budget, edit if isinstance(edit, str) else task.seed, mates)
         if isinstance(edit, str):
             return editor.edited(race.holder.pattern, task.is_opening)
